@@ -1,0 +1,24 @@
+"""The one kind of error that a user can mend, and how a command reports it."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class InputError(Exception):
+    """Something is wrong with what the user gave us. The message names the cause and the remedy."""
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a name cannot drive the terminal or forge a line."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+@contextmanager
+def exit_on_input_error() -> Iterator[None]:
+    """End a command with status 2 and one line when the user has made a mistake."""
+    try:
+        yield
+    except InputError as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        raise SystemExit(2) from None
