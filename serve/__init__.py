@@ -1,0 +1,1 @@
+"""An ONNX file in, answers out. Nothing here imports torch."""

@@ -1,0 +1,88 @@
+"""An exported model, checked against its card and ready to run."""
+
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adapt.images import InputError
+from serve.devices import DEVICES, Device
+from serve.machine import has_nvidia_gpu, usable_cores
+from serve.model_card import INPUT, MAX_SIGNATURE_SIZE, PROBABILITIES, SIGNATURE, ModelCard
+from serve.sessions import MAX_BATCH, cpu_session, gpu_session
+
+if TYPE_CHECKING:
+    from onnxruntime import InferenceSession
+
+logger = logging.getLogger(__name__)
+
+
+class Outputs(NamedTuple):
+    probabilities: NDArray[np.float32]  # [N, classes]
+    signature: NDArray[np.float32] | None  # [N, D], when the card has a drift rule
+
+
+class Classifier:
+    """Runs one ONNX file written by `export.onnx`. Safe to share between threads.
+
+    Device `auto` takes CUDA where it works and the CPU otherwise. A GPU asked for by name that does not
+    work is an `InputError`, as is a damaged, foreign or newer file.
+    """
+
+    def __init__(self, path: str | Path, device: Device = "auto", *, threads: int | None = None) -> None:
+        if device not in DEVICES:
+            raise InputError(f"unknown device {device!r}. Choose from {', '.join(DEVICES)}.")
+        path, threads = Path(path), threads or usable_cores()
+        # The CPU comes first, so that a bad file is never blamed on the GPU.
+        self._session = cpu_session(path, threads)
+        self.card = ModelCard.from_metadata(self._session.get_modelmeta().custom_metadata_map, str(path))
+        self.spec = self.card.spec
+        self._outputs = [PROBABILITIES, SIGNATURE] if self.card.drift else [PROBABILITIES]
+        if not _fits_card(self._session, self.card) or not self._answers_as_promised():
+            raise InputError(f"the graph in {path} does not match its model card. Export it again.")
+        if device in ("cuda", "tensorrt"):
+            self._session = gpu_session(path, self.card, device, threads)
+        elif device == "auto" and has_nvidia_gpu():
+            try:
+                self._session = gpu_session(path, self.card, "cuda", threads)
+            except InputError as error:
+                logger.warning("Running on the CPU: %s", error)
+
+    @property
+    def provider(self) -> str:
+        """The execution provider really in use."""
+        return self._session.get_providers()[0]
+
+    def run(self, pixels: NDArray[np.uint8]) -> Outputs:
+        """Classify uint8 pixels [N, H, W, C], as `adapt.images.decode` gives them for `spec`."""
+        runs = [
+            self._session.run(self._outputs, {INPUT: pixels[start : start + MAX_BATCH]})
+            for start in range(0, len(pixels), MAX_BATCH)
+        ]
+        probabilities, *signature = map(np.concatenate, zip(*runs, strict=True))
+        return Outputs(probabilities, signature[0] if signature else None)
+
+    def run_blank(self, count: int) -> Outputs:
+        """Run black images, which makes the provider allocate its memory and choose its kernels."""
+        size = self.card.image_size
+        return self.run(np.zeros((count, size, size, self.card.channels), np.uint8))
+
+    def _answers_as_promised(self) -> bool:
+        # Output shapes are often symbolic, and a batch size can be baked into a node: only a run tells.
+        try:
+            probabilities, signature = self.run_blank(2)
+        except Exception:
+            return False
+        return probabilities.shape == (2, len(self.card.classes)) and (
+            signature is None or (signature.ndim == 2 and 0 < signature.shape[1] <= MAX_SIGNATURE_SIZE)
+        )
+
+
+def _fits_card(session: "InferenceSession", card: ModelCard) -> bool:
+    inputs = [(node.name, node.type, node.shape[1:]) for node in session.get_inputs()]
+    outputs = [(node.name, node.type) for node in session.get_outputs()]
+    promised = [(PROBABILITIES, "tensor(float)"), *([(SIGNATURE, "tensor(float)")] if card.drift else [])]
+    image = [card.image_size, card.image_size, card.channels]
+    return inputs == [(INPUT, "tensor(uint8)", image)] and outputs[: len(promised)] == promised

@@ -1,0 +1,87 @@
+"""What an exported ONNX file promises, so that serving needs no other file.
+
+    input     image           uint8    [N, H, W, C]
+    output 0  probabilities   float32  [N, classes]
+    output 1  signature       float32  [N, D]         present when the card has `drift`
+
+A signature is a projection of the features, with zero mean and about unit covariance on the target
+domain, and with the directions that tell classes apart taken out.
+"""
+
+from collections.abc import Mapping
+from typing import Final, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from adapt.images import RESIZE_RULE, InputError, PixelSpec
+
+FORMAT_VERSION: Final = 1
+METADATA_KEY: Final = "dwt_mec.model_card"
+
+INPUT: Final = "image"
+PROBABILITIES: Final = "probabilities"
+SIGNATURE: Final = "signature"
+MAX_SIGNATURE_SIZE: Final = 64
+
+Precision = Literal["fp32", "fp16", "int8"]
+
+
+class DriftRule(BaseModel):
+    """Traffic has drifted when the score of its last `window` signatures is above `threshold`."""
+
+    model_config = ConfigDict(frozen=True)
+
+    window: int = Field(ge=1, le=100_000)
+    threshold: float = Field(gt=0, allow_inf_nan=False)
+
+
+class ModelCard(BaseModel):
+    """The record that travels with the weights, as JSON under one metadata key."""
+
+    model_config = ConfigDict(frozen=True)
+
+    format_version: int = Field(FORMAT_VERSION, ge=1)
+    classes: list[str] = Field(min_length=1)
+    image_size: int = Field(ge=1)
+    channels: int = Field(ge=1)
+    resize: str = RESIZE_RULE
+    precision: Precision
+    target: str
+    drift: DriftRule | None = None
+
+    @property
+    def spec(self) -> PixelSpec:
+        return PixelSpec(self.image_size, self.channels)
+
+    def to_metadata(self) -> dict[str, str]:
+        """The entries for `onnx.helper.set_model_props`."""
+        return {METADATA_KEY: self.model_dump_json()}
+
+    @classmethod
+    def from_metadata(cls, metadata: Mapping[str, str], file_name: str) -> Self:
+        """Read the card of an ONNX file, or say in one line why this version cannot serve that file."""
+        if METADATA_KEY not in metadata:
+            raise InputError(f"{file_name} has no model card. Use a file written by `python -m export.onnx`.")
+        try:
+            # The version is read alone first, since a newer card may have other fields.
+            version = _Versioned.model_validate_json(metadata[METADATA_KEY]).format_version
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{file_name} has format version {version}, newer than the {FORMAT_VERSION} "
+                    "that this dwt-mec reads. Upgrade dwt-mec."
+                )
+            card = cls.model_validate_json(metadata[METADATA_KEY])
+        except ValidationError as error:
+            problem = error.errors()[0]
+            reason = ": ".join([*map(str, problem["loc"]), problem["msg"]])
+            raise InputError(f"{file_name} has a damaged model card ({reason}). Export it again.") from None
+        if card.resize != RESIZE_RULE:
+            raise InputError(
+                f"{file_name} needs the resize rule {card.resize!r}, but this dwt-mec has "
+                f"{RESIZE_RULE!r}. Upgrade dwt-mec."
+            )
+        return card
+
+
+class _Versioned(BaseModel):
+    format_version: int
