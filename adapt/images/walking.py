@@ -1,0 +1,101 @@
+"""Find the images in a tree, past the clutter and the symbolic links that real folders hold."""
+
+import os
+import unicodedata
+from collections import deque
+from pathlib import PurePath
+
+from adapt.errors import InputError
+from adapt.images.formats import EXTENSIONS, SIGNATURE_BYTES, identify
+
+# Beside these, every name that starts with a dot.
+_CLUTTER = {
+    "#recycle",
+    "$recycle.bin",
+    "@eadir",
+    "__macosx",
+    "__pycache__",
+    "lost+found",
+    "system volume information",
+    "thumbs.db",
+}
+# Images that we cannot decode are listed all the same, so that they are reported instead of lost.
+_IMAGE_EXTENSIONS = (*EXTENSIONS, ".jp2", ".jxl")
+
+
+def composed(name: str) -> str:
+    """One spelling for a name that macOS stores decomposed and other systems composed."""
+    return unicodedata.normalize("NFC", name)
+
+
+def find_images(root: str) -> dict[str, list[str]]:
+    """The images under each folder directly in `root`, by its name, and under "" those in `root` itself.
+
+    Each real folder is read once. Links wait until the real folders are done, so that a shortcut
+    to one class from inside another cannot claim its images.
+    """
+    groups: dict[str, list[str]] = {"": []}
+    real_root = os.path.realpath(root)
+    seen: set[str] = set()
+    folders = [(root, real_root, "")]  # the path as given, the real path, the group
+    links: deque[tuple[str, str, str]] = deque()
+    while folders or links:
+        path, real, group = folders.pop() if folders else links.popleft()
+        if real in seen:
+            continue
+        seen.add(real)
+        for entry in _entries(path):
+            if not _is_folder(entry):
+                if _is_image(entry):
+                    groups[group].append(entry.path)
+                continue
+            if entry.is_symlink():
+                destination = os.path.realpath(entry.path)
+                if any(PurePath(inner).is_relative_to(destination) for inner in (real, real_root)):
+                    continue  # a link upwards is a loop, and would bring in the neighbours too
+                links.append((entry.path, destination, group or entry.name))
+            else:
+                folders.append((entry.path, os.path.join(real, entry.name), group or entry.name))
+            groups.setdefault(group or entry.name, [])
+    return {name: sorted(groups[name], key=_order) for name in sorted(groups, key=_order)}
+
+
+def _order(path: str) -> tuple[str, str]:
+    # NUL in place of the separator gives the same order on Windows.
+    return composed(path).replace(os.sep, "\0"), path
+
+
+def _entries(folder: str) -> list[os.DirEntry[str]]:
+    try:
+        with os.scandir(folder) as entries:
+            kept = [entry for entry in entries if entry.name[0] != "." and entry.name.lower() not in _CLUTTER]
+    except FileNotFoundError as error:
+        raise InputError(f"the folder '{folder}' does not exist; check the path") from error
+    except NotADirectoryError as error:
+        raise InputError(f"'{folder}' is not a folder; give the folder that holds the images") from error
+    except OSError as error:
+        raise InputError(
+            f"cannot read the folder '{folder}' ({error.strerror}); fix its permissions or move it away"
+        ) from error
+    return sorted(kept, key=lambda entry: _order(entry.name))
+
+
+def _is_folder(entry: os.DirEntry[str]) -> bool:
+    try:
+        return entry.is_dir()
+    except OSError:  # a link to itself
+        return False
+
+
+def _is_image(entry: os.DirEntry[str]) -> bool:
+    named_as_image = entry.name.lower().endswith(_IMAGE_EXTENSIONS)
+    try:
+        if not entry.is_file():
+            # A broken link is a missing image, to be reported. A pipe or a device is no image at all.
+            return named_as_image and not os.path.exists(entry.path)
+        if named_as_image:
+            return True
+        with open(entry.path, "rb", buffering=0) as file:
+            return identify(file.read(SIGNATURE_BYTES)) is not None
+    except OSError:
+        return named_as_image
