@@ -7,7 +7,7 @@ from PIL import Image
 
 from adapt.images.colour import in_mode, is_grey, plain_colours
 from adapt.images.opening import FILE_LIMITS, Limits, Source, open_image
-from adapt.images.orientation import read_orientation, turn_upright, upright_size
+from adapt.images.orientation import Box, read_orientation, turn_upright, upright_size
 
 RESIZE_RULE = "stretch-bicubic"
 
@@ -52,7 +52,7 @@ def decode(source: Source, spec: PixelSpec, limits: Limits = FILE_LIMITS) -> np.
         draft = image.draft(None, (_DRAFT_MARGIN * spec.size,) * 2) if image.format == "JPEG" else None
         image.load()
         # A draft's size is rounded up; its box is the part that the picture really covers.
-        box = draft[1] if draft else (0, 0, *image.size)
+        box: Box = draft[1] if draft else (0, 0, *image.size)
         picture, box = turn_upright(plain_colours(image), box, read_orientation(image))
         if spec.channels == 1:
             picture = in_mode(picture, "L")

@@ -1,6 +1,7 @@
 """What a folder of images must look like, with or without labels, and what to say when it does not."""
 
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from adapt.images.walking import composed, find_images
 
 Folder = str | os.PathLike[str]
 
-_SPLITS = {"train", "training", "val", "valid", "validation", "dev", "eval", "test", "testing"}
+_SPLIT = re.compile(r"train(ing)?|val(id(ation)?)?|dev|eval|test(ing)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -91,17 +92,22 @@ def _find_some_images(root: str) -> dict[str, list[str]]:
 
 
 def _refuse_splits(root: str, groups: dict[str, list[str]]) -> None:
-    splits = [name for name in groups if name.lower() in _SPLITS]
-    # One such name can be a real class, as "train" is among vehicles, unless it is alone and holds only folders.
-    lone_split = len(splits) == len(groups) == 1 and not any(
-        os.path.dirname(path) == os.path.join(root, splits[0]) for path in groups[splits[0]]
-    )
-    if len(splits) > 1 or lone_split:
-        example = next((name for name in splits if name.lower().startswith("train")), splits[0])
+    if splits := _find_splits(root, groups):
+        example = next((name for name in splits if "train" in name.lower()), splits[0])
         raise InputError(
             f"'{root}' holds the splits of a data set ({_listed(splits)}), not classes; "
             f"give one split, such as '{os.path.join(root, example)}'"
         )
+
+
+def _find_splits(root: str, groups: dict[str, list[str]]) -> list[str]:
+    """Takes more than one telling word, since "train" is a real class among vehicles."""
+    if len(plain := [name for name in groups if _SPLIT.fullmatch(name)]) > 1:
+        return plain
+    if len(groups) > 1:  # such as seg_train and seg_test
+        return list(groups) if len({_SPLIT.sub("/", name) for name in groups}) == 1 else []
+    parents = {os.path.dirname(path) for name in plain for path in groups[name]}
+    return [name for name in plain if len(parents) > 1 and os.path.join(root, name) not in parents]
 
 
 def _refuse_unlabelled(root: str, loose: list[str], groups: dict[str, list[str]]) -> None:
