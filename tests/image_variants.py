@@ -12,7 +12,7 @@ from PIL import ExifTags, Image, ImageCms, ImageDraw, ImageOps
 
 LOSSY = 3.0
 
-# How a camera stores an upright scene under each EXIF orientation, from the standard's table of rows and columns.
+# How a camera stores an upright scene under each EXIF orientation, written without Pillow's help.
 STORED_AS = {
     1: lambda pixels: pixels,
     2: lambda pixels: pixels[:, ::-1],
@@ -72,7 +72,7 @@ def png_bytes(width: int, height: int, depth: int = 8, rows: bytes = b"\0") -> b
 
 @cache
 def variants() -> dict[str, Variant]:
-    """Each variant by name. Those that cannot hold the clean picture have its grey or reduced form as reference."""
+    """Each variant by name. One that cannot hold the clean picture has a grey or reduced reference."""
     picture = clean_picture()
     groups = (_formats, _orientations, _colour_models, _depths, _transparencies, _first_frames)
     return {name: variant for group in groups for name, variant in group(picture).items()}
