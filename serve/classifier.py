@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
+NOT_FINITE = "the model's output for this image is not finite. If it is fp16, export it as fp32."
+
 
 class Outputs(NamedTuple):
     probabilities: NDArray[np.float32]  # [N, classes]

@@ -1,0 +1,138 @@
+"""Label image files and folders with an exported model, and write the answers as CSV."""
+
+import argparse
+import csv
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, TextIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adapt.images import (
+    ImageError,
+    InputError,
+    decode,
+    exit_on_input_error,
+    printable,
+    scan_images,
+    spreadsheet_text,
+)
+from serve.devices import DEVICES, Device
+from serve.machine import usable_cores
+
+if TYPE_CHECKING:
+    from serve.classifier import Classifier
+
+FILES_AT_A_TIME = 32
+
+
+class Row(NamedTuple):
+    """A line of the CSV: a label and its confidence, or else an error."""
+
+    path: str
+    label: str | None = None
+    confidence: float | None = None
+    error: str | None = None
+
+
+def predict(
+    model: str | Path, paths: Sequence[str | Path], out: str | Path | None = None, device: Device = "auto"
+) -> list[Row]:
+    """One row for each file named, and for each image in the folders named; also written to `out`."""
+    from rich.console import Console  # these are late, so that --help is quick
+    from rich.progress import track
+
+    from serve.classifier import Classifier
+
+    classifier = Classifier(model, device)
+    files = [file for path in paths for file in _files_at(Path(path))]
+    console = Console(stderr=True)
+    rows = track(
+        _label(classifier, files), "Labelling", len(files), console=console, disable=not console.is_terminal
+    )
+    if out is None:
+        return list(rows)
+    if Path(out).exists() and any(os.path.samefile(out, path) for path in (model, *paths)):
+        raise InputError(f"writing to {out} would destroy an input. Choose another output file.")
+    with _replacing(Path(out)) as file:  # opened first, so that a bad path is found before the work
+        finished = list(rows)
+        csv.writer(file).writerows([Row._fields, *map(_cells, finished)])
+    return finished
+
+
+def _files_at(path: Path) -> list[str]:
+    if not os.path.exists(path):
+        raise InputError(f"{path} does not exist. Name image files, or folders that hold them.")
+    return scan_images(path) if path.is_dir() else [str(path)]
+
+
+def _label(classifier: "Classifier", files: list[str]) -> Iterator[Row]:
+    from serve.classifier import NOT_FINITE
+
+    def read(file: str) -> NDArray[np.uint8] | ImageError:
+        try:
+            return decode(file, classifier.spec)
+        except ImageError as error:
+            return error
+
+    with ThreadPoolExecutor(usable_cores()) as decoders:
+        for start in range(0, len(files), FILES_AT_A_TIME):
+            group = files[start : start + FILES_AT_A_TIME]
+            images = list(decoders.map(read, group))
+            readable = [image for image in images if not isinstance(image, ImageError)]
+            answers = iter(classifier.run(np.stack(readable)).probabilities if readable else np.empty(0))
+            for file, image in zip(group, images, strict=True):
+                if isinstance(image, ImageError):
+                    yield Row(file, error=str(image))
+                elif np.isfinite(probabilities := next(answers)).all():
+                    yield Row(
+                        file, classifier.card.classes[probabilities.argmax()], float(probabilities.max())
+                    )
+                else:
+                    yield Row(file, error=NOT_FINITE)
+
+
+def _cells(row: Row) -> list[str]:
+    path, label, error = (spreadsheet_text(text or "") for text in (row.path, row.label, row.error))
+    return [path, label, "" if row.confidence is None else f"{row.confidence:.6f}", error]
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[TextIO]:
+    """A file that takes the name `path` only when complete, so that a failure keeps the earlier one."""
+    # Renaming would replace a link or a device, such as /dev/stdout, with a plain file.
+    in_place = os.path.islink(path) or (os.path.exists(path) and not os.path.isfile(path))
+    draft = path if in_place else path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+            yield file
+        if not in_place:
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}. Choose another output file.") from None
+    finally:
+        if not in_place and os.path.exists(draft):
+            draft.unlink()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m serve.predict", description=__doc__)
+    parser.add_argument("model", type=Path, help="an ONNX file written by `python -m export.onnx`")
+    parser.add_argument("paths", type=Path, nargs="+", metavar="path", help="an image, or a tree of images")
+    parser.add_argument("--out", type=Path, default="predictions.csv", help="default: %(default)s")
+    parser.add_argument("--device", choices=DEVICES, default="auto", help="default: CUDA where it works")
+    arguments = parser.parse_args()
+    with exit_on_input_error():
+        rows = predict(**vars(arguments))
+    labelled = sum(row.error is None for row in rows)
+    summary = f"Labelled {labelled:,} of {len(rows):,} files: {printable(str(arguments.out))}"
+    print(summary if labelled == len(rows) else f"{summary} (see its error column)", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()
