@@ -1,0 +1,29 @@
+"""Serve an exported model over HTTP, with a page at / to try it on."""
+
+import argparse
+from pathlib import Path
+
+from adapt.images import exit_on_input_error
+from serve.devices import DEVICES
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m serve",
+        description=__doc__,
+        epilog="Set DWT_MEC_TOKEN to require a bearer token. docs/serving.md lists the other variables.",
+    )
+    parser.add_argument("model", type=Path, help="an ONNX file written by `python -m export.onnx`")
+    parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
+    parser.add_argument("--port", type=int, default=3000, help="the port to listen on (default: %(default)s)")
+    parser.add_argument("--device", choices=DEVICES, help="default: auto, which takes CUDA where it works")
+    arguments = parser.parse_args()
+
+    from serve.launch import serve  # late, so that --help is quick
+
+    with exit_on_input_error():
+        serve(**vars(arguments))
+
+
+if __name__ == "__main__":
+    main()

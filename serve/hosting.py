@@ -1,0 +1,72 @@
+"""How we bend BentoML: the gate goes around it, its usage reports are off, and our checks come first."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+import bentoml
+from bentoml._internal.utils.analytics.usage_stats import do_not_track
+from bentoml.exceptions import BentoMLException
+from pydantic import Field
+from starlette.requests import Request
+
+from adapt.images import InputError
+from serve.gate import Gate
+from serve.openapi import describe
+from serve.preflight import check_bundled_model
+from serve.settings import Settings
+from serve.uploads import DEFAULT_TOP_K
+
+
+class CannotServe(InputError, BentoMLException):
+    """Both our commands and BentoML's report this as one line."""
+
+
+@contextmanager
+def reported_in_one_line() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise CannotServe(str(error)) from None
+
+
+def stop_usage_reports() -> None:
+    os.environ["BENTOML_DO_NOT_TRACK"] = "true"
+    do_not_track.cache_clear()  # the `bentoml` command has read the variable before it imports a service
+
+
+class GatedService(bentoml.Service[Any]):
+    def to_asgi(self, is_main: bool = True) -> Any:
+        # A middleware added the usual way would run inside BentoML's metrics and timeout.
+        app: Any = super().to_asgi(is_main)
+        return Gate(app, Settings.from_environment())
+
+    @property
+    def openapi_spec(self) -> Any:
+        # Only `bentoml build` reads this, and it has no hook of its own in which to check the model.
+        with reported_in_one_line():
+            check_bundled_model()
+        return describe(Settings.from_environment())
+
+
+# The fields of these two tell BentoML's client what to send. Their values come from the gate, as bytes.
+class OneImage(bentoml.IODescriptor):
+    image: Path
+    top_k: int = Field(DEFAULT_TOP_K, ge=1)
+
+    @classmethod
+    async def from_http_request(cls, request: Request, serde: object) -> Self:
+        upload = request.state.upload
+        return cls.model_construct(image=upload.images[0], top_k=upload.top_k)
+
+
+class ManyImages(bentoml.IODescriptor):
+    images: list[Path]
+    top_k: int = Field(DEFAULT_TOP_K, ge=1)
+
+    @classmethod
+    async def from_http_request(cls, request: Request, serde: object) -> Self:
+        upload = request.state.upload
+        return cls.model_construct(images=upload.images, top_k=upload.top_k)

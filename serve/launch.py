@@ -1,0 +1,53 @@
+"""Start the service for one ONNX file."""
+
+import os
+import socket
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from adapt.images import InputError
+from serve.devices import Device
+from serve.preflight import warn_if_exposed
+from serve.settings import PROJECT_ROOT, Settings, variable
+
+
+def serve(model: str | Path, host: str = "127.0.0.1", port: int = 3000, device: Device | None = None) -> None:
+    """Serve `model` until SIGTERM or Ctrl-C. Call it once in a process, from the main thread.
+
+    The other settings, and `device` when it is None, come from the `DWT_MEC_` environment variables.
+    """
+    os.environ[variable("model")] = str(Path(model).absolute())
+    if device is not None:
+        os.environ[variable("device")] = device
+    settings = Settings.from_environment()
+    address = _free_address(host, port)
+    warn_if_exposed(address, settings)
+
+    # Late, because the service reads the environment as it is imported.
+    from bentoml._internal.configuration.containers import BentoMLContainer
+
+    from serve.service import ImageClassifier
+
+    service: Any = ImageClassifier  # mypy does not see that the decorator makes the class a Service
+    service.working_dir = str(PROJECT_ROOT)  # workers import `serve` from there
+    with tempfile.TemporaryDirectory(prefix="dwt-mec-metrics-") as folder:
+        # By default all of a user's servers share one metrics folder, and each wipes it as it starts.
+        BentoMLContainer.prometheus_multiproc_dir.set(folder)
+        service.serve_http(host=address, port=port)
+
+
+def _free_address(host: str, port: int) -> str:
+    """The IP address for `host`, once we know that we can listen there."""
+    if not 1 <= port <= 65535:
+        raise InputError(f"port {port} does not exist. Choose one from 1 to 65535.")
+    try:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        family, *_, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+        socket.create_server(address[:2], family=family).close()
+    except (OSError, UnicodeError) as error:
+        reason = str(getattr(error, "strerror", error)).partition(" (while")[0]
+        raise InputError(
+            f"cannot listen on {host} port {port}: {reason}. Choose another host or port."
+        ) from None
+    return str(address[0])

@@ -1,0 +1,98 @@
+"""The OpenAPI description. BentoML's own omits the GET routes, the token and the statuses that we give."""
+
+from typing import Any
+
+from pydantic.json_schema import models_json_schema
+
+from serve.answers import DriftReport, Failure, Info, Prediction
+from serve.settings import Settings
+from serve.uploads import DEFAULT_TOP_K, MAX_IMAGES, UPLOAD_SECONDS
+
+Json = dict[str, Any]
+
+FILE: Json = {"type": "string", "format": "binary"}
+TOP_K: Json = {"type": "integer", "minimum": 1, "default": DEFAULT_TOP_K}
+UPLOAD_FAILURES = {
+    "400": "The form is malformed, lacks the file, or has a bad `top_k`.",
+    "408": f"The upload took more than {UPLOAD_SECONDS} seconds.",
+    "413": "The request is past a limit that /info states.",
+    "415": "The body is not multipart/form-data.",
+    "503": "The queue is full. Retry-After says when to try again.",
+    "504": "No answer was ready in time.",
+}
+
+
+def describe(settings: Settings) -> Json:
+    batch = {"type": "array", "items": {"oneOf": [_ref(Prediction), _ref(Failure)]}}
+    guarded = {
+        "/classify": _post(
+            "Classify one image.",
+            {"image": FILE},
+            _ref(Prediction),
+            {"422": "The file is no image that can be classified."},
+        ),
+        "/classify_batch": _post(
+            "Classify several images. The answers keep their order, and a bad image gets an error.",
+            {"images": {"type": "array", "items": FILE, "minItems": 1, "maxItems": MAX_IMAGES}},
+            batch,
+            {},
+        ),
+        "/info": _get("The model, the provider and the limits.", _json(_ref(Info))),
+        "/drift": _get(
+            "Whether the latest images still look like the target domain.",
+            _json(_ref(DriftReport)),
+            {"404": "The model was exported without drift statistics."},
+        ),
+        "/metrics": _get("Prometheus metrics.", {"text/plain": {}}),
+    }
+    health = {
+        "/livez": _get("The server is alive.", {"text/plain": {}}),
+        "/readyz": _get("The model is loaded and warm.", {"text/plain": {}}),
+    }
+    _, schemas = models_json_schema(
+        [(model, "serialization") for model in (Prediction, Failure, Info, DriftReport)],
+        ref_template="#/components/schemas/{model}",
+    )
+    components = {"schemas": schemas["$defs"]}
+    if settings.token:
+        components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        for route in guarded.values():
+            for operation in route.values():
+                operation["security"] = [{"token": []}]
+                operation["responses"] |= _failures({"401": "The token is missing or wrong."})
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "dwt-mec image classifier", "version": "1"},
+        "servers": [{"url": "."}],
+        "paths": guarded | health,
+        "components": components,
+    }
+
+
+def _post(summary: str, files: Json, answer: Json, failures: dict[str, str]) -> Json:
+    form = {"type": "object", "properties": files | {"top_k": TOP_K}, "required": list(files)}
+    body = {"required": True, "content": {"multipart/form-data": {"schema": form}}}
+    return {"post": _operation(summary, _json(answer), UPLOAD_FAILURES | failures) | {"requestBody": body}}
+
+
+def _get(summary: str, content: Json, failures: dict[str, str] | None = None) -> Json:
+    return {"get": _operation(summary, content, failures or {})}
+
+
+def _operation(summary: str, content: Json, failures: dict[str, str]) -> Json:
+    success = {"200": {"description": "Success.", "content": content}}
+    return {"summary": summary, "responses": success | _failures(failures)}
+
+
+def _failures(meanings: dict[str, str]) -> Json:
+    return {
+        status: {"description": text, "content": _json(_ref(Failure))} for status, text in meanings.items()
+    }
+
+
+def _json(schema: Json) -> Json:
+    return {"application/json": {"schema": schema}}
+
+
+def _ref(model: type) -> Json:
+    return {"$ref": f"#/components/schemas/{model.__name__}"}

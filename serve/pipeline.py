@@ -1,0 +1,75 @@
+"""One worker's path from an upload's bytes to its answer, with all heavy work off the event loop."""
+
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adapt.images import ImageError, ImageTooLarge, decode
+from serve import metrics
+from serve.answers import Prediction
+from serve.batcher import Batcher
+from serve.classifier import NOT_FINITE, Classifier
+from serve.drift import DriftWindow
+from serve.refusals import Reason, Refusal
+from serve.sessions import CPU, MAX_BATCH
+from serve.settings import Settings
+
+CPU_BATCH = 8  # a CPU gains nothing from more, and every request waits for its whole batch
+LANES = 2  # the second fills the gaps in which the first waits for a thread or copies to the GPU
+
+
+class Pipeline:
+    """Loads and warms the model. `shared` is a folder that all workers of this server have in common."""
+
+    def __init__(self, settings: Settings, shared: Path) -> None:
+        self.classifier = Classifier(settings.model, settings.device, threads=settings.threads)
+        card = self.classifier.card
+        max_batch = CPU_BATCH if self.classifier.provider == CPU else MAX_BATCH
+        self.classifier.run_blank(max_batch)
+        signature = self.classifier.run_blank(1).signature
+
+        self.drift: DriftWindow | None = None
+        if card.drift and signature is not None:
+            self.drift = DriftWindow(shared, card.drift, signature.shape[1])
+            metrics.record_drift(self.drift.report())
+        metrics.start_at_zero(card.classes)
+
+        self._limits = settings.limits
+        self._decoders = ThreadPoolExecutor(settings.threads, "decoder")
+        self._batcher = Batcher(self._run_model, max_batch, LANES)
+
+    async def classify(self, image: bytes, top_k: int) -> Prediction | Refusal:
+        """A refusal is returned, not raised, so that one bad image never fails its neighbours."""
+        try:
+            pixels = await asyncio.wrap_future(
+                self._decoders.submit(decode, image, self.classifier.spec, self._limits)
+            )
+        except ImageError as error:
+            reason = Reason.TOO_MANY_PIXELS if isinstance(error, ImageTooLarge) else Reason.BAD_IMAGE
+            return _refuse(reason, str(error))
+        probabilities = await asyncio.wrap_future(self._batcher.submit(pixels))
+        if not np.isfinite(probabilities).all():
+            return _refuse(Reason.NOT_FINITE, NOT_FINITE)
+        prediction = Prediction.from_probabilities(probabilities, self.classifier.card.classes, top_k)
+        metrics.record_prediction(prediction)
+        return prediction
+
+    def close(self) -> None:
+        self._decoders.shutdown()
+        self._batcher.close()
+
+    def _run_model(self, images: list[NDArray[np.uint8]]) -> list[NDArray[np.float32]]:
+        probabilities, signatures = self.classifier.run(np.stack(images))
+        metrics.BATCH_SIZE.observe(len(images))
+        if self.drift and signatures is not None:
+            self.drift.add(signatures)
+            metrics.record_drift(self.drift.report())
+        return list(probabilities)
+
+
+def _refuse(reason: Reason, message: str) -> Refusal:
+    metrics.record_refusal(reason)
+    return Refusal(reason, message)

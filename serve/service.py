@@ -1,0 +1,131 @@
+"""The BentoML service: its routes, and what happens as it starts and stops."""
+
+import asyncio
+import atexit
+import logging
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import bentoml
+import click
+from pydantic import RootModel
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response
+from starlette.routing import Route
+
+from serve.answers import Failure, Info, Prediction, ServerLimits
+from serve.hosting import GatedService, ManyImages, OneImage, reported_in_one_line, stop_usage_reports
+from serve.openapi import describe
+from serve.page import page_response
+from serve.pipeline import Pipeline
+from serve.preflight import check_model, warn_if_exposed
+from serve.refusals import Reason, Refusal
+from serve.settings import Settings
+from serve.uploads import MAX_IMAGES
+
+SHARED_FOLDER = "_DWT_MEC_SHARED_FOLDER"  # how the supervisor tells its workers; not a setting
+
+logger = logging.getLogger("bentoml.dwt_mec")  # BentoML shows INFO for its own loggers alone
+
+stop_usage_reports()
+with reported_in_one_line():
+    settings = Settings.from_environment()
+
+
+def current_pipeline() -> Pipeline:
+    return bentoml.get_current_service().pipeline
+
+
+async def page(_: Request) -> Response:
+    return page_response()
+
+
+async def info(_: Request) -> Response:
+    classifier = current_pipeline().classifier
+    card = classifier.card
+    answer = Info(
+        classes=card.classes,
+        image_size=card.image_size,
+        channels=card.channels,
+        precision=card.precision,
+        target=card.target,
+        provider=classifier.provider,
+        workers=settings.workers,
+        limits=ServerLimits(
+            body_bytes=settings.limits.bytes,
+            image_pixels=settings.limits.pixels,
+            images_per_batch=MAX_IMAGES,
+            queued_images_per_worker=settings.max_queue,
+        ),
+    )
+    return JSONResponse(answer.model_dump())
+
+
+async def drift(_: Request) -> Response:
+    window = current_pipeline().drift
+    if window is None:
+        return Refusal(Reason.NOT_FOUND, "this model was exported without drift statistics.").response()
+    report = await asyncio.to_thread(window.report)  # another worker may hold the lock
+    return JSONResponse(report.model_dump())
+
+
+async def openapi(_: Request) -> Response:
+    return JSONResponse(describe(settings))
+
+
+# BentoML's own routes are POST only. These also hide its page, which loads scripts from elsewhere.
+get_routes = Starlette(
+    routes=[Route("/", page), Route("/info", info), Route("/drift", drift), Route("/docs.json", openapi)]
+)
+
+
+class Predictions(RootModel[list[Prediction | Failure]]):
+    pass
+
+
+@bentoml.service(
+    name="dwt_mec",
+    service_class=GatedService,
+    workers=settings.workers,
+    http={"host": "127.0.0.1"},  # type: ignore[typeddict-item]  # BentoML's default is every interface
+    logging={"access": {"request_content_type": False}},  # a client's text stays out of the log
+)
+@bentoml.asgi_app(get_routes)
+class ImageClassifier:
+    """An image classifier adapted with dwt-mec."""
+
+    @bentoml.on_deployment
+    @staticmethod
+    def prepare() -> None:
+        """Runs once, in the supervisor, before any worker."""
+        with reported_in_one_line():
+            check_model(settings)
+        if (command := click.get_current_context(silent=True)) and (host := command.params.get("host")):
+            warn_if_exposed(host, settings)  # the host given to `bentoml serve` is told to no hook
+        os.environ[SHARED_FOLDER] = folder = tempfile.mkdtemp(prefix="dwt-mec-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+
+    def __init__(self) -> None:
+        # A worker accepts no connection before this returns, so /readyz implies a warm model.
+        self.pipeline = Pipeline(settings, Path(os.environ[SHARED_FOLDER]))
+        logger.info("Ready: %s on %s", settings.model.name, self.pipeline.classifier.provider)
+
+    @bentoml.on_shutdown
+    def close(self) -> None:
+        self.pipeline.close()
+
+    @bentoml.api(input_spec=OneImage, output_spec=Prediction)  # type: ignore[arg-type]
+    async def classify(self, image: bytes, top_k: int) -> Response:
+        """Classify one image."""
+        answer = await self.pipeline.classify(image, top_k)
+        return answer.response() if isinstance(answer, Refusal) else JSONResponse(answer.model_dump())
+
+    @bentoml.api(input_spec=ManyImages, output_spec=Predictions)  # type: ignore[arg-type]
+    async def classify_batch(self, images: list[bytes], top_k: int) -> Response:
+        """Classify several images. A bad one gets an error in its place."""
+        answers = await asyncio.gather(*(self.pipeline.classify(image, top_k) for image in images))
+        listed = [Failure(error=str(answer)) if isinstance(answer, Refusal) else answer for answer in answers]
+        return JSONResponse(Predictions(listed).model_dump())

@@ -1,0 +1,67 @@
+"""The server's settings. They come from the environment, the one channel that reaches every worker."""
+
+import os
+from pathlib import Path
+from typing import Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from adapt.images import InputError, Limits
+from serve.devices import Device
+from serve.machine import usable_cores
+
+PREFIX = "DWT_MEC_"
+PROJECT_ROOT = Path(__file__).resolve().parents[1]
+BUNDLED_MODEL = PROJECT_ROOT / "model.onnx"
+CORES_PER_WORKER = 4
+MAX_DEFAULT_WORKERS = 8  # each holds its own copy of the model
+
+
+def default_workers() -> int:
+    """One event loop feeds several cores, and the threads of one worker share a lone request."""
+    return min(max(usable_cores() // CORES_PER_WORKER, 1), MAX_DEFAULT_WORKERS)
+
+
+class Settings(BaseModel):
+    """Each field is read from the variable of its name in capitals, after `DWT_MEC_`."""
+
+    model_config = ConfigDict(frozen=True, str_strip_whitespace=True)
+
+    model: Path = BUNDLED_MODEL
+    device: Device = "auto"
+    # An empty token is refused: a secret that failed to expand must not open the server.
+    token: str | None = Field(None, pattern=r"^[!-~]+$", repr=False)
+    workers: int = Field(default_factory=default_workers, ge=1)
+    max_queue: int = Field(128, ge=1)
+    max_megabytes: int = Field(32, ge=1)
+    max_megapixels: int = Field(64, ge=1)
+
+    @classmethod
+    def from_environment(cls) -> Self:
+        given = {
+            name: os.environ[variable(name)] for name in cls.model_fields if variable(name) in os.environ
+        }
+        try:
+            return cls.model_validate(given)
+        except ValidationError as error:
+            problems = [_problem(str(problem["loc"][0]), problem["msg"]) for problem in error.errors()]
+            raise InputError(f"{'; '.join(problems)}. Correct it, or unset it.") from None
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(pixels=self.max_megapixels * 10**6, bytes=self.max_megabytes * 10**6)
+
+    @property
+    def threads(self) -> int:
+        """Each worker's share of the cores."""
+        return max(usable_cores() // self.workers, 1)
+
+
+def variable(field: str) -> str:
+    return PREFIX + field.upper()
+
+
+def _problem(field: str, message: str) -> str:
+    if field == "token":
+        return f"{variable(field)} must be one or more ASCII characters without spaces"
+    return f"{variable(field)} is {os.environ[variable(field)]!r}: {message}"
