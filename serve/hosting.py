@@ -54,7 +54,7 @@ class GatedService(bentoml.Service[Any]):
 # The fields of these two tell BentoML's client what to send. Their values come from the gate, as bytes.
 class OneImage(bentoml.IODescriptor):
     image: Path
-    top_k: int = Field(DEFAULT_TOP_K, ge=1)
+    top_k: int = Field(default=DEFAULT_TOP_K, ge=1)
 
     @classmethod
     async def from_http_request(cls, request: Request, serde: object) -> Self:
@@ -64,7 +64,7 @@ class OneImage(bentoml.IODescriptor):
 
 class ManyImages(bentoml.IODescriptor):
     images: list[Path]
-    top_k: int = Field(DEFAULT_TOP_K, ge=1)
+    top_k: int = Field(default=DEFAULT_TOP_K, ge=1)
 
     @classmethod
     async def from_http_request(cls, request: Request, serde: object) -> Self:

@@ -40,10 +40,10 @@ class ModelCard(BaseModel):
 
     model_config = ConfigDict(frozen=True)
 
-    format_version: int = Field(FORMAT_VERSION, ge=1)
+    format_version: int = Field(default=FORMAT_VERSION, ge=1)
     classes: list[str] = Field(min_length=1)
     image_size: int = Field(ge=1)
-    channels: int = Field(ge=1)
+    channels: Literal[1, 3]
     resize: str = RESIZE_RULE
     precision: Precision
     target: str

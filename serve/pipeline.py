@@ -17,7 +17,7 @@ from serve.refusals import Reason, Refusal
 from serve.sessions import CPU, MAX_BATCH
 from serve.settings import Settings
 
-CPU_BATCH = 8  # a CPU gains nothing from more, and every request waits for its whole batch
+CPU_BATCH = 4  # a CPU gains nothing from more, and every request waits for its whole batch
 LANES = 2  # the second fills the gaps in which the first waits for a thread or copies to the GPU
 
 

@@ -101,10 +101,10 @@ class ImageClassifier:
     @staticmethod
     def prepare() -> None:
         """Runs once, in the supervisor, before any worker."""
-        with reported_in_one_line():
-            check_model(settings)
         if (command := click.get_current_context(silent=True)) and (host := command.params.get("host")):
             warn_if_exposed(host, settings)  # the host given to `bentoml serve` is told to no hook
+        with reported_in_one_line():
+            check_model(settings)
         os.environ[SHARED_FOLDER] = folder = tempfile.mkdtemp(prefix="dwt-mec-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
 

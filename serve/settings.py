@@ -30,11 +30,11 @@ class Settings(BaseModel):
     model: Path = BUNDLED_MODEL
     device: Device = "auto"
     # An empty token is refused: a secret that failed to expand must not open the server.
-    token: str | None = Field(None, pattern=r"^[!-~]+$", repr=False)
+    token: str | None = Field(default=None, pattern=r"^[!-~]+$", repr=False)
     workers: int = Field(default_factory=default_workers, ge=1)
-    max_queue: int = Field(128, ge=1)
-    max_megabytes: int = Field(32, ge=1)
-    max_megapixels: int = Field(64, ge=1)
+    max_queue: int = Field(default=128, ge=1)
+    max_megabytes: int = Field(default=32, ge=1)
+    max_megapixels: int = Field(default=64, ge=1)
 
     @classmethod
     def from_environment(cls) -> Self:

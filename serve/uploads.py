@@ -35,11 +35,21 @@ class Upload:
 
 class _MemoryParser(MultiPartParser):
     spool_max_size = 0  # to a SpooledTemporaryFile, zero means that it never moves to disk
+    _ended = False
 
     def on_part_begin(self) -> None:
         if len(self.items) > MAX_IMAGES:  # a full batch and top_k have come already
             raise _too_many_images()
         super().on_part_begin()
+
+    def on_end(self) -> None:
+        self._ended = True
+
+    async def parse(self) -> FormData:
+        form = await super().parse()
+        if not self._ended:  # Starlette would drop the unfinished image, and a batch would come back short
+            raise MultiPartException("It stops before its closing boundary.")
+        return form
 
 
 async def read_upload(request: Request, field: FileField, max_bytes: int) -> Upload:
