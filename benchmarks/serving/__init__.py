@@ -1,0 +1,1 @@
+"""Measure the server under bounded load on loopback."""

@@ -1,0 +1,38 @@
+"""Measure the server under bounded load on loopback, and print Markdown tables."""
+
+import argparse
+from pathlib import Path
+
+from adapt.images import exit_on_input_error
+from benchmarks.serving.soak import soak
+from benchmarks.serving.speed import speed
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.serving", description=__doc__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    model = commands.add_parser("model", help="write a plain ResNet-18 at 224 pixels to measure with")
+    model.add_argument("path", type=Path)
+    fast = commands.add_parser("speed", help="throughput and latency, beside a bare loop and a usual service")
+    fast.add_argument("--seconds", type=float, default=4, help="of each measurement (default: %(default)s)")
+    steady = commands.add_parser("soak", help="good and bad requests from 64 clients, then an overload")
+    steady.add_argument("--requests", type=int, default=10_000, help="default: %(default)s")
+    for command in (fast, steady):
+        command.add_argument("model", type=Path, help="an exported ResNet-18 at 224 pixels, in fp32")
+        command.add_argument("images", type=Path, help="a folder of photos")
+    arguments = vars(parser.parse_args())
+
+    with exit_on_input_error():
+        match arguments.pop("command"):
+            case "speed":
+                speed(**arguments)
+            case "soak":
+                soak(**arguments)
+            case "model":
+                from benchmarks.serving.plain_model import export_plain_model  # the others need no torch here
+
+                export_plain_model(**arguments)
+
+
+if __name__ == "__main__":
+    main()
