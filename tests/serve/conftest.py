@@ -1,0 +1,41 @@
+from collections.abc import Iterator
+from pathlib import Path
+
+import httpx
+import pytest
+
+from benchmarks.serving.servers import Server, our_server
+from tests.serve.clients import TOKEN, connect
+from tests.serve.tiny_model import card, write_model
+
+
+@pytest.fixture(scope="session")
+def model(tmp_path_factory: pytest.TempPathFactory) -> Path:
+    return write_model(tmp_path_factory.mktemp("model") / "model.onnx")
+
+
+@pytest.fixture(scope="session")
+def server(model: Path) -> Iterator[Server]:
+    with our_server(model, DWT_MEC_WORKERS="1", DWT_MEC_DEVICE="cpu") as started:
+        yield started
+
+
+@pytest.fixture(scope="session")
+def strict_server(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Server]:
+    """A token, tight limits, and a model without drift statistics."""
+    model = write_model(tmp_path_factory.mktemp("model") / "model.onnx", card(drift=None).to_metadata())
+    limits = {"DWT_MEC_MAX_QUEUE": "4", "DWT_MEC_MAX_MEGABYTES": "1", "DWT_MEC_MAX_MEGAPIXELS": "1"}
+    with our_server(model, DWT_MEC_WORKERS="1", DWT_MEC_TOKEN=TOKEN, **limits) as started:
+        yield started
+
+
+@pytest.fixture
+def client(server: Server) -> Iterator[httpx.Client]:
+    with connect(server) as connected:
+        yield connected
+
+
+@pytest.fixture
+def strict_client(strict_server: Server) -> Iterator[httpx.Client]:
+    with connect(strict_server, TOKEN) as connected:
+        yield connected

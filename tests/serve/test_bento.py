@@ -1,0 +1,73 @@
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from benchmarks.serving.servers import HOST, free_port, running
+from serve.settings import PROJECT_ROOT
+from tests.serve.clients import classify, command, connect
+from tests.serve.tiny_model import picture
+
+# Usage reports are allowed here, and BentoML's debugging switch logs each instead of sending it.
+REPORTS_LOGGED = {"BENTOML_DO_NOT_TRACK": "false", "__BENTOML_DEBUG_USAGE": "true"}
+
+
+@pytest.fixture
+def project(tmp_path: Path) -> Path:
+    root = tmp_path / "project"
+    for package in ("adapt", "serve"):
+        shutil.copytree(PROJECT_ROOT / package, root / package)
+    for file in ("bentofile.yaml", "pyproject.toml"):
+        shutil.copy(PROJECT_ROOT / file, root)
+    return root
+
+
+def bentoml(project: Path, *arguments: object) -> subprocess.CompletedProcess[str]:
+    home = str(project.parent / "home")
+    return command("bentoml", *arguments, cwd=project, BENTOML_HOME=home, **REPORTS_LOGGED)
+
+
+def test_a_bento_stands_alone_without_torch_or_usage_reports(
+    project: Path, model: Path, tmp_path: Path
+) -> None:
+    shutil.copy(model, project / "model.onnx")
+    built = bentoml(project, "build")
+    assert built.returncode == 0, built.stderr
+    shutil.rmtree(project)
+
+    (bento,) = tmp_path.glob("home/bentos/dwt_mec/*/src/..")
+    requirements = (bento / "env/python/requirements.txt").read_text()
+    assert "onnxruntime-gpu[cuda,cudnn]" in requirements and "torch" not in requirements
+    assert {path.name for path in (bento / "src/adapt").iterdir()} == {"__init__.py", "errors.py", "images"}
+    assert "BENTOML_HOST=0.0.0.0" in (bento / "env/docker/Dockerfile").read_text()
+
+    variables = {"BENTOML_HOME": str(tmp_path / "home"), **REPORTS_LOGGED}
+    with (
+        running(["bentoml", "serve", "dwt_mec:latest"], variables, tmp_path) as server,
+        connect(server) as client,
+    ):
+        assert classify(client, picture("mirrored")).json()["label"] == "mirrored"
+        assert "Choose images" in client.get("/").text
+        listening = [found for found in server.processes()[0].net_connections() if found.status == "LISTEN"]
+        assert {found.laddr.ip for found in listening} == {HOST}
+        assert "Tracking Payload" not in built.stdout + built.stderr + server.log.read_text()
+
+
+@pytest.mark.parametrize(("linked", "words"), [(False, "model.onnx is not a file"), (True, "is a link")])
+def test_a_build_without_a_real_model_file_says_so(
+    project: Path, model: Path, linked: bool, words: str
+) -> None:
+    if linked:
+        (project / "model.onnx").symlink_to(model)
+    result = bentoml(project, "build")
+    assert result.returncode != 0
+    assert words in result.stderr and "Traceback" not in result.stderr
+
+
+def test_bentoml_serve_warns_of_an_open_host_and_stops_at_a_damaged_model(project: Path) -> None:
+    (project / "model.onnx").write_bytes(b"junk")
+    result = bentoml(project, "serve", ".", "--host", "0.0.0.0", "--port", free_port())
+    warning, error = result.stderr.splitlines()
+    assert result.returncode != 0
+    assert "without a token" in warning and "model.onnx is damaged" in error
