@@ -1,0 +1,1 @@
+"""What can be known about a model without target labels, and the report."""

@@ -1,0 +1,69 @@
+"""Scores that need no target labels, and the choice of the final model by them."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch.nn.functional as F
+from sklearn.cluster import KMeans
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import adjusted_mutual_info_score
+from torch import Tensor
+
+from adapt.data.domains import Domain
+from adapt.nn.classifier import Blueprint, Network, Outputs
+from adapt.training.passes import outputs_of
+
+LEAST_SCORED = 32
+COLLAPSED_SHARE = 0.9
+SOURCE_ACCURACY_SLACK = 0.05
+AGREEMENT_NOISE = 1.0  # over the root of the number of images: about two standard errors of a difference
+
+
+def score_held_out(
+    network: Network, blueprint: Blueprint, sources: Sequence[Domain], targets: Sequence[Domain]
+) -> dict[str, float]:
+    """Means over the domains. Where few images are held out, training images make up the number."""
+
+    def look(domain: Domain) -> tuple[np.ndarray, Outputs]:
+        rows = domain.sample(max(LEAST_SCORED, len(domain.held_out)))
+        return rows, outputs_of(network, blueprint.only(domain.number), domain.images.inputs, rows)
+
+    hits = []
+    for domain in sources:
+        rows, outputs = look(domain)
+        hits.append((outputs.logits.argmax(1).numpy() == domain.images.labels[rows]).mean())
+    seen = [look(domain)[1] for domain in targets]
+    return {
+        "source_accuracy": float(np.mean(hits)),
+        "cluster_agreement": float(np.mean([cluster_agreement(outputs) for outputs in seen])),
+        "largest_share": max(largest_share(outputs.logits) for outputs in seen),
+        "target_confidence": float(np.mean([outputs.logits.softmax(1).amax(1).mean() for outputs in seen])),
+        "target_images": sum(len(outputs.logits) for outputs in seen),
+    }
+
+
+def cluster_agreement(outputs: Outputs) -> float:
+    """Adjusted mutual information of the predictions and a clustering (Ericsson et al., AutoML 2023)."""
+    features = F.normalize(outputs.features - outputs.features.mean(0)).nan_to_num().numpy()
+    clusters = KMeans(min(outputs.logits.shape[1], len(features)), n_init=4, random_state=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # about duplicate images
+        warnings.filterwarnings("ignore", "The number of unique classes")
+        return float(adjusted_mutual_info_score(clusters.fit_predict(features), outputs.logits.argmax(1).numpy()))
+
+
+def largest_share(logits: Tensor) -> float:
+    return logits.argmax(1).bincount().max().item() / len(logits)
+
+
+def choose_step(metrics: Sequence[dict[str, Any]]) -> int:
+    """The latest sound candidate, unless an earlier one agrees with the clusters better by more than noise."""
+    scored = [line for line in metrics if "cluster_agreement" in line]
+    least_accuracy = max(line["source_accuracy"] for line in scored) - SOURCE_ACCURACY_SLACK
+    whole = [line for line in scored if line["largest_share"] < COLLAPSED_SHARE] or scored
+    sound = [line for line in whole if line["source_accuracy"] >= least_accuracy] or whole
+    best, latest = max(sound, key=lambda line: line["cluster_agreement"]), sound[-1]
+    lead = best["cluster_agreement"] - latest["cluster_agreement"]
+    return (best if lead > AGREEMENT_NOISE / latest["target_images"] ** 0.5 else latest)["step"]

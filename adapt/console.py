@@ -1,0 +1,44 @@
+"""What the commands show: lines that stay plain text, and progress bars."""
+
+import os
+import time
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+from adapt.errors import printable
+
+Item = TypeVar("Item")
+SECONDS_BETWEEN_LOG_LINES = 30
+
+
+def say(text: str = "") -> None:
+    if _speaks():
+        print(printable(text), flush=True)
+
+
+def track(items: Iterable[Item], description: str, total: int, done: int = 0) -> Iterator[Item]:
+    """Show progress on standard error: a bar in a terminal, and a line now and then in a log."""
+    console = Console(stderr=True, quiet=not _speaks())
+    columns = TextColumn(description), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+        task, last_line = progress.add_task(description, total=total, completed=done), time.monotonic()
+        for count, item in enumerate(items, done + 1):
+            yield item
+            progress.advance(task)
+            if not console.is_terminal and time.monotonic() - last_line > SECONDS_BETWEEN_LOG_LINES:
+                console.print(f"{description}: {count:,} of {total:,}")
+                last_line = time.monotonic()
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def _speaks() -> bool:
+    """Under torchrun, the first process speaks for all."""
+    return os.environ.get("RANK", "0") == "0"

@@ -1,0 +1,98 @@
+"""Decide which images each step sees.
+
+Statistics per domain align two domains only if both have the same mix of classes. So where a survey has
+estimated the target's mix, both sides are drawn toward a common one, halfway between it and an even mix.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adapt.data.domains import Domain
+
+RAREST_SHARE = 0.1  # of an even share: a class that seems absent is not blown up from a few mistakes
+
+
+@dataclass
+class Pool:
+    """The rows that a domain's batches are drawn from for now, each with its chance."""
+
+    domain: Domain
+    rows: np.ndarray
+    chances: np.ndarray
+    beliefs: np.ndarray | None = None  # [rows, classes], from a survey
+
+    @classmethod
+    def even(cls, domain: Domain) -> "Pool":
+        return cls(domain, domain.training, np.ones(len(domain.training)))
+
+    @classmethod
+    def of_source(cls, domain: Domain, mix: np.ndarray) -> "Pool":
+        labels = domain.images.labels[domain.training]
+        return cls(domain, domain.training, mix[labels] / np.bincount(labels)[labels])
+
+    @classmethod
+    def of_target(cls, domain: Domain, rows: np.ndarray, beliefs: np.ndarray, mix: np.ndarray) -> "Pool":
+        return cls(domain, rows, beliefs @ (mix / _floored_shares(beliefs)), beliefs)
+
+    def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Positions in the pool, by systematic sampling: each comes up as often as is due, to within one."""
+        order = random.permutation(len(self.rows))
+        edges = np.cumsum(self.chances[order], dtype=np.float64)
+        marks = (random.random() + np.arange(count)) / count * edges[-1]
+        return random.permutation(order[np.searchsorted(edges, marks).clip(max=len(order) - 1)])
+
+
+def common_mix(beliefs: list[np.ndarray]) -> np.ndarray:
+    """The geometric mean of the targets' class shares and even ones."""
+    mix = np.sqrt(np.mean([_floored_shares(each) for each in beliefs], axis=0))
+    return mix / mix.sum()
+
+
+class Batch(NamedTuple):
+    sources: list[Tensor]  # for each source, pixels [m, H, W, C] or features [m, D]
+    labels: list[Tensor]
+    targets: list[Tensor]
+    beliefs: list[Tensor | None]  # for each target, [m, classes]
+    mix: Tensor  # the class shares that the batch is drawn toward
+
+
+class Batches:
+    """The batches of one round. They depend on the seed alone, so a resumed run sees the same ones."""
+
+    def __init__(
+        self,
+        sources: list[Pool],
+        targets: list[Pool],
+        mix: np.ndarray,
+        shape: tuple[int, int, int],  # steps, processes, images
+        seed: list[int],
+    ) -> None:
+        random = np.random.default_rng(seed)
+        self.sources, self.targets = (
+            [(pool, pool.draw(int(np.prod(shape)), random).reshape(shape)) for pool in pools]
+            for pools in (sources, targets)
+        )
+        self.mix = torch.tensor(mix, dtype=torch.float32)
+
+    def get(self, step: int, rank: int, device: torch.device) -> Batch:
+        def send(values: Tensor | np.ndarray) -> Tensor:
+            tensor = torch.as_tensor(values)
+            return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
+
+        batch = Batch([], [], [], [], send(self.mix))
+        for pool, positions in self.sources:
+            rows = pool.rows[positions[step, rank]]
+            batch.sources.append(send(pool.domain.images.inputs.take(rows)))
+            batch.labels.append(send(pool.domain.images.labels[rows]))
+        for pool, positions in self.targets:
+            batch.targets.append(send(pool.domain.images.inputs.take(pool.rows[positions[step, rank]])))
+            batch.beliefs.append(None if pool.beliefs is None else send(pool.beliefs[positions[step, rank]]))
+        return batch
+
+
+def _floored_shares(beliefs: np.ndarray) -> np.ndarray:
+    return np.maximum(beliefs.mean(0), RAREST_SHARE / beliefs.shape[1])

@@ -1,0 +1,111 @@
+"""Perturb a whole batch on its device, each image with its own random parameters."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Perturbation:
+    """How far one view may stray from its image. The defaults change nothing."""
+
+    least_area: float = 1.0  # of a random crop
+    affine: float = 0.0  # deviation of the noise on the identity map (French et al., ICLR 2018)
+    shift: float = 0.0  # as a share of the side
+    warp: float = 0.0  # deviation of a smooth random displacement, as a share of the side
+    blur: float = 0.0  # deviation of a Gaussian, in pixels
+    colour: float = 0.0  # brightness, contrast and saturation
+    grey: float = 0.0  # chance of losing all colour
+    texture: float = 0.0  # chance of a random 3 x 3 filter (Xu et al., ICLR 2021)
+    erase: float = 0.0  # largest side of a blanked square, as a share of the side
+    dropout: float = 0.0  # for cached features
+
+    def __call__(self, batch: Tensor, mirror: bool = False) -> Tensor:
+        """Perturb images [N, C, H, W] with values from 0 to 1, or features [N, D]."""
+        if batch.ndim == 2:
+            return F.dropout(batch, self.dropout)
+        if mirror or self.least_area < 1 or self.affine or self.shift or self.warp:
+            batch = self._move(batch, mirror)
+        if self.blur:
+            batch = self._blur(batch)
+        if self.colour or self.grey:
+            batch = self._recolour(batch)
+        if self.texture:
+            batch = self._retexture(batch)
+        return self._erase(batch) if self.erase else batch
+
+    def _move(self, images: Tensor, mirror: bool) -> Tensor:
+        count, _, height, width = images.shape
+        side = _uniform(images, self.least_area, 1, 1).sqrt()
+        stretch = _uniform(images, -1, 1, 1).mul(0.15 if self.least_area < 1 else 0).exp()
+        sides = (side * torch.cat([stretch, 1 / stretch], 1)).clamp(max=1)
+        offset = _uniform(images, -1, 1, 2) * (1 - sides + 2 * self.shift)
+        if mirror:
+            sides[:, :1] *= torch.where(_uniform(images, 0, 1, 1) < 0.5, -1, 1)
+        linear = torch.diag_embed(sides) + self.affine * images.new_empty(count, 2, 2).normal_()
+
+        # Broadcasting the grid from its two axes is several times faster than affine_grid on a CPU.
+        across, down = ((torch.arange(n, device=images.device) * 2 + 1) / n - 1 for n in (width, height))
+        rows = linear[:, :, 1, None] * down + offset[:, :, None]
+        grid = linear[:, :, 0, None, None] * across + rows[..., None]  # [N, 2, H, W]
+        if self.warp:
+            knots = images.new_empty(count, 2, 4, 4).normal_(std=2 * self.warp)
+            grid += F.interpolate(knots, (height, width), mode="bilinear", align_corners=True)
+        return F.grid_sample(images, grid.permute(0, 2, 3, 1), padding_mode="border", align_corners=False)
+
+    def _blur(self, images: Tensor) -> Tensor:
+        channels, reach = images.shape[1], math.ceil(3 * self.blur)
+        taps = torch.arange(-reach, reach + 1, device=images.device).square().div(-2 * self.blur**2).softmax(0)
+        kernel = torch.outer(taps, taps).expand(channels, 1, -1, -1)
+        return F.conv2d(F.pad(images, (reach,) * 4, mode="replicate"), kernel, groups=channels)
+
+    def _recolour(self, images: Tensor) -> Tensor:
+        brightness, contrast, saturation = _uniform(images, 1 - self.colour, 1 + self.colour, 3, 1, 1).split(1, 1)
+        grey = images.mean(1, keepdim=True)
+        images = grey.lerp(images, saturation * (_uniform(images, 0, 1, 1, 1, 1) >= self.grey))
+        level = grey.mean((2, 3), keepdim=True)
+        return images.mul_(brightness * contrast).add_(brightness * (1 - contrast) * level).clamp_(0, 1)
+
+    def _retexture(self, images: Tensor) -> Tensor:
+        count, channels, height, width = images.shape
+        kernels = images.new_empty(count * channels, channels, 3, 3).normal_(std=(9 * channels) ** -0.5)
+        centred = (images - 0.5).reshape(1, -1, height, width)
+        filtered = F.conv2d(centred, kernels, padding=1, groups=count).reshape(images.shape) + 0.5
+        weight = _uniform(images, 0, 1, 1, 1, 1) * (_uniform(images, 0, 1, 1, 1, 1) < self.texture)
+        return images.lerp(filtered, weight).clamp_(0, 1)
+
+    def _erase(self, images: Tensor) -> Tensor:
+        reach = _uniform(images, 0, self.erase / 2, 1)
+        rows, columns = (
+            (torch.linspace(0, 1, n, device=images.device) - _uniform(images, 0, 1, 1)).abs() < reach
+            for n in images.shape[2:]
+        )
+        return torch.where(rows[:, None, :, None] & columns[:, None, None, :], 0.5, images)
+
+
+def _uniform(batch: Tensor, low: float, high: float, *shape: int) -> Tensor:
+    """Random numbers [N, *shape], one set for each item of the batch."""
+    return batch.new_empty(len(batch), *shape).uniform_(low, high)
+
+
+_PAPER = Perturbation(affine=0.1, shift=0.05, blur=0.1)
+_CROPS = Perturbation(least_area=0.5)
+
+# name -> the weak and the strong view
+VIEWS = {
+    "none": (Perturbation(), Perturbation()),
+    "paper": (_PAPER, _PAPER),
+    "crops": (_CROPS, _CROPS),
+    "strokes": (
+        Perturbation(affine=0.05, shift=0.03),
+        Perturbation(affine=0.1, shift=0.08, warp=0.03, colour=0.3, erase=0.3),
+    ),
+    "photos": (
+        Perturbation(least_area=0.7),
+        Perturbation(least_area=0.4, affine=0.1, colour=0.4, grey=0.3, texture=0.5, erase=0.4),
+    ),
+    "features": (Perturbation(dropout=0.3), Perturbation(dropout=0.5)),
+}

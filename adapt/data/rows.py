@@ -1,0 +1,69 @@
+"""Equal-sized arrays, one per image, held in memory up to a bound and on disk beyond it."""
+
+import io
+import math
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import platformdirs
+import torch
+from numpy.typing import DTypeLike
+from torch import Tensor
+
+CACHE_VARIABLE = "DWT_MEC_CACHE"
+
+
+def cache_folder() -> Path:
+    folder = Path(os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_dir("dwt-mec"))
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+class Rows:
+    """Append rows once, then read them in any order. Plain reads, unlike a memory map, keep no pages."""
+
+    def __init__(self, file: IO[bytes], shape: tuple[int, ...], dtype: DTypeLike) -> None:
+        self._file, self.shape, self._dtype = file, shape, np.dtype(dtype)
+        self._row_bytes = math.prod(shape) * self._dtype.itemsize
+        self._count = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __del__(self) -> None:
+        self._file.close()
+
+    def append(self, row: np.ndarray) -> None:
+        self._file.seek(self._count * self._row_bytes)
+        self._file.write(row.tobytes())
+        self._count += 1
+
+    def take(self, indices: Iterable[int]) -> Tensor:
+        content = bytearray()
+        for index in indices:
+            self._file.seek(int(index) * self._row_bytes)
+            content += self._file.read(self._row_bytes)
+        return torch.from_numpy(np.frombuffer(content, self._dtype).reshape(-1, *self.shape))
+
+    def batches(self, indices: np.ndarray, size: int) -> Iterator[Tensor]:
+        """The rows in batches of nearly equal sizes, none above `size`."""
+        return map(self.take, np.array_split(indices, max(1, math.ceil(len(indices) / size))))
+
+
+class RowCache:
+    """Hands out `Rows` that together take at most `megabytes` of memory."""
+
+    def __init__(self, megabytes: int) -> None:
+        self._bytes_left = megabytes << 20
+
+    def allocate(self, most_rows: int, shape: tuple[int, ...], dtype: DTypeLike) -> Rows:
+        size = most_rows * math.prod(shape) * np.dtype(dtype).itemsize
+        if size <= self._bytes_left:
+            self._bytes_left -= size
+            return Rows(io.BytesIO(bytes(size)), shape, dtype)
+        # The system's temporary folder is often memory itself. The file has no name, so none is left behind.
+        return Rows(tempfile.TemporaryFile(dir=cache_folder()), shape, dtype)  # noqa: SIM115

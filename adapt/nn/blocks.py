@@ -1,0 +1,73 @@
+"""The passes over a batch of activations [N, C, H, W] that whitening needs, in the batch's own layout.
+
+A block-diagonal matrix is held as its blocks, [groups, g, g]. Matrix units are idle on blocks as small as
+4 x 4, so neighbouring blocks are packed into wider tiles whose extra entries are zero or ignored.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+WIDEST_TILE = 48
+
+
+def channel_sums(batch: Tensor) -> Tensor:
+    """[N, C, H, W] -> [C], in at least float32."""
+    return _widened(batch.sum((2, 3))).sum(0)
+
+
+def block_products(left: Tensor, right: Tensor, group_size: int) -> Tensor:
+    """The blocks of the sum over images and pixels of left rightᵀ, in at least float32."""
+    channels = left.shape[1]
+    width = _tile_width(channels, group_size)
+    if left.element_size() < 4:
+        # 16-bit products are slow on strided tiles. Rounding per image, then adding, keeps them accurate.
+        tiles = (left.flatten(2) @ right.flatten(2).mT).unsqueeze(1)
+    elif left.stride(1) == 1:
+        left, right = (x.transpose(0, 1).reshape(channels // width, width, -1) for x in (left, right))
+        tiles = (left @ right.mT).unsqueeze(0)
+    else:
+        left, right = (x.reshape(len(x), channels // width, width, -1) for x in (left, right))
+        tiles = left @ right.mT
+    return _widened(_diagonal_blocks(tiles, group_size)).sum(0).reshape(-1, group_size, group_size)
+
+
+def transform(batch: Tensor, blocks: Tensor, bias: Tensor | None = None) -> Tensor:
+    """Multiply each pixel by the block-diagonal matrix, and add the bias."""
+    kernel = _as_kernel(blocks.to(batch.dtype))
+    bias = None if bias is None else bias.to(batch.dtype)
+    return F.conv2d(batch, kernel, bias, groups=kernel.shape[0] // kernel.shape[1])
+
+
+def times_vector(blocks: Tensor, vector: Tensor) -> Tensor:
+    """[groups, g, g] times [C] -> [C]."""
+    return (blocks * vector.view(len(blocks), 1, -1)).sum(-1).flatten()
+
+
+def outer(left: Tensor, right: Tensor, group_size: int) -> Tensor:
+    """The blocks of left rightᵀ, for two vectors [C]."""
+    return left.view(-1, group_size, 1) * right.view(-1, 1, group_size)
+
+
+def _as_kernel(blocks: Tensor) -> Tensor:
+    """The blocks as the kernel [C, tile width, 1, 1] of a grouped convolution."""
+    groups, size, _ = blocks.shape
+    width = _tile_width(groups * size, size)
+    tiles = blocks.new_zeros(groups * size // width, width, width)
+    _diagonal_blocks(tiles, size).copy_(blocks.reshape(len(tiles), -1, size, size))
+    return tiles.view(-1, width, 1, 1)
+
+
+def _tile_width(channels: int, group_size: int) -> int:
+    widths = range(group_size, max(group_size, WIDEST_TILE) + 1, group_size)
+    return max(width for width in widths if channels % width == 0)
+
+
+def _diagonal_blocks(tiles: Tensor, size: int) -> Tensor:
+    """A view [..., width, width] -> [..., width / size, size, size]."""
+    grid = tiles.unflatten(-1, (-1, size)).unflatten(-3, (-1, size))
+    return grid.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+
+
+def _widened(values: Tensor) -> Tensor:
+    return values.to(torch.promote_types(values.dtype, torch.float32))

@@ -1,0 +1,185 @@
+"""The Domain-specific Whitening Transform: equations 2 to 5 of Roy et al., CVPR 2019."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from adapt.nn import blocks
+from adapt.nn.standardising import StandardiseDomains
+
+
+class DomainWhitening(nn.Module):
+    """y = γ · C W (x − μ) + β for inputs [N, C, ...], with μ and W = L⁻¹, Σ = LLᵀ, per domain and group.
+
+    The scale γ and the shift β serve all domains. The fixed colouring C is the identity, as in the paper,
+    unless `convert` has set it. With `group_size=1` this is BatchNorm per domain.
+
+    A batch belongs to the last domain, the target, unless `split_batch` says otherwise. Training uses and
+    tracks each domain's batch statistics; evaluation uses their moving averages.
+    """
+
+    running_mean: Tensor
+    running_covariance: Tensor
+    colouring: Tensor
+
+    def __init__(
+        self,
+        channels: int,
+        group_size: int = 4,
+        domains: int = 2,
+        *,
+        momentum: float = 0.1,
+        eps: float = 1e-5,
+        shrinkage: float = 1e-3,
+    ) -> None:
+        super().__init__()
+        if group_size < 1 or channels % group_size:
+            raise ValueError(f"group_size {group_size} does not divide {channels} channels; pick a divisor")
+        self.group_size, self.momentum, self.eps, self.shrinkage = group_size, momentum, eps, shrinkage
+        self.shares: tuple[int, ...] = (0,) * (domains - 1) + (1,)
+        self.weight = nn.Parameter(torch.ones(channels))
+        self.bias = nn.Parameter(torch.zeros(channels))
+        identity = torch.eye(group_size).repeat(channels // group_size, 1, 1)
+        self.register_buffer("running_mean", torch.zeros(domains, channels))
+        self.register_buffer("running_covariance", identity.repeat(domains, 1, 1, 1))
+        self.register_buffer("colouring", identity)
+
+    def extra_repr(self) -> str:
+        return f"{len(self.weight)}, group_size={self.group_size}, domains={len(self.shares)}"
+
+    def forward(self, x: Tensor) -> Tensor:
+        images = x if x.ndim == 4 else x.reshape(*x.shape[:2], -1, 1)
+        rows = self._rows_by_domain(len(x))
+        with torch.autocast(x.device.type, enabled=False):
+            if self.training:
+                function = StandardiseDomains if self.group_size == 1 else WhitenDomains
+                y = function.apply(images, self.weight, self.bias, self, rows)
+            else:
+                parts = [self._apply_frozen(images[part], domain) for domain, part in rows.items()]
+                y = torch.cat(parts) if len(parts) > 1 else parts[0]
+        return y if x.ndim == 4 else y.reshape(x.shape)
+
+    def frozen_affine(self, domain: int = -1, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
+        """A domain's frozen layer as x ↦ Ax + b: the blocks of A, [groups, g, g], and b, [C]."""
+        whitening = self._whitening_matrix(self.running_covariance[domain].to(dtype))
+        matrix = self.weight.to(dtype).view(-1, self.group_size, 1) * (self.colouring.to(dtype) @ whitening)
+        return matrix, self.bias.to(dtype) - blocks.times_vector(matrix, self.running_mean[domain].to(dtype))
+
+    def colour_like(self, x: Tensor) -> None:
+        """Fix C to the Cholesky factor of x's correlations, so that on x the layer equals BatchNorm."""
+        if self.group_size > 1:
+            _, covariance = moments(x.detach().reshape(*x.shape[:2], -1, 1), self.group_size)
+            deviation = (covariance.diagonal(dim1=1, dim2=2) + self.eps).sqrt()
+            self.colouring.copy_(self._cholesky(covariance) / deviation.unsqueeze(2))
+
+    def _cholesky(self, covariance: Tensor) -> Tensor:
+        # Shrinking the correlations, not the variances, works at any scale and leaves g = 1 exact.
+        variance = covariance.diagonal(dim1=1, dim2=2).clamp_min(0)
+        diagonal = torch.diag_embed(variance + self.eps)
+        off_diagonal = covariance.tril(-1) + covariance.triu(1)
+        factor, failed = torch.linalg.cholesky_ex(diagonal + (1 - self.shrinkage) * off_diagonal)
+        # A group that rounding has left indefinite is standardised instead, without asking the host.
+        return torch.where(failed.view(-1, 1, 1) > 0, diagonal.sqrt(), factor)
+
+    def _whitening_matrix(self, covariance: Tensor) -> Tensor:
+        identity = torch.eye(self.group_size, dtype=covariance.dtype, device=covariance.device)
+        return torch.linalg.solve_triangular(self._cholesky(covariance), identity, upper=False)
+
+    def _apply_frozen(self, x: Tensor, domain: int) -> Tensor:
+        if self.group_size == 1:
+            variance = self.running_covariance[domain].flatten()
+            return F.batch_norm(x, self.running_mean[domain], variance, self.weight, self.bias, eps=self.eps)
+        return blocks.transform(x, *self.frozen_affine(domain))
+
+    def _rows_by_domain(self, batch_size: int) -> dict[int, slice]:
+        unit, left_over = divmod(batch_size, sum(self.shares))
+        if left_over:
+            raise ValueError(f"a batch of {batch_size} cannot be split as {self.shares}; change one of them")
+        return {
+            domain: slice(unit * sum(self.shares[:domain]), unit * sum(self.shares[: domain + 1]))
+            for domain, share in enumerate(self.shares)
+            if share
+        }
+
+
+def whitening_layers(network: nn.Module) -> list[DomainWhitening]:
+    return [module for module in network.modules() if isinstance(module, DomainWhitening)]
+
+
+@contextmanager
+def split_batch(network: nn.Module, shares: Sequence[int]) -> Iterator[None]:
+    """Say how batches divide among the domains, in order: (1, 2) is a source third, then two target views."""
+    layers = whitening_layers(network)
+    before = [layer.shares for layer in layers]
+    if any(len(old) != len(shares) for old in before) or min(shares) < 0 or not any(shares):
+        raise ValueError(f"shares {tuple(shares)} need one count for each of the network's domains, not all 0")
+    for layer in layers:
+        layer.shares = tuple(shares)
+    try:
+        yield
+    finally:
+        for layer, old in zip(layers, before, strict=True):
+            layer.shares = old
+
+
+def moments(x: Tensor, group_size: int, scratch: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """μ [C] and Σ [groups, g, g] of x [N, C, H, W]. `scratch`, shaped like x, saves an allocation."""
+    # Measuring from a rough mean keeps E[xxᵀ] − μμᵀ from cancelling.
+    origin = x[:2].mean((0, 2, 3), keepdim=True)
+    centred = torch.sub(x, origin, out=scratch)
+    count = x.numel() // x.shape[1]
+    offset = blocks.channel_sums(centred) / count
+    products = blocks.block_products(centred, centred, group_size) / count
+    return origin.flatten() + offset, products - blocks.outer(offset, offset, group_size)
+
+
+class WhitenDomains(torch.autograd.Function):
+    """Training-mode whitening with a closed-form backward: two passes over the activations each way."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, scale: Tensor, shift: Tensor, layer: DomainWhitening, rows: dict[int, slice]
+    ) -> Tensor:
+        y = torch.empty_like(x)
+        colouring = scale.view(-1, layer.group_size, 1) * layer.colouring
+        ctx.layer, ctx.domains = layer, []
+        for domain, part in rows.items():
+            mean, covariance = moments(x[part], layer.group_size, scratch=y[part])
+            whitening = layer._whitening_matrix(covariance)
+            matrix = (colouring @ whitening).to(x.dtype)
+            y[part] = blocks.transform(x[part], matrix, shift - blocks.times_vector(matrix, mean))
+
+            count = x[part].numel() // x.shape[1]
+            layer.running_mean[domain].lerp_(mean, layer.momentum)
+            layer.running_covariance[domain].lerp_(covariance * (count / max(count - 1, 1)), layer.momentum)
+            ctx.domains.append((part, count, mean, whitening, matrix))
+        ctx.save_for_backward(x, colouring)
+        return y
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
+        (x, colouring), size = ctx.saved_tensors, ctx.layer.group_size
+        dx = torch.empty_like(x)
+        d_scale, d_shift = colouring.new_zeros(2, x.shape[1])
+        for part, count, mean, whitening, matrix in ctx.domains:
+            d_bias = blocks.channel_sums(dy[part])
+            d_matrix = blocks.block_products(dy[part], x[part], size) - blocks.outer(d_bias, mean, size)
+            d_colouring = d_matrix @ whitening.mT
+            d_scale += (d_colouring * ctx.layer.colouring).sum(2).flatten()
+            d_shift += d_bias
+
+            # Through W = chol(Σ)⁻¹: dΣ = −½ Wᵀ S W, where S mirrors the lower triangle of dW Wᵀ.
+            lower = (colouring.mT @ d_colouring).tril()
+            pull = whitening.mT @ (lower + lower.tril(-1).mT) @ whitening / -count
+            pull = (pull - ctx.layer.shrinkage * (pull.tril(-1) + pull.triu(1))).to(x.dtype)
+
+            # dx = Aᵀ(dy − mean(dy)) + (2 dΣ / count)(x − μ)
+            bias = -blocks.times_vector(matrix.mT, d_bias / count) - blocks.times_vector(pull, mean)
+            direct = blocks.transform(dy[part], matrix.mT)
+            torch.add(direct, blocks.transform(x[part], pull, bias), out=dx[part])
+        return dx, d_scale, d_shift, None, None

@@ -1,0 +1,109 @@
+"""Methods and recipes, as data. A setting comes from the user, else the method, else the recipe."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a run uses the target images."""
+
+    loss: str | None = None  # a name in training.step.TARGET_LOSSES
+    views: int = 0  # of each target image that the network sees in a step
+    teacher: bool = False  # a moving average of the network sees one more view, and is the final model
+    statistics_per_domain: bool = True  # while training
+    fits_target_statistics: bool = True  # at the end
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+_ONE_LOSS = {"survey_steps": 0, "diversity_weight": 0.0}
+_BASELINE = _ONE_LOSS | {"group_size": 1}
+_CONSISTENCY = _ONE_LOSS | {"target_weight": 3.0}  # the weight in French et al., ICLR 2018
+
+METHODS = {
+    "dwt-mec": Method("mec", views=2),
+    "dwt-mec-mt": Method("mec", views=1, teacher=True),
+    "dwt": Method("entropy", views=1, settings=_ONE_LOSS | {"perturbation": "none"}),
+    "consistency": Method("consistency", views=1, teacher=True, settings=_CONSISTENCY),
+    "consistency-threshold": Method("consistency-threshold", views=1, teacher=True, settings=_CONSISTENCY),
+    "source-only": Method(statistics_per_domain=False, fits_target_statistics=False, settings=_BASELINE),
+    "adabn": Method(statistics_per_domain=False, settings=_BASELINE),
+    "mcc": Method(
+        "mcc", views=1, statistics_per_domain=False, settings=_BASELINE | {"target_weight": 1.0, "ramp": 0.0}
+    ),
+}
+
+# What a recipe leaves out has its default in Settings, and those are the paper's for small networks.
+_PAPER_SMALL = {"epochs": 120, "decay_at": [50 / 120, 90 / 120]}
+_MODERN = {"optimizer": "adamw", "weight_decay": 0.01, "balance_classes": True}
+
+RECIPES: dict[str, dict[str, Any]] = {
+    "small": _MODERN
+    | {
+        "backbone": "digits",
+        "normalise_logits": True,
+        "learning_rate": 5e-3,
+        "head_learning_rate": 5e-3,
+        "perturbation": "strokes",
+        "target_weight": 1.0,
+        "ramp": 0.3,
+        "survey_steps": 100,
+        "held_out": 500,
+    },
+    "cnn": _MODERN
+    | {
+        "backbone": "resnet18.a1_in1k",
+        "batch_size": 20,
+        "bottleneck": 256,
+        "learning_rate": 2e-3,
+        "head_learning_rate": 5e-3,
+        "perturbation": "photos",
+        "label_smoothing": 0.1,
+        "target_weight": 1.0,
+        "ramp": 0.3,
+        "diversity_weight": 1.0,
+        "survey_steps": 100,
+        "held_out": 128,
+    },
+    "frozen": _MODERN
+    | {
+        "backbone": "facebook/dinov2-small",
+        "freeze": True,
+        "precision": "fp32",
+        "batch_size": 128,
+        "learning_rate": 2e-3,
+        "head_learning_rate": 2e-3,
+        "perturbation": "features",
+        "label_smoothing": 0.1,
+        "target_weight": 1.0,
+        "ramp": 0.3,
+        "survey_steps": 300,
+        "neighbour_weight": 3.0,
+        "held_out": 500,
+    },
+    "paper-digits": _PAPER_SMALL | {"backbone": "digits", "normalise_logits": True},
+    "paper-svhn": _PAPER_SMALL | {"backbone": "svhn"},
+    "paper-cifar-stl": _PAPER_SMALL | {"backbone": "cifar-stl"},
+    "paper-office-home": {
+        "backbone": "resnet50.a1_in1k",
+        "image_size": 224,
+        "whitened_layers": 11,  # the stem and the first stage
+        "batch_size": 20,
+        "optimizer": "sgd",
+        "learning_rate": 1e-3,
+        "head_learning_rate": 1e-2,
+        "epochs": 60,
+        "decay_at": [54 / 60],
+    },
+}
+
+# Without --steps or --epochs, a run makes this many passes over its largest folder, within the bounds.
+BUDGET_PASSES = 20
+BUDGET_STEPS = {
+    ("small", "cpu"): (800, 3000),
+    ("small", "cuda"): (4000, 20_000),
+    ("cnn", "cpu"): (300, 600),
+    ("cnn", "cuda"): (1500, 10_000),
+    ("frozen", "cpu"): (600, 3000),
+    ("frozen", "cuda"): (600, 3000),
+}

@@ -1,0 +1,109 @@
+"""The names in a run folder, its record, and who may write there."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from pydantic import BaseModel
+
+from adapt.errors import InputError
+from adapt.nn.classifier import Blueprint
+from adapt.runs.files import PARTIAL, read_json, reading, write_json
+
+FORMAT_VERSION = 1
+
+
+class Record(BaseModel):
+    """run.json: what was asked for, and on which data."""
+
+    format_version: int = FORMAT_VERSION
+    blueprint: Blueprint
+    settings: dict[str, Any]
+    processes: int = 1
+    fingerprints: dict[str, str] = {}  # "source photo" -> a digest of its pixels and labels
+
+
+class RunFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self.record = self.path / "run.json"
+        self.checkpoint = self.path / "checkpoint.safetensors"
+        self.model = self.path / "model.safetensors"
+        self.samples = self.path / "samples.safetensors"
+        self.metrics = self.path / "metrics.jsonl"
+        self.report = self.path / "report.html"
+        self.check_sheet = self.path / "check.csv"
+        self.summary = self.path / "summary.json"  # written last: it marks a finished run
+        self._lock = self.path / ".lock"
+
+    def candidate(self, step: int) -> Path:
+        return self.path / f"candidate-{step}.safetensors"
+
+    def candidates(self) -> list[Path]:
+        return sorted(self.path.glob("candidate-[0-9]*.safetensors*"))
+
+    def read_record(self) -> Record:
+        if not self.record.exists():
+            raise InputError(f"'{self.path}' is no run folder, as it has no run.json; give adapt.train's --out")
+        content = read_json(self.record)
+        with reading(self.record):
+            if content["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"the run '{self.path}' has format version {content['format_version']}, newer than the "
+                    f"{FORMAT_VERSION} that this dwt-mec reads; upgrade dwt-mec"
+                )
+            return Record.model_validate(content)
+
+    def write_record(self, record: Record) -> None:
+        write_json(self.record, record.model_dump(mode="json"))
+
+    def check_free(self, resume: bool, overwrite: bool) -> None:
+        """Refuse to write where something could be lost."""
+        if resume and overwrite:
+            raise InputError("--resume and --overwrite exclude each other; give one of them")
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"'{self.path}' is a file; give a folder as --out")
+        if self.record.exists() and self._has_own_record():
+            if not resume and not overwrite:
+                raise InputError(
+                    f"'{self.path}' already holds a run; continue it with --resume, replace it with "
+                    "--overwrite, or give another --out"
+                )
+        elif foreign := [path for path in self._own_files() if path.exists()]:
+            raise InputError(f"'{foreign[0]}' is not part of a readable run; move it, or give another --out")
+        elif not overwrite and any(self._is_content(path) for path in self.path.glob("*")):
+            raise InputError(
+                f"'{self.path}' is not empty and holds no run; give another --out, or add --overwrite to "
+                "write beside its files"
+            )
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system drops the lock when the process dies, so none is ever stale."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            lock = FileLock(self._lock).acquire(blocking=False)
+        except Timeout:
+            raise InputError(f"another run is writing '{self.path}'; wait, or give another --out") from None
+        with lock:
+            yield
+
+    def clear(self) -> None:
+        """Remove what a run wrote, and nothing else."""
+        for path in [*self._own_files()[:-1], *self.candidates(), self.record]:
+            path.unlink(missing_ok=True)
+            path.with_name(path.name + PARTIAL).unlink(missing_ok=True)
+
+    def _own_files(self) -> list[Path]:
+        # Removed in this order, so that a folder cleared halfway is an unfinished run.
+        results = [self.summary, self.model, self.samples, self.report, self.check_sheet]
+        return [*results, self.checkpoint, self.metrics, self.record]
+
+    def _has_own_record(self) -> bool:
+        return b'"blueprint"' in self.record.read_bytes()
+
+    def _is_content(self, path: Path) -> bool:
+        return not path.name.startswith(".") and path.suffix != PARTIAL

@@ -1,0 +1,116 @@
+"""A finished run: the model, what was fitted for each target, and the samples kept with it."""
+
+import copy
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from adapt.errors import InputError
+from adapt.nn.classifier import Classifier
+from adapt.nn.whitening import whitening_layers
+from adapt.runs.files import read_json, read_tensors, reading, under_prefix, with_prefix, write_tensors
+from adapt.runs.folder import Record, RunFolder
+
+
+@dataclass
+class Readout:
+    """What turns features and logits into a target's answers: a temperature, and the drift signature."""
+
+    temperature: Tensor  # a scalar that divides the logits
+    signature_weight: Tensor  # [D, features]; D is 0 if the target was too small to describe
+    signature_bias: Tensor
+    drift_threshold: Tensor
+
+
+@dataclass
+class SourceSample:
+    """The model's view of some source images. It stands in for them when the run is fitted to a new target."""
+
+    features: Tensor
+    logits: Tensor
+    labels: Tensor
+    held_out: Tensor  # true for an image that training never saw
+
+
+class Predictor(nn.Module):
+    """Pixels, uint8 [N, H, W, C], to calibrated probabilities and the drift signature: what is exported."""
+
+    temperature: Tensor
+    signature_weight: Tensor
+    signature_bias: Tensor
+    drift_threshold: Tensor
+
+    def __init__(self, model: Classifier, readout: Readout) -> None:
+        super().__init__()
+        self.model = model
+        for name, tensor in vars(readout).items():
+            self.register_buffer(name, tensor)
+
+    def forward(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
+        features, logits = self.model(pixels)
+        signature = nn.functional.linear(features, self.signature_weight, self.signature_bias)
+        return (logits / self.temperature).softmax(1), signature
+
+
+@dataclass
+class Run:
+    folder: RunFolder
+    record: Record
+    model: Classifier
+    readouts: dict[str, Readout]  # by target
+
+    @property
+    def classes(self) -> list[str]:
+        return self.record.blueprint.classes
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return read_json(self.folder.summary)
+
+    def target_name(self, target: str | None = None) -> str:
+        blueprint = self.record.blueprint
+        return blueprint.targets[blueprint.target_domain(target) - len(blueprint.sources)]
+
+    def predictor(self, target: str | None = None) -> Predictor:
+        """A copy of the model, in evaluation mode, that takes every image to be from this target."""
+        model = copy.deepcopy(self.model).requires_grad_(False)
+        for layer in whitening_layers(model):
+            layer.shares = tuple(model.blueprint.only(model.blueprint.target_domain(target)))
+        return Predictor(model, self.readouts[self.target_name(target)]).eval()
+
+    def target_sample(self, target: str | None = None) -> np.ndarray:
+        """Some of the target's images, uint8 [N, H, W, C], to calibrate and verify an export."""
+        with reading(self.folder.samples):
+            return read_tensors(self.folder.samples)[0][f"pixels.{self.target_name(target)}"].numpy()
+
+    def source_sample(self) -> SourceSample:
+        with reading(self.folder.samples):
+            return SourceSample(**under_prefix("source", read_tensors(self.folder.samples)[0]))
+
+    def save(self, source: SourceSample, pixels: dict[str, Tensor]) -> None:
+        tensors = with_prefix("model", self.model.state_dict())
+        for position, name in enumerate(self.record.blueprint.targets):
+            tensors |= with_prefix(f"readout.{position}", vars(self.readouts[name]))
+        write_tensors(self.folder.model, tensors)
+        write_tensors(self.folder.samples, with_prefix("source", vars(source)) | with_prefix("pixels", pixels))
+
+
+def load_run(path: str | os.PathLike[str]) -> Run:
+    """Open a finished run, on the CPU. This needs neither its image folders nor a network."""
+    folder = RunFolder(path)
+    record = folder.read_record()
+    if not folder.summary.exists():
+        raise InputError(f"the run '{path}' has not finished; give its command again with --resume")
+    tensors, _ = read_tensors(folder.model)
+    with reading(folder.record), torch.random.fork_rng(devices=[]):
+        model = Classifier(record.blueprint).eval()
+        model.load_state_dict(under_prefix("model", tensors))
+        readouts = {
+            name: Readout(**under_prefix(f"readout.{position}", tensors))
+            for position, name in enumerate(record.blueprint.targets)
+        }
+    return Run(folder, record, model, readouts)

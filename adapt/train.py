@@ -1,0 +1,48 @@
+"""Train a classifier on labelled source images so that it works on unlabelled target images."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+from adapt.config import Settings, overlay, read_settings_file
+from adapt.errors import exit_on_input_error
+
+PLACEHOLDERS = {"source": "[NAME=]DIR", "target": "[NAME=]DIR", "out": "RUN", "eval": "DIR", "weights": "FILE"}
+
+
+def train(settings: Settings, *, resume: bool = False, overwrite: bool = False) -> dict[str, Any]:
+    """Write the run folder `settings.out`, and return what its summary.json holds."""
+    from adapt.training.session import run_session  # torch is slow to import, and --help needs none of it
+
+    return run_session(settings, resume, overwrite).summary
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """A flag for each setting that has a description. The others are for a settings file."""
+    parser = argparse.ArgumentParser("python -m adapt.train", description=__doc__, allow_abbrev=False)
+    for name, field in Settings.model_fields.items():
+        if field.description is None:
+            continue
+        options: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+        if field.annotation is not bool:
+            placeholder = PLACEHOLDERS.get(name, "N" if field.annotation in (int, int | None) else "NAME")
+            options = {"action": "append" if field.annotation == list[str] else "store", "metavar": placeholder}
+        flag = "--" + name.replace("_", "-")
+        parser.add_argument(flag, help=field.description, default=argparse.SUPPRESS, **options)
+    parser.add_argument("--config", metavar="FILE", help="a TOML file of settings, which flags override")
+    existing = parser.add_mutually_exclusive_group()
+    existing.add_argument("--resume", action="store_true", help="continue the run in --out")
+    existing.add_argument("--overwrite", action="store_true", help="replace the run in --out")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    flags = vars(build_parser().parse_args(arguments))
+    config, resume, overwrite = (flags.pop(name) for name in ("config", "resume", "overwrite"))
+    with exit_on_input_error():
+        settings = Settings(**overlay(read_settings_file(config) if config else {}, flags))
+        train(settings, resume=resume, overwrite=overwrite)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,168 @@
+"""The training loop: rounds, steps, scores on held-out images, checkpoints, and stopping on request."""
+
+import copy
+import json
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adapt.assessment.scores import score_held_out
+from adapt.console import duration, say, track
+from adapt.data.batches import Batches
+from adapt.errors import InputError
+from adapt.nn.classifier import as_inputs
+from adapt.nn.convert import colour_like_source, copy_statistics
+from adapt.runs.files import write_bytes, write_tensors
+from adapt.runs.folder import RunFolder
+from adapt.training.checkpoint import Progress, restore_checkpoint, save_checkpoint
+from adapt.training.passes import sample_size
+from adapt.training.rounds import Rounds
+from adapt.training.step import Learner
+
+STEPS_BETWEEN_LOGS = 10  # reading a loss makes the host wait for the device
+CANDIDATES = 5
+COLOURING_IMAGES = 64
+
+
+class Loop:
+    def __init__(self, learner: Learner, rounds: Rounds, folder: RunFolder) -> None:
+        self.learner, self.rounds, self.folder = learner, rounds, folder
+        self.fabric, self.settings = learner.fabric, learner.settings
+        self.progress = Progress()
+        self._losses: list[Tensor] = []
+
+    def run(self) -> Progress:
+        """Train from the folder's checkpoint, if it has one, to the last step."""
+        if self.fabric.broadcast(self.folder.checkpoint.exists()):
+            self.progress = restore_checkpoint(self.folder.checkpoint, self.learner, self.rounds)
+            say(f"Resuming after step {self.progress.step:,}.")
+        else:
+            self._start_from_the_data()
+        first, last = self.progress.step, self.learner.steps
+        if first < last:
+            batches = self.rounds.batches(first // self.rounds.length)
+            say(f"Expected  about {duration(self._seconds_per_step(batches) * (last - first) * 1.15)} of training")
+            with _stop_requests() as stop_signals:
+                self._train(batches, stop_signals)
+        return self.progress
+
+    def _train(self, batches: Batches, stop_signals: list[int]) -> None:
+        progress, steps = self.progress, self.learner.steps
+        candidates = {round(steps * number / CANDIDATES) for number in range(1, CANDIDATES + 1)}
+        saved_at = ticked_at = time.monotonic()
+        for index in track(range(progress.step, steps), "Training", steps, done=progress.step):
+            number, position = divmod(index, self.rounds.length)
+            if position == 0 and index > 0:
+                if self.settings.survey_steps:
+                    self.rounds.survey(self.learner.outcome, number)
+                batches = self.rounds.batches(number)
+            batch = batches.get(position, self.fabric.global_rank, self.fabric.device)
+            self._seed(index)
+            began = time.monotonic()
+            self._losses.append(self.learner.step(batch, index))
+            progress.step_seconds += time.monotonic() - began
+            progress.step += 1
+
+            due = progress.step % STEPS_BETWEEN_LOGS == 0 or progress.step in candidates
+            if due or (stop_signals and self.fabric.world_size == 1):
+                self._log(is_candidate=progress.step in candidates)
+                now = time.monotonic()
+                progress.seconds, ticked_at = progress.seconds + now - ticked_at, now
+                stop = self._from_any_process(max(stop_signals, default=0))
+                if stop or progress.step == steps or now - saved_at >= self.settings.checkpoint_seconds:
+                    self._save()
+                    saved_at = time.monotonic()
+                if stop:
+                    say(f"Stopped and saved after step {progress.step:,}. Add --resume to continue.")
+                    raise SystemExit(128 + stop)
+
+    def _start_from_the_data(self) -> None:
+        network, blueprint, sources = self.learner.network, self.learner.blueprint, self.rounds.sources
+        if blueprint.backbone.library != "small" and not blueprint.frozen:
+            count = max(2, COLOURING_IMAGES // len(sources))
+            pixels = torch.cat([each.images.inputs.take(np.resize(each.training, count)) for each in sources])
+            colour_like_source(network, as_inputs(pixels.to(self.fabric.device)))
+        if self.settings.survey_steps:
+            self.rounds.fit_statistics(network, sample_size(blueprint) // 4)
+            self.rounds.survey(network, 0)
+        if self.learner.teacher is not None:
+            self.learner.teacher.load_state_dict(network.state_dict())
+
+    def _seconds_per_step(self, batches: Batches) -> float:
+        """Time a trial pass, which leaves no trace. The first one only warms up."""
+        learner, before = self.learner, copy.deepcopy(self.learner.network.state_dict())
+        for _ in range(2):
+            began = time.monotonic()
+            loss = learner.losses(batches.get(0, self.fabric.global_rank, self.fabric.device)).sum()
+            self.fabric.backward(loss)
+            loss.item()
+            learner.optimizer.zero_grad()
+        seconds = time.monotonic() - began
+        learner.network.load_state_dict(before)
+        return seconds
+
+    def _seed(self, index: int) -> None:
+        """A seed for each step and process, so that no generator's state needs saving."""
+        entropy = np.random.SeedSequence([self.settings.seed, index, self.fabric.global_rank])
+        seed = int(entropy.generate_state(1)[0])
+        torch.default_generator.manual_seed(seed)
+        if self.fabric.device.type == "cuda":
+            torch.cuda.manual_seed(seed)
+
+    def _log(self, is_candidate: bool) -> None:
+        losses = torch.stack(self._losses).mean(0)
+        self._losses.clear()
+        self._require_finite([losses])
+        line = {"step": self.progress.step, "source_loss": losses[0].item(), "target_loss": losses[1].item()}
+        if is_candidate and self.fabric.is_global_zero:
+            network, rounds = self.learner.outcome, self.rounds
+            self._require_finite(list(network.parameters()))
+            if not self.learner.method.statistics_per_domain:
+                copy_statistics(network, -1, to=slice(None))
+            with self.fabric.autocast():
+                line |= score_held_out(network, rounds.blueprint, rounds.sources, rounds.targets)
+            write_tensors(self.folder.candidate(self.progress.step), network.state_dict())
+        self.progress.metrics.append(line)
+
+    def _require_finite(self, tensors: list[Tensor]) -> None:
+        if not torch.stack([tensor.isfinite().all() for tensor in tensors]).all():
+            raise InputError(
+                f"the loss or the weights stopped being finite by step {self.progress.step:,}; start anew with "
+                'a lower learning_rate and head_learning_rate, or with precision = "fp32", in a --config file. '
+                "Any earlier checkpoint is intact"
+            )
+
+    def _save(self) -> None:
+        if self.fabric.is_global_zero:
+            self._require_finite(list(self.learner.network.state_dict().values()))
+            save_checkpoint(self.folder.checkpoint, self.progress, self.learner, self.rounds)
+            write_metrics(self.folder, self.progress)
+
+    def _from_any_process(self, value: int) -> int:
+        if self.fabric.world_size == 1:
+            return value
+        return int(self.fabric.all_gather(torch.tensor(value)).max())  # type: ignore[union-attr]
+
+
+def write_metrics(folder: RunFolder, progress: Progress) -> None:
+    write_bytes(folder.metrics, "".join(json.dumps(line) + "\n" for line in progress.metrics).encode())
+
+
+@contextmanager
+def _stop_requests() -> Iterator[list[int]]:
+    """Note Ctrl-C and SIGTERM, so that the loop can finish its step and save."""
+    received: list[int] = []
+    # Python lets only the main thread handle signals.
+    kinds = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    before = {kind: signal.signal(kind, lambda number, _: received.append(number)) for kind in kinds}
+    try:
+        yield received
+    finally:
+        for kind, handler in before.items():
+            signal.signal(kind, handler)

@@ -1,0 +1,141 @@
+"""Look at the folders and the machine, and resolve every setting that was left open."""
+
+import math
+import statistics
+from dataclasses import dataclass
+
+import torch
+
+from adapt.config import Settings, name_domains
+from adapt.console import say
+from adapt.images import Header, ImageError, InputError, LabelledFolder, check_apart, probe
+from adapt.images import scan_images, scan_labelled, scan_source
+from adapt.data.collection import labels_by_name
+from adapt.nn.backbones import load_backbone
+from adapt.nn.classifier import Blueprint, Classifier, has_batch_norm
+from adapt.nn.small import SMALL_NETWORKS
+from adapt.recipes import BUDGET_PASSES, BUDGET_STEPS, METHODS, RECIPES
+from adapt.training.hardware import choose_device, has_fast_bfloat16, process_count
+
+TINY_IMAGE_SIDE = 40
+HEADERS_READ = 64
+
+
+@dataclass
+class Folders:
+    """What the folders hold, by path. All labels are positions in `classes`."""
+
+    sources: dict[str, str]  # name -> folder
+    targets: dict[str, str]
+    classes: list[str]
+    paths: dict[str, list[str]]  # folder -> files
+    labels: dict[str, list[int]]  # for the sources
+
+
+@dataclass
+class Plan:
+    settings: Settings  # with nothing left open, and the length in steps
+    steps: int
+    folders: Folders
+    evaluation: LabelledFolder | None
+    model: Classifier
+    device: torch.device
+
+
+def make_plan(given: Settings) -> Plan:
+    device, folders = choose_device(given.device), _scan(given)
+    evaluation = None
+    if given.eval:
+        found = scan_labelled(given.eval)
+        labels = labels_by_name(found, folders.classes, given.eval)
+        evaluation = LabelledFolder(folders.classes, found.paths, labels)
+
+    source, target = (
+        [header for folder in side.values() for header in _some_headers(folders.paths[folder])]
+        for side in (folders.sources, folders.targets)
+    )
+    tiny = statistics.median([max(h.width, h.height) for h in source] or [0]) <= TINY_IMAGE_SIDE
+    first_guess = given.over(RECIPES[given.recipe or ("small" if tiny and not given.freeze else "frozen")])
+    # Colour that one side lacks can only mislead.
+    grey = all(header.grey for header in source) or all(header.grey for header in target)
+    torch.manual_seed(given.seed)
+    name = str(first_guess.backbone)
+    backbone, module = load_backbone(name, first_guess.image_size, grey, given.weights)
+
+    freeze = first_guess.freeze if given.recipe else given.freeze
+    kind = "small" if name in SMALL_NETWORKS else "frozen" if freeze or not has_batch_norm(module) else "cnn"
+    if kind == "small" and freeze:
+        raise InputError(f"the '{name}' network has no pretrained weights to freeze; name another --backbone")
+    recipe = given.recipe or kind
+    settings = given.over(METHODS[given.method].settings).over(RECIPES[recipe])
+    if (settings.perturbation == "features") != (kind == "frozen") and settings.perturbation != "none":
+        raise InputError(
+            f"the perturbation '{settings.perturbation}' of the recipe '{recipe}' does not suit the "
+            f"{'frozen' if kind == 'frozen' else 'trained'} backbone '{name}'; use --recipe {kind}"
+        )
+
+    steps = _steps(settings, kind, device, [len(paths) for paths in folders.paths.values()])
+    fastest = "bf16" if has_fast_bfloat16(device) else "fp32"
+    resolved = {"recipe": recipe, "backbone": name, "image_size": backbone.image_size, "device": device.type}
+    resolved |= {"freeze": kind == "frozen", "steps": steps, "epochs": None}
+    resolved |= {"precision": fastest if settings.precision == "auto" else settings.precision}
+    blueprint = Blueprint(
+        backbone=backbone,
+        classes=folders.classes,
+        sources=list(folders.sources),
+        targets=list(folders.targets),
+        frozen=kind == "frozen",
+        **settings.model_dump(include={"group_size", "whitened_layers", "bottleneck", "normalise_logits"}),
+    )
+    model = Classifier(blueprint, module)
+    return Plan(settings.model_copy(update=resolved), steps, folders, evaluation, model, device)
+
+
+def announce(plan: Plan) -> None:
+    settings, folders, spec = plan.settings, plan.folders, plan.model.blueprint.spec
+    for role, domains in (("Source", folders.sources), ("Target", folders.targets)):
+        for name, folder in domains.items():
+            classes = f" in {len(set(folders.labels[folder]))} classes" if role == "Source" else ""
+            say(f"{role}    {name}: {len(folders.paths[folder]):,} images{classes}")
+    look = f"{spec.size} px, {'grey' if spec.channels == 1 else 'colour'}"
+    say(f"Network   {settings.backbone}{', frozen' if settings.freeze else ''}, {look}")
+    mirroring = "on" if settings.mirror else "off"
+    say(f"Method    {settings.method}, recipe {settings.recipe}, mirroring {mirroring}")
+    say(f"Budget    {plan.steps:,} steps of {settings.batch_size} images per domain")
+    processes = f", {process_count()} processes" if process_count() > 1 else ""
+    say(f"Device    {settings.device}, {settings.precision}{processes}")
+
+
+def _scan(settings: Settings) -> Folders:
+    sources, targets = name_domains(settings.source), name_domains(settings.target)
+    for source in sources.values():
+        for target in targets.values():
+            check_apart(source, target)
+    found = {folder: scan_source(folder) for folder in sources.values()}
+    classes = sorted({name for each in found.values() for name in each.classes})
+    if len({name.casefold() for name in classes}) < len(classes):
+        raise InputError("the sources have classes that differ only in case; spell each class the same in all")
+    paths = {folder: each.paths for folder, each in found.items()}
+    paths |= {folder: scan_images(folder) for folder in targets.values()}
+    labels = {folder: labels_by_name(each, classes, folder) for folder, each in found.items()}
+    return Folders(sources, targets, classes, paths, labels)
+
+
+def _some_headers(paths: list[str]) -> list[Header]:
+    headers = []
+    for path in paths[:: math.ceil(len(paths) / HEADERS_READ)]:
+        try:
+            headers.append(probe(path))
+        except ImageError:
+            continue  # reported when the images are read
+    return headers
+
+
+def _steps(settings: Settings, kind: str, device: torch.device, sizes: list[int]) -> int:
+    images_per_step = settings.batch_size * process_count()
+    if settings.steps:
+        return settings.steps
+    if settings.epochs:
+        return math.ceil(settings.epochs * min(sizes) / images_per_step)
+    least, most = BUDGET_STEPS[kind, device.type]
+    return min(max(least, round(BUDGET_PASSES * max(sizes) // images_per_step, -2)), most)

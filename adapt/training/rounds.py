@@ -1,0 +1,95 @@
+"""Training runs in rounds. Each may begin with a survey of the targets, which steers its batches."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from lightning_fabric import Fabric
+from torch import Tensor
+
+from adapt.config import Settings
+from adapt.data.batches import Batches, Pool, common_mix
+from adapt.data.domains import Domain
+from adapt.nn.classifier import Blueprint, Network
+from adapt.nn.convert import copy_statistics
+from adapt.recipes import METHODS
+from adapt.training.passes import estimate_statistics, outputs_of, sample_size
+from adapt.training.survey import survey_classes
+
+MOST_SURVEYED = 4096
+
+
+@dataclass
+class Rounds:
+    blueprint: Blueprint
+    settings: Settings
+    sources: list[Domain]
+    targets: list[Domain]
+    fabric: Fabric
+    surveyed: dict[str, Tensor] = field(default_factory=dict)  # "rows.0" and "beliefs.0", for each target
+
+    @property
+    def length(self) -> int:
+        """In steps. Without surveys, a round is one pass over the largest domain."""
+        largest = max(len(domain.training) for domain in self.sources + self.targets)
+        return self.settings.survey_steps or math.ceil(largest / self._images_per_step)
+
+    def batches(self, number: int) -> Batches:
+        sources, targets, mix = self._pools()
+        shape = self.length, self.fabric.world_size, self.settings.batch_size
+        used = targets if METHODS[self.settings.method].loss else []
+        return Batches(sources, used, mix, shape, seed=[self.settings.seed, number])
+
+    def survey(self, network: Network, number: int, source: tuple[Tensor, Tensor] | None = None) -> None:
+        """Estimate the classes of the target images for a round. `source` is features and labels, if at hand."""
+        surveyed = {}
+        if self.fabric.is_global_zero:
+            random = np.random.default_rng([self.settings.seed, number, 1])
+            features, labels = source or self._source_features(network, random)
+            for position, domain in enumerate(self.targets):
+                rows = random.permutation(domain.training)[: min(MOST_SURVEYED, self.length * self._images_per_step)]
+                target = self._features(network, domain, rows)
+                beliefs = survey_classes(features, labels, target, len(self.blueprint.classes))
+                surveyed |= {f"rows.{position}": torch.from_numpy(rows), f"beliefs.{position}": beliefs}
+        self.surveyed = self.fabric.broadcast(surveyed)
+
+    def fit_statistics(self, network: Network, count: int) -> None:
+        """Estimate each domain's statistics afresh, on unperturbed images in the round's mix of classes."""
+        method, (sources, targets, _) = METHODS[self.settings.method], self._pools()
+        if not method.statistics_per_domain:
+            estimate_statistics(network, self.blueprint, 0, sources, count, self.fabric)
+            copy_statistics(network, 0, to=slice(None))
+            sources = []
+        for pool in sources + (targets if method.fits_target_statistics else []):
+            estimate_statistics(network, self.blueprint, pool.domain.number, [pool], count, self.fabric)
+
+    @property
+    def _images_per_step(self) -> int:
+        return self.settings.batch_size * self.fabric.world_size
+
+    def _pools(self) -> tuple[list[Pool], list[Pool], np.ndarray]:
+        mix = np.full(len(self.blueprint.classes), 1 / len(self.blueprint.classes))
+        targets = [Pool.even(domain) for domain in self.targets]
+        if self.surveyed:
+            rows, beliefs = (
+                [self.surveyed[f"{name}.{position}"].numpy() for position in range(len(targets))]
+                for name in ("rows", "beliefs")
+            )
+            mix = common_mix(beliefs)
+            targets = [Pool.of_target(*each, mix) for each in zip(self.targets, rows, beliefs, strict=True)]
+        balanced = self.settings.balance_classes or self.surveyed
+        return [Pool.of_source(each, mix) if balanced else Pool.even(each) for each in self.sources], targets, mix
+
+    def _source_features(self, network: Network, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+        even, features, labels = np.ones(len(self.blueprint.classes)), [], []
+        count = max(sample_size(self.blueprint) // 2, 8 * len(even)) // len(self.sources)
+        for domain in self.sources:
+            rows = np.unique(domain.training[Pool.of_source(domain, even).draw(count, random)])
+            features.append(self._features(network, domain, rows))
+            labels.append(torch.from_numpy(domain.images.labels[rows]))
+        return torch.cat(features), torch.cat(labels)
+
+    def _features(self, network: Network, domain: Domain, rows: np.ndarray) -> Tensor:
+        with self.fabric.autocast():
+            return outputs_of(network, self.blueprint.only(domain.number), domain.images.inputs, rows).features

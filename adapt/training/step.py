@@ -1,0 +1,129 @@
+"""One training step, as in the paper's figure: three batches, one forward pass, two losses."""
+
+import copy
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+import torch.nn.functional as F
+from lightning_fabric import Fabric
+from torch import Tensor
+from torch.optim.swa_utils import get_ema_multi_avg_fn
+
+from adapt.config import Settings
+from adapt.data.batches import Batch
+from adapt.data.perturb import VIEWS
+from adapt.nn.classifier import Classifier, Network, as_inputs
+from adapt.nn.losses import consistency_loss, diversity_loss, entropy_loss, mcc_loss, mec_loss
+from adapt.nn.whitening import split_batch
+from adapt.recipes import METHODS
+
+TEACHER_DECAY = 0.99
+WARM_UP = 0.15
+
+# name -> a function of the logits of each view, the network's own first, and a log prior
+TARGET_LOSSES: dict[str, Callable[[list[Tensor], Tensor | None], Tensor]] = {
+    "mec": lambda views, log_prior: mec_loss(views[0], views[1], log_prior),
+    "entropy": lambda views, _: entropy_loss(views[0]),
+    "consistency": lambda views, _: consistency_loss(views[0], views[1]),
+    "consistency-threshold": lambda views, _: consistency_loss(views[0], views[1], threshold=0.936),
+    "mcc": lambda views, _: mcc_loss(views[0]),
+}
+OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
+    "adam": torch.optim.Adam,
+    "adamw": torch.optim.AdamW,
+    "sgd": partial(torch.optim.SGD, momentum=0.9),
+}
+
+
+class Learner:
+    """The network with its optimizer and, if the method has one, its teacher. A step never waits for the host."""
+
+    def __init__(self, model: Classifier, settings: Settings, steps: int, fabric: Fabric) -> None:
+        self.settings, self.method, self.steps, self.fabric = settings, METHODS[settings.method], steps, fabric
+        self.blueprint, self.network = model.blueprint, model.network.train()
+        self.teacher = copy.deepcopy(self.network).requires_grad_(False) if self.method.teacher else None
+        self.weak, self.strong = (partial(view, mirror=settings.mirror) for view in VIEWS[settings.perturbation])
+
+        self.peak_rates = settings.learning_rate, settings.head_learning_rate
+        groups: list[list[Tensor]] = [[], []]
+        for name, parameter in self.network.named_parameters():
+            groups[not name.startswith("body.backbone.")].append(parameter)
+        self.optimizer = OPTIMIZERS[settings.optimizer](
+            [{"params": group} for group in groups], weight_decay=settings.weight_decay, fused=True
+        )
+        self.wrapped = fabric.setup_module(self.network, move_to_device=False)
+
+    @property
+    def outcome(self) -> Network:
+        """The network that the user gets."""
+        return self.teacher or self.network
+
+    def step(self, batch: Batch, index: int) -> Tensor:
+        """Learn from one batch. Returns the source loss and the target loss, on the device."""
+        for group, peak in zip(self.optimizer.param_groups, self.peak_rates, strict=True):
+            group["lr"] = peak * self._rate_factor((index + 0.5) / self.steps)
+        ramp = min(1.0, (index + 1) / max(1.0, self.settings.ramp * self.steps))
+        losses = self.losses(batch)
+        self.fabric.backward(losses[0] + ramp * losses[1])
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+        if self.teacher is not None:
+            self._update_teacher(self.teacher, min(TEACHER_DECAY, index / (index + 1)))
+        return losses.detach()
+
+    def losses(self, batch: Batch) -> Tensor:
+        settings, count = self.settings, self.method.views
+        # Half of the source is perturbed like each target view, so that the domains' statistics compare.
+        halves = [as_inputs(rows).chunk(2) for rows in batch.sources]
+        sources = [view for first, second in halves for view in (self.weak(first), self.strong(second))]
+        targets = [as_inputs(rows) for rows in batch.targets]
+        perturbations = (self.strong,) if self.teacher is not None else (self.weak, self.strong)[:count]
+        views = [perturb(images) for images in targets for perturb in perturbations]
+
+        with split_batch(self.network, self._shares(len(batch.sources), count)):
+            logits = self.wrapped(_joined(sources + views)).logits.split(settings.batch_size)
+
+        source_loss = target_loss = logits[0].new_zeros(())
+        for own, labels in zip(logits, batch.labels, strict=False):
+            source_loss = source_loss + F.cross_entropy(own, labels, label_smoothing=settings.label_smoothing)
+        for position, beliefs in enumerate(batch.beliefs):
+            start = len(batch.sources) + position * count
+            own_views = list(logits[start : start + count])
+            taught = self._ask_teacher(targets[position], position)
+            log_prior = None if beliefs is None else settings.neighbour_weight * (beliefs + 1e-3).log()
+            loss = TARGET_LOSSES[str(self.method.loss)](own_views + taught, log_prior)
+            diversity = diversity_loss(torch.cat(own_views), batch.mix)
+            target_loss = target_loss + settings.target_weight * loss + settings.diversity_weight * diversity
+        return torch.stack([source_loss / max(1, len(batch.sources)), target_loss / max(1, len(targets))])
+
+    def _shares(self, sources: int, views: int) -> list[int]:
+        if not self.method.statistics_per_domain:
+            return self.blueprint.only(-1)
+        return [min(sources, 1)] * len(self.blueprint.sources) + [views] * len(self.blueprint.targets)
+
+    @torch.no_grad()
+    def _ask_teacher(self, images: Tensor, target: int) -> list[Tensor]:
+        if self.teacher is None:
+            return []
+        shares = self.blueprint.only(len(self.blueprint.sources) + target)
+        with self.fabric.autocast(), split_batch(self.teacher, shares):
+            return [self.teacher(_joined([self.weak(images)])).logits]
+
+    def _update_teacher(self, teacher: Network, decay: float) -> None:
+        old, new = ([*each.parameters(), *each.buffers()] for each in (teacher, self.network))
+        get_ema_multi_avg_fn(decay)(old, new, None)
+
+    def _rate_factor(self, progress: float) -> float:
+        """Tenfold drops where the settings name them, as in the paper; otherwise one cycle."""
+        if self.settings.decay_at:
+            return 0.1 ** sum(progress > point for point in self.settings.decay_at)
+        if progress < WARM_UP:
+            return progress / WARM_UP
+        return (1 + math.cos(math.pi * (progress - WARM_UP) / (1 - WARM_UP))) / 2
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    joined = torch.cat(parts)
+    return joined.contiguous(memory_format=torch.channels_last) if joined.ndim == 4 else joined

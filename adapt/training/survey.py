@@ -1,0 +1,65 @@
+"""Estimate each target image's class from features alone, in a way that a skewed target does not mislead.
+
+Two ridge classifiers vote: one fitted to the source's labels, and one to the target's current beliefs.
+The votes are spread over each image's nearest target neighbours, and the target is centred anew on the
+mean of its class centres, which does not depend on how many images each class has.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+NEIGHBOURS = 10
+NEIGHBOUR_SAY = 0.85  # against an image's own vote
+HOPS = 5
+ROUNDS = 10
+SHARPNESS = 4.0
+SOURCE_RIDGE, TARGET_RIDGE = 5.0, 1.0
+
+
+def survey_classes(source: Tensor, labels: Tensor, target: Tensor, classes: int) -> Tensor:
+    """Beliefs [N, classes] about target features [N, D], given source features and their labels."""
+    source, target = _standardised(source), _standardised(target)
+    known = F.one_hot(labels, classes).float()
+    by_source = _ridge(source, known, SOURCE_RIDGE)
+    neighbours, closeness = neighbour_graph(target)
+
+    votes = _standardised(target @ by_source)
+    for _ in range(ROUNDS):
+        own = spread = (SHARPNESS * votes).softmax(1)
+        for _ in range(HOPS):
+            spread = own.lerp((spread[neighbours] * closeness[:, :, None]).sum(1), NEIGHBOUR_SAY)
+        beliefs = F.normalize(spread.square(), p=1)
+        centred = target - ((beliefs.T @ target) / (beliefs.sum(0)[:, None] + 1)).mean(0)
+        votes = _scaled(_scaled(centred @ by_source) + _scaled(centred @ _ridge(target, beliefs, TARGET_RIDGE)))
+    return F.normalize((SHARPNESS * votes).softmax(1) * beliefs.sqrt(), p=1)
+
+
+def neighbour_graph(features: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's nearest other rows [N, k], and their weights, which favour mutual neighbours."""
+    centred = features - features.mean(0)
+    variances, directions = torch.linalg.eigh((centred.T @ centred).double() / len(centred))
+    # The strongest directions often hold style rather than class, so they are damped.
+    damped = F.normalize(centred @ (directions / (variances + variances.mean() + 1e-12).sqrt()).float())
+    count = min(NEIGHBOURS + 1, len(features))
+    nearest = torch.cat([(rows @ damped.T).topk(count).indices for rows in damped.split(1024)])
+    nearest = nearest[:, 1:] if count > 1 else nearest
+    mutual = (nearest[nearest] == torch.arange(len(nearest), device=nearest.device)[:, None, None]).any(2)
+    return nearest, F.normalize(mutual + 0.05, p=1)
+
+
+def _ridge(features: Tensor, classes: Tensor, strength: float) -> Tensor:
+    """Weights [D, classes] of a least-squares classifier in which all classes count alike."""
+    weights = F.normalize((classes / classes.sum(0).clamp_min(1)).sum(1, keepdim=True), p=1, dim=0)
+    centred = features - (weights * features).sum(0)
+    penalty = strength * torch.eye(features.shape[1], device=features.device)
+    return torch.linalg.solve(centred.T @ (weights * centred) + penalty, centred.T @ (weights * classes))
+
+
+def _standardised(values: Tensor) -> Tensor:
+    deviation = values.std(0, correction=0)
+    return (values - values.mean(0)) / (deviation + 1e-3 * deviation.mean() + 1e-12)
+
+
+def _scaled(votes: Tensor) -> Tensor:
+    return votes / (votes.std(correction=0) + 1e-12)
