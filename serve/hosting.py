@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import bentoml
+from bentoml._internal.server.http.traffic import TimeoutMiddleware
 from bentoml._internal.utils.analytics.usage_stats import do_not_track
 from bentoml.exceptions import BentoMLException
 from pydantic import Field
@@ -39,8 +40,10 @@ def stop_usage_reports() -> None:
 
 class GatedService(bentoml.Service[Any]):
     def to_asgi(self, is_main: bool = True) -> Any:
-        # A middleware added the usual way would run inside BentoML's metrics and timeout.
         app: Any = super().to_asgi(is_main)
+        # Its timers are never cancelled, so each request would hold memory for a minute. We time our own.
+        app.user_middleware = [layer for layer in app.user_middleware if layer.cls is not TimeoutMiddleware]
+        # A middleware added the usual way would run inside BentoML's metrics and tracing.
         return Gate(app, Settings.from_environment())
 
     @property

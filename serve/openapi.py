@@ -18,7 +18,6 @@ UPLOAD_FAILURES = {
     "413": "The request is past a limit that /info states.",
     "415": "The body is not multipart/form-data.",
     "503": "The queue is full. Retry-After says when to try again.",
-    "504": "No answer was ready in time.",
 }
 
 
@@ -29,7 +28,7 @@ def describe(settings: Settings) -> Json:
             "Classify one image.",
             {"image": FILE},
             _ref(Prediction),
-            {"422": "The file is no image that can be classified."},
+            {"422": "The file is no image that can be classified.", "504": "No answer was ready in time."},
         ),
         "/classify_batch": _post(
             "Classify several images. The answers keep their order, and a bad image gets an error.",

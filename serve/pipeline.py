@@ -17,6 +17,7 @@ from serve.refusals import Reason, Refusal
 from serve.sessions import CPU, MAX_BATCH
 from serve.settings import Settings
 
+ANSWER_SECONDS = 60
 CPU_BATCH = 4  # a CPU gains nothing from more, and every request waits for its whole batch
 LANES = 2  # the second fills the gaps in which the first waits for a thread or copies to the GPU
 
@@ -44,13 +45,15 @@ class Pipeline:
     async def classify(self, image: bytes, top_k: int) -> Prediction | Refusal:
         """A refusal is returned, not raised, so that one bad image never fails its neighbours."""
         try:
-            pixels = await asyncio.wrap_future(
-                self._decoders.submit(decode, image, self.classifier.spec, self._limits)
-            )
+            async with asyncio.timeout(ANSWER_SECONDS):
+                decoding = self._decoders.submit(decode, image, self.classifier.spec, self._limits)
+                pixels = await asyncio.wrap_future(decoding)
+                probabilities = await asyncio.wrap_future(self._batcher.submit(pixels))
         except ImageError as error:
             reason = Reason.TOO_MANY_PIXELS if isinstance(error, ImageTooLarge) else Reason.BAD_IMAGE
             return _refuse(reason, str(error))
-        probabilities = await asyncio.wrap_future(self._batcher.submit(pixels))
+        except TimeoutError:
+            return _refuse(Reason.SLOW_ANSWER, f"no answer within {ANSWER_SECONDS} seconds. Try again later.")
         if not np.isfinite(probabilities).all():
             return _refuse(Reason.NOT_FINITE, NOT_FINITE)
         prediction = Prediction.from_probabilities(probabilities, self.classifier.card.classes, top_k)

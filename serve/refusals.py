@@ -18,6 +18,7 @@ class Reason(StrEnum):
     BAD_IMAGE = "bad_image"
     NOT_FINITE = "not_finite"
     QUEUE_FULL = "queue_full"
+    SLOW_ANSWER = "slow_answer"
 
 
 STATUS = {
@@ -33,6 +34,7 @@ STATUS = {
     Reason.BAD_IMAGE: 422,
     Reason.NOT_FINITE: 422,
     Reason.QUEUE_FULL: 503,
+    Reason.SLOW_ANSWER: 504,
 }
 
 

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from adapt.images import InputError, Limits
 from serve.devices import Device
@@ -35,6 +35,13 @@ class Settings(BaseModel):
     max_queue: int = Field(default=128, ge=1)
     max_megabytes: int = Field(default=32, ge=1)
     max_megapixels: int = Field(default=64, ge=1)
+
+    @field_validator("model")
+    @classmethod
+    def _absolute(cls, path: Path) -> Path:
+        if not path.is_absolute():
+            raise ValueError("it must be an absolute path, since workers run in another folder")
+        return path
 
     @classmethod
     def from_environment(cls) -> Self:

@@ -48,7 +48,7 @@ async function connect() {
     const info = await call("info");
     const provider = info.provider.replace("ExecutionProvider", "");
     byId("model").textContent =
-      `${info.classes.length} classes · adapted to ${info.target} · ${info.precision} on ${provider}`;
+      `${info.classes.length} classes · domain: ${info.target} · ${info.precision} on ${provider}`;
     byId("sign-in").hidden = true;
     byId("drop-zone").hidden = false;
     if (token) byId("choose").focus();

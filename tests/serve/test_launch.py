@@ -49,9 +49,10 @@ def test_help_loads_no_heavy_library(module: str) -> None:
 
 
 def test_every_wrong_variable_is_named_and_the_token_is_not_shown(monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setenv("DWT_MEC_MODEL", "relative.onnx")
     monkeypatch.setenv("DWT_MEC_TOKEN", "open sesame")
     monkeypatch.setenv("DWT_MEC_MAX_QUEUE", "0")
-    with pytest.raises(InputError, match=r"DWT_MEC_TOKEN must.*DWT_MEC_MAX_QUEUE is '0'") as error:
+    with pytest.raises(InputError, match=r"absolute.*DWT_MEC_TOKEN must.*DWT_MEC_MAX_QUEUE is '0'") as error:
         Settings.from_environment()
     assert "sesame" not in str(error.value)
 
