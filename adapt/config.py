@@ -60,6 +60,7 @@ class Settings(BaseModel):
     balance_classes: bool = False
     survey_steps: int = Field(0, ge=0)
     neighbour_weight: float = Field(0.0, ge=0)
+    ease_off: bool = False
     held_out: int = Field(0, ge=0)
 
     precision: Literal["auto", "fp32", "bf16"] = "auto"
@@ -110,7 +111,9 @@ def read_settings_file(path: Folder) -> dict[str, Any]:
         wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         values = tomllib.loads("\n".join(content.decode("utf-16" if wide else "utf-8-sig").splitlines()))
     except OSError as error:
-        raise InputError(f"cannot read the settings file '{path}' ({error.strerror}); check the path") from None
+        raise InputError(
+            f"cannot read the settings file '{path}' ({error.strerror}); check the path"
+        ) from None
     except UnicodeDecodeError:
         raise InputError(f"the settings file '{path}' is not Unicode text; save it as UTF-8") from None
     except tomllib.TOMLDecodeError as error:

@@ -1,6 +1,7 @@
 """What the commands show: lines that stay plain text, and progress bars."""
 
 import os
+import sys
 import time
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
@@ -17,6 +18,12 @@ SECONDS_BETWEEN_LOG_LINES = 30
 def say(text: str = "") -> None:
     if _speaks():
         print(printable(text), flush=True)
+
+
+def note(text: str) -> None:
+    """A remark by the way. It goes to standard error, where it cannot spoil JSON."""
+    if _speaks():
+        print(printable(text), file=sys.stderr, flush=True)
 
 
 def track(items: Iterable[Item], description: str, total: int, done: int = 0) -> Iterator[Item]:

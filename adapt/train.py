@@ -7,7 +7,13 @@ from typing import Any
 from adapt.config import Settings, overlay, read_settings_file
 from adapt.errors import exit_on_input_error
 
-PLACEHOLDERS = {"source": "[NAME=]DIR", "target": "[NAME=]DIR", "out": "RUN", "eval": "DIR", "weights": "FILE"}
+PLACEHOLDERS = {
+    "source": "[NAME=]DIR",
+    "target": "[NAME=]DIR",
+    "out": "RUN",
+    "eval": "DIR",
+    "weights": "FILE",
+}
 
 
 def train(settings: Settings, *, resume: bool = False, overwrite: bool = False) -> dict[str, Any]:
@@ -26,7 +32,10 @@ def build_parser() -> argparse.ArgumentParser:
         options: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
         if field.annotation is not bool:
             placeholder = PLACEHOLDERS.get(name, "N" if field.annotation in (int, int | None) else "NAME")
-            options = {"action": "append" if field.annotation == list[str] else "store", "metavar": placeholder}
+            options = {
+                "action": "append" if field.annotation == list[str] else "store",
+                "metavar": placeholder,
+            }
         flag = "--" + name.replace("_", "-")
         parser.add_argument(flag, help=field.description, default=argparse.SUPPRESS, **options)
     parser.add_argument("--config", metavar="FILE", help="a TOML file of settings, which flags override")

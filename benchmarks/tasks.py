@@ -36,18 +36,24 @@ class Bench:
 
     def labelled(self, name: str) -> Path:
         base, _, variant = name.partition(":")
-        whole = self.data / base / "labelled"
+        whole = self.data.absolute() / base / "labelled"
         if not variant:
             return whole
         found = scan_labelled(whole)
         images = list(zip(found.paths, found.labels, strict=True))
         random.Random(0).shuffle(images)
         if variant == "skewed":  # all of the first two classes, a tenth of the others, none of the last
-            by_class = [[image for image in images if image[1] == label] for label in range(len(found.classes))]
+            by_class = [
+                [image for image in images if image[1] == label] for label in range(len(found.classes))
+            ]
             images = [image for n, own in enumerate(by_class[:-1]) for image in (own if n < 2 else own[::10])]
         else:
-            images = images[int(variant == "odd") :: 2] if variant in ("even", "odd") else images[: int(variant)]
-        return self._linked(f"{base}-{variant}", lambda: {f"{found.classes[y]}/{Path(x).name}": x for x, y in images})
+            images = (
+                images[int(variant == "odd") :: 2] if variant in ("even", "odd") else images[: int(variant)]
+            )
+        return self._linked(
+            f"{base}-{variant}", lambda: {f"{found.classes[y]}/{Path(x).name}": x for x, y in images}
+        )
 
     def unlabelled(self, name: str) -> Path:
         """The same images in one flat folder, in an order that gives no class away."""
@@ -61,27 +67,34 @@ class Bench:
 
     def scored(self, name: str) -> Path:
         """A set's test split if it has one, or else the target itself."""
-        test = self.data / name / "test"
+        test = self.data.absolute() / name / "test"
         return test if test.is_dir() else self.labelled(name)
 
     def folder(self, task: str, settings: dict[str, Any]) -> Path:
         words = [task, *(f"{name}={value}" for name, value in sorted(settings.items()))]
-        return self.work / "runs" / ",".join(words).replace("/", "_").replace(":", "_")
+        return self.work.absolute() / "runs" / ",".join(words).replace("/", "_").replace(":", "_")
+
+    def settings(self, task: str, **settings: Any) -> Settings:
+        sources, target = task.split("-")
+        return Settings(
+            source=[f"{name}={self.labelled(name)}" for name in sources.split("+")],
+            target=f"{target}={self.unlabelled(target)}",
+            eval=self.scored(target),
+            out=self.folder(task, settings),
+            keep_candidates=True,
+            **settings,
+        )
+
+    def finished(self, task: str, **settings: Any) -> dict[str, Any] | None:
+        path = self.folder(task, settings) / "summary.json"
+        return json.loads(path.read_bytes()) if path.exists() else None
 
     def run(self, task: str, **settings: Any) -> dict[str, Any]:
         """The summary of this run, which is trained first if need be."""
-        out, (sources, target) = self.folder(task, settings), task.split("-")
-        if (out / "summary.json").exists():
-            return json.loads((out / "summary.json").read_bytes())
-        folders = {
-            "source": [f"{name}={self.labelled(name)}" for name in sources.split("+")],
-            "target": f"{target}={self.unlabelled(target)}",
-            "eval": self.scored(target),
-        }
-        return train(Settings(**folders, out=out, keep_candidates=True, **settings), resume=True)
+        return self.finished(task, **settings) or train(self.settings(task, **settings), resume=True)
 
     def _linked(self, name: str, links: Callable[[], dict[str, str]]) -> Path:
-        folder = self.work / "sets" / name
+        folder = self.work.absolute() / "sets" / name
         if not folder.exists():
             partial = folder.with_suffix(".partial")
             shutil.rmtree(partial, ignore_errors=True)

@@ -20,12 +20,16 @@ def fit_signature(target: Outputs) -> tuple[Tensor, Tensor, Tensor]:
     features, predicted = target.features.double(), F.one_hot(target.logits.argmax(1)).double()
     mean, counts = features.mean(0), predicted.sum(0)
     centres = (predicted.T @ (features - mean))[counts > 0] / counts[counts > 0, None]
-    class_directions = torch.linalg.svd(centres, full_matrices=False).Vh[: min(len(centres) - 1, len(mean) // 2)]
+    class_directions = torch.linalg.svd(centres, full_matrices=False).Vh[
+        : min(len(centres) - 1, len(mean) // 2)
+    ]
     rest = features - mean
     rest = rest - rest @ class_directions.T @ class_directions
 
     _, lengths, directions = torch.linalg.svd(rest, full_matrices=False)
-    count = min(MOST_DIRECTIONS, len(features) // IMAGES_PER_DIRECTION, int((lengths > 1e-2 * lengths[0]).sum()))
+    count = min(
+        MOST_DIRECTIONS, len(features) // IMAGES_PER_DIRECTION, int((lengths > 1e-2 * lengths[0]).sum())
+    )
     weight = directions[:count] * (len(features) ** 0.5 / lengths[:count, None])
     # Without drift, the score is the sampling noise of the window's mean and of the mean fitted here.
     threshold = NOISE_MULTIPLE * (1 / WINDOW + 1 / len(features))

@@ -18,7 +18,7 @@ from adapt.training.passes import outputs_of
 LEAST_SCORED = 32
 COLLAPSED_SHARE = 0.9
 SOURCE_ACCURACY_SLACK = 0.05
-AGREEMENT_NOISE = 1.0  # over the root of the number of images: about two standard errors of a difference
+AGREEMENT_NOISE = 1.5  # over the root of the number of images: about two standard errors of a difference
 
 
 def score_held_out(
@@ -51,7 +51,9 @@ def cluster_agreement(outputs: Outputs) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # about duplicate images
         warnings.filterwarnings("ignore", "The number of unique classes")
-        return float(adjusted_mutual_info_score(clusters.fit_predict(features), outputs.logits.argmax(1).numpy()))
+        return float(
+            adjusted_mutual_info_score(clusters.fit_predict(features), outputs.logits.argmax(1).numpy())
+        )
 
 
 def largest_share(logits: Tensor) -> float:

@@ -24,6 +24,7 @@ class Pool:
     rows: np.ndarray
     chances: np.ndarray
     beliefs: np.ndarray | None = None  # [rows, classes], from a survey
+    apart: float = 1.0  # from the source, also from a survey
 
     @classmethod
     def even(cls, domain: Domain) -> "Pool":
@@ -35,8 +36,8 @@ class Pool:
         return cls(domain, domain.training, mix[labels] / np.bincount(labels)[labels])
 
     @classmethod
-    def of_target(cls, domain: Domain, rows: np.ndarray, beliefs: np.ndarray, mix: np.ndarray) -> "Pool":
-        return cls(domain, rows, beliefs @ (mix / _floored_shares(beliefs)), beliefs)
+    def of_target(cls, domain: Domain, rows: np.ndarray, beliefs: np.ndarray, apart: float, mix: np.ndarray) -> "Pool":
+        return cls(domain, rows, beliefs @ (mix / _floored_shares(beliefs)), beliefs, apart)
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Positions in the pool, by systematic sampling: each comes up as often as is due, to within one."""
@@ -57,6 +58,7 @@ class Batch(NamedTuple):
     labels: list[Tensor]
     targets: list[Tensor]
     beliefs: list[Tensor | None]  # for each target, [m, classes]
+    apart: list[float]
     mix: Tensor  # the class shares that the batch is drawn toward
 
 
@@ -83,7 +85,7 @@ class Batches:
             tensor = torch.as_tensor(values)
             return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
 
-        batch = Batch([], [], [], [], send(self.mix))
+        batch = Batch([], [], [], [], [pool.apart for pool, _ in self.targets], send(self.mix))
         for pool, positions in self.sources:
             rows = pool.rows[positions[step, rank]]
             batch.sources.append(send(pool.domain.images.inputs.take(rows)))

@@ -11,7 +11,7 @@ import torch
 
 from adapt.console import track
 from adapt.data.rows import RowCache, Rows
-from adapt.images import ImageError, InputError, LabelledFolder, PixelSpec, decode
+from adapt.images import ImageError, InputError, LabelledFolder, PixelSpec, decode, scan_labelled
 
 MOST_SKIPPED_SHARE = 0.1
 ALWAYS_SKIPPABLE = 5
@@ -60,6 +60,11 @@ def collect(
     digest.update(kept_labels.tobytes())
     kept_paths = [paths[index] for index in kept]
     return Collection(os.fspath(folder), kept_paths, kept_labels, pixels, pixels, skipped, digest.hexdigest())
+
+
+def scan_evaluation(folder: str | os.PathLike[str], classes: list[str]) -> LabelledFolder:
+    found = scan_labelled(folder)
+    return LabelledFolder(classes, found.paths, labels_by_name(found, classes, folder))
 
 
 def labels_by_name(found: LabelledFolder, classes: list[str], folder: str | os.PathLike[str]) -> list[int]:

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from adapt.console import duration, say, track
+from adapt.console import duration, note, track
 from adapt.data.collection import Collection
 from adapt.data.rows import RowCache, cache_folder
 from adapt.nn.classifier import Classifier, as_inputs
@@ -45,7 +45,7 @@ def attach_features(
                 store.executemany("INSERT OR REPLACE INTO features VALUES (?, ?)", entries)
             if start == batch_size:  # the first batch also pays for warming up
                 expected = duration((time.monotonic() - began) * len(starts))
-                say(f"Features of {len(queue):,} new images: expect about {expected}.")
+                note(f"Features of {len(queue):,} new images: expect about {expected}.")
 
         for images, its_keys in zip(collections, keys, strict=True):
             stored = (np.frombuffer(_look_up(store, key) or b"", np.float32) for key in its_keys)
@@ -78,7 +78,9 @@ def _open_store(name: str) -> sqlite3.Connection:
     try:
         return _connect(str(cache_folder() / f"features-{name}.sqlite"))
     except (OSError, sqlite3.DatabaseError) as error:
-        say(f"The feature cache cannot be used ({error}). Remove it, or set DWT_MEC_CACHE to another folder.")
+        note(
+            f"The feature cache cannot be used ({error}). Remove it, or set DWT_MEC_CACHE to another folder."
+        )
         return _connect("")  # a temporary database
 
 

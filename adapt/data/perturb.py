@@ -58,12 +58,16 @@ class Perturbation:
 
     def _blur(self, images: Tensor) -> Tensor:
         channels, reach = images.shape[1], math.ceil(3 * self.blur)
-        taps = torch.arange(-reach, reach + 1, device=images.device).square().div(-2 * self.blur**2).softmax(0)
+        taps = (
+            torch.arange(-reach, reach + 1, device=images.device).square().div(-2 * self.blur**2).softmax(0)
+        )
         kernel = torch.outer(taps, taps).expand(channels, 1, -1, -1)
         return F.conv2d(F.pad(images, (reach,) * 4, mode="replicate"), kernel, groups=channels)
 
     def _recolour(self, images: Tensor) -> Tensor:
-        brightness, contrast, saturation = _uniform(images, 1 - self.colour, 1 + self.colour, 3, 1, 1).split(1, 1)
+        brightness, contrast, saturation = _uniform(images, 1 - self.colour, 1 + self.colour, 3, 1, 1).split(
+            1, 1
+        )
         grey = images.mean(1, keepdim=True)
         images = grey.lerp(images, saturation * (_uniform(images, 0, 1, 1, 1, 1) >= self.grey))
         level = grey.mean((2, 3), keepdim=True)

@@ -57,7 +57,7 @@ class Rows:
 class RowCache:
     """Hands out `Rows` that together take at most `megabytes` of memory."""
 
-    def __init__(self, megabytes: int) -> None:
+    def __init__(self, megabytes: int = 2048) -> None:
         self._bytes_left = megabytes << 20
 
     def allocate(self, most_rows: int, shape: tuple[int, ...], dtype: DTypeLike) -> Rows:
@@ -66,4 +66,4 @@ class RowCache:
             self._bytes_left -= size
             return Rows(io.BytesIO(bytes(size)), shape, dtype)
         # The system's temporary folder is often memory itself. The file has no name, so none is left behind.
-        return Rows(tempfile.TemporaryFile(dir=cache_folder()), shape, dtype)  # noqa: SIM115
+        return Rows(tempfile.TemporaryFile(dir=cache_folder()), shape, dtype)

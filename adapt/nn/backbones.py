@@ -96,7 +96,9 @@ def _load_transformers(name: str, size: int) -> tuple[Backbone, nn.Module]:
 
     logging.disable_progress_bar()
     logging.set_verbosity_error()
-    with _explaining(name, "check the name, or download the model elsewhere and give its folder as --backbone"):
+    with _explaining(
+        name, "check the name, or download the model elsewhere and give its folder as --backbone"
+    ):
         model, loading = AutoModel.from_pretrained(name, dtype=torch.float32, output_loading_info=True)
     if model.main_input_name != "pixel_values":
         raise InputError(f"'{name}' is no image backbone; give one such as facebook/dinov2-small")
@@ -128,7 +130,9 @@ def _fit_positions(model: Any, size: int) -> None:
         return
     if size % patch:
         below = max(patch, size - size % patch)
-        raise InputError(f"this backbone takes multiples of {patch} pixels, not {size}; use --image-size {below}")
+        raise InputError(
+            f"this backbone takes multiples of {patch} pixels, not {size}; use --image-size {below}"
+        )
     side = model.config.image_size // patch
     tokens, grid = positions.data.split([positions.shape[1] - side**2, side**2], 1)
     grid = F.interpolate(grid.mT.unflatten(2, (side, side)), size // patch, mode="bicubic", antialias=True)

@@ -10,7 +10,9 @@ class StandardiseDomains(torch.autograd.Function):
     """Each domain is normalised straight into its rows of one output, which saves a concatenation."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, scale: Tensor, shift: Tensor, layer: Any, rows: dict[int, slice]) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor, scale: Tensor, shift: Tensor, layer: Any, rows: dict[int, slice]
+    ) -> Tensor:
         y = torch.empty_like(x)
         ctx.eps, ctx.domains = layer.eps, []
         for domain, part in rows.items():

@@ -1,7 +1,7 @@
 """The Domain-specific Whitening Transform: equations 2 to 5 of Roy et al., CVPR 2019."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -54,7 +54,7 @@ class DomainWhitening(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         images = x if x.ndim == 4 else x.reshape(*x.shape[:2], -1, 1)
         rows = self._rows_by_domain(len(x))
-        with torch.autocast(x.device.type, enabled=False):
+        with _without_autocast(x.device.type):
             if self.training:
                 function = StandardiseDomains if self.group_size == 1 else WhitenDomains
                 y = function.apply(images, self.weight, self.bias, self, rows)
@@ -106,6 +106,11 @@ class DomainWhitening(nn.Module):
         }
 
 
+def _without_autocast(device: str) -> AbstractContextManager[Any]:
+    """The statistics stay in float32, whatever the activations are."""
+    return torch.autocast(device, enabled=False) if torch.amp.is_autocast_available(device) else nullcontext()
+
+
 def whitening_layers(network: nn.Module) -> list[DomainWhitening]:
     return [module for module in network.modules() if isinstance(module, DomainWhitening)]
 
@@ -116,7 +121,9 @@ def split_batch(network: nn.Module, shares: Sequence[int]) -> Iterator[None]:
     layers = whitening_layers(network)
     before = [layer.shares for layer in layers]
     if any(len(old) != len(shares) for old in before) or min(shares) < 0 or not any(shares):
-        raise ValueError(f"shares {tuple(shares)} need one count for each of the network's domains, not all 0")
+        raise ValueError(
+            f"shares {tuple(shares)} need one count for each of the network's domains, not all 0"
+        )
     for layer in layers:
         layer.shares = tuple(shares)
     try:

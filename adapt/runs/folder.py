@@ -47,7 +47,9 @@ class RunFolder:
 
     def read_record(self) -> Record:
         if not self.record.exists():
-            raise InputError(f"'{self.path}' is no run folder, as it has no run.json; give adapt.train's --out")
+            raise InputError(
+                f"'{self.path}' is no run folder, as it has no run.json; give adapt.train's --out"
+            )
         content = read_json(self.record)
         with reading(self.record):
             if content["format_version"] > FORMAT_VERSION:
@@ -60,17 +62,17 @@ class RunFolder:
     def write_record(self, record: Record) -> None:
         write_json(self.record, record.model_dump(mode="json"))
 
-    def check_free(self, resume: bool, overwrite: bool) -> None:
-        """Refuse to write where something could be lost."""
+    def check_free(self, resume: bool | None, overwrite: bool) -> None:
+        """Refuse to write where something could be lost. `resume` is None for a command that cannot."""
         if resume and overwrite:
             raise InputError("--resume and --overwrite exclude each other; give one of them")
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"'{self.path}' is a file; give a folder as --out")
         if self.record.exists() and self._has_own_record():
             if not resume and not overwrite:
+                go_on = "" if resume is None else "continue it with --resume, "
                 raise InputError(
-                    f"'{self.path}' already holds a run; continue it with --resume, replace it with "
-                    "--overwrite, or give another --out"
+                    f"'{self.path}' already holds a run; {go_on}replace it with --overwrite, or give another --out"
                 )
         elif foreign := [path for path in self._own_files() if path.exists()]:
             raise InputError(f"'{foreign[0]}' is not part of a readable run; move it, or give another --out")

@@ -96,7 +96,9 @@ class Run:
         for position, name in enumerate(self.record.blueprint.targets):
             tensors |= with_prefix(f"readout.{position}", vars(self.readouts[name]))
         write_tensors(self.folder.model, tensors)
-        write_tensors(self.folder.samples, with_prefix("source", vars(source)) | with_prefix("pixels", pixels))
+        write_tensors(
+            self.folder.samples, with_prefix("source", vars(source)) | with_prefix("pixels", pixels)
+        )
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:

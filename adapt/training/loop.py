@@ -1,11 +1,10 @@
 """The training loop: rounds, steps, scores on held-out images, checkpoints, and stopping on request."""
 
 import copy
-import json
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -18,7 +17,7 @@ from adapt.data.batches import Batches
 from adapt.errors import InputError
 from adapt.nn.classifier import as_inputs
 from adapt.nn.convert import colour_like_source, copy_statistics
-from adapt.runs.files import write_bytes, write_tensors
+from adapt.runs.files import write_lines, write_tensors
 from adapt.runs.folder import RunFolder
 from adapt.training.checkpoint import Progress, restore_checkpoint, save_checkpoint
 from adapt.training.passes import sample_size
@@ -47,7 +46,9 @@ class Loop:
         first, last = self.progress.step, self.learner.steps
         if first < last:
             batches = self.rounds.batches(first // self.rounds.length)
-            say(f"Expected  about {duration(self._seconds_per_step(batches) * (last - first) * 1.15)} of training")
+            say(
+                f"Expected  about {duration(self._seconds_per_step(batches) * (last - first) * 1.15)} of training"
+            )
             with _stop_requests() as stop_signals:
                 self._train(batches, stop_signals)
         return self.progress
@@ -118,11 +119,11 @@ class Loop:
     def _log(self, is_candidate: bool) -> None:
         losses = torch.stack(self._losses).mean(0)
         self._losses.clear()
-        self._require_finite([losses])
+        require_finite([losses], self.progress.step)
         line = {"step": self.progress.step, "source_loss": losses[0].item(), "target_loss": losses[1].item()}
         if is_candidate and self.fabric.is_global_zero:
             network, rounds = self.learner.outcome, self.rounds
-            self._require_finite(list(network.parameters()))
+            require_finite(network.state_dict().values(), self.progress.step)
             if not self.learner.method.statistics_per_domain:
                 copy_statistics(network, -1, to=slice(None))
             with self.fabric.autocast():
@@ -130,19 +131,11 @@ class Loop:
             write_tensors(self.folder.candidate(self.progress.step), network.state_dict())
         self.progress.metrics.append(line)
 
-    def _require_finite(self, tensors: list[Tensor]) -> None:
-        if not torch.stack([tensor.isfinite().all() for tensor in tensors]).all():
-            raise InputError(
-                f"the loss or the weights stopped being finite by step {self.progress.step:,}; start anew with "
-                'a lower learning_rate and head_learning_rate, or with precision = "fp32", in a --config file. '
-                "Any earlier checkpoint is intact"
-            )
-
     def _save(self) -> None:
         if self.fabric.is_global_zero:
-            self._require_finite(list(self.learner.network.state_dict().values()))
+            require_finite(self.learner.network.state_dict().values(), self.progress.step)
             save_checkpoint(self.folder.checkpoint, self.progress, self.learner, self.rounds)
-            write_metrics(self.folder, self.progress)
+            write_lines(self.folder.metrics, self.progress.metrics)
 
     def _from_any_process(self, value: int) -> int:
         if self.fabric.world_size == 1:
@@ -150,8 +143,13 @@ class Loop:
         return int(self.fabric.all_gather(torch.tensor(value)).max())  # type: ignore[union-attr]
 
 
-def write_metrics(folder: RunFolder, progress: Progress) -> None:
-    write_bytes(folder.metrics, "".join(json.dumps(line) + "\n" for line in progress.metrics).encode())
+def require_finite(tensors: Iterable[Tensor], step: int) -> None:
+    if not torch.stack([tensor.isfinite().all() for tensor in tensors]).all():
+        raise InputError(
+            f"the loss or the weights stopped being finite by step {step:,}; start anew with a lower "
+            'learning_rate and head_learning_rate, or with precision = "fp32", in a --config file. '
+            "Any earlier checkpoint is intact"
+        )
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from torch import Tensor
 from adapt.data.batches import Pool
 from adapt.data.rows import Rows
 from adapt.nn.classifier import Blueprint, Network, Outputs, as_inputs
-from adapt.nn.convert import measuring, evaluating
+from adapt.nn.convert import evaluating, measuring
 from adapt.nn.whitening import split_batch, whitening_layers
 
 VALUES_PER_BATCH = 64 * 3 * 128 * 128
@@ -55,7 +55,9 @@ def _mixed_batches(pools: Sequence[Pool], count: int, fabric: Fabric) -> Iterato
     count = max(LEAST_PER_BATCH * fabric.world_size, min(count, 2 * max(len(pool.rows) for pool in pools)))
     batches = math.ceil(count / fabric.world_size / _batch_size(pools[0].domain.images.inputs))
     each = math.ceil(count / len(pools))
-    drawn = [np.array_split(pool.rows[pool.draw(each, random)], batches * fabric.world_size) for pool in pools]
+    drawn = [
+        np.array_split(pool.rows[pool.draw(each, random)], batches * fabric.world_size) for pool in pools
+    ]
     for number in range(fabric.global_rank, batches * fabric.world_size, fabric.world_size):
         parts = zip(pools, drawn, strict=True)
         yield torch.cat([pool.domain.images.inputs.take(rows[number]) for pool, rows in parts])

@@ -8,14 +8,22 @@ import torch
 
 from adapt.config import Settings, name_domains
 from adapt.console import say
-from adapt.images import Header, ImageError, InputError, LabelledFolder, check_apart, probe
-from adapt.images import scan_images, scan_labelled, scan_source
-from adapt.data.collection import labels_by_name
+from adapt.data.collection import labels_by_name, scan_evaluation
+from adapt.images import (
+    Header,
+    ImageError,
+    InputError,
+    LabelledFolder,
+    check_apart,
+    probe,
+    scan_images,
+    scan_source,
+)
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import Blueprint, Classifier, has_batch_norm
 from adapt.nn.small import SMALL_NETWORKS
 from adapt.recipes import BUDGET_PASSES, BUDGET_STEPS, METHODS, RECIPES
-from adapt.training.hardware import choose_device, has_fast_bfloat16, process_count
+from adapt.training.hardware import choose_device, fastest_precision, process_count
 
 TINY_IMAGE_SIDE = 40
 HEADERS_READ = 64
@@ -44,11 +52,7 @@ class Plan:
 
 def make_plan(given: Settings) -> Plan:
     device, folders = choose_device(given.device), _scan(given)
-    evaluation = None
-    if given.eval:
-        found = scan_labelled(given.eval)
-        labels = labels_by_name(found, folders.classes, given.eval)
-        evaluation = LabelledFolder(folders.classes, found.paths, labels)
+    evaluation = scan_evaluation(given.eval, folders.classes) if given.eval else None
 
     source, target = (
         [header for folder in side.values() for header in _some_headers(folders.paths[folder])]
@@ -75,10 +79,11 @@ def make_plan(given: Settings) -> Plan:
         )
 
     steps = _steps(settings, kind, device, [len(paths) for paths in folders.paths.values()])
-    fastest = "bf16" if has_fast_bfloat16(device) else "fp32"
     resolved = {"recipe": recipe, "backbone": name, "image_size": backbone.image_size, "device": device.type}
     resolved |= {"freeze": kind == "frozen", "steps": steps, "epochs": None}
-    resolved |= {"precision": fastest if settings.precision == "auto" else settings.precision}
+    resolved |= {
+        "precision": fastest_precision(device) if settings.precision == "auto" else settings.precision
+    }
     blueprint = Blueprint(
         backbone=backbone,
         classes=folders.classes,
@@ -114,7 +119,9 @@ def _scan(settings: Settings) -> Folders:
     found = {folder: scan_source(folder) for folder in sources.values()}
     classes = sorted({name for each in found.values() for name in each.classes})
     if len({name.casefold() for name in classes}) < len(classes):
-        raise InputError("the sources have classes that differ only in case; spell each class the same in all")
+        raise InputError(
+            "the sources have classes that differ only in case; spell each class the same in all"
+        )
     paths = {folder: each.paths for folder, each in found.items()}
     paths |= {folder: scan_images(folder) for folder in targets.values()}
     labels = {folder: labels_by_name(each, classes, folder) for folder, each in found.items()}

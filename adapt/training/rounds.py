@@ -15,7 +15,7 @@ from adapt.nn.classifier import Blueprint, Network
 from adapt.nn.convert import copy_statistics
 from adapt.recipes import METHODS
 from adapt.training.passes import estimate_statistics, outputs_of, sample_size
-from adapt.training.survey import survey_classes
+from adapt.training.survey import apartness, survey_classes
 
 MOST_SURVEYED = 4096
 
@@ -27,7 +27,7 @@ class Rounds:
     sources: list[Domain]
     targets: list[Domain]
     fabric: Fabric
-    surveyed: dict[str, Tensor] = field(default_factory=dict)  # "rows.0" and "beliefs.0", for each target
+    surveyed: dict[str, Tensor] = field(default_factory=dict)  # for target 0: rows.0, beliefs.0, apart.0
 
     @property
     def length(self) -> int:
@@ -41,17 +41,24 @@ class Rounds:
         used = targets if METHODS[self.settings.method].loss else []
         return Batches(sources, used, mix, shape, seed=[self.settings.seed, number])
 
-    def survey(self, network: Network, number: int, source: tuple[Tensor, Tensor] | None = None) -> None:
+    def survey(
+        self,
+        network: Network,
+        number: int,
+        source: tuple[Tensor, Tensor] | None = None,
+        most: int = MOST_SURVEYED,
+    ) -> None:
         """Estimate the classes of the target images for a round. `source` is features and labels, if at hand."""
         surveyed = {}
         if self.fabric.is_global_zero:
             random = np.random.default_rng([self.settings.seed, number, 1])
             features, labels = source or self._source_features(network, random)
             for position, domain in enumerate(self.targets):
-                rows = random.permutation(domain.training)[: min(MOST_SURVEYED, self.length * self._images_per_step)]
+                rows = random.permutation(domain.training)[: min(most, self.length * self._images_per_step)]
                 target = self._features(network, domain, rows)
                 beliefs = survey_classes(features, labels, target, len(self.blueprint.classes))
                 surveyed |= {f"rows.{position}": torch.from_numpy(rows), f"beliefs.{position}": beliefs}
+                surveyed[f"apart.{position}"] = torch.tensor(apartness(features, target))
         self.surveyed = self.fabric.broadcast(surveyed)
 
     def fit_statistics(self, network: Network, count: int) -> None:
@@ -72,14 +79,18 @@ class Rounds:
         mix = np.full(len(self.blueprint.classes), 1 / len(self.blueprint.classes))
         targets = [Pool.even(domain) for domain in self.targets]
         if self.surveyed:
-            rows, beliefs = (
+            rows, beliefs, apart = (
                 [self.surveyed[f"{name}.{position}"].numpy() for position in range(len(targets))]
-                for name in ("rows", "beliefs")
+                for name in ("rows", "beliefs", "apart")
             )
             mix = common_mix(beliefs)
-            targets = [Pool.of_target(*each, mix) for each in zip(self.targets, rows, beliefs, strict=True)]
+            targets = [Pool.of_target(*each, mix) for each in zip(self.targets, rows, beliefs, map(float, apart), strict=True)]
         balanced = self.settings.balance_classes or self.surveyed
-        return [Pool.of_source(each, mix) if balanced else Pool.even(each) for each in self.sources], targets, mix
+        return (
+            [Pool.of_source(each, mix) if balanced else Pool.even(each) for each in self.sources],
+            targets,
+            mix,
+        )
 
     def _source_features(self, network: Network, random: np.random.Generator) -> tuple[Tensor, Tensor]:
         even, features, labels = np.ones(len(self.blueprint.classes)), [], []
@@ -92,4 +103,6 @@ class Rounds:
 
     def _features(self, network: Network, domain: Domain, rows: np.ndarray) -> Tensor:
         with self.fabric.autocast():
-            return outputs_of(network, self.blueprint.only(domain.number), domain.images.inputs, rows).features
+            return outputs_of(
+                network, self.blueprint.only(domain.number), domain.images.inputs, rows
+            ).features

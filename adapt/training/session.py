@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from lightning_fabric import Fabric
 
-from adapt.assessment.conclusion import conclude, tell
+from adapt.assessment.conclusion import History, conclude, tell
+from adapt.assessment.evidence import gather, sample_source, unadapted_features
 from adapt.assessment.scores import choose_step
 from adapt.config import Settings
 from adapt.console import say
@@ -15,10 +16,11 @@ from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
 from adapt.errors import InputError
 from adapt.nn.classifier import Classifier
-from adapt.runs.files import explaining_faults, read_json, read_tensors
+from adapt.runs.files import explaining_faults, read_json, read_tensors, write_lines
 from adapt.runs.folder import Record, RunFolder
+from adapt.runs.run import Run
 from adapt.training.hardware import is_first_process, launch, tuned_for_speed
-from adapt.training.loop import Loop, write_metrics
+from adapt.training.loop import Loop
 from adapt.training.passes import sample_size
 from adapt.training.plan import Plan, announce, make_plan
 from adapt.training.rounds import Rounds
@@ -56,30 +58,50 @@ def run_session(given: Settings, resume: bool = False, overwrite: bool = False) 
             if fabric.broadcast(writes and folder.summary.exists()):
                 say(f"The run in {folder.path} has already finished.")
             else:
-                collections = [domain.images for domain in sources + targets] + ([evaluation] if evaluation else [])
-                attach_features(plan.model, collections, cache, fabric.device)
                 rounds = Rounds(plan.model.blueprint, plan.settings, sources, targets, fabric)
-                _train(plan, rounds, evaluation, folder, record)
+                attach_features(plan.model, _collections(rounds, evaluation), cache, fabric.device)
+                _train(plan, rounds, evaluation, Run(folder, record, plan.model, {}))
             return Finished(plan.model, fabric.broadcast(read_json(folder.summary) if writes else {}))
 
 
-def _train(plan: Plan, rounds: Rounds, evaluation: Collection | None, folder: RunFolder, record: Record) -> None:
-    fabric, network = rounds.fabric, plan.model.to(rounds.fabric.device).network
+def _train(plan: Plan, rounds: Rounds, evaluation: Collection | None, run: Run) -> None:
+    fabric, blueprint, folder = rounds.fabric, rounds.blueprint, run.folder
+    network = plan.model.to(fabric.device).network
+    with fabric.autocast():
+        source = unadapted_features(network, blueprint, rounds.sources[0])
+        before = [(source, unadapted_features(network, blueprint, domain)) for domain in rounds.targets]
     progress = Loop(Learner(plan.model, plan.settings, plan.steps, fabric), rounds, folder).run()
 
     # Without held-out images there is no fair way to choose, so the last model stands.
-    step = fabric.broadcast(choose_step(progress.metrics) if plan.settings.held_out else plan.steps)
-    network.load_state_dict(fabric.broadcast(fabric.is_global_zero and read_tensors(folder.candidate(step))[0]))
-    rounds.fit_statistics(network, sample_size(rounds.blueprint))
-    if fabric.is_global_zero:
-        write_metrics(folder, progress)
-        facts = {"steps": plan.steps, "chosen_step": step}
-        facts |= {"training_seconds": progress.seconds, "step_seconds": progress.step_seconds}
-        summary = conclude(folder, record, plan.model, rounds, evaluation, progress.metrics, facts)
-        if not plan.settings.keep_candidates:
-            for path in folder.candidates():
-                path.unlink()
-        tell(summary, folder)
+    chooses = fabric.is_global_zero and plan.settings.held_out
+    step = choose_step(progress.metrics) if chooses else plan.steps
+    network.load_state_dict(
+        fabric.broadcast(fabric.is_global_zero and read_tensors(folder.candidate(step))[0])
+    )
+    rounds.fit_statistics(network, sample_size(blueprint))
+    if not fabric.is_global_zero:
+        return
+
+    with fabric.autocast():
+        sample = sample_source(network, blueprint, rounds.sources)
+        evidence = [gather(network, blueprint, sample, domain) for domain in rounds.targets]
+    facts = {"steps": plan.steps, "chosen_step": step}
+    timing = {"training_seconds": progress.seconds, "step_seconds": progress.step_seconds}
+    skipped = {
+        path: why for images in _collections(rounds, evaluation) for path, why in images.skipped.items()
+    }
+    write_lines(folder.metrics, progress.metrics)
+    summary = conclude(run, evidence, History(facts | timing, progress.metrics, before, skipped), evaluation)
+    if not plan.settings.keep_candidates:
+        for path in folder.candidates():
+            path.unlink()
+    tell(summary, folder)
+
+
+def _collections(rounds: Rounds, evaluation: Collection | None) -> list[Collection]:
+    return [domain.images for domain in rounds.sources + rounds.targets] + (
+        [evaluation] if evaluation else []
+    )
 
 
 def _read_images(plan: Plan, cache: RowCache) -> tuple[list[Domain], list[Domain], Collection | None]:
@@ -122,7 +144,9 @@ def _require_same(before: Record, now: Record) -> None:
         if name not in FREE_ON_RESUME and old.get(name, value) != value
     ]
     if not differences:
-        changed = [name for name, digest in now.fingerprints.items() if before.fingerprints.get(name) != digest]
+        changed = [
+            name for name, digest in now.fingerprints.items() if before.fingerprints.get(name) != digest
+        ]
         differences = [f"the images of the {name} have changed" for name in changed]
     if differences:
         raise InputError(

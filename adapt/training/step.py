@@ -41,10 +41,17 @@ class Learner:
     """The network with its optimizer and, if the method has one, its teacher. A step never waits for the host."""
 
     def __init__(self, model: Classifier, settings: Settings, steps: int, fabric: Fabric) -> None:
-        self.settings, self.method, self.steps, self.fabric = settings, METHODS[settings.method], steps, fabric
+        self.settings, self.method, self.steps, self.fabric = (
+            settings,
+            METHODS[settings.method],
+            steps,
+            fabric,
+        )
         self.blueprint, self.network = model.blueprint, model.network.train()
         self.teacher = copy.deepcopy(self.network).requires_grad_(False) if self.method.teacher else None
-        self.weak, self.strong = (partial(view, mirror=settings.mirror) for view in VIEWS[settings.perturbation])
+        self.weak, self.strong = (
+            partial(view, mirror=settings.mirror) for view in VIEWS[settings.perturbation]
+        )
 
         self.peak_rates = settings.learning_rate, settings.head_learning_rate
         groups: list[list[Tensor]] = [[], []]
@@ -95,7 +102,8 @@ class Learner:
             log_prior = None if beliefs is None else settings.neighbour_weight * (beliefs + 1e-3).log()
             loss = TARGET_LOSSES[str(self.method.loss)](own_views + taught, log_prior)
             diversity = diversity_loss(torch.cat(own_views), batch.mix)
-            target_loss = target_loss + settings.target_weight * loss + settings.diversity_weight * diversity
+            weight = settings.target_weight * (batch.apart[position] if settings.ease_off else 1)
+            target_loss = target_loss + weight * loss + settings.diversity_weight * diversity
         return torch.stack([source_loss / max(1, len(batch.sources)), target_loss / max(1, len(targets))])
 
     def _shares(self, sources: int, views: int) -> list[int]:

@@ -15,6 +15,7 @@ HOPS = 5
 ROUNDS = 10
 SHARPNESS = 4.0
 SOURCE_RIDGE, TARGET_RIDGE = 5.0, 1.0
+MINGLED = 0.4  # within one domain, half of the images are nearest to the other sample
 
 
 def survey_classes(source: Tensor, labels: Tensor, target: Tensor, classes: int) -> Tensor:
@@ -23,15 +24,17 @@ def survey_classes(source: Tensor, labels: Tensor, target: Tensor, classes: int)
     known = F.one_hot(labels, classes).float()
     by_source = _ridge(source, known, SOURCE_RIDGE)
     neighbours, closeness = neighbour_graph(target)
+    apart = apartness(source, target)
 
     votes = _standardised(target @ by_source)
     for _ in range(ROUNDS):
         own = spread = (SHARPNESS * votes).softmax(1)
         for _ in range(HOPS):
-            spread = own.lerp((spread[neighbours] * closeness[:, :, None]).sum(1), NEIGHBOUR_SAY)
+            spread = own.lerp((spread[neighbours] * closeness[:, :, None]).sum(1), apart * NEIGHBOUR_SAY)
         beliefs = F.normalize(spread.square(), p=1)
         centred = target - ((beliefs.T @ target) / (beliefs.sum(0)[:, None] + 1)).mean(0)
-        votes = _scaled(_scaled(centred @ by_source) + _scaled(centred @ _ridge(target, beliefs, TARGET_RIDGE)))
+        by_target = _scaled(centred @ _ridge(target, beliefs, TARGET_RIDGE))
+        votes = _scaled(_scaled(centred @ by_source) + apart * by_target)
     return F.normalize((SHARPNESS * votes).softmax(1) * beliefs.sqrt(), p=1)
 
 
@@ -46,6 +49,16 @@ def neighbour_graph(features: Tensor) -> tuple[Tensor, Tensor]:
     nearest = nearest[:, 1:] if count > 1 else nearest
     mutual = (nearest[nearest] == torch.arange(len(nearest), device=nearest.device)[:, None, None]).any(2)
     return nearest, F.normalize(mutual + 0.05, p=1)
+
+
+def apartness(source: Tensor, target: Tensor) -> float:
+    """1 where the domains lie apart, and 0 where they mingle: there the source's labels are the better guide."""
+    count, random = min(len(source), len(target), 1024), torch.Generator().manual_seed(0)
+    source, target = (
+        F.normalize(_standardised(x)[torch.randperm(len(x), generator=random)[:count]]) for x in (source, target)
+    )
+    nearer_the_source = (target @ source.T).amax(1) > (target @ target.T).fill_diagonal_(-1).amax(1)
+    return max(0.0, 1 - nearer_the_source.float().mean().item() / MINGLED)
 
 
 def _ridge(features: Tensor, classes: Tensor, strength: float) -> Tensor:

@@ -47,11 +47,14 @@ def our_server(model: Path, **variables: str) -> AbstractContextManager[Server]:
 
 @contextmanager
 def running(
-    module: Sequence[str], variables: Mapping[str, str], cwd: Path = PROJECT_ROOT
+    module: Sequence[str],
+    variables: Mapping[str, str],
+    cwd: Path = PROJECT_ROOT,
+    python: str = sys.executable,
 ) -> Iterator[Server]:
     """Run `python -m MODULE... --port PORT`, wait until it is ready, and stop it afterwards."""
     port = free_port()
-    command = [sys.executable, "-m", *module, "--port", str(port)]
+    command = [python, "-m", *module, "--port", str(port)]
     with tempfile.TemporaryDirectory() as home, open(Path(home, "log"), "wb") as log:
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(PREFIX)}
         environment = {**inherited, "BENTOML_HOME": home, "BENTOML_DO_NOT_TRACK": "true", **variables}

@@ -1,0 +1,88 @@
+"""End a run: judge the model on each target, calibrate it, and write the results."""
+
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from adapt.assessment.accuracy import measure_accuracy
+from adapt.assessment.check_sheet import ROWS, sheet_content
+from adapt.assessment.drift import fit_signature
+from adapt.assessment.estimate import estimate_accuracy, fit_temperature
+from adapt.assessment.evidence import Evidence
+from adapt.assessment.report import render_report
+from adapt.assessment.verdict import VERDICTS, judge
+from adapt.console import say
+from adapt.data.collection import Collection
+from adapt.runs.files import write_bytes, write_json
+from adapt.runs.folder import RunFolder
+from adapt.runs.run import Readout, Run
+
+PIXELS_KEPT = 300 * 224 * 224 * 3
+MOST_IMAGES_KEPT = 512
+
+
+@dataclass
+class History:
+    """How the model came about."""
+
+    facts: dict[str, Any]  # for summary.json
+    metrics: list[dict[str, Any]]
+    before: list[tuple[Tensor, Tensor]]  # for each target, source and target features before adaptation
+    skipped: dict[str, str]
+
+
+def conclude(
+    run: Run, evidence: Sequence[Evidence], history: History, evaluation: Collection | None
+) -> dict[str, Any]:
+    """Fill in the run's readouts and write its files. Returns the summary."""
+    targets, pixels = {}, {}
+    for each in evidence:
+        name, estimate = each.domain.name, estimate_accuracy(each)
+        temperature = fit_temperature(each.target.logits, estimate.accuracy)
+        run.readouts[name] = Readout(temperature, *fit_signature(each.target))
+        targets[name] = judge(each, estimate, run.record.blueprint)
+        count = min(MOST_IMAGES_KEPT, max(16, PIXELS_KEPT // int(np.prod(each.domain.images.pixels.shape))))
+        pixels[name] = each.domain.images.pixels.take(each.rows[:count])
+    run.save(evidence[0].source, pixels)
+    write_bytes(run.folder.check_sheet, _check_sheet(evidence[0], run.classes))
+
+    worst = min(
+        targets.values(), key=lambda target: (VERDICTS.index(target["verdict"]), target["estimated_accuracy"])
+    )
+    summary = (
+        {"classes": run.classes} | worst | {"targets": targets} | history.facts | {"skipped": history.skipped}
+    )
+    # The model is saved by now, so these labels can shape nothing.
+    if evaluation is not None:
+        measured = measure_accuracy(run.model, evidence[0].domain.number, evaluation)
+        summary |= {"eval_accuracy": measured["accuracy"], "eval_per_class": measured["per_class"]}
+    write_bytes(run.folder.report, render_report(run, summary, history.metrics, evidence, history.before))
+    write_json(run.folder.summary, summary)
+    return summary
+
+
+def tell(summary: dict[str, Any], folder: RunFolder) -> None:
+    for name, target in summary["targets"].items():
+        low, high = target["estimated_accuracy_range"]
+        say()
+        say(f"Verdict   {target['verdict']}, on {name}")
+        say(
+            f"Estimate  {target['estimated_accuracy']:.0%} accuracy, likely {low:.0%} to {high:.0%}, without labels"
+        )
+        for line in (*target["reasons"], *target["next_steps"]):
+            say(f"          {line}")
+    if "eval_accuracy" in summary:
+        say(f"Measured  {summary['eval_accuracy']:.2%} accuracy on the evaluation folder")
+    if summary["skipped"]:
+        say(f"Skipped   {len(summary['skipped']):,} unreadable images, which the report lists")
+    say(f"Report    {folder.report}")
+    say(f"Export    python -m export.onnx {shlex.quote(str(folder.path))} --out model.onnx")
+
+
+def _check_sheet(evidence: Evidence, classes: list[str]) -> bytes:
+    paths = (evidence.domain.images.paths[row] for row in evidence.rows[:ROWS])
+    return sheet_content(paths, (classes[label] for label in evidence.target.logits[:ROWS].argmax(1)))

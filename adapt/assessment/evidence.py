@@ -1,0 +1,46 @@
+"""What the final model makes of samples of the source and of each target. No target label is among it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from adapt.data.domains import Domain
+from adapt.nn.classifier import Blueprint, Network, Outputs
+from adapt.runs.run import SourceSample
+from adapt.training.passes import outputs_of, sample_size
+
+IMAGES_PLOTTED = 150
+
+
+@dataclass
+class Evidence:
+    source: SourceSample
+    domain: Domain
+    rows: np.ndarray  # a random sample of the target
+    target: Outputs
+
+
+def sample_source(network: Network, blueprint: Blueprint, sources: Sequence[Domain]) -> SourceSample:
+    parts = []
+    for domain in sources:
+        rows = domain.sample(max(sample_size(blueprint) // 2, 8 * len(blueprint.classes)) // len(sources))
+        outputs = outputs_of(network, blueprint.only(domain.number), domain.images.inputs, rows)
+        parts.append(
+            (*outputs, *map(torch.from_numpy, (domain.images.labels[rows], np.isin(rows, domain.held_out))))
+        )
+    return SourceSample(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def gather(network: Network, blueprint: Blueprint, source: SourceSample, domain: Domain) -> Evidence:
+    rows = domain.sample(sample_size(blueprint))
+    target = outputs_of(network, blueprint.only(domain.number), domain.images.inputs, rows)
+    return Evidence(source, domain, rows, target)
+
+
+def unadapted_features(network: Network, blueprint: Blueprint, domain: Domain) -> torch.Tensor:
+    """Features of the first sampled images as the first source's statistics leave them."""
+    return outputs_of(
+        network, blueprint.only(0), domain.images.inputs, domain.sample(IMAGES_PLOTTED)
+    ).features

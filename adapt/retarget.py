@@ -1,0 +1,49 @@
+"""Fit a trained run to a new target, with no source images: the whitening statistics are estimated anew."""
+
+import argparse
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from adapt.config import Folder, Settings
+from adapt.errors import InputError, exit_on_input_error
+
+
+def retarget(
+    run: Folder,
+    target: Folder,
+    out: Folder,
+    *,
+    steps: int = 0,
+    eval: Folder | None = None,
+    device: str = "auto",
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Write the run folder `out`, and return its summary. `steps` adds source-free MEC training."""
+    if not isinstance(steps, int) or steps < 0:
+        raise InputError(f"steps cannot be {steps!r}; give 0 or more")
+    given = Settings(source=os.fspath(run), target=target, out=out, eval=eval, device=device)
+    from adapt.training.retargeting import (
+        retarget_run,  # torch is slow to import, and --help needs none of it
+    )
+
+    return retarget_run(Path(run), given, steps, overwrite)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser("python -m adapt.retarget", description=__doc__, allow_abbrev=False)
+    parser.add_argument("run", metavar="RUN", help="the trained run folder, which is left as it is")
+    parser.add_argument("--target", required=True, metavar="[NAME=]DIR", help="the new unlabelled images")
+    parser.add_argument("--out", required=True, metavar="NEW_RUN", help="the run folder to write")
+    parser.add_argument("--steps", type=int, default=0, metavar="N", help="also train on the target alone")
+    parser.add_argument("--eval", metavar="DIR", help="labelled target images, only ever reported on")
+    parser.add_argument("--device", choices=["auto", "cpu", "cuda"], default="auto")
+    parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
+    flags = parser.parse_args(arguments)
+    with exit_on_input_error():
+        retarget(**vars(flags))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,116 @@
+"""From a finished run and a new target folder to a new run."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from adapt.assessment.conclusion import History, conclude, tell
+from adapt.assessment.evidence import IMAGES_PLOTTED, gather, unadapted_features
+from adapt.config import Settings, name_domains
+from adapt.console import track
+from adapt.data.collection import collect, scan_evaluation
+from adapt.data.domains import Domain
+from adapt.data.features import attach_features
+from adapt.data.rows import RowCache
+from adapt.images import InputError, scan_images
+from adapt.nn.classifier import Classifier
+from adapt.nn.whitening import whitening_layers
+from adapt.runs.files import explaining_faults, reading, write_lines
+from adapt.runs.folder import Record, RunFolder
+from adapt.runs.run import Run, SourceSample, load_run
+from adapt.training.hardware import choose_device, fastest_precision, launch, tuned_for_speed
+from adapt.training.loop import require_finite
+from adapt.training.passes import sample_size
+from adapt.training.rounds import MOST_SURVEYED, Rounds
+from adapt.training.step import Learner
+
+SOURCE_FREE_RATE = 0.2  # of the run's learning rates, since no labels hold the network in place
+
+
+def retarget_run(run_folder: Path, given: Settings, steps: int, overwrite: bool) -> dict[str, Any]:
+    old, folder, device = load_run(run_folder), RunFolder(given.out), choose_device(given.device)
+    if folder.path.resolve() == run_folder.resolve():
+        raise InputError("--out is the run itself, which would be lost; give another folder")
+    if len(given.target) > 1:
+        raise InputError("retarget takes one target; run it once for each")
+    ((name, path),) = name_domains(given.target).items()
+    with explaining_faults("The first run is untouched"), tuned_for_speed():
+        folder.check_free(resume=None, overwrite=overwrite)
+        model, source, settings = (
+            _with_one_target(old.model, name),
+            old.source_sample(),
+            _settings(old, given, device),
+        )
+        blueprint, cache, fabric = model.blueprint, RowCache(), launch(device, settings.precision)
+        images, evaluation = collect(path, scan_images(path), blueprint.spec, cache), None
+        if given.eval:
+            found = scan_evaluation(given.eval, blueprint.classes)
+            evaluation = collect(given.eval, found.paths, blueprint.spec, cache, found.labels)
+        collections = [images, evaluation] if evaluation else [images]
+        attach_features(model, collections, cache, fabric.device)
+
+        began, network = time.monotonic(), model.to(fabric.device).network
+        domain = Domain.split(name, blueprint.target_domain(), images, 0, settings.seed)
+        with fabric.autocast():
+            before = source.features[:IMAGES_PLOTTED], unadapted_features(network, blueprint, domain)
+        metrics = _fit(model, Rounds(blueprint, settings, [], [domain], fabric), source, steps)
+        facts = {"steps": steps, "chosen_step": steps, "training_seconds": time.monotonic() - began}
+        with fabric.autocast():
+            evidence = gather(network, blueprint, source, domain)
+
+        own = {"steps": steps, "retargeted_from": str(run_folder)}
+        record = Record(blueprint=blueprint, settings=settings.model_dump(mode="json") | own)
+        skipped = {path: reason for each in collections for path, reason in each.skipped.items()}
+        with folder.locked():
+            folder.check_free(resume=None, overwrite=overwrite)
+            folder.clear()
+            folder.write_record(record)
+            write_lines(folder.metrics, metrics)
+            history = History(facts, metrics, [before], skipped)
+            summary = conclude(Run(folder, record, model, {}), [evidence], history, evaluation)
+    tell(summary, folder)
+    return summary
+
+
+def _fit(model: Classifier, rounds: Rounds, source: SourceSample, steps: int) -> list[dict[str, Any]]:
+    """Statistics, a survey of the class mix, any training, and statistics in that mix."""
+    network, count, reference = model.network, sample_size(model.blueprint), (source.features, source.labels)
+    rounds.fit_statistics(network, count // 4)
+    rounds.survey(network, 0, reference, most=MOST_SURVEYED if steps else count)
+    losses = []
+    if steps:
+        network.head.requires_grad_(model.blueprint.frozen)  # the source's classifier stays, as in SHOT
+        learner, batches = Learner(model, rounds.settings, steps, rounds.fabric), rounds.batches(0)
+        torch.manual_seed(rounds.settings.seed)
+        for index in track(range(steps), "Training", steps):
+            number, position = divmod(index, rounds.length)
+            if position == 0 and index > 0:
+                rounds.survey(network, number, reference)
+                batches = rounds.batches(number)
+            losses.append(learner.step(batches.get(position, 0, rounds.fabric.device), index)[1])
+        require_finite(list(network.parameters()), steps)
+    rounds.fit_statistics(network, count)
+    return [{"step": step, "target_loss": loss.item()} for step, loss in enumerate(losses, 1)]
+
+
+def _with_one_target(model: Classifier, name: str) -> Classifier:
+    """Drop the statistics of all targets but the first, which the new target will replace."""
+    model.blueprint = model.blueprint.model_copy(update={"targets": [name]})
+    for layer in whitening_layers(model):
+        layer.running_mean = layer.running_mean[: model.blueprint.domains]
+        layer.running_covariance = layer.running_covariance[: model.blueprint.domains]
+        layer.shares = tuple(model.blueprint.only(-1))
+    return model
+
+
+def _settings(old: Run, given: Settings, device: torch.device) -> Settings:
+    """The run's own settings, changed to DWT-MEC on the new target."""
+    with reading(old.folder.record):
+        kept = {name: value for name, value in old.record.settings.items() if name in Settings.model_fields}
+        slower = 1 if "retargeted_from" in old.record.settings else SOURCE_FREE_RATE
+        kept |= {name: kept[name] * slower for name in ("learning_rate", "head_learning_rate")}
+        kept |= {"method": "dwt-mec", "steps": None, "ramp": 0.0, "survey_steps": kept["survey_steps"] or 100}
+        kept |= {"device": device.type, "precision": "fp32" if kept["freeze"] else fastest_precision(device)}
+    return Settings(**kept | given.model_dump(include={"target", "out", "eval"}))

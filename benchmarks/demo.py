@@ -1,0 +1,60 @@
+"""The whole job on real digits: write folders, train, export, serve, and score the answers over HTTP."""
+
+import argparse
+from pathlib import Path
+
+import httpx
+
+from adapt.config import Settings
+from adapt.images import scan_labelled
+from adapt.sample_data import write_sample_data
+from adapt.train import train
+from benchmarks.serving.servers import our_server
+from export.onnx import export_onnx
+
+YOUR_TURN = """
+For your own images, with one folder per class in SOURCE and any tree of images in TARGET:
+
+  . .venv/bin/activate
+  python -m adapt.train --source SOURCE --target TARGET --out runs/mine
+  python -m export.onnx runs/mine --out model.onnx
+  python -m serve model.onnx
+"""
+
+
+def accuracy_over_http(model: Path, labelled: Path) -> float:
+    test, right = scan_labelled(labelled), 0
+    with (
+        our_server(model) as server,
+        httpx.Client(base_url=server.url, trust_env=False, timeout=60) as client,
+    ):
+        print(f"Sending {len(test.paths)} test images to {server.url}/classify")
+        for path, label in zip(test.paths, test.labels, strict=True):
+            answer = client.post("/classify", files={"image": Path(path).read_bytes()}).raise_for_status()
+            right += answer.json()["label"] == test.classes[label]
+    return right / len(test.paths)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("out", type=Path, help="where the images, the runs and the model go")
+    out = parser.parse_args().out.absolute()
+    write_sample_data(out)
+    folders = {"source": out / "source", "target": out / "target"}
+
+    print("\n1. A model that is trained on the source alone")
+    baseline = Settings(**folders, out=out / "unadapted", eval=out / "test", method="source-only", steps=800)
+    unadapted = train(baseline, overwrite=True)["eval_accuracy"]
+    print("\n2. The same network, adapted to the unlabelled target")
+    train(Settings(**folders, out=out / "adapted", steps=800), overwrite=True)
+    print("\n3. Export and serve")
+    export_onnx(out / "adapted", out / "model.onnx")
+    adapted = accuracy_over_http(out / "model.onnx", out / "test")
+
+    print(f"\nAccuracy on held-out target images\n  unadapted           {unadapted:.1%}")
+    print(f"  adapted, over HTTP  {adapted:.1%}")
+    print(YOUR_TURN)
+
+
+if __name__ == "__main__":
+    main()

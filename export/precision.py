@@ -1,0 +1,73 @@
+"""Write a float32 graph again in fewer bits."""
+
+import contextlib
+import io
+from pathlib import Path
+
+import numpy as np
+import onnx
+from onnxruntime import quantization
+from onnxruntime.transformers.float16 import convert_float_to_float16
+from onnxruntime.transformers.onnx_model import OnnxModel
+
+from export.graph import quietly
+from serve.model_card import INPUT
+
+CALIBRATION_BATCH = 8
+
+
+def to_fp16(source: Path, destination: Path) -> None:
+    """The input and the outputs keep their types, and the probabilities are computed in float32."""
+    with quietly():
+        model = OnnxModel(
+            convert_float_to_float16(onnx.load(source), keep_io_types=True, op_block_list=["Softmax"])
+        )
+    model.topological_sort()
+    onnx.save(model.model, destination)
+
+
+def to_int8(source: Path, destination: Path, pixels: np.ndarray) -> None:
+    """Convolutions get fixed ranges, calibrated on `pixels`. Transformers find theirs on each call."""
+    graph = onnx.load(source).graph
+    # Weights of seven bits cannot overflow the integer kernels of processors without VNNI.
+    weights = {"per_channel": True, "reduce_range": True, "weight_type": quantization.QuantType.QInt8}
+    with quietly(), contextlib.redirect_stdout(io.StringIO()):
+        if _weight_count(graph, "MatMul") > _weight_count(graph, "Conv"):
+            quantization.quantize_dynamic(source, destination, op_types_to_quantize=["MatMul"], **weights)
+        else:
+            quantization.quantize_static(
+                source,
+                destination,
+                _Batches(pixels),
+                activation_type=quantization.QuantType.QUInt8,
+                nodes_to_exclude=_kept_in_float(graph),
+                **weights,
+            )
+
+
+def _weight_count(graph: onnx.GraphProto, operator: str) -> int:
+    sizes = {weights.name: int(np.prod(weights.dims)) for weights in graph.initializer}
+    return sum(sizes.get(name, 0) for node in graph.node if node.op_type == operator for name in node.input)
+
+
+def _kept_in_float(graph: onnx.GraphProto) -> list[str]:
+    """The scaling of the pixels, and the layers that give the answers: cheap, and sensitive to rounding."""
+    nodes, outputs = list(graph.node), {output.name for output in graph.output}
+    first = next(position for position, node in enumerate(nodes) if node.op_type == "Conv")
+    outputs |= {
+        name
+        for node in nodes
+        if node.output[0] in outputs and node.op_type == "Softmax"
+        for name in node.input
+    }
+    return [node.name for position, node in enumerate(nodes) if position < first or node.output[0] in outputs]
+
+
+class _Batches(quantization.CalibrationDataReader):
+    def __init__(self, pixels: np.ndarray) -> None:
+        size = min(CALIBRATION_BATCH, len(pixels))
+        self._batches = (pixels[start : start + size] for start in range(0, len(pixels) - size + 1, size))
+
+    def get_next(self) -> dict[str, np.ndarray] | None:
+        batch = next(self._batches, None)
+        return None if batch is None else {INPUT: batch}

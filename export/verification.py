@@ -1,0 +1,55 @@
+"""Check an exported file, through the server's own classifier, before it gets its name."""
+
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from adapt.errors import InputError
+from adapt.runs.run import Predictor
+from serve.classifier import Classifier
+
+MOST_DIFFERENCE = 1e-3
+MOST_SIGNATURE_DIFFERENCE = 0.05  # in standard deviations of the target
+TIMING_ROUNDS = 7
+
+
+def check_against_pytorch(path: Path, predictor: Predictor, pixels: np.ndarray) -> float:
+    """The largest difference between the file's probabilities and the trained model's, if it is small."""
+    found = Classifier(path, "cpu").run(pixels)
+    with torch.no_grad():
+        probabilities, signature = (values.numpy() for values in predictor(torch.from_numpy(pixels)))
+    difference = float(np.abs(found.probabilities - probabilities).max())
+    signatures_match = (
+        found.signature is None or np.abs(found.signature - signature).max() <= MOST_SIGNATURE_DIFFERENCE
+    )
+    if not (difference <= MOST_DIFFERENCE and signatures_match):
+        raise InputError(
+            f"the exported model does not match the trained one (probabilities differ by {difference:.2g}, "
+            f"where {MOST_DIFFERENCE:g} is allowed), so nothing was written; train with another --backbone, "
+            "and report this one"
+        )
+    return difference
+
+
+def compare_with_float32(path: Path, float32: Path, pixels: np.ndarray) -> tuple[float, float]:
+    """The share of images that get the same label, and the time for one image as a ratio to float32's."""
+    models = [Classifier(each, "cpu") for each in (path, float32)]
+    reduced, full = (model.run(pixels).probabilities for model in models)
+    same = (reduced.argmax(1) == full.argmax(1)) & np.isfinite(reduced).all(1)
+    own, baseline = interleaved_seconds([lambda m=model: m.run(pixels[:1]) for model in models])  # type: ignore[misc]
+    return float(same.mean()), own / baseline
+
+
+def interleaved_seconds(calls: Sequence[Callable[[], object]], rounds: int = TIMING_ROUNDS) -> list[float]:
+    """Each call's median time. They take turns, so that a change in the machine's speed hits all alike."""
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(rounds + 1):
+        for own, call in zip(times, calls, strict=True):
+            began = time.perf_counter()
+            call()
+            own.append(time.perf_counter() - began)
+    return [statistics.median(own[1:]) for own in times]  # the first round warms up

@@ -1,0 +1,52 @@
+import shutil
+
+import pytest
+import torch
+
+from adapt.data import features
+from adapt.data.collection import collect
+from adapt.data.rows import RowCache
+from adapt.images import scan_images
+from adapt.nn.backbones import load_backbone
+from adapt.nn.classifier import Blueprint, Classifier, as_inputs
+
+
+@pytest.fixture
+def model(tiny_transformer, tmp_path, monkeypatch):
+    monkeypatch.setenv("DWT_MEC_CACHE", str(tmp_path / "cache"))
+    backbone, module = load_backbone(tiny_transformer, 16)
+    return Classifier(
+        Blueprint(backbone=backbone, classes=["a", "b"], sources=["s"], targets=["t"], frozen=True), module
+    )
+
+
+def encoded(model, folder):
+    """How many images went through the encoder, after checking their features."""
+    images, counts = collect(folder, scan_images(folder), model.blueprint.spec, RowCache()), []
+    hook = model.encoder.register_forward_pre_hook(lambda _, inputs: counts.append(len(inputs[0])))
+    features.attach_features(model, [images], RowCache(), torch.device("cpu"))
+    hook.remove()
+    rows = range(len(images))
+    wanted = model.encoder(as_inputs(images.pixels.take(rows)))
+    torch.testing.assert_close(images.inputs.take(rows), wanted, atol=1e-4, rtol=0)
+    return sum(counts)
+
+
+def test_features_are_cached_by_content_not_by_name(model, shift, tmp_path):
+    assert encoded(model, shift.target) == 120
+    moved = shutil.copytree(shift.target, tmp_path / "moved")
+    shutil.copy(next(shift.source.glob("*/*")), moved / "000.png")
+    assert encoded(model, moved) == 1
+
+
+def test_other_weights_get_their_own_features(model, shift):
+    encoded(model, shift.test)
+    next(model.encoder.parameters()).add_(1)
+    assert encoded(model, shift.test) == 45
+
+
+def test_a_damaged_cache_is_bypassed_with_a_note(model, shift, tmp_path, capsys):
+    encoded(model, shift.test)
+    next((tmp_path / "cache").glob("*.sqlite")).write_bytes(b"no database" * 100)
+    assert encoded(model, shift.test) == 45
+    assert "feature cache cannot be used" in capsys.readouterr().err

@@ -1,0 +1,29 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from adapt.data.rows import RowCache
+
+
+@pytest.mark.parametrize("megabytes", [0, 1])
+def test_rows_come_back_in_any_order_from_memory_or_disk(megabytes):
+    values = np.random.default_rng(0).random((20, 3, 5), np.float32)
+    rows = RowCache(megabytes).allocate(25, (3, 5), np.float32)
+    for row in values:
+        rows.append(row)
+    assert len(rows) == 20
+    assert np.array_equal(rows.take([19, 0, 7, 7]).numpy(), values[[19, 0, 7, 7]])
+
+
+def test_all_folders_together_stay_under_the_bound():
+    tracemalloc.start()
+    cache, row = RowCache(megabytes=4), np.ones(100_000, np.uint8)
+    folders = [cache.allocate(30, row.shape, np.uint8) for _ in range(5)]
+    for rows in folders:
+        for _ in range(30):
+            rows.append(row)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 3e6 < peak < 4 << 20
+    assert folders[-1].take([29]).sum() == len(row)

@@ -1,0 +1,107 @@
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from adapt import Settings
+from adapt.data.batches import Batch
+from adapt.nn.backbones import Backbone
+from adapt.nn.classifier import Blueprint, Classifier
+from adapt.recipes import METHODS, RECIPES
+from adapt.training import step
+from adapt.training.hardware import launch
+from adapt.training.step import Learner
+
+BACKBONES = {
+    "small": Backbone(library="small", name="digits", image_size=16),
+    "cnn": Backbone(library="timm", name="test_resnet", image_size=16),
+    "frozen": Backbone(library="small", name="digits", image_size=16),
+    "paper-digits": Backbone(library="small", name="digits", image_size=16),
+}
+
+
+def learner_and_batch(method="dwt-mec", recipe="small", device="cpu", precision="fp32"):
+    torch.manual_seed(0)
+    given = Settings(source="s", target="t", out="o", method=method, batch_size=4)
+    settings = given.over(METHODS[method].settings).over(RECIPES[recipe])
+    domains = {"classes": ["a", "b"], "sources": ["s"], "targets": ["t"]}
+    model = Classifier(Blueprint(backbone=BACKBONES[recipe], frozen=settings.freeze, **domains)).to(device)
+    rows = (
+        torch.rand(2, 4, 100) if settings.freeze else torch.randint(256, (2, 4, 16, 16, 3), dtype=torch.uint8)
+    )
+    source, target, labels, beliefs, mix = (
+        tensor.to(device)
+        for tensor in (*rows, torch.tensor([0, 1, 0, 1]), torch.full((4, 2), 0.5), torch.full((2,), 0.5))
+    )
+    used = slice(None if METHODS[method].loss else 0)
+    fabric = launch(torch.device("cuda" if device == "cuda" else "cpu"), precision)
+    return Learner(model, settings, 10, fabric), Batch(
+        [source], [labels], [target][used], [beliefs][used], [1.0], mix
+    )
+
+
+class OnDeviceOnly(TorchDispatchMode):
+    """Meta tensors have no values, so reading one fails by itself. This catches the remaining faults."""
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        assert "check_errors" not in operator.name(), "this makes the host wait"
+        result = operator(*args, **kwargs or {})
+        strays = [
+            leaf
+            for leaf in tree_leaves(result)
+            if isinstance(leaf, torch.Tensor) and leaf.ndim and not leaf.is_meta
+        ]
+        assert not strays, f"{operator.name()} made a tensor on the wrong device"
+        return result
+
+
+@pytest.mark.parametrize(
+    ("method", "recipe"),
+    [(method, "small") for method in METHODS] + [("dwt-mec", recipe) for recipe in BACKBONES],
+)
+def test_a_step_reads_no_value_and_stays_on_its_device(method, recipe, monkeypatch):
+    # Fused optimizers refuse the meta device, and PyTorch promises that they do not wait for the host.
+    monkeypatch.setattr(
+        step, "OPTIMIZERS", dict.fromkeys(step.OPTIMIZERS, lambda groups, **_: torch.optim.SGD(groups))
+    )
+    learner, batch = learner_and_batch(method, recipe, "meta")
+    with OnDeviceOnly():
+        assert learner.step(batch, 3).is_meta
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("precision", ["fp32", "bf16"])
+def test_a_step_on_cuda_never_synchronises(precision):
+    learner, batch = learner_and_batch(recipe="cnn", device="cuda", precision=precision)
+    learner.step(batch, 0)
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        losses = learner.step(batch, 1)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert losses.isfinite().all()
+
+
+def test_the_three_batches_take_one_forward_pass():
+    (learner, batch), sizes = learner_and_batch(), []
+    learner.network.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
+    learner.step(batch, 0)
+    assert sizes == [12]
+
+
+def test_the_teacher_is_a_moving_average_and_the_outcome():
+    learner, batch = learner_and_batch("dwt-mec-mt")
+    learner.steps, old = 1000, learner.teacher.head[0].weight.clone()
+    learner.step(batch, 200)
+    new = learner.network.head[0].weight
+    assert not torch.equal(old, new)
+    torch.testing.assert_close(learner.outcome.head[0].weight, 0.99 * old + 0.01 * new, atol=1e-7, rtol=0)
+
+
+def test_the_papers_rate_drops_tenfold_after_50_and_90_of_120_epochs():
+    learner, batch = learner_and_batch(recipe="paper-digits")
+    learner.steps, rates = 120, []
+    for epoch in (49, 50, 89, 90):
+        learner.step(batch, epoch)
+        rates.append(learner.optimizer.param_groups[0]["lr"])
+    assert rates == pytest.approx([1e-3, 1e-4, 1e-4, 1e-5])

@@ -1,0 +1,30 @@
+import pytest
+import torch
+
+from adapt.training.survey import apartness, survey_classes
+
+
+def blobs(counts, seed, shift=0.0):
+    centres = 1.2 * torch.randn(5, 32, generator=torch.Generator().manual_seed(0))
+    labels, random = torch.repeat_interleave(torch.tensor(counts)), torch.Generator().manual_seed(seed)
+    return centres[labels] + torch.randn(len(labels), 32, generator=random) + shift, labels
+
+
+@pytest.mark.parametrize("counts", [[80] * 5, [300, 300, 30, 30, 0], [600, 20, 20, 20, 20]])
+def test_classes_and_their_shares_are_found_in_a_shifted_and_skewed_target(counts):
+    target, truth = blobs(counts, seed=2, shift=torch.linspace(-4, 4, 32))
+    beliefs = survey_classes(*blobs([60] * 5, seed=1), target, classes=5)
+    assert (beliefs.argmax(1) == truth).float().mean() > 0.95
+    assert beliefs.mean(0) == pytest.approx(torch.tensor(counts) / sum(counts), abs=0.06)
+
+
+@pytest.mark.parametrize("target", [torch.ones(1, 32), torch.ones(30, 32), blobs([1, 1, 0, 0, 0], seed=3)[0]])
+def test_one_image_or_identical_images_still_give_probabilities(target):
+    beliefs = survey_classes(*blobs([5] * 5, seed=1), target, classes=5)
+    torch.testing.assert_close(beliefs.sum(1), torch.ones(len(target)))
+
+
+def test_two_samples_of_one_domain_mingle_and_two_domains_lie_apart():
+    source, same = (blobs([80] * 5, seed)[0] for seed in (1, 2))
+    assert apartness(source, same) == 0
+    assert apartness(source, same.roll(1, 1)) > 0.9

@@ -1,0 +1,135 @@
+import csv
+import shutil
+from pathlib import Path
+
+import httpx
+import numpy as np
+import onnx
+import pytest
+import timm
+import torch
+
+from adapt import InputError
+from adapt.evaluate import evaluate
+from adapt.recipes import RECIPES
+from adapt.runs.run import load_run
+from benchmarks.serving.servers import our_server
+from export import pipeline
+from export.onnx import export_onnx, main
+from serve.classifier import Classifier
+from serve.predict import predict
+from tests.shift import write_domain
+
+
+def confusion(classes, pairs):
+    counts = np.zeros((len(classes), len(classes)), int)
+    for path, label in pairs:
+        counts[classes.index(Path(path).parent.name), classes.index(label)] += 1
+    return counts.tolist()
+
+
+def assert_served_as_evaluated(run, model, labelled):
+    with our_server(model, DWT_MEC_WORKERS="1") as server:
+        paths = sorted(labelled.glob("*/*"))
+        files = [("images", path.read_bytes()) for path in paths]
+        answers = httpx.post(f"{server.url}/classify_batch", files=files, timeout=60, trust_env=False).json()
+    wanted = evaluate(run, labelled)
+    served = [(path, answer["label"]) for path, answer in zip(paths, answers, strict=True)]
+    assert confusion(wanted["classes"], served) == wanted["confusion"]
+
+
+@pytest.fixture(scope="module")
+def few(tmp_path_factory):
+    return write_domain(tmp_path_factory.mktemp("few"), 6, seed=5, low=170, high=200)
+
+
+@pytest.fixture(scope="module")
+def frozen(shift, tiny_transformer, tmp_path_factory):
+    """Trained on a backbone folder that is gone by the time of the export."""
+    root = tmp_path_factory.mktemp("frozen")
+    shift.train(root / "run", backbone=str(shutil.copytree(tiny_transformer, root / "backbone")), steps=60)
+    shutil.rmtree(root / "backbone")
+    return root / "run"
+
+
+@pytest.mark.parametrize("recipe", [name for name in RECIPES if name.startswith("paper-")])
+def test_each_recipe_of_the_paper_trains_exports_and_serves(shift, few, tmp_path, recipe):
+    shift.train(tmp_path / "run", recipe=recipe, target=few, steps=2, batch_size=4)
+    export_onnx(tmp_path / "run", tmp_path / "model.onnx")
+    assert_served_as_evaluated(tmp_path / "run", tmp_path / "model.onnx", few)
+
+
+def test_a_frozen_backbone_exports_with_its_whitening_inside_the_classifier(frozen, few, tmp_path):
+    assert export_onnx(frozen, tmp_path / "model.onnx")["difference"] < 1e-4
+    last = [node.op_type for node in onnx.load(tmp_path / "model.onnx").graph.node][-4:]
+    assert sorted(last) == ["Gather", "Gemm", "Gemm", "Softmax"]  # class token, classifier, drift signature
+    assert_served_as_evaluated(frozen, tmp_path / "model.onnx", few)
+
+
+@pytest.mark.parametrize(
+    ("backbone", "freeze"), [("test_resnet", True), ("test_vit", None), ("test_convnext", None)]
+)
+def test_timm_models_take_the_frozen_path(shift, tmp_path, backbone, freeze):
+    torch.manual_seed(0)
+    torch.save(timm.create_model(backbone).state_dict(), tmp_path / "weights.pth")
+    changes = {"backbone": backbone, "freeze": freeze, "weights": tmp_path / "weights.pth", "image_size": 32}
+    shift.train(tmp_path / "run", **changes)
+    assert load_run(tmp_path / "run").record.settings["recipe"] == "frozen"
+    assert export_onnx(tmp_path / "run", tmp_path / "model.onnx")["difference"] < 1e-3
+
+
+def test_a_moved_run_exports_a_file_that_stands_alone(trained, shift, tmp_path, capsys):
+    main([str(shutil.copytree(trained, tmp_path / "moved")), "--out", str(tmp_path / "out" / "model.onnx")])
+    assert "probabilities are within" in capsys.readouterr().out
+    (model,) = (tmp_path / "out").iterdir()
+    assert b"site-packages" not in model.read_bytes()
+    predict(model, [shift.test], out=tmp_path / "predictions.csv")
+    with open(tmp_path / "predictions.csv", encoding="utf-8-sig") as file:
+        pairs = [(row["path"], row["label"]) for row in csv.DictReader(file)]
+    wanted = evaluate(trained, shift.test)
+    assert confusion(wanted["classes"], pairs) == wanted["confusion"]
+
+
+@pytest.mark.parametrize(
+    ("run", "precision", "size_ratio"),
+    [("trained", "fp16", 0.55), ("trained", "int8", 0.4), ("frozen", "int8", 0.8)],
+)
+def test_fewer_bits_give_a_smaller_file_with_the_same_labels(
+    request, shift, tmp_path, run, precision, size_ratio
+):
+    facts = export_onnx(
+        request.getfixturevalue(run), tmp_path / "m.onnx", precision=precision, images=shift.target
+    )
+    assert facts["agreement"] >= 0.9 and facts["size_ratio"] < size_ratio
+    assert Classifier(tmp_path / "m.onnx").card.precision == precision
+
+
+@pytest.mark.parametrize("message", ["does not match the trained one", "lower --min-agreement"])
+def test_a_failed_check_leaves_the_previous_file_untouched(trained, tmp_path, monkeypatch, message):
+    fold, quantise = pipeline.fold_predictor, pipeline.to_int8
+
+    def fold_wrongly(predictor, pixels):
+        fold(predictor, pixels)
+        predictor.model.network.head[0].weight.data *= -1
+
+    if "agreement" in message:  # ranges calibrated on blank images
+        monkeypatch.setattr(
+            pipeline, "to_int8", lambda source, result, pixels: quantise(source, result, 0 * pixels + 185)
+        )
+    else:
+        monkeypatch.setattr(pipeline, "fold_predictor", fold_wrongly)
+    (tmp_path / "model.onnx").write_text("previous")
+    with pytest.raises(InputError, match=message):
+        export_onnx(trained, tmp_path / "model.onnx", precision="int8", min_agreement=0.99)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["previous"]
+
+
+def test_the_named_target_is_the_one_folded(shift, tmp_path):
+    dark = write_domain(tmp_path / "dark", 15, seed=4, low=10, high=30)
+    shift.train(tmp_path / "run", target=[shift.target, dark], steps=30)
+    with pytest.raises(InputError, match="choose with --target from: washed, dark"):
+        export_onnx(tmp_path / "run", tmp_path / "model.onnx")
+    export_onnx(tmp_path / "run", tmp_path / "model.onnx", target="dark")
+    classifier, pixels = Classifier(tmp_path / "model.onnx"), load_run(tmp_path / "run").target_sample
+    scores = [np.square(classifier.run(pixels(name)).signature.mean(0)).mean() for name in ("dark", "washed")]
+    assert classifier.card.target == "dark" and scores[0] < classifier.card.drift.threshold < scores[1]
