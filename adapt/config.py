@@ -59,6 +59,7 @@ class Settings(BaseModel):
     diversity_weight: float = Field(0.0, ge=0)
     balance_classes: bool = False
     survey_steps: int = Field(0, ge=0)
+    skew_tolerance: Share = 0.0
     neighbour_weight: float = Field(0.0, ge=0)
     ease_off: bool = False
     held_out: int = Field(0, ge=0)

@@ -63,6 +63,7 @@ RECIPES: dict[str, dict[str, Any]] = {
         "ramp": 0.3,
         "diversity_weight": 1.0,
         "survey_steps": 100,
+        "skew_tolerance": 0.1,
         "held_out": 128,
     },
     "frozen": _MODERN

@@ -26,6 +26,11 @@ def fold_predictor(predictor: Predictor, pixels: Tensor) -> None:
     last: Any = model.network.head[0]
     _set(last, last.weight / predictor.temperature, last.bias / predictor.temperature)
     predictor.temperature = torch.ones(())  # the exporter drops a division by one
+    with_standard_pooling(model)
+
+
+def with_standard_pooling(model: nn.Module) -> None:
+    """Training's pooling would put a transpose into the graph."""
     for name, module in list(model.named_modules()):
         if isinstance(module, GlobalAverage):
             model.set_submodule(name, nn.AdaptiveAvgPool2d(1))

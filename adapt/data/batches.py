@@ -24,7 +24,7 @@ class Pool:
     rows: np.ndarray
     chances: np.ndarray
     beliefs: np.ndarray | None = None  # [rows, classes], from a survey
-    apart: float = 1.0  # from the source, also from a survey
+    weight: float = 1.0  # of a target's loss
 
     @classmethod
     def even(cls, domain: Domain) -> "Pool":
@@ -35,10 +35,6 @@ class Pool:
         labels = domain.images.labels[domain.training]
         return cls(domain, domain.training, mix[labels] / np.bincount(labels)[labels])
 
-    @classmethod
-    def of_target(cls, domain: Domain, rows: np.ndarray, beliefs: np.ndarray, apart: float, mix: np.ndarray) -> "Pool":
-        return cls(domain, rows, beliefs @ (mix / _floored_shares(beliefs)), beliefs, apart)
-
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Positions in the pool, by systematic sampling: each comes up as often as is due, to within one."""
         order = random.permutation(len(self.rows))
@@ -47,9 +43,24 @@ class Pool:
         return random.permutation(order[np.searchsorted(edges, marks).clip(max=len(order) - 1)])
 
 
-def common_mix(beliefs: list[np.ndarray]) -> np.ndarray:
+def trusted_shares(beliefs: np.ndarray, tolerance: float) -> np.ndarray:
+    """A target's class shares, taken as even unless they are more uneven than `tolerance`.
+
+    Unevenness is 0 for even shares, and 1 where a single class has everything. A network that confuses two
+    classes also sees uneven shares, and following those would make its mistake permanent.
+    """
+    classes = beliefs.shape[1]
+    shares = np.maximum(beliefs.mean(0), RAREST_SHARE / classes)
+    shares /= shares.sum()
+    if tolerance:
+        unevenness = shares @ np.log(shares * classes) / np.log(classes)
+        shares **= np.clip(2 * (unevenness / tolerance - 1), 0, 1)
+    return shares / shares.sum()
+
+
+def common_mix(shares: list[np.ndarray]) -> np.ndarray:
     """The geometric mean of the targets' class shares and even ones."""
-    mix = np.sqrt(np.mean([_floored_shares(each) for each in beliefs], axis=0))
+    mix = np.sqrt(np.mean(shares, axis=0))
     return mix / mix.sum()
 
 
@@ -58,7 +69,7 @@ class Batch(NamedTuple):
     labels: list[Tensor]
     targets: list[Tensor]
     beliefs: list[Tensor | None]  # for each target, [m, classes]
-    apart: list[float]
+    weights: list[float]
     mix: Tensor  # the class shares that the batch is drawn toward
 
 
@@ -85,7 +96,7 @@ class Batches:
             tensor = torch.as_tensor(values)
             return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
 
-        batch = Batch([], [], [], [], [pool.apart for pool, _ in self.targets], send(self.mix))
+        batch = Batch([], [], [], [], [pool.weight for pool, _ in self.targets], send(self.mix))
         for pool, positions in self.sources:
             rows = pool.rows[positions[step, rank]]
             batch.sources.append(send(pool.domain.images.inputs.take(rows)))
@@ -94,7 +105,3 @@ class Batches:
             batch.targets.append(send(pool.domain.images.inputs.take(pool.rows[positions[step, rank]])))
             batch.beliefs.append(None if pool.beliefs is None else send(pool.beliefs[positions[step, rank]]))
         return batch
-
-
-def _floored_shares(beliefs: np.ndarray) -> np.ndarray:
-    return np.maximum(beliefs.mean(0), RAREST_SHARE / beliefs.shape[1])

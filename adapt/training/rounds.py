@@ -9,7 +9,7 @@ from lightning_fabric import Fabric
 from torch import Tensor
 
 from adapt.config import Settings
-from adapt.data.batches import Batches, Pool, common_mix
+from adapt.data.batches import Batches, Pool, common_mix, trusted_shares
 from adapt.data.domains import Domain
 from adapt.nn.classifier import Blueprint, Network
 from adapt.nn.convert import copy_statistics
@@ -56,9 +56,10 @@ class Rounds:
             for position, domain in enumerate(self.targets):
                 rows = random.permutation(domain.training)[: min(most, self.length * self._images_per_step)]
                 target = self._features(network, domain, rows)
-                beliefs = survey_classes(features, labels, target, len(self.blueprint.classes))
-                surveyed |= {f"rows.{position}": torch.from_numpy(rows), f"beliefs.{position}": beliefs}
-                surveyed[f"apart.{position}"] = torch.tensor(apartness(features, target))
+                apart = apartness(features, target) if self.settings.ease_off else 1.0
+                beliefs = survey_classes(features, labels, target, len(self.blueprint.classes), apart)
+                found = {"rows": torch.from_numpy(rows), "beliefs": beliefs, "apart": torch.tensor(apart)}
+                surveyed |= {f"{name}.{position}": values for name, values in found.items()}
         self.surveyed = self.fabric.broadcast(surveyed)
 
     def fit_statistics(self, network: Network, count: int) -> None:
@@ -83,8 +84,12 @@ class Rounds:
                 [self.surveyed[f"{name}.{position}"].numpy() for position in range(len(targets))]
                 for name in ("rows", "beliefs", "apart")
             )
-            mix = common_mix(beliefs)
-            targets = [Pool.of_target(*each, mix) for each in zip(self.targets, rows, beliefs, map(float, apart), strict=True)]
+            shares = [trusted_shares(each, self.settings.skew_tolerance) for each in beliefs]
+            mix = common_mix(shares)
+            targets = [
+                Pool(domain, rows[n], beliefs[n] @ (mix / shares[n]), beliefs[n], float(apart[n]))
+                for n, domain in enumerate(self.targets)
+            ]
         balanced = self.settings.balance_classes or self.surveyed
         return (
             [Pool.of_source(each, mix) if balanced else Pool.even(each) for each in self.sources],

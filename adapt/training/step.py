@@ -102,7 +102,7 @@ class Learner:
             log_prior = None if beliefs is None else settings.neighbour_weight * (beliefs + 1e-3).log()
             loss = TARGET_LOSSES[str(self.method.loss)](own_views + taught, log_prior)
             diversity = diversity_loss(torch.cat(own_views), batch.mix)
-            weight = settings.target_weight * (batch.apart[position] if settings.ease_off else 1)
+            weight = settings.target_weight * batch.weights[position]
             target_loss = target_loss + weight * loss + settings.diversity_weight * diversity
         return torch.stack([source_loss / max(1, len(batch.sources)), target_loss / max(1, len(targets))])
 

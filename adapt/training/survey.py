@@ -18,13 +18,15 @@ SOURCE_RIDGE, TARGET_RIDGE = 5.0, 1.0
 MINGLED = 0.4  # within one domain, half of the images are nearest to the other sample
 
 
-def survey_classes(source: Tensor, labels: Tensor, target: Tensor, classes: int) -> Tensor:
-    """Beliefs [N, classes] about target features [N, D], given source features and their labels."""
+def survey_classes(source: Tensor, labels: Tensor, target: Tensor, classes: int, apart: float = 1.0) -> Tensor:
+    """Beliefs [N, classes] about target features [N, D], given source features and their labels.
+
+    With `apart` at 0, the source's classifier alone decides.
+    """
     source, target = _standardised(source), _standardised(target)
     known = F.one_hot(labels, classes).float()
     by_source = _ridge(source, known, SOURCE_RIDGE)
     neighbours, closeness = neighbour_graph(target)
-    apart = apartness(source, target)
 
     votes = _standardised(target @ by_source)
     for _ in range(ROUNDS):

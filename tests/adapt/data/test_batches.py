@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from adapt.data.batches import Batches, Pool, common_mix
+from adapt.data.batches import Batches, Pool, common_mix, trusted_shares
 from adapt.data.domains import Domain
 
 
@@ -21,11 +21,18 @@ def domain(counts, held_out=0):
 def test_a_skewed_target_and_its_source_are_drawn_to_the_same_mix():
     source, target = domain([100, 500, 100]), domain([810, 90, 90])
     beliefs = np.eye(3)[target.images.labels[target.training]]
-    mix = common_mix([beliefs])
+    shares = trusted_shares(beliefs, tolerance=0.1)
+    mix = common_mix([shares])
     assert mix == pytest.approx([0.6, 0.2, 0.2])
-    for pool in (Pool.of_source(source, mix), Pool.of_target(target, target.training, beliefs, 1.0, mix)):
+    for pool in (Pool.of_source(source, mix), Pool(target, target.training, beliefs @ (mix / shares))):
         drawn = pool.domain.images.labels[pool.rows[pool.draw(3000, np.random.default_rng(0))]]
         assert np.bincount(drawn) / 3000 == pytest.approx(mix, abs=0.02)
+
+
+def test_mildly_uneven_shares_are_taken_as_even():
+    beliefs = np.array([[0.45, 0.3, 0.25]])
+    assert trusted_shares(beliefs, tolerance=0.1) == pytest.approx([1 / 3] * 3)
+    assert trusted_shares(beliefs, tolerance=0.0) == pytest.approx(beliefs[0])
 
 
 def test_processes_see_different_images_and_together_see_all():

@@ -1,0 +1,50 @@
+"""A default run on photo to art with an empty feature cache, a second one, and a bare forward pass."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import torch
+from transformers import AutoModel
+
+from adapt.images import scan_images
+from benchmarks.tasks import Bench
+
+BATCH, BATCHES = 16, 6
+
+
+@torch.inference_mode()
+def bare_seconds_per_image() -> float:
+    """From a sample: every image takes the same time, and the whole pass would take minutes."""
+    model, images = AutoModel.from_pretrained("facebook/dinov2-small"), torch.randn(BATCH, 3, 224, 224)
+    model(images)
+    began = time.monotonic()
+    for _ in range(BATCHES):
+        model(images)
+    return (time.monotonic() - began) / (BATCH * BATCHES)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    Bench.add_arguments(parser)
+    bench = Bench(**vars(parser.parse_args()))
+    folders = bench.labelled("photo"), bench.unlabelled("art")
+    bare, runs = [bare_seconds_per_image()], []
+    with tempfile.TemporaryDirectory(dir=bench.work) as scratch:
+        for seed in range(2):
+            flags = [f"--source={folders[0]}", f"--target={folders[1]}", f"--out={scratch}/{seed}", f"--seed={seed}"]
+            began = time.monotonic()
+            environment = {"DWT_MEC_CACHE": scratch} | dict(os.environ)
+            subprocess.run([sys.executable, "-m", "adapt.train", *flags], env=environment, check=True)
+            runs.append(time.monotonic() - began)
+            bare.append(bare_seconds_per_image())
+    whole_pass = min(bare) * sum(len(scan_images(folder)) for folder in folders)
+    print(f"A bare pass: {whole_pass:.0f} s. The first run: {runs[0]:.0f} s, {runs[0] / whole_pass:.2f} of that.")
+    print(f"The second run: {runs[1]:.0f} s, {runs[1] / runs[0]:.2f} of the first.")
+
+
+if __name__ == "__main__":
+    main()
