@@ -27,7 +27,10 @@ def measure(bench: Bench, table: Table, steps: int | None, train: bool) -> Figur
 
 
 def as_markdown(table: Table, figures: Figures) -> str:
-    lines = [["", *(task.replace("-", " to ") for task in table.tasks), "Mean"], ["---"] * (len(table.tasks) + 2)]
+    lines = [
+        ["", *(task.replace("-", " to ") for task in table.tasks), "Mean"],
+        ["---"] * (len(table.tasks) + 2),
+    ]
     for row, values in figures.items():
         known = [value for value in values if value is not None]
         mean = statistics.mean(known) if len(known) == len(values) else None
@@ -40,7 +43,9 @@ def as_markdown(table: Table, figures: Figures) -> str:
 
 def plot(results: dict[str, Figures], path: Path) -> None:
     figure = Figure((5 * len(results), 3.4), layout="constrained")
-    for axes, (name, figures) in zip(figure.subplots(1, len(results), squeeze=False)[0], results.items(), strict=True):
+    for axes, (name, figures) in zip(
+        figure.subplots(1, len(results), squeeze=False)[0], results.items(), strict=True
+    ):
         for row, values in reversed(figures.items()):
             for value in filter(None, values):
                 axes.plot([value], [row], "o", color="#0072b2")

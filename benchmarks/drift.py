@@ -29,7 +29,10 @@ def main() -> None:
         classifier = Classifier(model)
         rule = classifier.card.drift
         assert rule is not None
-        with our_server(model) as server, httpx.Client(base_url=server.url, trust_env=False, timeout=60) as client:
+        with (
+            our_server(model) as server,
+            httpx.Client(base_url=server.url, trust_env=False, timeout=60) as client,
+        ):
             for name, paths in (("target", target.paths), ("other", scan_images(flags.other))):
                 for path in random.Random(0).sample(paths, rule.window):
                     client.post("/classify", files={"image": Path(path).read_bytes()}).raise_for_status()
@@ -38,7 +41,9 @@ def main() -> None:
     signatures = classifier.run(np.stack([decode(path, classifier.spec) for path in target.paths])).signature
     assert signatures is not None
     scores = np.array([drift_score(chance.choice(signatures, rule.window)) for _ in range(WINDOWS)])
-    print(f"False alarms in {WINDOWS} windows: {(scores > rule.threshold).sum()} (highest score {scores.max():.3f})")
+    print(
+        f"False alarms in {WINDOWS} windows: {(scores > rule.threshold).sum()} (highest score {scores.max():.3f})"
+    )
     for label, name in enumerate(target.classes):
         score = drift_score(chance.choice(signatures[np.equal(target.labels, label)], rule.window))
         print(f"Only the class {name}: {score:.3f}, against a threshold of {rule.threshold:.3f}")

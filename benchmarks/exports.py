@@ -29,7 +29,9 @@ class Plain(nn.Module):
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__()
         head = nn.LazyLinear(len(blueprint.classes))
-        self.layers = nn.Sequential(Normalise(blueprint.backbone), blueprint.backbone.build(), head, nn.Softmax(1))
+        self.layers = nn.Sequential(
+            Normalise(blueprint.backbone), blueprint.backbone.build(), head, nn.Softmax(1)
+        )
         for parameter in self.layers[1].parameters():
             nn.init.normal_(parameter, std=0.05)  # the exporter would drop or share constant ones
         with_standard_pooling(self)
@@ -57,10 +59,16 @@ def main() -> None:
     pixels = images.pixels.take(range(len(images))).numpy()
     with tempfile.TemporaryDirectory() as scratch:
         paths = {name: Path(scratch, f"{name}.onnx") for name in ("plain", "fp32", "int8")}
-        print(export_onnx(flags.run, paths["int8"], precision="int8"), export_onnx(flags.run, paths["fp32"]), sep="\n")
+        print(
+            export_onnx(flags.run, paths["int8"], precision="int8"),
+            export_onnx(flags.run, paths["fp32"]),
+            sep="\n",
+        )
         write_plain(blueprint, Classifier(paths["fp32"]).card, pixels, paths["plain"])
         models = {name: Classifier(path, threads=1) for name, path in paths.items()}
-        seconds = interleaved_seconds([partial(model.run, pixels[:1]) for model in models.values()], rounds=200)
+        seconds = interleaved_seconds(
+            [partial(model.run, pixels[:1]) for model in models.values()], rounds=200
+        )
         print("| File | Accuracy | MB | ms for one image | Time over plain | Conv nodes | Norm nodes |")
         print("| --- | --- | --- | --- | --- | --- | --- |")
         for (name, path), own in zip(paths.items(), seconds, strict=True):
@@ -69,7 +77,9 @@ def main() -> None:
             nodes = Counter(node.op_type for node in onnx.load(path).graph.node)
             norms = sum(count for operator, count in nodes.items() if "Norm" in operator)
             speed = f"{1e3 * own:.2f} | {own / seconds[0]:.3f}"
-            print(f"| {name} | {accuracy} | {path.stat().st_size / 1e6:.1f} | {speed} | {nodes['Conv']} | {norms} |")
+            print(
+                f"| {name} | {accuracy} | {path.stat().st_size / 1e6:.1f} | {speed} | {nodes['Conv']} | {norms} |"
+            )
 
 
 if __name__ == "__main__":

@@ -35,14 +35,21 @@ def main() -> None:
     bare, runs = [bare_seconds_per_image()], []
     with tempfile.TemporaryDirectory(dir=bench.work) as scratch:
         for seed in range(2):
-            flags = [f"--source={folders[0]}", f"--target={folders[1]}", f"--out={scratch}/{seed}", f"--seed={seed}"]
+            flags = [
+                f"--source={folders[0]}",
+                f"--target={folders[1]}",
+                f"--out={scratch}/{seed}",
+                f"--seed={seed}",
+            ]
             began = time.monotonic()
             environment = {"DWT_MEC_CACHE": scratch} | dict(os.environ)
             subprocess.run([sys.executable, "-m", "adapt.train", *flags], env=environment, check=True)
             runs.append(time.monotonic() - began)
             bare.append(bare_seconds_per_image())
     whole_pass = min(bare) * sum(len(scan_images(folder)) for folder in folders)
-    print(f"A bare pass: {whole_pass:.0f} s. The first run: {runs[0]:.0f} s, {runs[0] / whole_pass:.2f} of that.")
+    print(
+        f"A bare pass: {whole_pass:.0f} s. The first run: {runs[0]:.0f} s, {runs[0] / whole_pass:.2f} of that."
+    )
     print(f"The second run: {runs[1]:.0f} s, {runs[1] / runs[0]:.2f} of the first.")
 
 

@@ -36,10 +36,14 @@ TABLES = {
     "frozen": Table(PICTURES, FROZEN, BOTH, seeds=2),
     "frozen-default": Table(["photo-art"], {}, BOTH, seeds=2),
     "frozen-skewed": Table([f"{task}:skewed" for task in PICTURES], FROZEN, BOTH, seeds=2),
-    "frozen-halves": Table([f"{name}:even-{name}:odd" for name in ("photo", "art", "sketch")], FROZEN, BOTH, seeds=2),
+    "frozen-halves": Table(
+        [f"{name}:even-{name}:odd" for name in ("photo", "art", "sketch")], FROZEN, BOTH, seeds=2
+    ),
     "frozen-sources": Table(["photo-sketch", "photo+art-sketch"], FROZEN, ADAPTED, seeds=2),
     "cnn": Table(PICTURES, QUICK, ADAPTED, seeds=2),
-    "cnn-baselines": Table(PICTURES, QUICK | {"perturbation": "crops"}, methods("source-only", "adabn", "mcc")),
+    "cnn-baselines": Table(
+        PICTURES, QUICK | {"perturbation": "crops"}, methods("source-only", "adabn", "mcc")
+    ),
     "cnn-skewed": Table(["photo-art:skewed", "art:even-art:odd"], QUICK, BOTH),
     "resnet50": Table(["photo-art"], QUICK | {"backbone": "resnet50.a1_in1k"}, ADAPTED),
     "digits": Table(DIGITS, {"steps": 800}, ADAPTED),
@@ -71,12 +75,22 @@ TABLES = {
     "paper-svhn": of_the_paper(
         ["svhn-mnist", "mnist-svhn"],
         "paper-svhn",
-        {"source-only": [60.1, 20.23], "dwt": [97.75, 28.92], "dwt-mec": [97.80, 30.20], "dwt-mec-mt": [99.14, 31.58]},
+        {
+            "source-only": [60.1, 20.23],
+            "dwt": [97.75, 28.92],
+            "dwt-mec": [97.80, 30.20],
+            "dwt-mec-mt": [99.14, 31.58],
+        },
     ),
     "paper-cifar-stl": of_the_paper(
         ["cifar-stl", "stl-cifar"],
         "paper-cifar-stl",
-        {"source-only": [60.35, 51.88], "dwt": [79.75, 71.18], "dwt-mec": [80.39, 72.52], "dwt-mec-mt": [81.83, 71.31]},
+        {
+            "source-only": [60.35, 51.88],
+            "dwt": [79.75, 71.18],
+            "dwt-mec": [80.39, 72.52],
+            "dwt-mec-mt": [81.83, 71.31],
+        },
     ),
     "paper-office-home": of_the_paper(
         OFFICE_HOME,

@@ -11,7 +11,7 @@ from torch import Tensor
 from adapt.assessment.accuracy import measure_accuracy
 from adapt.assessment.check_sheet import ROWS, sheet_content
 from adapt.assessment.drift import fit_signature
-from adapt.assessment.estimate import estimate_accuracy, fit_temperature
+from adapt.assessment.estimate import estimate_accuracy, fit_temperature, measure_signals
 from adapt.assessment.evidence import Evidence
 from adapt.assessment.report import render_report
 from adapt.assessment.verdict import VERDICTS, judge
@@ -41,10 +41,15 @@ def conclude(
     """Fill in the run's readouts and write its files. Returns the summary."""
     targets, pixels = {}, {}
     for each in evidence:
-        name, estimate = each.domain.name, estimate_accuracy(each)
+        name, signals = each.domain.name, measure_signals(each)
+        estimate = estimate_accuracy(signals, len(run.classes))
         temperature = fit_temperature(each.target.logits, estimate.accuracy)
         run.readouts[name] = Readout(temperature, *fit_signature(each.target))
-        targets[name] = judge(each, estimate, run.record.blueprint)
+        targets[name] = judge(each, estimate, run.record.blueprint) | {
+            "estimated_accuracy": estimate.accuracy,
+            "estimated_accuracy_range": [estimate.low, estimate.high],
+            "signals": signals,
+        }
         count = min(MOST_IMAGES_KEPT, max(16, PIXELS_KEPT // int(np.prod(each.domain.images.pixels.shape))))
         pixels[name] = each.domain.images.pixels.take(each.rows[:count])
     run.save(evidence[0].source, pixels)

@@ -7,7 +7,9 @@ import numpy as np
 import torch
 
 from adapt.data.domains import Domain
+from adapt.data.perturb import VIEWS
 from adapt.nn.classifier import Blueprint, Network, Outputs
+from adapt.recipes import RECIPES
 from adapt.runs.run import SourceSample
 from adapt.training.passes import outputs_of, sample_size
 
@@ -20,6 +22,7 @@ class Evidence:
     domain: Domain
     rows: np.ndarray  # a random sample of the target
     target: Outputs
+    perturbed: torch.Tensor  # the logits of strong views of the first of those rows
 
 
 def sample_source(network: Network, blueprint: Blueprint, sources: Sequence[Domain]) -> SourceSample:
@@ -36,7 +39,12 @@ def sample_source(network: Network, blueprint: Blueprint, sources: Sequence[Doma
 def gather(network: Network, blueprint: Blueprint, source: SourceSample, domain: Domain) -> Evidence:
     rows = domain.sample(sample_size(blueprint))
     target = outputs_of(network, blueprint.only(domain.number), domain.images.inputs, rows)
-    return Evidence(source, domain, rows, target)
+    # The same views whatever the run trained with, so that runs compare.
+    _, strong = VIEWS[RECIPES[blueprint.kind]["perturbation"]]
+    torch.manual_seed(0)
+    half = rows[: sample_size(blueprint) // 2]
+    perturbed = outputs_of(network, blueprint.only(domain.number), domain.images.inputs, half, strong)
+    return Evidence(source, domain, rows, target, perturbed.logits)
 
 
 def unadapted_features(network: Network, blueprint: Blueprint, domain: Domain) -> torch.Tensor:

@@ -16,7 +16,8 @@ from adapt.nn.classifier import Blueprint, Network, Outputs
 from adapt.training.passes import outputs_of
 
 LEAST_SCORED = 32
-COLLAPSED_SHARE = 0.9
+LEAST_PER_CLUSTER = 3
+COLLAPSED_SHARE = 0.95
 SOURCE_ACCURACY_SLACK = 0.05
 AGREEMENT_NOISE = 1.5  # over the root of the number of images: about two standard errors of a difference
 
@@ -46,14 +47,19 @@ def score_held_out(
 
 def cluster_agreement(outputs: Outputs) -> float:
     """Adjusted mutual information of the predictions and a clustering (Ericsson et al., AutoML 2023)."""
-    features = F.normalize(outputs.features - outputs.features.mean(0)).nan_to_num().numpy()
-    clusters = KMeans(min(outputs.logits.shape[1], len(features)), n_init=4, random_state=0)
+    clusters = cluster(outputs.features, outputs.logits.shape[1])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The number of unique classes")  # in a tiny sample
+        return float(adjusted_mutual_info_score(clusters, outputs.logits.argmax(1).numpy()))
+
+
+def cluster(features: Tensor, count: int) -> np.ndarray:
+    """k-means by angle, into `count` clusters or as many as the images can fill."""
+    count = max(1, min(count, len(features) // LEAST_PER_CLUSTER))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # about duplicate images
-        warnings.filterwarnings("ignore", "The number of unique classes")
-        return float(
-            adjusted_mutual_info_score(clusters.fit_predict(features), outputs.logits.argmax(1).numpy())
-        )
+        directions = F.normalize(features - features.mean(0)).numpy()
+        return KMeans(count, n_init=4, random_state=0).fit_predict(directions)
 
 
 def largest_share(logits: Tensor) -> float:

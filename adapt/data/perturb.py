@@ -79,7 +79,7 @@ class Perturbation:
         centred = (images - 0.5).reshape(1, -1, height, width)
         filtered = F.conv2d(centred, kernels, padding=1, groups=count).reshape(images.shape) + 0.5
         weight = _uniform(images, 0, 1, 1, 1, 1) * (_uniform(images, 0, 1, 1, 1, 1) < self.texture)
-        return images.lerp(filtered, weight).clamp_(0, 1)
+        return images.lerp(filtered.to(images.dtype), weight).clamp_(0, 1)
 
     def _erase(self, images: Tensor) -> Tensor:
         reach = _uniform(images, 0, self.erase / 2, 1)
@@ -95,12 +95,13 @@ def _uniform(batch: Tensor, low: float, high: float, *shape: int) -> Tensor:
     return batch.new_empty(len(batch), *shape).uniform_(low, high)
 
 
+UNPERTURBED = Perturbation()
 _PAPER = Perturbation(affine=0.1, shift=0.05, blur=0.1)
 _CROPS = Perturbation(least_area=0.5)
 
 # name -> the weak and the strong view
 VIEWS = {
-    "none": (Perturbation(), Perturbation()),
+    "none": (UNPERTURBED, UNPERTURBED),
     "paper": (_PAPER, _PAPER),
     "crops": (_CROPS, _CROPS),
     "strokes": (

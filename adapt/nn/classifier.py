@@ -33,6 +33,11 @@ class Blueprint(BaseModel):
         return PixelSpec(self.backbone.image_size, self.backbone.channels)
 
     @property
+    def kind(self) -> str:
+        """Also the name of its default recipe."""
+        return "frozen" if self.frozen else "small" if self.backbone.library == "small" else "cnn"
+
+    @property
     def domains(self) -> int:
         return len(self.sources) + len(self.targets)
 

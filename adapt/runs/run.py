@@ -35,6 +35,11 @@ class SourceSample:
     labels: Tensor
     held_out: Tensor  # true for an image that training never saw
 
+    def unseen(self) -> tuple[Tensor, Tensor]:
+        """The logits and labels of the held-out images, or of all if none was held out."""
+        rows = self.held_out | ~self.held_out.any()
+        return self.logits[rows], self.labels[rows]
+
 
 class Predictor(nn.Module):
     """Pixels, uint8 [N, H, W, C], to calibrated probabilities and the drift signature: what is exported."""

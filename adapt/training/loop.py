@@ -85,7 +85,7 @@ class Loop:
 
     def _start_from_the_data(self) -> None:
         network, blueprint, sources = self.learner.network, self.learner.blueprint, self.rounds.sources
-        if blueprint.backbone.library != "small" and not blueprint.frozen:
+        if blueprint.kind == "cnn":
             count = max(2, COLOURING_IMAGES // len(sources))
             pixels = torch.cat([each.images.inputs.take(np.resize(each.training, count)) for each in sources])
             colour_like_source(network, as_inputs(pixels.to(self.fabric.device)))

@@ -1,4 +1,4 @@
-"""Passes of unperturbed images through the network, with no gradient: for statistics, and for outputs."""
+"""Passes of images through the network, with no gradient: for statistics, and for outputs."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -9,6 +9,7 @@ from lightning_fabric import Fabric
 from torch import Tensor
 
 from adapt.data.batches import Pool
+from adapt.data.perturb import UNPERTURBED, Perturbation
 from adapt.data.rows import Rows
 from adapt.nn.classifier import Blueprint, Network, Outputs, as_inputs
 from adapt.nn.convert import evaluating, measuring
@@ -21,16 +22,18 @@ LEAST_PER_BATCH = 16
 
 def sample_size(blueprint: Blueprint) -> int:
     """How many images a pass can afford: many where they are cheap."""
-    return 4096 if blueprint.frozen or blueprint.backbone.library == "small" else 512
+    return 512 if blueprint.kind == "cnn" else 4096
 
 
 @torch.no_grad()
-def outputs_of(network: Network, shares: Sequence[int], inputs: Rows, rows: np.ndarray) -> Outputs:
+def outputs_of(
+    network: Network, shares: Sequence[int], inputs: Rows, rows: np.ndarray, view: Perturbation = UNPERTURBED
+) -> Outputs:
     """Features and logits, on the CPU, with the frozen statistics of the domain that `shares` names."""
-    device = next(network.parameters()).device
+    device, parts = next(network.parameters()).device, []
     with evaluating(network), split_batch(network, shares):
-        batches = inputs.batches(rows, min(256, _batch_size(inputs)))
-        parts = [[values.cpu() for values in network(as_inputs(batch.to(device)))] for batch in batches]
+        for batch in inputs.batches(rows, min(256, _batch_size(inputs))):
+            parts.append([values.cpu() for values in network(view(as_inputs(batch.to(device))))])
     return Outputs(*map(torch.cat, zip(*parts, strict=True)))
 
 

@@ -18,17 +18,19 @@ SOURCE_RIDGE, TARGET_RIDGE = 5.0, 1.0
 MINGLED = 0.4  # within one domain, half of the images are nearest to the other sample
 
 
-def survey_classes(source: Tensor, labels: Tensor, target: Tensor, classes: int, apart: float = 1.0) -> Tensor:
+def survey_classes(
+    source: Tensor, labels: Tensor, target: Tensor, classes: int, apart: float = 1.0
+) -> Tensor:
     """Beliefs [N, classes] about target features [N, D], given source features and their labels.
 
     With `apart` at 0, the source's classifier alone decides.
     """
-    source, target = _standardised(source), _standardised(target)
+    source, target = standardised(source), standardised(target)
     known = F.one_hot(labels, classes).float()
     by_source = _ridge(source, known, SOURCE_RIDGE)
     neighbours, closeness = neighbour_graph(target)
 
-    votes = _standardised(target @ by_source)
+    votes = standardised(target @ by_source)
     for _ in range(ROUNDS):
         own = spread = (SHARPNESS * votes).softmax(1)
         for _ in range(HOPS):
@@ -57,7 +59,8 @@ def apartness(source: Tensor, target: Tensor) -> float:
     """1 where the domains lie apart, and 0 where they mingle: there the source's labels are the better guide."""
     count, random = min(len(source), len(target), 1024), torch.Generator().manual_seed(0)
     source, target = (
-        F.normalize(_standardised(x)[torch.randperm(len(x), generator=random)[:count]]) for x in (source, target)
+        F.normalize(standardised(x)[torch.randperm(len(x), generator=random)[:count]])
+        for x in (source, target)
     )
     nearer_the_source = (target @ source.T).amax(1) > (target @ target.T).fill_diagonal_(-1).amax(1)
     return max(0.0, 1 - nearer_the_source.float().mean().item() / MINGLED)
@@ -71,7 +74,7 @@ def _ridge(features: Tensor, classes: Tensor, strength: float) -> Tensor:
     return torch.linalg.solve(centred.T @ (weights * centred) + penalty, centred.T @ (weights * classes))
 
 
-def _standardised(values: Tensor) -> Tensor:
+def standardised(values: Tensor) -> Tensor:
     deviation = values.std(0, correction=0)
     return (values - values.mean(0)) / (deviation + 1e-3 * deviation.mean() + 1e-12)
 
