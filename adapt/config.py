@@ -126,7 +126,7 @@ def read_settings_file(path: Folder) -> dict[str, Any]:
 
 
 def name_domains(entries: Sequence[str]) -> dict[str, str]:
-    """Name -> folder, from entries NAME=DIR or DIR. A DIR is named by as much of its path as tells it apart."""
+    """Name -> folder, from entries NAME=DIR or DIR. A bare DIR is named by what tells it apart."""
     named: list[tuple[str | None, str]] = []
     for entry in entries:
         name, equals, folder = entry.partition("=")

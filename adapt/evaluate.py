@@ -31,10 +31,8 @@ def evaluate(
 
 
 def show(result: dict[str, Any]) -> None:
-    low, high = result["interval"]
-    say(
-        f"Accuracy {result['accuracy']:.2%} on {result['images']:,} images (95% interval {low:.1%} to {high:.1%})"
-    )
+    interval = "{:.1%} to {:.1%}".format(*result["interval"])
+    say(f"Accuracy {result['accuracy']:.2%} on {result['images']:,} images (95% interval {interval})")
     classes, confusion = result["classes"], result["confusion"]
     has_matrix = len(classes) <= MOST_CLASSES_IN_MATRIX
     last = [f"as {number}" for number in range(len(classes))] if has_matrix else ["most often taken for"]

@@ -37,7 +37,7 @@ def calibration_error(logits: Tensor, labels: Tensor) -> float:
 
 
 def look_back(folder: Path, labelled: Path) -> list[float]:
-    """On a labelled sample: the chosen, best and last candidates' accuracy; ECE before and after calibration."""
+    """On a sample: the chosen, best and last candidates' accuracy; ECE before and after calibration."""
     run, cpu = load_run(folder), torch.device("cpu")
     blueprint, network, found = (
         run.record.blueprint,

@@ -41,9 +41,7 @@ def main() -> None:
     signatures = classifier.run(np.stack([decode(path, classifier.spec) for path in target.paths])).signature
     assert signatures is not None
     scores = np.array([drift_score(chance.choice(signatures, rule.window)) for _ in range(WINDOWS)])
-    print(
-        f"False alarms in {WINDOWS} windows: {(scores > rule.threshold).sum()} (highest score {scores.max():.3f})"
-    )
+    print(f"Alarms in {WINDOWS} windows: {(scores > rule.threshold).sum()} (highest {scores.max():.3f})")
     for label, name in enumerate(target.classes):
         score = drift_score(chance.choice(signatures[np.equal(target.labels, label)], rule.window))
         print(f"Only the class {name}: {score:.3f}, against a threshold of {rule.threshold:.3f}")

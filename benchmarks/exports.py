@@ -24,7 +24,7 @@ from serve.model_card import PROBABILITIES, ModelCard
 
 
 class Plain(nn.Module):
-    """The same backbone with its own BatchNorm and one linear layer: no adaptation, and no drift signature."""
+    """The same backbone with its own BatchNorm and one linear layer: no adaptation, no drift signature."""
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__()
@@ -76,10 +76,8 @@ def main() -> None:
             accuracy = "" if predicted is None else f"{(predicted == images.labels).mean():.2%}"
             nodes = Counter(node.op_type for node in onnx.load(path).graph.node)
             norms = sum(count for operator, count in nodes.items() if "Norm" in operator)
-            speed = f"{1e3 * own:.2f} | {own / seconds[0]:.3f}"
-            print(
-                f"| {name} | {accuracy} | {path.stat().st_size / 1e6:.1f} | {speed} | {nodes['Conv']} | {norms} |"
-            )
+            size, speed = path.stat().st_size / 1e6, f"{1e3 * own:.2f} | {own / seconds[0]:.3f}"
+            print(f"| {name} | {accuracy} | {size:.1f} | {speed} | {nodes['Conv']} | {norms} |")
 
 
 if __name__ == "__main__":

@@ -47,10 +47,8 @@ def main() -> None:
             runs.append(time.monotonic() - began)
             bare.append(bare_seconds_per_image())
     whole_pass = min(bare) * sum(len(scan_images(folder)) for folder in folders)
-    print(
-        f"A bare pass: {whole_pass:.0f} s. The first run: {runs[0]:.0f} s, {runs[0] / whole_pass:.2f} of that."
-    )
-    print(f"The second run: {runs[1]:.0f} s, {runs[1] / runs[0]:.2f} of the first.")
+    print(f"Bare pass: {whole_pass:.0f} s. First run: {runs[0]:.0f} s, {runs[0] / whole_pass:.2f} of that.")
+    print(f"Second run: {runs[1]:.0f} s, {runs[1] / runs[0]:.2f} of the first.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Equations 2 to 5 written directly, with autograd for the backward: what the layer is tested and timed against."""
+"""Equations 2 to 5 written directly, under autograd: what the layer is tested and timed against."""
 
 import torch
 from torch import Tensor

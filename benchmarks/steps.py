@@ -106,9 +106,7 @@ def main() -> None:
     precisions = list(dict.fromkeys(["fp32", fastest_precision(device)]))
     print(f"{device}, {torch.get_num_threads()} threads\n")
     with tuned_for_speed():
-        print(
-            "| Network | Precision | BatchNorm step | Time ratio | Memory ratio |\n| --- | --- | --- | --- | --- |"
-        )
+        print("| Network | Precision | BatchNorm step | Time ratio | Memory ratio |\n" + "| --- " * 5 + "|")
         for name, precision in itertools.product([part for part in parts if part != "layer"], precisions):
             steps = [make_step(name, whiten, device, precision) for whiten in (True, False)]
             ours, plain = interleaved_seconds(steps, NETWORKS[name][2])

@@ -130,7 +130,7 @@ def _trace(network: nn.Module, inputs: Tensor) -> tuple[dict[nn.Module, nn.Modul
 
 def _count_readers(outputs: list[Tensor]) -> Counter[Any]:
     """How many operations read each result, from the autograd graph. A shortcut is a second reader."""
-    readers = Counter[Any](output.grad_fn for output in outputs)
+    readers = Counter[Any](output.grad_fn for output in outputs if output.grad_fn)
     waiting = list(readers)
     while waiting:
         for node, _ in waiting.pop().next_functions:

@@ -63,8 +63,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(f"In float32, its probabilities are within {facts['difference']:.1e} of PyTorch's.")
     if "agreement" in facts:
         print(
-            f"Against float32: the same label for {facts['agreement']:.1%} of {facts['images']} target images, "
-            f"{facts['size_ratio']:.2f} of the size, {facts['time_ratio']:.2f} of the time on this CPU."
+            f"It gives float32's label for {facts['agreement']:.1%} of {facts['images']} images, at "
+            f"{facts['size_ratio']:.2f} of the size and {facts['time_ratio']:.2f} of the time on this CPU."
         )
 
 

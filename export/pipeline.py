@@ -51,7 +51,7 @@ def write_model(
                 facts |= _reduce(full, result, card.model_copy(update={"precision": precision}), pixels)
                 if facts["agreement"] < min_agreement:
                     raise InputError(
-                        f"{precision} gives float32's label for {facts['agreement']:.1%} of the target images, "
+                        f"{precision} gives float32's label for {facts['agreement']:.1%} of the images, "
                         f"less than {min_agreement:.1%}, so nothing was written; export as fp32, or lower "
                         "--min-agreement"
                     )
@@ -65,7 +65,7 @@ def _write_float32(run: Run, target: str | None, pixels: np.ndarray, path: Path)
     card = ModelCard(
         classes=run.classes,
         image_size=spec.size,
-        channels=spec.channels,
+        channels=1 if spec.channels == 1 else 3,
         precision="fp32",
         target=run.target_name(target),
         drift=DriftRule(window=WINDOW, threshold=predictor.drift_threshold.item()) if watches_drift else None,

@@ -29,7 +29,7 @@ def evaluate_run(folder: Path, labelled: Path, target: str | None, device_name: 
 
 
 def measure_accuracy(model: Classifier, domain: int, images: Collection) -> dict[str, Any]:
-    """In float32, as the exported model computes. Rows of `confusion` are true classes; columns, predicted."""
+    """In float32, as the exported model computes. The rows of `confusion` are the true classes."""
     classes = model.blueprint.classes
     logits = outputs_of(
         model.network, model.blueprint.only(domain), images.inputs, np.arange(len(images))

@@ -35,14 +35,14 @@ def read_sheet(path: Path, classes: list[str]) -> LabelledFolder:
             label = _class_named(row.get("predicted", ""), classes)
         if label is None:
             raise InputError(
-                f"line {line} of '{path}' has the label '{written}', which names no class; write yes to confirm "
-                f"the predicted class, or one of: {', '.join(classes[:20])}"
+                f"line {line} of '{path}' has the label '{written}', which names no class; write yes to "
+                f"confirm the predicted class, or one of: {', '.join(classes[:20])}"
             )
         image = path.parent / row.get("path", "")
         if not os.path.isfile(image):
             raise InputError(
-                f"line {line} of '{path}' names '{image}', which is no file; mend the path. If its letters look "
-                "wrong, save the sheet as CSV UTF-8"
+                f"line {line} of '{path}' names '{image}', which is no file; mend the path. If its "
+                "letters look wrong, save the sheet as CSV UTF-8"
             )
         paths.append(str(image))
         labels.append(label)

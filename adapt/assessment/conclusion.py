@@ -75,9 +75,7 @@ def tell(summary: dict[str, Any], folder: RunFolder) -> None:
         low, high = target["estimated_accuracy_range"]
         say()
         say(f"Verdict   {target['verdict']}, on {name}")
-        say(
-            f"Estimate  {target['estimated_accuracy']:.0%} accuracy, likely {low:.0%} to {high:.0%}, without labels"
-        )
+        say(f"Estimate  {target['estimated_accuracy']:.0%} accuracy, likely {low:.0%} to {high:.0%}")
         for line in (*target["reasons"], *target["next_steps"]):
             say(f"          {line}")
     if "eval_accuracy" in summary:

@@ -67,7 +67,7 @@ def largest_share(logits: Tensor) -> float:
 
 
 def choose_step(metrics: Sequence[dict[str, Any]]) -> int:
-    """The latest sound candidate, unless an earlier one agrees with the clusters better by more than noise."""
+    """The latest sound candidate, unless an earlier one leads in cluster agreement by more than noise."""
     scored = [line for line in metrics if "cluster_agreement" in line]
     least_accuracy = max(line["source_accuracy"] for line in scored) - SOURCE_ACCURACY_SLACK
     whole = [line for line in scored if line["largest_share"] < COLLAPSED_SHARE] or scored

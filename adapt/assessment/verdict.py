@@ -23,7 +23,7 @@ CHECK_BY_HAND = "To measure the accuracy, fill in check.csv and give it to pytho
 BETTER_MODEL = {
     "small": "Train for more --steps, or try a pretrained backbone such as facebook/dinov2-small.",
     "cnn": "Train for more --steps, raise --image-size, or try --backbone facebook/dinov2-small.",
-    "frozen": "Raise --image-size, add a source nearer to the target, or fine-tune with --backbone resnet18.a1_in1k.",
+    "frozen": "Raise --image-size, add a source nearer to the target, or fine-tune a CNN.",
 }
 
 
@@ -63,7 +63,8 @@ def _concerns(evidence: Evidence, estimate: Estimate, blueprint: Blueprint) -> I
         F.one_hot(each, len(classes)).float() for each in (logits.argmax(1), evidence.source.labels)
     )
     if (share := largest_share(logits)) >= COLLAPSED_SHARE:
-        reason = f"The model has collapsed: it calls {share:.0%} of the target '{classes[predicted.sum(0).argmax()]}'."
+        name = classes[predicted.sum(0).argmax()]
+        reason = f"The model has collapsed: it calls {share:.0%} of the target '{name}'."
         yield Concern("failed", reason, "Unless that is so, lower target_weight, or try --method adabn.")
     elif _likeness(evidence.source.features, known, evidence.target.features, predicted) < LEAST_LIKENESS:
         reason = "The target's predicted classes look nothing like the source's."

@@ -96,7 +96,7 @@ def _look_up(store: sqlite3.Connection, key: bytes) -> bytes | None:
 
 
 def _key(pixels: Tensor) -> bytes:
-    return hashlib.sha256(pixels.numpy()).digest()
+    return hashlib.sha256(pixels.numpy().data).digest()
 
 
 def _fingerprint(model: Classifier) -> str:

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-WIDEST_TILE = 48
+WIDEST_PRODUCT_TILE, WIDEST_KERNEL_TILE = 16, 48  # the fastest on a CPU
 
 
 def channel_sums(batch: Tensor) -> Tensor:
@@ -19,7 +19,7 @@ def channel_sums(batch: Tensor) -> Tensor:
 def block_products(left: Tensor, right: Tensor, group_size: int) -> Tensor:
     """The blocks of the sum over images and pixels of left rightᵀ, in at least float32."""
     channels = left.shape[1]
-    width = _tile_width(channels, group_size)
+    width = _tile_width(channels, group_size, WIDEST_PRODUCT_TILE)
     if left.element_size() < 4:
         # 16-bit products are slow on strided tiles. Rounding per image, then adding, keeps them accurate.
         tiles = (left.flatten(2) @ right.flatten(2).mT).unsqueeze(1)
@@ -52,14 +52,14 @@ def outer(left: Tensor, right: Tensor, group_size: int) -> Tensor:
 def _as_kernel(blocks: Tensor) -> Tensor:
     """The blocks as the kernel [C, tile width, 1, 1] of a grouped convolution."""
     groups, size, _ = blocks.shape
-    width = _tile_width(groups * size, size)
+    width = _tile_width(groups * size, size, WIDEST_KERNEL_TILE)
     tiles = blocks.new_zeros(groups * size // width, width, width)
     _diagonal_blocks(tiles, size).copy_(blocks.reshape(len(tiles), -1, size, size))
     return tiles.view(-1, width, 1, 1)
 
 
-def _tile_width(channels: int, group_size: int) -> int:
-    widths = range(group_size, max(group_size, WIDEST_TILE) + 1, group_size)
+def _tile_width(channels: int, group_size: int, widest: int) -> int:
+    widths = range(group_size, max(group_size, widest) + 1, group_size)
     return max(width for width in widths if channels % width == 0)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 def mec_loss(first: Tensor, second: Tensor, log_prior: Tensor | None = None) -> Tensor:
-    """Min-Entropy Consensus, equations 7 and 8: the mean of −½ max over y of log p(y|view 1) + log p(y|view 2).
+    """Equations 7 and 8: the mean of −½ max over y of (log p(y | view 1) + log p(y | view 2)).
 
     `log_prior` [N, classes] is further evidence on which class the views agree on. It takes part in the
     choice of y and in nothing else.

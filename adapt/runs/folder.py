@@ -72,7 +72,8 @@ class RunFolder:
             if not resume and not overwrite:
                 go_on = "" if resume is None else "continue it with --resume, "
                 raise InputError(
-                    f"'{self.path}' already holds a run; {go_on}replace it with --overwrite, or give another --out"
+                    f"'{self.path}' already holds a run; {go_on}replace it with --overwrite, "
+                    "or give another --out"
                 )
         elif foreign := [path for path in self._own_files() if path.exists()]:
             raise InputError(f"'{foreign[0]}' is not part of a readable run; move it, or give another --out")

@@ -28,7 +28,7 @@ class Readout:
 
 @dataclass
 class SourceSample:
-    """The model's view of some source images. It stands in for them when the run is fitted to a new target."""
+    """The model's view of some source images. It stands in for them when the run is retargeted."""
 
     features: Tensor
     logits: Tensor

@@ -26,6 +26,7 @@ from adapt.training.step import Learner
 
 STEPS_BETWEEN_LOGS = 10  # reading a loss makes the host wait for the device
 CANDIDATES = 5
+OVERHEAD = 0.15  # of the optimizer, surveys and scores, over a forward and backward pass
 COLOURING_IMAGES = 64
 
 
@@ -46,9 +47,8 @@ class Loop:
         first, last = self.progress.step, self.learner.steps
         if first < last:
             batches = self.rounds.batches(first // self.rounds.length)
-            say(
-                f"Expected  about {duration(self._seconds_per_step(batches) * (last - first) * 1.15)} of training"
-            )
+            seconds = self._seconds_per_step(batches) * (last - first) * (1 + OVERHEAD)
+            say(f"Expected  about {duration(seconds)} of training")
             with _stop_requests() as stop_signals:
                 self._train(batches, stop_signals)
         return self.progress

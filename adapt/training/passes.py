@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 import torch
@@ -41,7 +42,7 @@ def outputs_of(
 def estimate_statistics(
     network: Network, blueprint: Blueprint, domain: int, pools: Sequence[Pool], count: int, fabric: Fabric
 ) -> None:
-    """Replace a domain's statistics by those of `count` images drawn from the pools. Processes share the work."""
+    """Replace a domain's statistics by those of `count` images from the pools, shared among the processes."""
     with split_batch(network, blueprint.only(domain)), fabric.autocast():
         for seen, batch in enumerate(_mixed_batches(pools, count, fabric), 1):
             with measuring(network, momentum=1 / seen):
@@ -49,7 +50,7 @@ def estimate_statistics(
     if fabric.world_size > 1:
         for layer in whitening_layers(network):
             for statistics in (layer.running_mean, layer.running_covariance):
-                statistics[domain] = fabric.all_reduce(statistics[domain].clone())
+                statistics[domain] = cast(Tensor, fabric.all_reduce(statistics[domain].clone()))
 
 
 def _mixed_batches(pools: Sequence[Pool], count: int, fabric: Fabric) -> Iterator[Tensor]:

@@ -48,8 +48,8 @@ class Rounds:
         source: tuple[Tensor, Tensor] | None = None,
         most: int = MOST_SURVEYED,
     ) -> None:
-        """Estimate the classes of the target images for a round. `source` is features and labels, if at hand."""
-        surveyed = {}
+        """Estimate the target images' classes for a round. `source` is features and labels, if at hand."""
+        surveyed: dict[str, Tensor] = {}
         if self.fabric.is_global_zero:
             random = np.random.default_rng([self.settings.seed, number, 1])
             features, labels = source or self._source_features(network, random)

@@ -75,9 +75,8 @@ def _train(plan: Plan, rounds: Rounds, evaluation: Collection | None, run: Run) 
     # Without held-out images there is no fair way to choose, so the last model stands.
     chooses = fabric.is_global_zero and plan.settings.held_out
     step = choose_step(progress.metrics) if chooses else plan.steps
-    network.load_state_dict(
-        fabric.broadcast(fabric.is_global_zero and read_tensors(folder.candidate(step))[0])
-    )
+    chosen = read_tensors(folder.candidate(step))[0] if fabric.is_global_zero else {}
+    network.load_state_dict(fabric.broadcast(chosen))
     rounds.fit_statistics(network, sample_size(blueprint))
     if not fabric.is_global_zero:
         return
@@ -150,6 +149,6 @@ def _require_same(before: Record, now: Record) -> None:
         differences = [f"the images of the {name} have changed" for name in changed]
     if differences:
         raise InputError(
-            f"cannot resume: {'; '.join(differences)}. Give the run's own data and settings, which its run.json "
-            "lists, or start anew with --overwrite"
+            f"cannot resume: {'; '.join(differences)}. Give the run's own data and settings, which its "
+            "run.json lists, or start anew with --overwrite"
         )

@@ -38,7 +38,7 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
 
 
 class Learner:
-    """The network with its optimizer and, if the method has one, its teacher. A step never waits for the host."""
+    """The network, its optimizer and any teacher. A step never waits for the host."""
 
     def __init__(self, model: Classifier, settings: Settings, steps: int, fabric: Fabric) -> None:
         self.settings, self.method, self.steps, self.fabric = (

@@ -56,7 +56,7 @@ def neighbour_graph(features: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def apartness(source: Tensor, target: Tensor) -> float:
-    """1 where the domains lie apart, and 0 where they mingle: there the source's labels are the better guide."""
+    """1 where the domains lie apart, and 0 where they mingle: there the source is the better guide."""
     count, random = min(len(source), len(target), 1024), torch.Generator().manual_seed(0)
     source, target = (
         F.normalize(standardised(x)[torch.randperm(len(x), generator=random)[:count]])

@@ -47,7 +47,11 @@ def few(tmp_path_factory):
 def frozen(shift, tiny_transformer, tmp_path_factory):
     """Trained on a backbone folder that is gone by the time of the export."""
     root = tmp_path_factory.mktemp("frozen")
-    shift.train(root / "run", backbone=str(shutil.copytree(tiny_transformer, root / "backbone")), steps=60)
+    backbone, target = (
+        shutil.copytree(tiny_transformer, root / "backbone"),
+        write_domain(root / "dim", 30, 6, high=200),
+    )
+    shift.train(root / "run", backbone=str(backbone), target=target, steps=150)
     shutil.rmtree(root / "backbone")
     return root / "run"
 
@@ -97,30 +101,34 @@ def test_a_moved_run_exports_a_file_that_stands_alone(trained, shift, tmp_path, 
 def test_fewer_bits_give_a_smaller_file_with_the_same_labels(
     request, shift, tmp_path, run, precision, size_ratio
 ):
-    facts = export_onnx(
-        request.getfixturevalue(run), tmp_path / "m.onnx", precision=precision, images=shift.target
-    )
+    images = shift.target if precision == "fp16" else None
+    facts = export_onnx(request.getfixturevalue(run), tmp_path / "m.onnx", precision=precision, images=images)
     assert facts["agreement"] >= 0.9 and facts["size_ratio"] < size_ratio
     assert Classifier(tmp_path / "m.onnx").card.precision == precision
 
 
 @pytest.mark.parametrize("message", ["does not match the trained one", "lower --min-agreement"])
 def test_a_failed_check_leaves_the_previous_file_untouched(trained, tmp_path, monkeypatch, message):
-    fold, quantise = pipeline.fold_predictor, pipeline.to_int8
+    fold = pipeline.fold_predictor
 
     def fold_wrongly(predictor, pixels):
         fold(predictor, pixels)
         predictor.model.network.head[0].weight.data *= -1
 
-    if "agreement" in message:  # ranges calibrated on blank images
-        monkeypatch.setattr(
-            pipeline, "to_int8", lambda source, result, pixels: quantise(source, result, 0 * pixels + 185)
-        )
+    def quantise_wrongly(source, result, _):
+        model = onnx.load(source)
+        for weights in model.graph.initializer:
+            if len(weights.dims) == 4:
+                weights.raw_data = bytes(len(weights.raw_data))
+        onnx.save(model, result)
+
+    if "agreement" in message:
+        monkeypatch.setattr(pipeline, "to_int8", quantise_wrongly)
     else:
         monkeypatch.setattr(pipeline, "fold_predictor", fold_wrongly)
     (tmp_path / "model.onnx").write_text("previous")
     with pytest.raises(InputError, match=message):
-        export_onnx(trained, tmp_path / "model.onnx", precision="int8", min_agreement=0.99)
+        export_onnx(trained, tmp_path / "model.onnx", precision="int8")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["previous"]
 
 
