@@ -30,13 +30,13 @@ def read_sheet(path: Path, classes: list[str]) -> LabelledFolder:
     for line, row in _rows(path):
         if not (written := row.get("label")):
             continue
-        label = _class_named(written, classes)
-        if label is None and written.casefold() in CONFIRMATIONS:
-            label = _class_named(row.get("predicted", ""), classes)
+        confirms = _class_named(written, classes) is None and written.casefold() in CONFIRMATIONS
+        column = "predicted" if confirms else "label"
+        label = _class_named(row.get(column, ""), classes)
         if label is None:
             raise InputError(
-                f"line {line} of '{path}' has the label '{written}', which names no class; write yes to "
-                f"confirm the predicted class, or one of: {', '.join(classes[:20])}"
+                f"line {line} of '{path}' has '{row.get(column, '')}' in the column '{column}', which names no "
+                f"class; as the label, write one of: {', '.join(classes[:20])}"
             )
         image = path.parent / row.get("path", "")
         if not os.path.isfile(image):

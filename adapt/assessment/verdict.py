@@ -13,7 +13,7 @@ from adapt.nn.classifier import Blueprint
 from adapt.training.survey import standardised
 
 VERDICTS = ("failed", "uncertain", "good")
-GOOD_ACCURACY = 0.8
+GOOD_ACCURACY = 0.85
 LEAST_SKILL = 0.25  # of the way from guessing to perfection
 LEAST_LIKENESS = 0.2
 RARE_SHARE = 0.15  # of the class's share in the source

@@ -1,0 +1,40 @@
+"""What a release wrote still opens, and gives the same answers. The files here are never rewritten."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from adapt.retarget import retarget
+from adapt.runs.files import read_tensors, under_prefix
+from adapt.training.checkpoint import Progress
+from adapt.runs.run import load_run
+from export.onnx import export_onnx
+from serve.classifier import Classifier
+
+HERE = Path(__file__).parent
+ANSWERS = json.loads((HERE / "answers.json").read_text())  # for the first images of each run's sample
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_an_old_run_answers_exports_and_retargets(name, shift, tmp_path):
+    run = load_run(HERE / name)
+    pixels = run.target_sample()[:4]
+    assert run.predictor()(torch.from_numpy(pixels))[0].numpy() == pytest.approx(np.array(ANSWERS[name]), abs=1e-4)
+    assert export_onnx(HERE / name, tmp_path / "model.onnx")["target"] == "washed"
+    assert retarget(HERE / name, shift.target, tmp_path / "run", steps=1)["classes"] == run.summary["classes"]
+
+
+def test_an_old_checkpoint_opens():
+    tensors, progress = read_tensors(HERE / "run-1-frozen" / "checkpoint.safetensors")
+    assert Progress(**progress).step == 40
+    load_run(HERE / "run-1-frozen").model.network.load_state_dict(under_prefix("network", tensors))
+
+
+def test_an_old_onnx_file_answers():
+    classifier = Classifier(HERE / "model-1.onnx", "cpu")
+    found = classifier.run(load_run(HERE / "run-1-frozen").target_sample()[:4])
+    assert found.probabilities == pytest.approx(np.array(ANSWERS["run-1-frozen"]), abs=1e-3)
+    assert classifier.card.classes == ["across", "block", "down"] and found.signature.shape[0] == 4
