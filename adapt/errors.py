@@ -22,3 +22,5 @@ def exit_on_input_error() -> Iterator[None]:
     except InputError as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
         raise SystemExit(2) from None
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None  # as the shell reports Ctrl-C, and with no traceback

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adapt.assessment.estimate import doubt, estimate_accuracy
+from adapt.assessment.estimate import doubt, estimate_accuracy, fit_temperature
 from adapt.data.collection import collect, scan_evaluation
 from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
@@ -36,14 +36,11 @@ def calibration_error(logits: Tensor, labels: Tensor) -> float:
     return gaps.abs().sum().item() / len(labels)
 
 
-def look_back(folder: Path, labelled: Path) -> list[float]:
+def look_back(folder: Path, labelled: Path, estimate: float) -> list[float]:
     """On a sample: the chosen, best and last candidates' accuracy; ECE before and after calibration."""
     run, cpu = load_run(folder), torch.device("cpu")
-    blueprint, network, found = (
-        run.record.blueprint,
-        run.model.network,
-        scan_evaluation(labelled, run.classes),
-    )
+    blueprint, network = run.record.blueprint, run.model.network
+    found = scan_evaluation(labelled, run.classes)
     pairs = list(zip(found.paths, found.labels, strict=True))
     paths, labels = zip(*random.Random(0).sample(pairs, min(len(pairs), sample_size(blueprint))), strict=True)
     images, truth = collect(labelled, paths, blueprint.spec, RowCache(), labels), torch.tensor(labels)
@@ -58,9 +55,7 @@ def look_back(folder: Path, labelled: Path) -> list[float]:
         network.load_state_dict(read_tensors(path)[0])
         accuracies[path] = (logits().argmax(1) == truth).float().mean().item()
     chosen, last = (accuracies[run.folder.candidate(run.summary[key])] for key in ("chosen_step", "steps"))
-    errors = (
-        calibration_error(final / heat, truth) for heat in (1, run.readouts[run.target_name()].temperature)
-    )
+    errors = (calibration_error(final / heat, truth) for heat in (1, fit_temperature(final, estimate)))
     return [chosen, max(accuracies.values()), last, *errors]
 
 
@@ -75,25 +70,20 @@ def main() -> None:
     Bench.add_arguments(parser)
     bench = Bench(**vars(parser.parse_args()))
     summaries, table = [bench.run(task, **settings, seed=0) for _, task, settings in RUNS], []
-    print(
-        "| Run | Verdict | Range | True | Estimate | Chosen | Best | Last | ECE before | ECE after |"
-        + "\n| ---"
-        + " | ---" * 9
-        + " |"
-    )
+    print("| Run | Range | True | Estimate | Chosen | Best | Last | ECE before | ECE after |")
+    print("| --- " * 9 + "|")
     for (kind, task, settings), summary in zip(RUNS, summaries, strict=True):
         others = [each for (_, other, _), each in zip(RUNS, summaries, strict=True) if other != task]
         estimate = estimate_accuracy(
             summary["signals"], len(summary["classes"]), fit_errors_per_doubt(others)
         )
-        seen = look_back(bench.folder(task, settings | {"seed": 0}), bench.scored(task.split("-")[1]))
+        folder, labelled = bench.folder(task, settings | {"seed": 0}), bench.scored(task.split("-")[1])
+        seen = look_back(folder, labelled, estimate.accuracy)
         true = summary["eval_accuracy"]
         table.append([abs(estimate.accuracy - true), estimate.low <= true <= estimate.high, *seen])
         figures = " | ".join(f"{100 * value:.1f}" for value in (true, estimate.accuracy, *seen))
         span = f"{100 * estimate.low:.0f} to {100 * estimate.high:.0f}"
-        print(
-            f"| {kind}, {task.replace('-', ' to ')} | {summary['verdict']} | {span} | {figures} |", flush=True
-        )
+        print(f"| {kind}, {task.replace('-', ' to ')} | {span} | {figures} |", flush=True)
 
     error, held, *means = 100 * np.mean(table, axis=0)
     print(f"\nMeans of the last five columns: {', '.join(f'{value:.1f}' for value in means)}")

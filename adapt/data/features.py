@@ -3,8 +3,8 @@
 import hashlib
 import sqlite3
 import time
-from collections.abc import Callable, Sequence
-from contextlib import closing, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from torch.overrides import TorchFunctionMode
 
 from adapt.console import duration, note, track
 from adapt.data.collection import Collection
-from adapt.data.rows import RowCache, cache_folder
+from adapt.data.rows import CACHE_VARIABLE, RowCache, Rows, cache_folder
+from adapt.errors import InputError
 from adapt.nn.classifier import Classifier, as_inputs
 
 
@@ -25,39 +26,44 @@ def attach_features(
     """If the model has a frozen encoder, make its features each collection's `inputs`."""
     if not model.blueprint.frozen:
         return
-    encoder, batch_size = model.encoder.to(device), 8 if device.type == "cpu" else 128
-    with closing(_open_store(_fingerprint(model))) as store:
-        keys = [[_key(images.pixels.take([row])) for row in range(len(images))] for images in collections]
+    keys = [[_key(images.pixels.take([row])) for row in range(len(images))] for images in collections]
+    with _store(_fingerprint(model)) as store:
         missing = {
             key: (images.pixels, row)
             for images, its_keys in zip(collections, keys, strict=True)
             for row, key in enumerate(its_keys)
-            if _look_up(store, key) is None
+            if not _look_up(store, key)
         }
-        queue = list(missing)
-        starts = range(0, len(queue), batch_size)
-        for start in track(starts, "Computing features", len(starts)):
-            began, batch = time.monotonic(), queue[start : start + batch_size]
-            pixels = torch.cat([rows.take([row]) for rows, row in map(missing.__getitem__, batch)])
-            features = encode(encoder, pixels.to(device)).cpu().numpy()
-            with store:
-                entries = zip(batch, map(np.ndarray.tobytes, features), strict=True)
-                store.executemany("INSERT OR REPLACE INTO features VALUES (?, ?)", entries)
-            if start == batch_size:  # the first batch also pays for warming up
-                expected = duration((time.monotonic() - began) * len(starts))
-                note(f"Features of {len(queue):,} new images: expect about {expected}.")
-
+        _compute(model.encoder.to(device), missing, store, device)
         for images, its_keys in zip(collections, keys, strict=True):
-            stored = (np.frombuffer(_look_up(store, key) or b"", np.float32) for key in its_keys)
-            first = next(stored)
-            images.inputs = cache.allocate(len(images), first.shape, np.float32)
-            images.inputs.append(first)
-            for row in stored:
-                images.inputs.append(row)
+            shape = np.frombuffer(_look_up(store, its_keys[0]), np.float32).shape
+            images.inputs = cache.allocate(len(images), shape, np.float32)
+            for key in its_keys:
+                images.inputs.append(np.frombuffer(_look_up(store, key), np.float32))
+
+
+def _compute(
+    encoder: nn.Module,
+    missing: dict[bytes, tuple[Rows, int]],
+    store: sqlite3.Connection,
+    device: torch.device,
+) -> None:
+    queue, batch_size = list(missing), 8 if device.type == "cpu" else 128
+    starts = range(0, len(queue), batch_size)
+    for start in track(starts, "Computing features", len(starts)):
+        began, batch = time.monotonic(), queue[start : start + batch_size]
+        pixels = torch.cat([rows.take([row]) for rows, row in map(missing.__getitem__, batch)])
+        features = _encode(encoder, pixels.to(device)).cpu().numpy()
+        with store:  # each batch is committed, so an interrupted run keeps its work
+            entries = zip(batch, map(np.ndarray.tobytes, features), strict=True)
+            store.executemany("INSERT OR REPLACE INTO features VALUES (?, ?)", entries)
+        if start == batch_size:  # the first batch also pays for warming up
+            expected = duration((time.monotonic() - began) * len(starts))
+            note(f"Features of {len(queue):,} new images: expect about {expected}.")
 
 
 @torch.inference_mode()
-def encode(encoder: nn.Module, pixels: Tensor) -> Tensor:
+def _encode(encoder: nn.Module, pixels: Tensor) -> Tensor:
     """Always in float32, so that the cached features are those that the exported model computes."""
     with _OneDnnLinear() if pixels.is_cpu and torch.backends.mkldnn.is_available() else nullcontext():
         return encoder(as_inputs(pixels))
@@ -74,14 +80,20 @@ class _OneDnnLinear(TorchFunctionMode):
         return func(*args, **kwargs or {})
 
 
-def _open_store(name: str) -> sqlite3.Connection:
+@contextmanager
+def _store(name: str) -> Iterator[sqlite3.Connection]:
+    remedy = f"free some disk space, remove the cache, or set {CACHE_VARIABLE} to another folder"
     try:
-        return _connect(str(cache_folder() / f"features-{name}.sqlite"))
+        store = _connect(str(cache_folder() / f"features-{name}.sqlite"))
     except (OSError, sqlite3.DatabaseError) as error:
-        note(
-            f"The feature cache cannot be used ({error}). Remove it, or set DWT_MEC_CACHE to another folder."
-        )
-        return _connect("")  # a temporary database
+        note(f"The feature cache cannot be used ({error}), so this run keeps none; {remedy}.")
+        store = _connect("")  # a temporary database
+    try:
+        yield store
+    except sqlite3.DatabaseError as error:
+        raise InputError(f"the feature cache in '{cache_folder()}' failed ({error}); {remedy}") from error
+    finally:
+        store.close()
 
 
 def _connect(path: str) -> sqlite3.Connection:
@@ -90,9 +102,9 @@ def _connect(path: str) -> sqlite3.Connection:
     return store
 
 
-def _look_up(store: sqlite3.Connection, key: bytes) -> bytes | None:
+def _look_up(store: sqlite3.Connection, key: bytes) -> bytes:
     found = store.execute("SELECT value FROM features WHERE key = ?", [key]).fetchone()
-    return found[0] if found else None
+    return found[0] if found else b""
 
 
 def _key(pixels: Tensor) -> bytes:

@@ -59,7 +59,9 @@ def make_plan(given: Settings) -> Plan:
         for side in (folders.sources, folders.targets)
     )
     tiny = statistics.median([max(h.width, h.height) for h in source] or [0]) <= TINY_IMAGE_SIDE
-    first_guess = given.over(RECIPES[given.recipe or ("small" if tiny and not given.freeze else "frozen")])
+    fine_tune = "freeze" in given.model_fields_set and not given.freeze
+    usual = "small" if tiny and not given.freeze else "cnn" if fine_tune else "frozen"
+    first_guess = given.over(RECIPES[given.recipe or usual])
     # Colour that one side lacks can only mislead.
     grey = all(header.grey for header in source) or all(header.grey for header in target)
     torch.manual_seed(given.seed)
@@ -70,6 +72,8 @@ def make_plan(given: Settings) -> Plan:
     kind = "small" if name in SMALL_NETWORKS else "frozen" if freeze or not has_batch_norm(module) else "cnn"
     if kind == "small" and freeze:
         raise InputError(f"the '{name}' network has no pretrained weights to freeze; name another --backbone")
+    if kind == "frozen" and fine_tune:
+        raise InputError(f"'{name}' has no BatchNorm, so it cannot be fine-tuned; leave out --no-freeze")
     recipe = given.recipe or kind
     settings = given.over(METHODS[given.method].settings).over(RECIPES[recipe])
     if (settings.perturbation == "features") != (kind == "frozen") and settings.perturbation != "none":

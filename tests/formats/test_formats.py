@@ -9,8 +9,8 @@ import torch
 
 from adapt.retarget import retarget
 from adapt.runs.files import read_tensors, under_prefix
-from adapt.training.checkpoint import Progress
 from adapt.runs.run import load_run
+from adapt.training.checkpoint import Progress
 from export.onnx import export_onnx
 from serve.classifier import Classifier
 
@@ -22,7 +22,9 @@ ANSWERS = json.loads((HERE / "answers.json").read_text())  # for the first image
 def test_an_old_run_answers_exports_and_retargets(name, shift, tmp_path):
     run = load_run(HERE / name)
     pixels = run.target_sample()[:4]
-    assert run.predictor()(torch.from_numpy(pixels))[0].numpy() == pytest.approx(np.array(ANSWERS[name]), abs=1e-4)
+    assert run.predictor()(torch.from_numpy(pixels))[0].numpy() == pytest.approx(
+        np.array(ANSWERS[name]), abs=1e-4
+    )
     assert export_onnx(HERE / name, tmp_path / "model.onnx")["target"] == "washed"
     assert retarget(HERE / name, shift.target, tmp_path / "run", steps=1)["classes"] == run.summary["classes"]
 

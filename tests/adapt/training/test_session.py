@@ -102,6 +102,11 @@ def test_the_image_size_picks_the_network(shift, tmp_path):
     )
 
 
+def test_no_freeze_is_refused_for_a_backbone_that_cannot_be_fine_tuned(shift, tmp_path, tiny_transformer):
+    with pytest.raises(InputError, match="leave out --no-freeze"):
+        shift.train(tmp_path, backbone=tiny_transformer, freeze=False)
+
+
 def test_choices_and_the_expected_time_are_printed(shift, tmp_path, capsys):
     main([*shift.flags(tmp_path), "--epochs", "2", "--batch-size", "60", "--image-size", "8"])
     printed = capsys.readouterr().out
