@@ -40,7 +40,8 @@ TABLES = {
         [f"{name}:even-{name}:odd" for name in ("photo", "art", "sketch")], FROZEN, BOTH, seeds=2
     ),
     "frozen-sources": Table(["photo-sketch", "photo+art-sketch"], FROZEN, ADAPTED, seeds=2),
-    "cnn": Table(PICTURES, QUICK, ADAPTED, seeds=2),
+    "cnn": Table(PICTURES, QUICK, ADAPTED),
+    "cnn-sources": Table(["photo-sketch", "photo+art-sketch"], QUICK, ADAPTED),
     "cnn-baselines": Table(
         PICTURES, QUICK | {"perturbation": "crops"}, methods("source-only", "adabn", "mcc")
     ),

@@ -35,8 +35,8 @@ def read_sheet(path: Path, classes: list[str]) -> LabelledFolder:
         label = _class_named(row.get(column, ""), classes)
         if label is None:
             raise InputError(
-                f"line {line} of '{path}' has '{row.get(column, '')}' in the column '{column}', which names no "
-                f"class; as the label, write one of: {', '.join(classes[:20])}"
+                f"line {line} of '{path}' has '{row.get(column, '')}' in the column '{column}', which "
+                f"names no class; as the label, write one of: {', '.join(classes[:20])}"
             )
         image = path.parent / row.get("path", "")
         if not os.path.isfile(image):
