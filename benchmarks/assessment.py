@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adapt.assessment.estimate import doubt, estimate_accuracy, fit_temperature
+from adapt.assessment.estimate import MARGIN_FLOOR, Fit, doubt, estimate_accuracy, fit_temperature
 from adapt.data.collection import collect, scan_evaluation
 from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
@@ -59,10 +59,11 @@ def look_back(folder: Path, labelled: Path, estimate: float) -> list[float]:
     return [chosen, max(accuracies.values()), last, *errors]
 
 
-def fit_errors_per_doubt(summaries: list[dict[str, Any]]) -> float:
-    return sum(1 - each["eval_accuracy"] for each in summaries) / sum(
-        doubt(each["signals"]) for each in summaries
-    )
+def fit(summaries: list[dict[str, Any]]) -> Fit:
+    """The factor with the least absolute error, and the narrowest range that holds for all of these runs."""
+    doubts, errors = np.array([(doubt(each["signals"]), 1 - each["eval_accuracy"]) for each in summaries]).T
+    factor = min(errors / doubts, key=lambda factor: np.abs(factor * doubts - errors).sum())
+    return Fit(factor, (np.abs(factor * doubts - errors) / (factor * doubts + MARGIN_FLOOR)).max())
 
 
 def main() -> None:
@@ -74,9 +75,7 @@ def main() -> None:
     print("| --- " * 9 + "|")
     for (kind, task, settings), summary in zip(RUNS, summaries, strict=True):
         others = [each for (_, other, _), each in zip(RUNS, summaries, strict=True) if other != task]
-        estimate = estimate_accuracy(
-            summary["signals"], len(summary["classes"]), fit_errors_per_doubt(others)
-        )
+        estimate = estimate_accuracy(summary["signals"], len(summary["classes"]), fit(others))
         folder, labelled = bench.folder(task, settings | {"seed": 0}), bench.scored(task.split("-")[1])
         seen = look_back(folder, labelled, estimate.accuracy)
         true = summary["eval_accuracy"]
@@ -93,7 +92,7 @@ def main() -> None:
     for name in summaries[0]["signals"]:
         alone = np.mean([abs(each["signals"][name] - each["eval_accuracy"]) for each in summaries])
         print(f"{name} alone: {100 * alone:.1f} points")
-    print(f"Errors per doubt, fitted on all: {fit_errors_per_doubt(summaries):.2f}")
+    print(f"On all runs: {fit(summaries)}")
 
 
 if __name__ == "__main__":

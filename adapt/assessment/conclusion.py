@@ -45,11 +45,7 @@ def conclude(
         estimate = estimate_accuracy(signals, len(run.classes))
         temperature = fit_temperature(each.target.logits, estimate.accuracy)
         run.readouts[name] = Readout(temperature, *fit_signature(each.target))
-        targets[name] = judge(each, estimate, run.record.blueprint) | {
-            "estimated_accuracy": estimate.accuracy,
-            "estimated_accuracy_range": [estimate.low, estimate.high],
-            "signals": signals,
-        }
+        targets[name] = judge(each, estimate, run.record.blueprint) | {"signals": signals}
         count = min(MOST_IMAGES_KEPT, max(16, PIXELS_KEPT // int(np.prod(each.domain.images.pixels.shape))))
         pixels[name] = each.domain.images.pixels.take(each.rows[:count])
     run.save(evidence[0].source, pixels)

@@ -12,8 +12,7 @@ from torch import Tensor
 from adapt.assessment.evidence import Evidence
 from adapt.assessment.scores import cluster
 
-ERRORS_PER_DOUBT = 1.4  # fitted by benchmarks.assessment
-LEAST_MARGIN, MARGIN_PER_ERROR = 0.03, 0.5
+MARGIN_FLOOR = 0.05
 CLUSTERS_PER_CLASS = 2
 MOST_CONFIDENCE = 0.99  # the checks are too coarse to vouch for more
 TEMPERATURES = 0.25, 20.0
@@ -23,6 +22,14 @@ class Estimate(NamedTuple):
     accuracy: float
     low: float
     high: float
+
+
+class Fit(NamedTuple):
+    errors_per_doubt: float
+    margin: float
+
+
+FIT = Fit(errors_per_doubt=1.7, margin=1.15)  # from benchmarks.assessment
 
 
 def measure_signals(evidence: Evidence) -> dict[str, float]:
@@ -50,12 +57,10 @@ def doubt(signals: Mapping[str, float]) -> float:
     return 1 - (signals["above_threshold"] + signals["view_agreement"] + signals["cluster_purity"]) / 3
 
 
-def estimate_accuracy(
-    signals: Mapping[str, float], classes: int, errors_per_doubt: float = ERRORS_PER_DOUBT
-) -> Estimate:
+def estimate_accuracy(signals: Mapping[str, float], classes: int, fit: Fit = FIT) -> Estimate:
     """Some mistakes pass every check, so the errors outnumber the doubts. The range widens with them."""
-    error = min(errors_per_doubt * doubt(signals), 1 - 1 / classes)
-    margin = LEAST_MARGIN + MARGIN_PER_ERROR * error
+    error = min(fit.errors_per_doubt * doubt(signals), 1 - 1 / classes)
+    margin = fit.margin * (error + MARGIN_FLOOR)
     return Estimate(1 - error, max(0.0, 1 - error - margin), min(1.0, 1 - error + margin))
 
 

@@ -17,6 +17,7 @@ GOOD_ACCURACY = 0.85
 LEAST_SKILL = 0.25  # of the way from guessing to perfection
 LEAST_LIKENESS = 0.2
 RARE_SHARE = 0.15  # of the class's share in the source
+LOPSIDED_SHARE = 0.85  # as among parts of which few have defects
 FEW_IMAGES = 50
 
 CHECK_BY_HAND = "To measure the accuracy, fill in check.csv and give it to python -m adapt.evaluate."
@@ -41,8 +42,12 @@ def judge(evidence: Evidence, estimate: Estimate, blueprint: Blueprint) -> dict[
     all_well = (
         "The predictions cover the classes, follow the target's own clusters, and survive perturbation."
     )
+    if verdict == "failed":  # the checks behind the estimate mean nothing then
+        estimate = Estimate(1 / len(blueprint.classes), 0.0, estimate.high)
     return {
         "verdict": verdict,
+        "estimated_accuracy": estimate.accuracy,
+        "estimated_accuracy_range": [estimate.low, estimate.high],
         "reasons": [concern.reason for concern in deciding] or [all_well],
         "next_steps": [*dict.fromkeys(concern.advice for concern in deciding), CHECK_BY_HAND],
     }
@@ -62,7 +67,8 @@ def _concerns(evidence: Evidence, estimate: Estimate, blueprint: Blueprint) -> I
     predicted, known = (
         F.one_hot(each, len(classes)).float() for each in (logits.argmax(1), evidence.source.labels)
     )
-    if (share := largest_share(logits)) >= COLLAPSED_SHARE:
+    source_is_lopsided = known.mean(0).max() >= LOPSIDED_SHARE
+    if (share := largest_share(logits)) >= COLLAPSED_SHARE and not source_is_lopsided:
         name = classes[predicted.sum(0).argmax()]
         reason = f"The model has collapsed: it calls {share:.0%} of the target '{name}'."
         yield Concern("failed", reason, "Unless that is so, lower target_weight, or try --method adabn.")

@@ -47,6 +47,7 @@ def verdict_on(predicted, features_of=LABELS, unsteady=0):
 def test_each_kind_of_trouble_gets_its_verdict_and_reason(case, verdict, reason):
     found, _ = verdict_on(**case)
     assert found["verdict"] == verdict and reason in found["reasons"][0] and found["next_steps"]
+    assert (found["estimated_accuracy"] == 0.25) == (verdict == "failed")
 
 
 def test_the_range_widens_as_the_estimate_falls():
