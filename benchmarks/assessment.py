@@ -9,7 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adapt.assessment.estimate import MARGIN_FLOOR, Fit, doubt, estimate_accuracy, fit_temperature
+from adapt.assessment.estimate import (
+    MARGIN_FLOOR,
+    UPWARD_SHARE,
+    Fit,
+    doubt,
+    estimate_accuracy,
+    fit_temperature,
+)
 from adapt.data.collection import collect, scan_evaluation
 from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
@@ -63,7 +70,8 @@ def fit(summaries: list[dict[str, Any]]) -> Fit:
     """The factor with the least absolute error, and the narrowest range that holds for all of these runs."""
     doubts, errors = np.array([(doubt(each["signals"]), 1 - each["eval_accuracy"]) for each in summaries]).T
     factor = min(errors / doubts, key=lambda factor: np.abs(factor * doubts - errors).sum())
-    return Fit(factor, (np.abs(factor * doubts - errors) / (factor * doubts + MARGIN_FLOOR)).max())
+    excess = (errors - factor * doubts) / np.sqrt(factor * doubts + MARGIN_FLOOR)
+    return Fit(float(factor), float(np.maximum(excess, -excess / UPWARD_SHARE).max()))
 
 
 def main() -> None:

@@ -12,7 +12,8 @@ from torch import Tensor
 from adapt.assessment.evidence import Evidence
 from adapt.assessment.scores import cluster
 
-MARGIN_FLOOR = 0.05
+MARGIN_FLOOR = 0.005
+UPWARD_SHARE = 1 / 3  # the checks often pass a mistake, and seldom object to a right answer
 CLUSTERS_PER_CLASS = 2
 MOST_CONFIDENCE = 0.99  # the checks are too coarse to vouch for more
 TEMPERATURES = 0.25, 20.0
@@ -29,7 +30,7 @@ class Fit(NamedTuple):
     margin: float
 
 
-FIT = Fit(errors_per_doubt=1.7, margin=1.15)  # from benchmarks.assessment
+FIT = Fit(errors_per_doubt=1.7, margin=0.64)  # from benchmarks.assessment
 
 
 def measure_signals(evidence: Evidence) -> dict[str, float]:
@@ -60,8 +61,8 @@ def doubt(signals: Mapping[str, float]) -> float:
 def estimate_accuracy(signals: Mapping[str, float], classes: int, fit: Fit = FIT) -> Estimate:
     """Some mistakes pass every check, so the errors outnumber the doubts. The range widens with them."""
     error = min(fit.errors_per_doubt * doubt(signals), 1 - 1 / classes)
-    margin = fit.margin * (error + MARGIN_FLOOR)
-    return Estimate(1 - error, max(0.0, 1 - error - margin), min(1.0, 1 - error + margin))
+    margin = fit.margin * math.sqrt(error + MARGIN_FLOOR)
+    return Estimate(1 - error, max(0.0, 1 - error - margin), min(1.0, 1 - error + UPWARD_SHARE * margin))
 
 
 def fit_temperature(logits: Tensor, accuracy: float) -> Tensor:
