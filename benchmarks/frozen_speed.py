@@ -10,6 +10,8 @@ import time
 import torch
 from transformers import AutoModel
 
+from adapt.data.rows import CACHE_VARIABLE
+from adapt.evaluate import evaluate
 from adapt.images import scan_images
 from benchmarks.tasks import Bench
 
@@ -34,6 +36,7 @@ def main() -> None:
     folders = bench.labelled("photo"), bench.unlabelled("art")
     bare, runs = [bare_seconds_per_image()], []
     with tempfile.TemporaryDirectory(dir=bench.work) as scratch:
+        os.environ[CACHE_VARIABLE] = scratch
         for seed in range(2):
             flags = [
                 f"--source={folders[0]}",
@@ -42,10 +45,10 @@ def main() -> None:
                 f"--seed={seed}",
             ]
             began = time.monotonic()
-            environment = {"DWT_MEC_CACHE": scratch} | dict(os.environ)
-            subprocess.run([sys.executable, "-m", "adapt.train", *flags], env=environment, check=True)
+            subprocess.run([sys.executable, "-m", "adapt.train", *flags], check=True)
             runs.append(time.monotonic() - began)
             bare.append(bare_seconds_per_image())
+            print(f"Seed {seed}: {evaluate(f'{scratch}/{seed}', bench.labelled('art'))['accuracy']:.2%}")
     whole_pass = min(bare) * sum(len(scan_images(folder)) for folder in folders)
     print(f"Bare pass: {whole_pass:.0f} s. First run: {runs[0]:.0f} s, {runs[0] / whole_pass:.2f} of that.")
     print(f"Second run: {runs[1]:.0f} s, {runs[1] / runs[0]:.2f} of the first.")

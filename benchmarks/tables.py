@@ -34,7 +34,6 @@ SHORT_PAPER_DIGITS = {"recipe": "paper-digits", "steps": 400}
 
 TABLES = {
     "frozen": Table(PICTURES, FROZEN, BOTH, seeds=2),
-    "frozen-default": Table(["photo-art"], {}, BOTH, seeds=2),
     "frozen-skewed": Table([f"{task}:skewed" for task in PICTURES], FROZEN, BOTH, seeds=2),
     "frozen-halves": Table(
         [f"{name}:even-{name}:odd" for name in ("photo", "art", "sketch")], FROZEN, BOTH, seeds=2
