@@ -45,7 +45,9 @@ RECIPES: dict[str, dict[str, Any]] = {
         "learning_rate": 5e-3,
         "head_learning_rate": 5e-3,
         "perturbation": "strokes",
-        "ramp": 0.3,  # λ stays at the paper's 0.1: at 1, a network from scratch keeps its first wrong guesses
+        "target_weight": 1.0,
+        "ramp": 1.0,
+        "ramp_power": 2.0,  # under a large λ early on, a network from scratch keeps its first wrong guesses
         "survey_steps": 100,
         "skew_tolerance": 0.1,
         "held_out": 500,

@@ -32,7 +32,8 @@ def save_checkpoint(path: Path, progress: Progress, learner: Learner, rounds: Ro
 def restore_checkpoint(path: Path, learner: Learner, rounds: Rounds) -> Progress:
     """Only the first process reads the file, since other machines may not see it."""
     fabric = learner.fabric
-    tensors, notes = fabric.broadcast(read_tensors(path) if fabric.is_global_zero else ({}, {}))
+    saved = read_tensors(path) if fabric.is_global_zero else ({}, {})
+    tensors, notes = fabric.broadcast(saved)
     with reading(path):
         learner.network.load_state_dict(under_prefix("network", tensors))
         if learner.teacher is not None:

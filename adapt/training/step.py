@@ -71,7 +71,7 @@ class Learner:
         """Learn from one batch. Returns the source loss and the target loss, on the device."""
         for group, peak in zip(self.optimizer.param_groups, self.peak_rates, strict=True):
             group["lr"] = peak * self._rate_factor((index + 0.5) / self.steps)
-        ramp = min(1.0, (index + 1) / max(1.0, self.settings.ramp * self.steps))
+        ramp = min(1.0, (index + 1) / max(1.0, self.settings.ramp * self.steps)) ** self.settings.ramp_power
         losses = self.losses(batch)
         self.fabric.backward(losses[0] + ramp * losses[1])
         self.optimizer.step()

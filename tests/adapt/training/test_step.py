@@ -105,3 +105,12 @@ def test_the_papers_rate_drops_tenfold_after_50_and_90_of_120_epochs():
         learner.step(batch, epoch)
         rates.append(learner.optimizer.param_groups[0]["lr"])
     assert rates == pytest.approx([1e-3, 1e-4, 1e-4, 1e-5])
+
+
+@pytest.mark.parametrize(("recipe", "share"), [("small", 0.04), ("cnn", 2 / 3)])
+def test_the_target_loss_is_ramped_in(recipe, share, monkeypatch):
+    learner, batch = learner_and_batch(recipe=recipe)
+    losses = torch.ones(2, requires_grad=True)
+    monkeypatch.setattr(learner, "losses", lambda _: losses)
+    learner.step(batch, 1)  # the second step of ten
+    assert losses.grad.tolist() == pytest.approx([1, share])
