@@ -30,6 +30,13 @@ def of_the_paper(tasks: list[str], recipe: str, figures: dict[str, list[float]])
 
 
 ADAPTED, BOTH = methods("dwt-mec"), methods("source-only", "dwt-mec")
+AS_PEERS_TRAIN = {
+    "perturbation": "crops",
+    "mirror": True,
+    "learning_rate": 5e-4,
+    "label_smoothing": 0.0,
+    "balance_classes": False,
+}
 SHORT_PAPER_DIGITS = {"recipe": "paper-digits", "steps": 400}
 
 TABLES = {
@@ -41,9 +48,7 @@ TABLES = {
     "frozen-sources": Table(["photo-sketch", "photo+art-sketch"], FROZEN, ADAPTED, seeds=2),
     "cnn": Table(PICTURES, QUICK, ADAPTED),
     "cnn-sources": Table(["photo-sketch", "photo+art-sketch"], QUICK, ADAPTED),
-    "cnn-baselines": Table(
-        PICTURES, QUICK | {"perturbation": "crops"}, methods("source-only", "adabn", "mcc")
-    ),
+    "cnn-baselines": Table(PICTURES, QUICK | AS_PEERS_TRAIN, methods("source-only", "adabn", "mcc")),
     "cnn-skewed": Table(["photo-art:skewed", "art:even-art:odd"], QUICK, BOTH),
     "resnet50": Table(["photo-art"], QUICK | {"backbone": "resnet50.a1_in1k"}, ADAPTED),
     "digits": Table(DIGITS, {"steps": 800}, ADAPTED),
