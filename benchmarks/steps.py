@@ -19,7 +19,7 @@ from export.verification import interleaved_seconds
 
 # name -> the backbone, the paper's m, and how many turns each side gets
 NETWORKS = {
-    "digits": (Backbone(library="small", name="digits", image_size=28, channels=1), 64, 40),
+    "digits": (Backbone(library="small", name="digits", image_size=28, channels=1), 64, 100),
     "resnet18": (Backbone(library="timm", name="resnet18", image_size=128), 20, 5),
     "resnet50": (Backbone(library="timm", name="resnet50", image_size=224), 8, 3),
 }
@@ -89,7 +89,7 @@ def layer_seconds(shape: tuple[int, ...], device: torch.device, precision: str) 
 
     with split_batch(layer, (1, 2)):
         direct = both_ways(lambda x: whiten_by_the_equations(layer, x), layer)
-        return interleaved_seconds([both_ways(layer, layer), direct, both_ways(norm, norm)], rounds=3)
+        return interleaved_seconds([both_ways(layer, layer), direct, both_ways(norm, norm)], rounds=9)
 
 
 def _wait_for(device: torch.device) -> None:

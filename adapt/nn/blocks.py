@@ -8,7 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-WIDEST_PRODUCT_TILE, WIDEST_KERNEL_TILE = 16, 48  # the fastest on a CPU
+WIDEST_PRODUCT_TILE, WIDEST_KERNEL_TILE = 16, 48  # the fastest with AVX-512
+# With AVX2 alone, convolutions are fastest on tiles of one vector.
+WIDEST_CPU_KERNEL_TILE = 8 if torch.backends.cpu.get_cpu_capability() == "AVX2" else WIDEST_KERNEL_TILE
 
 
 def channel_sums(batch: Tensor) -> Tensor:
@@ -52,7 +54,7 @@ def outer(left: Tensor, right: Tensor, group_size: int) -> Tensor:
 def _as_kernel(blocks: Tensor) -> Tensor:
     """The blocks as the kernel [C, tile width, 1, 1] of a grouped convolution."""
     groups, size, _ = blocks.shape
-    width = _tile_width(groups * size, size, WIDEST_KERNEL_TILE)
+    width = _tile_width(groups * size, size, WIDEST_CPU_KERNEL_TILE if blocks.is_cpu else WIDEST_KERNEL_TILE)
     tiles = blocks.new_zeros(groups * size // width, width, width)
     _diagonal_blocks(tiles, size).copy_(blocks.reshape(len(tiles), -1, size, size))
     return tiles.view(-1, width, 1, 1)
