@@ -41,6 +41,8 @@ def to_int8(source: Path, destination: Path, pixels: np.ndarray) -> None:
                 _Batches(pixels),
                 activation_type=quantization.QuantType.QUInt8,
                 nodes_to_exclude=_kept_in_float(graph),
+                # The mean of the batches' extremes: one rare activation must not coarsen all the others.
+                extra_options={"CalibMovingAverage": True},
                 **weights,
             )
 
