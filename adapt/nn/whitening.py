@@ -56,8 +56,7 @@ class DomainWhitening(nn.Module):
         rows = self._rows_by_domain(len(x))
         with _without_autocast(x.device.type):
             if self.training:
-                function = StandardiseDomains if self.group_size == 1 else WhitenDomains
-                y = function.apply(images, self.weight, self.bias, self, rows)
+                y = self._apply_batch_statistics(images, rows)
             else:
                 parts = [self._apply_frozen(images[part], domain) for domain, part in rows.items()]
                 y = torch.cat(parts) if len(parts) > 1 else parts[0]
@@ -88,6 +87,11 @@ class DomainWhitening(nn.Module):
     def _whitening_matrix(self, covariance: Tensor) -> Tensor:
         identity = torch.eye(self.group_size, dtype=covariance.dtype, device=covariance.device)
         return torch.linalg.solve_triangular(self._cholesky(covariance), identity, upper=False)
+
+    @torch.compiler.disable  # the compiler fails on the writes into slices
+    def _apply_batch_statistics(self, x: Tensor, rows: dict[int, slice]) -> Tensor:
+        function = StandardiseDomains if self.group_size == 1 else WhitenDomains
+        return function.apply(x, self.weight, self.bias, self, rows)
 
     def _apply_frozen(self, x: Tensor, domain: int) -> Tensor:
         if self.group_size == 1:

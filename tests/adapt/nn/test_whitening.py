@@ -116,3 +116,16 @@ def test_mistakes_are_named():
         pass
     with pytest.raises(ValueError, match="batch of 4 cannot be split"), split_batch(layer, (1, 2)):
         layer(torch.zeros(4, 4))
+
+
+@pytest.mark.parametrize("group_size", [1, 4])
+def test_a_compiled_network_gets_the_same_gradients_and_statistics(group_size):
+    def after_a_step(prepare):
+        torch.manual_seed(0)
+        network = nn.Sequential(nn.Conv2d(8, 8, 1), DomainWhitening(8, group_size), nn.ReLU())
+        with split_batch(network, (1, 2)):
+            prepare(network)(correlated(12, 8, 3, 3)).square().sum().backward()
+        return [*(parameter.grad for parameter in network.parameters()), *network.buffers()]
+
+    compiled = after_a_step(lambda network: torch.compile(network, backend="aot_eager"))
+    torch.testing.assert_close(compiled, after_a_step(lambda network: network))
