@@ -53,7 +53,7 @@ TABLES = {
     "resnet50": Table(["photo-art"], QUICK | {"backbone": "resnet50.a1_in1k"}, ADAPTED),
     "digits": Table(DIGITS, {"steps": 800}, ADAPTED),
     "digits-long": Table(DIGITS, {"steps": 2000}, ADAPTED, seeds=2),
-    "digits-skewed": Table(["usps-mnist:skewed", "usps:even-usps:odd"], {"steps": 800}, BOTH),
+    "digits-skewed": Table(["usps-mnist:skewed", "usps:even-usps:odd"], {"steps": 800}, BOTH, seeds=2),
     "methods": Table(["usps-mnist"], SHORT_PAPER_DIGITS, methods(*METHODS)),
     "group-size": Table(
         ["usps-mnist"],
