@@ -1,3 +1,5 @@
+import shutil
+
 import pytest
 import torch
 from torch import nn
@@ -118,14 +120,15 @@ def test_mistakes_are_named():
         layer(torch.zeros(4, 4))
 
 
-@pytest.mark.parametrize("group_size", [1, 4])
-def test_a_compiled_network_gets_the_same_gradients_and_statistics(group_size):
+@pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
+def test_a_compiled_network_gets_the_same_gradients_and_statistics():
     def after_a_step(prepare):
         torch.manual_seed(0)
-        network = nn.Sequential(nn.Conv2d(8, 8, 1), DomainWhitening(8, group_size), nn.ReLU())
+        network = nn.Sequential(
+            nn.Conv2d(8, 8, 1), DomainWhitening(8), nn.Flatten(), nn.Linear(72, 4), DomainWhitening(4, 1)
+        )
         with split_batch(network, (1, 2)):
-            prepare(network)(correlated(12, 8, 3, 3)).square().sum().backward()
+            prepare(network)(correlated(12, 8, 3, 3)).relu().mean().backward()
         return [*(parameter.grad for parameter in network.parameters()), *network.buffers()]
 
-    compiled = after_a_step(lambda network: torch.compile(network, backend="aot_eager"))
-    torch.testing.assert_close(compiled, after_a_step(lambda network: network))
+    torch.testing.assert_close(after_a_step(torch.compile), after_a_step(lambda network: network))
