@@ -41,6 +41,8 @@ def run_session(given: Settings, resume: bool = False, overwrite: bool = False) 
     with explaining_faults("Any checkpoint is intact, and --resume continues from it"), tuned_for_speed():
         if writes:
             folder.check_free(resume, overwrite)
+        if resume and folder.record.exists():
+            given = _with_its_recipe(given, folder.read_record())
         plan = make_plan(given)
         announce(plan)
         fabric = launch(plan.device, plan.settings.precision)
@@ -55,6 +57,8 @@ def run_session(given: Settings, resume: bool = False, overwrite: bool = False) 
                 else:
                     folder.clear()
                     folder.write_record(record)
+            if resume:  # another machine may not see the folder, and so not know the run's recipe
+                _require_same(fabric.broadcast(record), record)
             if fabric.broadcast(writes and folder.summary.exists()):
                 say(f"The run in {folder.path} has already finished.")
             else:
@@ -128,6 +132,17 @@ def _record(plan: Plan, sources: list[Domain], targets: list[Domain], fabric: Fa
         settings=plan.settings.model_dump(mode="json"),
         processes=fabric.world_size,
         fingerprints=fingerprints,
+    )
+
+
+def _with_its_recipe(given: Settings, record: Record) -> Settings:
+    """A run ends with the recipe that it began with, even if a later release has changed that recipe."""
+    return given.over(
+        {
+            name: record.settings.get(name, field.default)
+            for name, field in Settings.model_fields.items()
+            if field.description is None and name not in FREE_ON_RESUME
+        }
     )
 
 

@@ -12,6 +12,7 @@ import pytest
 import torch
 
 from adapt import InputError
+from adapt.recipes import RECIPES
 from adapt.runs.files import read_tensors
 from adapt.runs.folder import RunFolder
 from adapt.training.step import Learner
@@ -89,6 +90,16 @@ def test_a_fault_is_explained_and_leaves_the_last_checkpoint_whole(shift, tmp_pa
         shift.train(tmp_path, steps=20, checkpoint_seconds=0)
     assert step_of(tmp_path) == 12 and not list(tmp_path.glob("*.partial"))
     assert shift.train(tmp_path, steps=20, resume=True)["steps"] == 20
+
+
+def test_a_run_resumes_with_its_own_recipe_after_the_default_has_changed(shift, tmp_path, monkeypatch):
+    shift.train(tmp_path / "unbroken", steps=15)
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        interrupt_at(patch, 5, lambda _: signal.raise_signal(signal.SIGTERM))
+        shift.train(tmp_path / "stopped", steps=15)
+    monkeypatch.setitem(RECIPES, "small", RECIPES["small"] | {"learning_rate": 0.1, "bottleneck": 8})
+    shift.train(tmp_path / "stopped", steps=15, resume=True)
+    assert_same_weights(tmp_path / "unbroken", tmp_path / "stopped")
 
 
 def test_resuming_names_what_differs(shift, trained, tmp_path):
