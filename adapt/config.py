@@ -45,6 +45,8 @@ class Settings(BaseModel):
     device: Literal["auto", "cpu", "cuda"] = Field("auto", description="auto, cpu or cuda")
 
     whitened_layers: int | None = Field(None, ge=0)
+    anchor: bool = False
+    fixed_share: Share = 0.0
     bottleneck: int = Field(0, ge=0)
     normalise_logits: bool = False
     optimizer: Literal["adam", "adamw", "sgd"] = "adam"
@@ -60,6 +62,7 @@ class Settings(BaseModel):
     diversity_weight: float = Field(0.0, ge=0)
     balance_classes: bool = False
     survey_steps: int = Field(0, ge=0)
+    even_pull: Share = 0.0
     skew_tolerance: Share = 0.0
     neighbour_weight: float = Field(0.0, ge=0)
     ease_off: bool = False

@@ -17,7 +17,7 @@ class Method:
 
 
 _ONE_LOSS = {"survey_steps": 0, "diversity_weight": 0.0}
-_BASELINE = _ONE_LOSS | {"group_size": 1}
+_BASELINE = _ONE_LOSS | {"group_size": 1, "anchor": False}
 _CONSISTENCY = _ONE_LOSS | {"target_weight": 3.0}  # the weight in French et al., ICLR 2018
 
 METHODS = {
@@ -56,16 +56,20 @@ RECIPES: dict[str, dict[str, Any]] = {
     | {
         "backbone": "resnet18.a1_in1k",
         "batch_size": 20,
-        "bottleneck": 256,
-        "learning_rate": 1e-3,
+        "anchor": True,
+        "fixed_share": 0.25,
+        "learning_rate": 2e-3,
         "head_learning_rate": 5e-3,
         "perturbation": "photos",
         "label_smoothing": 0.1,
         "target_weight": 1.0,
-        "ramp": 0.3,
+        "ramp": 0.6,
+        "ramp_power": 2.0,
         "diversity_weight": 1.0,
-        "survey_steps": 100,
-        "skew_tolerance": 0.1,
+        "survey_steps": 50,
+        "even_pull": 0.2,
+        "skew_tolerance": 0.09,
+        "neighbour_weight": 1.0,
         "held_out": 128,
     },
     "frozen": _MODERN

@@ -25,6 +25,7 @@ class Pool:
     chances: np.ndarray
     beliefs: np.ndarray | None = None  # [rows, classes], from a survey
     weight: float = 1.0  # of a target's loss
+    guidance: float = 1.0  # of its neighbour prior and diversity term, which both lean toward even shares
 
     @classmethod
     def even(cls, domain: Domain) -> "Pool":
@@ -43,18 +44,28 @@ class Pool:
         return random.permutation(order[np.searchsorted(edges, marks).clip(max=len(order) - 1)])
 
 
+def skew(beliefs: np.ndarray, tolerance: float) -> float:
+    """0 for a target whose unevenness is within `tolerance`, rising to 1 at half as much again.
+
+    Unevenness is 0 for even class shares, and 1 where a single class has everything.
+    """
+    shares, classes = _shares(beliefs), beliefs.shape[1]
+    unevenness = shares @ np.log(shares * classes) / np.log(classes)
+    return np.clip(2 * (unevenness / tolerance - 1), 0, 1)
+
+
 def trusted_shares(beliefs: np.ndarray, tolerance: float) -> np.ndarray:
     """A target's class shares, taken as even unless they are more uneven than `tolerance`.
 
-    Unevenness is 0 for even shares, and 1 where a single class has everything. A network that confuses two
-    classes also sees uneven shares, and following those would make its mistake permanent.
+    A network that confuses two classes also sees uneven shares, and following those would make its mistake
+    permanent.
     """
-    classes = beliefs.shape[1]
-    shares = np.maximum(beliefs.mean(0), RAREST_SHARE / classes)
-    shares /= shares.sum()
-    if tolerance:
-        unevenness = shares @ np.log(shares * classes) / np.log(classes)
-        shares **= np.clip(2 * (unevenness / tolerance - 1), 0, 1)
+    shares = _shares(beliefs) ** (skew(beliefs, tolerance) if tolerance else 1)
+    return shares / shares.sum()
+
+
+def _shares(beliefs: np.ndarray) -> np.ndarray:
+    shares = np.maximum(beliefs.mean(0), RAREST_SHARE / beliefs.shape[1])
     return shares / shares.sum()
 
 
@@ -70,6 +81,7 @@ class Batch(NamedTuple):
     targets: list[Tensor]
     beliefs: list[Tensor | None]  # for each target, [m, classes]
     weights: list[float]
+    guidance: list[float]
     mix: Tensor  # the class shares that the batch is drawn toward
 
 
@@ -96,7 +108,9 @@ class Batches:
             tensor = torch.as_tensor(values)
             return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
 
-        batch = Batch([], [], [], [], [pool.weight for pool, _ in self.targets], send(self.mix))
+        pools = [pool for pool, _ in self.targets]
+        weights, guidance = [pool.weight for pool in pools], [pool.guidance for pool in pools]
+        batch = Batch([], [], [], [], weights, guidance, send(self.mix))
         for pool, positions in self.sources:
             rows = pool.rows[positions[step, rank]]
             batch.sources.append(send(pool.domain.images.inputs.take(rows)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -38,22 +38,42 @@ def convert(
         size = max(size for size in range(1, largest + 1) if norm.num_features % size == 0)
         network.set_submodule(name, _replacement(norm, size, domains))
     if source_images is not None:
-        colour_like_source(network, source_images)
+        colour_like(network, source_images)
     return network
 
 
 @torch.no_grad()
-def colour_like_source(network: nn.Module, source_images: Tensor) -> None:
+def anchor(network: nn.Module, images: Tensor) -> None:
+    """Refit each γ and β, so that `images` give under their own statistics what the pretrained ones gave.
+
+    In a narrow domain many channels are nearly silent, and its own statistics would blow them up into noise.
+    Call this on a newly converted network, before anything replaces the pretrained statistics.
+    """
+    with evaluating(network), ExitStack() as hooks:
+        for layer in whitening_layers(network):
+            hooks.enter_context(layer.register_forward_hook(lambda layer, x, _: layer.anchor(*x)))
+        network(images)
+
+
+@torch.no_grad()
+def colour_like(network: nn.Module, images: Tensor) -> None:
     """Fix each layer's colouring, and start every domain from the statistics of these images."""
-    layers = whitening_layers(network)
-    hooks = [layer.register_forward_pre_hook(lambda layer, x: layer.colour_like(*x)) for layer in layers]
-    try:
-        with measuring(network, momentum=1.0):
-            network(source_images)
-    finally:
-        for hook in hooks:
-            hook.remove()
+    with measuring(network, momentum=1.0), ExitStack() as hooks:
+        for layer in whitening_layers(network):
+            hooks.enter_context(layer.register_forward_pre_hook(lambda layer, x: layer.colour_like(*x)))
+        network(images)
     copy_statistics(network, -1, to=slice(None))
+
+
+def fix_first_layers(network: nn.Module, share: float) -> None:
+    """Stop training the first `share` of the whitening layers and all before them. Statistics adapt."""
+    left = math.ceil(share * len(whitening_layers(network)))
+    for module in network.modules():
+        if not left:
+            return
+        for parameter in module.parameters(recurse=False):
+            parameter.requires_grad_(False)
+        left -= isinstance(module, DomainWhitening)
 
 
 def copy_statistics(network: nn.Module, domain: int, to: slice) -> None:

@@ -75,6 +75,14 @@ class DomainWhitening(nn.Module):
             deviation = (covariance.diagonal(dim1=1, dim2=2) + self.eps).sqrt()
             self.colouring.copy_(self._cholesky(covariance) / deviation.unsqueeze(2))
 
+    def anchor(self, x: Tensor) -> None:
+        """Refit γ and β, so that x's own mean and variance give what the frozen ones give now."""
+        variance, mean = torch.var_mean(x.reshape(*x.shape[:2], -1), (0, 2), correction=0)
+        frozen_variance = self.running_covariance[-1].diagonal(dim1=1, dim2=2).flatten()
+        gain = self.weight / (frozen_variance + self.eps).sqrt()
+        self.bias.add_(gain * (mean - self.running_mean[-1]))
+        self.weight.copy_(gain * (variance + self.eps).sqrt())
+
     def _cholesky(self, covariance: Tensor) -> Tensor:
         # Shrinking the correlations, not the variances, works at any scale and leaves g = 1 exact.
         variance = covariance.diagonal(dim1=1, dim2=2).clamp_min(0)

@@ -16,7 +16,7 @@ from adapt.console import duration, say, track
 from adapt.data.batches import Batches
 from adapt.errors import InputError
 from adapt.nn.classifier import as_inputs
-from adapt.nn.convert import colour_like_source, copy_statistics
+from adapt.nn.convert import anchor, colour_like, copy_statistics
 from adapt.runs.files import write_lines, write_tensors
 from adapt.runs.folder import RunFolder
 from adapt.training.checkpoint import Progress, restore_checkpoint, save_checkpoint
@@ -84,11 +84,15 @@ class Loop:
                     raise SystemExit(128 + stop)
 
     def _start_from_the_data(self) -> None:
-        network, blueprint, sources = self.learner.network, self.learner.blueprint, self.rounds.sources
+        network, blueprint, anchored = self.learner.network, self.learner.blueprint, self.settings.anchor
         if blueprint.kind == "cnn":
-            count = max(2, COLOURING_IMAGES // len(sources))
-            pixels = torch.cat([each.images.inputs.take(np.resize(each.training, count)) for each in sources])
-            colour_like_source(network, as_inputs(pixels.to(self.fabric.device)))
+            domains = self.rounds.targets if anchored else self.rounds.sources
+            count = max(2, COLOURING_IMAGES // len(domains))
+            pixels = torch.cat([each.images.inputs.take(np.resize(each.training, count)) for each in domains])
+            images = as_inputs(pixels.to(self.fabric.device))
+            if anchored:
+                anchor(network.body[:-1], images)  # the neck is new, and has nothing to keep
+            colour_like(network, images)
         if self.settings.survey_steps:
             self.rounds.fit_statistics(network, sample_size(blueprint) // 4)
             self.rounds.survey(network, 0)

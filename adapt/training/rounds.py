@@ -9,15 +9,16 @@ from lightning_fabric import Fabric
 from torch import Tensor
 
 from adapt.config import Settings
-from adapt.data.batches import Batches, Pool, common_mix, trusted_shares
+from adapt.data.batches import Batches, Pool, common_mix, skew, trusted_shares
 from adapt.data.domains import Domain
 from adapt.nn.classifier import Blueprint, Network
 from adapt.nn.convert import copy_statistics
 from adapt.recipes import METHODS
 from adapt.training.passes import estimate_statistics, outputs_of, sample_size
-from adapt.training.survey import apartness, survey_classes
+from adapt.training.survey import apartness, compressed, survey_classes
 
 MOST_SURVEYED = 4096
+LEAST_OF_THE_SOURCE = 512
 
 
 @dataclass
@@ -53,11 +54,14 @@ class Rounds:
         if self.fabric.is_global_zero:
             random = np.random.default_rng([self.settings.seed, number, 1])
             features, labels = source or self._source_features(network, random)
+            even_out = compressed if self.blueprint.kind == "cnn" else torch.clone
+            features = even_out(features)
             for position, domain in enumerate(self.targets):
                 rows = random.permutation(domain.training)[: min(most, self.length * self._images_per_step)]
-                target = self._features(network, domain, rows)
+                target = even_out(self._features(network, domain, rows))
                 apart = apartness(features, target) if self.settings.ease_off else 1.0
-                beliefs = survey_classes(features, labels, target, len(self.blueprint.classes), apart)
+                classes, pull = len(self.blueprint.classes), self.settings.even_pull
+                beliefs = survey_classes(features, labels, target, classes, apart, pull)
                 found = {"rows": torch.from_numpy(rows), "beliefs": beliefs, "apart": torch.tensor(apart)}
                 surveyed |= {f"{name}.{position}": values for name, values in found.items()}
         self.surveyed = self.fabric.broadcast(surveyed)
@@ -84,10 +88,13 @@ class Rounds:
                 [self.surveyed[f"{name}.{position}"].numpy() for position in range(len(targets))]
                 for name in ("rows", "beliefs", "apart")
             )
-            shares = [trusted_shares(each, self.settings.skew_tolerance) for each in beliefs]
+            tolerance = self.settings.skew_tolerance
+            shares = [trusted_shares(each, tolerance) for each in beliefs]
+            guidance = [1 - float(skew(each, tolerance)) if tolerance else 1.0 for each in beliefs]
             mix = common_mix(shares)
+            chances = [each @ (mix / own) for each, own in zip(beliefs, shares, strict=True)]
             targets = [
-                Pool(domain, rows[n], beliefs[n] @ (mix / shares[n]), beliefs[n], float(apart[n]))
+                Pool(domain, rows[n], chances[n], beliefs[n], float(apart[n]), guidance[n])
                 for n, domain in enumerate(self.targets)
             ]
         balanced = self.settings.balance_classes or self.surveyed
@@ -99,7 +106,7 @@ class Rounds:
 
     def _source_features(self, network: Network, random: np.random.Generator) -> tuple[Tensor, Tensor]:
         even, features, labels = np.ones(len(self.blueprint.classes)), [], []
-        count = max(sample_size(self.blueprint) // 2, 8 * len(even)) // len(self.sources)
+        count = max(sample_size(self.blueprint) // 2, LEAST_OF_THE_SOURCE, 8 * len(even)) // len(self.sources)
         for domain in self.sources:
             rows = np.unique(domain.training[Pool.of_source(domain, even).draw(count, random)])
             features.append(self._features(network, domain, rows))

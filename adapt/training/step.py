@@ -15,6 +15,7 @@ from adapt.config import Settings
 from adapt.data.batches import Batch
 from adapt.data.perturb import VIEWS
 from adapt.nn.classifier import Classifier, Network, as_inputs
+from adapt.nn.convert import fix_first_layers
 from adapt.nn.losses import consistency_loss, diversity_loss, entropy_loss, mcc_loss, mec_loss
 from adapt.nn.whitening import split_batch
 from adapt.recipes import METHODS
@@ -48,6 +49,7 @@ class Learner:
             fabric,
         )
         self.blueprint, self.network = model.blueprint, model.network.train()
+        fix_first_layers(self.network.body[:-1], settings.fixed_share)
         self.teacher = copy.deepcopy(self.network).requires_grad_(False) if self.method.teacher else None
         self.weak, self.strong = (
             partial(view, mirror=settings.mirror) for view in VIEWS[settings.perturbation]
@@ -99,9 +101,11 @@ class Learner:
             start = len(batch.sources) + position * count
             own_views = list(logits[start : start + count])
             taught = self._ask_teacher(targets[position], position)
-            log_prior = None if beliefs is None else settings.neighbour_weight * (beliefs + 1e-3).log()
+            guidance = batch.guidance[position]
+            say = guidance * settings.neighbour_weight
+            log_prior = None if beliefs is None else say * (beliefs + 1e-3).log()
             loss = TARGET_LOSSES[str(self.method.loss)](own_views + taught, log_prior)
-            diversity = diversity_loss(torch.cat(own_views), batch.mix)
+            diversity = guidance * diversity_loss(torch.cat(own_views), batch.mix)
             weight = settings.target_weight * batch.weights[position]
             target_loss = target_loss + weight * loss + settings.diversity_weight * diversity
         return torch.stack([source_loss / max(1, len(batch.sources)), target_loss / max(1, len(targets))])

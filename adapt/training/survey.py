@@ -19,11 +19,11 @@ MINGLED = 0.4  # within one domain, half of the images are nearest to the other 
 
 
 def survey_classes(
-    source: Tensor, labels: Tensor, target: Tensor, classes: int, apart: float = 1.0
+    source: Tensor, labels: Tensor, target: Tensor, classes: int, apart: float = 1.0, even_pull: float = 0.0
 ) -> Tensor:
     """Beliefs [N, classes] about target features [N, D], given source features and their labels.
 
-    With `apart` at 0, the source's classifier alone decides.
+    With `apart` at 0, the source's classifier alone decides. `even_pull` is explained in `evened`.
     """
     source, target = standardised(source), standardised(target)
     known = F.one_hot(labels, classes).float()
@@ -32,14 +32,28 @@ def survey_classes(
 
     votes = standardised(target @ by_source)
     for _ in range(ROUNDS):
-        own = spread = (SHARPNESS * votes).softmax(1)
+        own = spread = evened((SHARPNESS * votes).softmax(1), even_pull)
         for _ in range(HOPS):
             spread = own.lerp((spread[neighbours] * closeness[:, :, None]).sum(1), apart * NEIGHBOUR_SAY)
-        beliefs = F.normalize(spread.square(), p=1)
+        beliefs = evened(F.normalize(spread.square(), p=1), even_pull)
         centred = target - ((beliefs.T @ target) / (beliefs.sum(0)[:, None] + 1)).mean(0)
         by_target = _scaled(centred @ _ridge(target, beliefs, TARGET_RIDGE))
         votes = _scaled(_scaled(centred @ by_source) + apart * by_target)
     return F.normalize((SHARPNESS * votes).softmax(1) * beliefs.sqrt(), p=1)
+
+
+def evened(beliefs: Tensor, pull: float) -> Tensor:
+    """Reweigh the classes part of the way to even shares, by damped Sinkhorn steps (Chizat et al., 2018).
+
+    A slight pull lets a class that has lost its images to a look-alike win them back, and leaves a real skew.
+    """
+    if not pull:
+        return beliefs
+    weights = torch.ones_like(beliefs[0])
+    for _ in range(ROUNDS):
+        shares = F.normalize(beliefs * weights, p=1).mean(0).clamp_min(1e-6)
+        weights = F.normalize((weights / shares) ** pull, p=1, dim=0)
+    return F.normalize(beliefs * weights, p=1)
 
 
 def neighbour_graph(features: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,6 +86,11 @@ def _ridge(features: Tensor, classes: Tensor, strength: float) -> Tensor:
     centred = features - (weights * features).sum(0)
     penalty = strength * torch.eye(features.shape[1], device=features.device)
     return torch.linalg.solve(centred.T @ (weights * centred) + penalty, centred.T @ (weights * classes))
+
+
+def compressed(features: Tensor) -> Tensor:
+    """Square roots at unit length, or a few large activations would decide a CNN's neighbours."""
+    return F.normalize(features.sign() * features.abs().sqrt())
 
 
 def standardised(values: Tensor) -> Tensor:

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from adapt.data.batches import Batches, Pool, common_mix, trusted_shares
+from adapt.data.batches import Batches, Pool, common_mix, skew, trusted_shares
 from adapt.data.domains import Domain
 
 
@@ -33,6 +33,12 @@ def test_mildly_uneven_shares_are_taken_as_even():
     beliefs = np.array([[0.45, 0.3, 0.25]])
     assert trusted_shares(beliefs, tolerance=0.1) == pytest.approx([1 / 3] * 3)
     assert trusted_shares(beliefs, tolerance=0.0) == pytest.approx(beliefs[0])
+
+
+def test_skew_runs_from_even_shares_to_clearly_uneven_ones():
+    assert [skew(np.array([[p, 1 - p]]), tolerance=0.1) for p in (0.5, 0.65, 0.7, 0.8)] == pytest.approx(
+        [0, 0, 0.374, 1], abs=1e-3
+    )
 
 
 def test_processes_see_different_images_and_together_see_all():

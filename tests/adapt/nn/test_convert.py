@@ -7,6 +7,7 @@ import torchvision
 from torch import nn
 
 from adapt import convert, split_batch
+from adapt.nn.convert import anchor, colour_like
 from adapt.nn.whitening import whitening_layers
 
 NETWORKS = {
@@ -30,6 +31,15 @@ def test_on_the_source_a_converted_network_equals_the_original(name):
         found = network(torch.cat([source, 2 * images(1) + 1]))[:8]
     torch.testing.assert_close(found, original(source), atol=1e-2, rtol=1e-3)
     assert not any(isinstance(module, nn.BatchNorm2d) for module in network.modules())
+
+
+def test_anchored_to_some_images_a_network_in_training_gives_what_the_pretrained_one_gave():
+    original, narrow = timm.create_model("resnet18.a1_in1k", pretrained=True).eval(), 0.3 * images(0) + 1
+    network, wanted = convert(copy.deepcopy(original), None), original(narrow)
+    anchor(network, narrow)
+    colour_like(network, narrow)
+    torch.testing.assert_close(network.train()(narrow), wanted, atol=1e-2, rtol=1e-3)
+    assert (original.train()(narrow) - wanted).abs().max() > 1
 
 
 def test_plain_whitening_loses_what_was_learnt():

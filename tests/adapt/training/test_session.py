@@ -35,6 +35,16 @@ def test_every_method_but_source_only_closes_the_gap(shift, tmp_path, method):
     assert accuracy < 0.7 if method == "source-only" else accuracy > 0.9
 
 
+def test_a_pretrained_cnn_adapts_and_its_baseline_never_sees_the_target(shift, tmp_path):
+    cnn = {"backbone": "resnet18.a1_in1k", "image_size": 32, "eval": shift.test}
+    assert shift.train(tmp_path / "adapted", steps=20, **cnn)["eval_accuracy"] > 0.9
+    dark = write_domain(tmp_path / "dark", 5, seed=4, low=10, high=30)
+    for name, target in (("one", shift.target), ("other", dark)):
+        shift.train(tmp_path / name, method="source-only", target=f"any={target}", steps=2, **cnn)
+    one, other = (load_run(tmp_path / name).model.state_dict() for name in ("one", "other"))
+    torch.testing.assert_close(one, other, atol=0, rtol=0)
+
+
 def test_labels_of_the_target_change_nothing(shift, tmp_path):
     """Neither the evaluation folder nor the target's folder names reach the model."""
     nested = tmp_path / "nested"

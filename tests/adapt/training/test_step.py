@@ -36,7 +36,7 @@ def learner_and_batch(method="dwt-mec", recipe="small", device="cpu", precision=
     used = slice(None if METHODS[method].loss else 0)
     fabric = launch(torch.device("cuda" if device == "cuda" else "cpu"), precision)
     return Learner(model, settings, 10, fabric), Batch(
-        [source], [labels], [target][used], [beliefs][used], [1.0], mix
+        [source], [labels], [target][used], [beliefs][used], [1.0], [1.0], mix
     )
 
 
@@ -107,10 +107,32 @@ def test_the_papers_rate_drops_tenfold_after_50_and_90_of_120_epochs():
     assert rates == pytest.approx([1e-3, 1e-4, 1e-4, 1e-5])
 
 
-@pytest.mark.parametrize(("recipe", "share"), [("small", 0.04), ("cnn", 2 / 3)])
+@pytest.mark.parametrize(("recipe", "share"), [("small", 0.04), ("cnn", 1 / 9)])
 def test_the_target_loss_is_ramped_in(recipe, share, monkeypatch):
     learner, batch = learner_and_batch(recipe=recipe)
     losses = torch.ones(2, requires_grad=True)
     monkeypatch.setattr(learner, "losses", lambda _: losses)
     learner.step(batch, 1)  # the second step of ten
     assert losses.grad.tolist() == pytest.approx([1, share])
+
+
+def test_a_cnn_keeps_its_first_weights_and_adapts_their_statistics():
+    learner, batch = learner_and_batch(recipe="cnn")
+    backbone = learner.network.body.backbone
+    before = {name: value.clone() for name, value in backbone.state_dict().items()}
+    learner.step(batch, 3)
+    moved = {name for name, value in backbone.state_dict().items() if not torch.equal(value, before[name])}
+    assert {"bn1.running_mean", "layer4.0.conv1.weight"} <= moved
+    assert not {"conv1.0.weight", "bn1.weight"} & moved
+
+
+def test_without_guidance_neither_the_beliefs_nor_the_mix_count():
+    learner, batch = learner_and_batch(recipe="cnn")
+    swayed = batch._replace(beliefs=[torch.tensor([[1.0, 0.0]] * 4)], mix=torch.tensor([0.9, 0.1]))
+
+    def target_loss(batch, guidance):
+        torch.manual_seed(0)
+        return learner.losses(batch._replace(guidance=[guidance]))[1].item()
+
+    assert target_loss(swayed, 0.0) == target_loss(batch, 0.0)
+    assert target_loss(swayed, 1.0) != target_loss(batch, 1.0)

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from adapt.training.survey import apartness, survey_classes
+from adapt.training.survey import apartness, evened, survey_classes
 
 
 def blobs(counts, seed, shift=0.0):
@@ -28,3 +28,10 @@ def test_two_samples_of_one_domain_mingle_and_two_domains_lie_apart():
     source, same = (blobs([80] * 5, seed)[0] for seed in (1, 2))
     assert apartness(source, same) == 0
     assert apartness(source, same.roll(1, 1)) > 0.9
+
+
+def test_a_slight_pull_moves_doubtful_images_to_the_emptier_class_and_leaves_sure_ones():
+    doubtful, sure = (torch.tensor([[p, 1 - p]] * 8 + [[0.001, 0.999]]) for p in (0.8, 0.999))
+    assert evened(doubtful, 0.2)[0, 0] < doubtful[0, 0]
+    assert evened(doubtful, 1.0).mean(0) == pytest.approx([0.5, 0.5], abs=0.01)
+    assert evened(sure, 0.2).mean(0) == pytest.approx(sure.mean(0), abs=0.01)
