@@ -19,7 +19,7 @@ LEAST_SCORED = 32
 LEAST_PER_CLUSTER = 3
 COLLAPSED_SHARE = 0.95
 SOURCE_ACCURACY_SLACK = 0.05
-AGREEMENT_NOISE = 1.5  # over the root of the number of images: about two standard errors of a difference
+AGREEMENT_NOISE = 2.5  # over the root of the number of images; wide, as four noisy candidates compete
 
 
 def score_held_out(

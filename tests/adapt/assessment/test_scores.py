@@ -26,3 +26,11 @@ def test_agreement_is_one_for_predictions_that_follow_the_clusters_and_none_for_
 def test_an_earlier_model_is_chosen_only_if_it_is_sound_and_clearly_better(first, last, chosen):
     usual = {"cluster_agreement": 0.6, "source_accuracy": 0.95, "largest_share": 0.3, "target_images": 400}
     assert choose_step([usual | first | {"step": 1}, {"step": 1}, usual | last | {"step": 2}]) == chosen
+
+
+def test_the_scatter_of_a_small_sample_does_not_cut_training_short():
+    usual = {"source_accuracy": 0.96, "largest_share": 0.25, "target_images": 128}
+    agreements = enumerate([0.45, 0.57, 0.77, 0.68, 0.62], 1)
+    assert (
+        choose_step([usual | {"step": step, "cluster_agreement": value} for step, value in agreements]) == 5
+    )
