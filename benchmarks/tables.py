@@ -33,9 +33,25 @@ ADAPTED, BOTH = methods("dwt-mec"), methods("source-only", "dwt-mec")
 AS_PEERS_TRAIN = {
     "perturbation": "crops",
     "mirror": True,
+    "bottleneck": 256,
+    "fixed_share": 0.0,
     "learning_rate": 5e-4,
     "label_smoothing": 0.0,
     "balance_classes": False,
+}
+CHEAP = QUICK | {"image_size": 96, "steps": 120}
+CNN_PARTS = {
+    "the whole recipe": {},
+    "not anchored": {"anchor": False},
+    "no neighbour prior": {"neighbour_weight": 0.0},
+    "no diversity term": {"diversity_weight": 0.0},
+    "no target loss": {"target_weight": 0.0, "diversity_weight": 0.0},
+    "no ramp": {"ramp": 0.0},
+    "crops for both views": {"perturbation": "crops"},
+    "no whitening": {"group_size": 1},
+    "no even pull": {"even_pull": 0.0},
+    "no label smoothing": {"label_smoothing": 0.0},
+    "no fixed layers": {"fixed_share": 0.0},
 }
 SHORT_PAPER_DIGITS = {"recipe": "paper-digits", "steps": 400}
 
@@ -46,7 +62,8 @@ TABLES = {
         [f"{name}:even-{name}:odd" for name in ("photo", "art", "sketch")], FROZEN, BOTH, seeds=2
     ),
     "frozen-sources": Table(["photo-sketch", "photo+art-sketch"], FROZEN, ADAPTED, seeds=2),
-    "cnn": Table(PICTURES, QUICK, ADAPTED),
+    "cnn": Table(PICTURES, QUICK, ADAPTED, seeds=2),
+    "cnn-parts": Table(["sketch-photo"], CHEAP, CNN_PARTS),
     "cnn-sources": Table(["photo-sketch", "photo+art-sketch"], QUICK, ADAPTED),
     "cnn-baselines": Table(PICTURES, QUICK | AS_PEERS_TRAIN, methods("source-only", "adabn", "mcc")),
     "cnn-skewed": Table(["photo-art:skewed", "art:even-art:odd"], QUICK, BOTH),
