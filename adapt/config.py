@@ -58,6 +58,7 @@ class Settings(BaseModel):
     label_smoothing: Share = 0.0
     target_weight: float = Field(0.1, ge=0)
     ramp: Share = 0.0
+    longest_ramp: int = Field(0, ge=0)
     ramp_power: float = Field(1.0, gt=0)
     diversity_weight: float = Field(0.0, ge=0)
     balance_classes: bool = False

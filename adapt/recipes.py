@@ -47,6 +47,7 @@ RECIPES: dict[str, dict[str, Any]] = {
         "perturbation": "strokes",
         "target_weight": 1.0,
         "ramp": 1.0,
+        "longest_ramp": 1600,
         "ramp_power": 2.0,  # under a large λ early on, a network from scratch keeps its first wrong guesses
         "survey_steps": 100,
         "skew_tolerance": 0.1,

@@ -14,6 +14,8 @@ class Perturbation:
 
     least_area: float = 1.0  # of a random crop
     affine: float = 0.0  # deviation of the noise on the identity map (French et al., ICLR 2018)
+    slant: float = 0.0  # largest sideways shear, as a slope
+    zoom: float = 0.0  # largest change of scale, as a logarithm
     shift: float = 0.0  # as a share of the side
     warp: float = 0.0  # deviation of a smooth random displacement, as a share of the side
     blur: float = 0.0  # deviation of a Gaussian, in pixels
@@ -27,7 +29,7 @@ class Perturbation:
         """Perturb images [N, C, H, W] with values from 0 to 1, or features [N, D]."""
         if batch.ndim == 2:
             return F.dropout(batch, self.dropout)
-        if mirror or self.least_area < 1 or self.affine or self.shift or self.warp:
+        if mirror or self.least_area < 1 or any((self.affine, self.slant, self.zoom, self.shift, self.warp)):
             batch = self._move(batch, mirror)
         if self.blur:
             batch = self._blur(batch)
@@ -46,6 +48,9 @@ class Perturbation:
         if mirror:
             sides[:, :1] *= torch.where(_uniform(images, 0, 1, 1) < 0.5, -1, 1)
         linear = torch.diag_embed(sides) + self.affine * images.new_empty(count, 2, 2).normal_()
+        if self.slant or self.zoom:
+            linear[:, 0, 1] += _uniform(images, -self.slant, self.slant)
+            linear *= _uniform(images, -self.zoom, self.zoom, 1, 1).exp()
 
         # Broadcasting the grid from its two axes is several times faster than affine_grid on a CPU.
         across, down = ((torch.arange(n, device=images.device) * 2 + 1) / n - 1 for n in (width, height))
@@ -106,7 +111,7 @@ VIEWS = {
     "crops": (_CROPS, _CROPS),
     "strokes": (
         Perturbation(affine=0.05, shift=0.03),
-        Perturbation(affine=0.1, shift=0.08, warp=0.03, colour=0.3, erase=0.3),
+        Perturbation(affine=0.1, slant=0.4, zoom=0.25, shift=0.08, warp=0.03, colour=0.3, erase=0.3),
     ),
     "photos": (
         Perturbation(least_area=0.7),

@@ -73,9 +73,8 @@ class Learner:
         """Learn from one batch. Returns the source loss and the target loss, on the device."""
         for group, peak in zip(self.optimizer.param_groups, self.peak_rates, strict=True):
             group["lr"] = peak * self._rate_factor((index + 0.5) / self.steps)
-        ramp = min(1.0, (index + 1) / max(1.0, self.settings.ramp * self.steps)) ** self.settings.ramp_power
         losses = self.losses(batch)
-        self.fabric.backward(losses[0] + ramp * losses[1])
+        self.fabric.backward(losses[0] + self._ramp(index) * losses[1])
         self.optimizer.step()
         self.optimizer.zero_grad()
         if self.teacher is not None:
@@ -126,6 +125,11 @@ class Learner:
     def _update_teacher(self, teacher: Network, decay: float) -> None:
         old, new = ([*each.parameters(), *each.buffers()] for each in (teacher, self.network))
         get_ema_multi_avg_fn(decay)(old, new, None)
+
+    def _ramp(self, index: int) -> float:
+        """The share of the target loss that counts in this step."""
+        length = min(self.settings.ramp * self.steps, self.settings.longest_ramp or self.steps)
+        return min(1.0, (index + 1) / max(1.0, length)) ** self.settings.ramp_power
 
     def _rate_factor(self, progress: float) -> float:
         """Tenfold drops where the settings name them, as in the paper; otherwise one cycle."""

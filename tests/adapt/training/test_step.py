@@ -107,12 +107,15 @@ def test_the_papers_rate_drops_tenfold_after_50_and_90_of_120_epochs():
     assert rates == pytest.approx([1e-3, 1e-4, 1e-4, 1e-5])
 
 
-@pytest.mark.parametrize(("recipe", "share"), [("small", 0.04), ("cnn", 1 / 9)])
-def test_the_target_loss_is_ramped_in(recipe, share, monkeypatch):
+@pytest.mark.parametrize(
+    ("recipe", "steps", "share"), [("small", 10, 0.04), ("cnn", 10, 1 / 9), ("small", 4000, 0.25)]
+)
+def test_the_target_loss_is_ramped_in(recipe, steps, share, monkeypatch):
     learner, batch = learner_and_batch(recipe=recipe)
+    learner.steps = steps
     losses = torch.ones(2, requires_grad=True)
     monkeypatch.setattr(learner, "losses", lambda _: losses)
-    learner.step(batch, 1)  # the second step of ten
+    learner.step(batch, steps // 5 - 1)  # a fifth of the way
     assert losses.grad.tolist() == pytest.approx([1, share])
 
 
