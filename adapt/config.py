@@ -63,6 +63,7 @@ class Settings(BaseModel):
     diversity_weight: float = Field(0.0, ge=0)
     balance_classes: bool = False
     survey_steps: int = Field(0, ge=0)
+    first_impressions: bool = False
     even_pull: Share = 0.0
     skew_tolerance: Share = 0.0
     neighbour_weight: float = Field(0.0, ge=0)

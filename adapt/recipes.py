@@ -16,7 +16,7 @@ class Method:
     settings: dict[str, Any] = field(default_factory=dict)
 
 
-_ONE_LOSS = {"survey_steps": 0, "diversity_weight": 0.0}
+_ONE_LOSS = {"survey_steps": 0, "first_impressions": False, "diversity_weight": 0.0}
 _BASELINE = _ONE_LOSS | {"group_size": 1, "anchor": False}
 _CONSISTENCY = _ONE_LOSS | {"target_weight": 3.0}  # the weight in French et al., ICLR 2018
 
@@ -59,18 +59,19 @@ RECIPES: dict[str, dict[str, Any]] = {
         "batch_size": 20,
         "anchor": True,
         "fixed_share": 0.25,
-        "learning_rate": 2e-3,
+        "learning_rate": 8e-4,
         "head_learning_rate": 5e-3,
         "perturbation": "photos",
         "label_smoothing": 0.1,
         "target_weight": 1.0,
-        "ramp": 0.6,
+        "ramp": 0.3,
         "ramp_power": 2.0,
         "diversity_weight": 1.0,
         "survey_steps": 50,
-        "even_pull": 0.2,
+        "first_impressions": True,
+        "even_pull": 0.4,
         "skew_tolerance": 0.09,
-        "neighbour_weight": 1.0,
+        "neighbour_weight": 2.0,
         "held_out": 128,
     },
     "frozen": _MODERN

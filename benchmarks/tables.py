@@ -43,6 +43,7 @@ CHEAP = QUICK | {"image_size": 96, "steps": 120}
 CNN_PARTS = {
     "the whole recipe": {},
     "not anchored": {"anchor": False},
+    "no first impressions": {"first_impressions": False},
     "no neighbour prior": {"neighbour_weight": 0.0},
     "no diversity term": {"diversity_weight": 0.0},
     "no target loss": {"target_weight": 0.0, "diversity_weight": 0.0},
@@ -69,7 +70,7 @@ TABLES = {
     "cnn-skewed": Table(["photo-art:skewed", "art:even-art:odd"], QUICK, BOTH),
     "resnet50": Table(["photo-art"], QUICK | {"backbone": "resnet50.a1_in1k"}, ADAPTED),
     "digits": Table(DIGITS, {"steps": 800}, ADAPTED),
-    "digits-long": Table(DIGITS, {"steps": 2000}, ADAPTED, seeds=2),
+    "digits-long": Table(DIGITS, {"steps": 4000}, ADAPTED, seeds=2),
     "digits-skewed": Table(["usps-mnist:skewed", "usps:even-usps:odd"], {"steps": 800}, BOTH, seeds=2),
     "methods": Table(["usps-mnist"], SHORT_PAPER_DIGITS, methods(*METHODS)),
     "group-size": Table(

@@ -33,7 +33,7 @@ def outputs_of(
     """Features and logits, on the CPU, with the frozen statistics of the domain that `shares` names."""
     device, parts = next(network.parameters()).device, []
     with evaluating(network), split_batch(network, shares):
-        for batch in inputs.batches(rows, min(256, _batch_size(inputs))):
+        for batch in inputs.batches(rows, min(256, batch_size_for(inputs))):
             parts.append([values.cpu() for values in network(view(as_inputs(batch.to(device))))])
     return Outputs(*map(torch.cat, zip(*parts, strict=True)))
 
@@ -57,7 +57,7 @@ def _mixed_batches(pools: Sequence[Pool], count: int, fabric: Fabric) -> Iterato
     random = np.random.default_rng(0)
     # Weighted draws repeat some images and miss others, so small pools are gone through twice.
     count = max(LEAST_PER_BATCH * fabric.world_size, min(count, 2 * max(len(pool.rows) for pool in pools)))
-    batches = math.ceil(count / fabric.world_size / _batch_size(pools[0].domain.images.inputs))
+    batches = math.ceil(count / fabric.world_size / batch_size_for(pools[0].domain.images.inputs))
     each = math.ceil(count / len(pools))
     drawn = [
         np.array_split(pool.rows[pool.draw(each, random)], batches * fabric.world_size) for pool in pools
@@ -67,5 +67,5 @@ def _mixed_batches(pools: Sequence[Pool], count: int, fabric: Fabric) -> Iterato
         yield torch.cat([pool.domain.images.inputs.take(rows[number]) for pool, rows in parts])
 
 
-def _batch_size(inputs: Rows) -> int:
+def batch_size_for(inputs: Rows) -> int:
     return min(max(LEAST_PER_BATCH, VALUES_PER_BATCH // math.prod(inputs.shape)), MOST_PER_BATCH)

@@ -14,6 +14,7 @@ from adapt.data.domains import Domain
 from adapt.nn.classifier import Blueprint, Network
 from adapt.nn.convert import copy_statistics
 from adapt.recipes import METHODS
+from adapt.training.impressions import FirstImpressions
 from adapt.training.passes import estimate_statistics, outputs_of, sample_size
 from adapt.training.survey import apartness, compressed, survey_classes
 
@@ -28,6 +29,7 @@ class Rounds:
     sources: list[Domain]
     targets: list[Domain]
     fabric: Fabric
+    impressions: FirstImpressions | None = None
     surveyed: dict[str, Tensor] = field(default_factory=dict)  # for target 0: rows.0, beliefs.0, apart.0
 
     @property
@@ -53,12 +55,13 @@ class Rounds:
         surveyed: dict[str, Tensor] = {}
         if self.fabric.is_global_zero:
             random = np.random.default_rng([self.settings.seed, number, 1])
-            features, labels = source or self._source_features(network, random)
-            even_out = compressed if self.blueprint.kind == "cnn" else torch.clone
-            features = even_out(features)
+            if source:
+                features, labels = self._evened_out(source[0]), source[1]
+            else:
+                features, labels = self._source_features(network, random)
             for position, domain in enumerate(self.targets):
                 rows = random.permutation(domain.training)[: min(most, self.length * self._images_per_step)]
-                target = even_out(self._features(network, domain, rows))
+                target = self._features(network, domain, rows)
                 apart = apartness(features, target) if self.settings.ease_off else 1.0
                 classes, pull = len(self.blueprint.classes), self.settings.even_pull
                 beliefs = survey_classes(features, labels, target, classes, apart, pull)
@@ -115,6 +118,9 @@ class Rounds:
 
     def _features(self, network: Network, domain: Domain, rows: np.ndarray) -> Tensor:
         with self.fabric.autocast():
-            return outputs_of(
-                network, self.blueprint.only(domain.number), domain.images.inputs, rows
-            ).features
+            now = outputs_of(network, self.blueprint.only(domain.number), domain.images.inputs, rows).features
+            at_first = [self.impressions.of(domain, rows)] if self.impressions else []
+        return torch.cat([self._evened_out(now), *at_first], 1)
+
+    def _evened_out(self, features: Tensor) -> Tensor:
+        return compressed(features) if self.blueprint.kind == "cnn" else features

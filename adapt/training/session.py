@@ -20,6 +20,7 @@ from adapt.runs.files import explaining_faults, read_json, read_tensors, write_l
 from adapt.runs.folder import Record, RunFolder
 from adapt.runs.run import Run
 from adapt.training.hardware import is_first_process, launch, tuned_for_speed
+from adapt.training.impressions import FirstImpressions
 from adapt.training.loop import Loop
 from adapt.training.passes import sample_size
 from adapt.training.plan import Plan, announce, make_plan
@@ -71,6 +72,8 @@ def run_session(given: Settings, resume: bool = False, overwrite: bool = False) 
 def _train(plan: Plan, rounds: Rounds, evaluation: Collection | None, run: Run) -> None:
     fabric, blueprint, folder = rounds.fabric, rounds.blueprint, run.folder
     network = plan.model.to(fabric.device).network
+    if plan.settings.first_impressions and blueprint.kind == "cnn":
+        rounds.impressions = FirstImpressions(network)
     with fabric.autocast():
         source = unadapted_features(network, blueprint, rounds.sources[0])
         before = [(source, unadapted_features(network, blueprint, domain)) for domain in rounds.targets]

@@ -65,6 +65,7 @@ def test_a_killed_process_resumes_to_the_weights_of_an_unbroken_run(shift, tmp_p
     [
         (signal.SIGINT, {"method": "dwt-mec-mt"}),
         (signal.SIGTERM, {"recipe": "paper-digits", "optimizer": "sgd"}),
+        (signal.SIGTERM, {"backbone": "resnet18.a1_in1k", "image_size": 32, "survey_steps": 5}),
     ],
 )
 def test_ctrl_c_and_sigterm_save_and_then_exit(shift, tmp_path, monkeypatch, kind, changes):

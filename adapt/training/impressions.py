@@ -1,0 +1,67 @@
+"""What a pretrained CNN saw in each image before training: a second opinion for the survey.
+
+A network that trains on its own guesses soon has features that confirm them. These features cannot.
+"""
+
+import copy
+from collections import defaultdict
+from contextlib import ExitStack
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from adapt.data.domains import Domain
+from adapt.nn.classifier import Network, as_inputs
+from adapt.training.passes import batch_size_for
+from adapt.training.survey import compressed
+
+CLOSE_UP = 0.7  # of the side
+MOST_REMEMBERED = 16_384  # images of a domain
+
+
+class FirstImpressions:
+    def __init__(self, network: Network) -> None:
+        """`network` must still have its pretrained weights and statistics."""
+        self._body = copy.deepcopy(network.body[:-1]).eval()
+        self._remembered: dict[int, dict[int, Tensor]] = defaultdict(dict)
+
+    @torch.no_grad()
+    def of(self, domain: Domain, rows: np.ndarray) -> Tensor:
+        """Features [rows, D] on the CPU: those of the last two stages, over the image and a close-up."""
+        known, inputs = self._remembered[domain.number], domain.images.inputs
+        if len(known) > MOST_REMEMBERED:
+            known.clear()
+        new, device = np.setdiff1d(rows, list(known)), next(self._body.parameters()).device
+        if len(new):
+            batches = inputs.batches(new, batch_size_for(inputs))
+            features = torch.cat([self._look_at(as_inputs(batch.to(device))).cpu() for batch in batches])
+            known.update(zip(new.tolist(), features, strict=True))
+        return torch.stack([known[row] for row in rows.tolist()])
+
+    def _look_at(self, images: Tensor) -> Tensor:
+        stages = zip(self._last_stages(images), self._last_stages(_close_up(images)), strict=True)
+        return torch.cat([compressed((whole + close).float()) for whole, close in stages], 1)
+
+    def _last_stages(self, images: Tensor) -> list[Tensor]:
+        """The pooled features, and the pooled map that the last stage starts from.
+
+        Backbones name their stages differently, so that map is found as the one but smallest that a
+        convolution reads.
+        """
+        maps: dict[int, Tensor] = {}
+        with ExitStack() as hooks:
+            for module in self._body.modules():
+                if isinstance(module, nn.Conv2d):
+                    hook = module.register_forward_pre_hook(lambda _, x: maps.update({x[0].shape[2]: x[0]}))
+                    hooks.enter_context(hook)
+            features = self._body(images)
+        sides = sorted(side for side in maps if side > 1)  # a side of 1 is a gate's input, already pooled
+        return [features, *(maps[side].mean((2, 3)) for side in sides[1:2])]
+
+
+def _close_up(images: Tensor) -> Tensor:
+    side = images.shape[2]
+    margin = round(side * (1 - CLOSE_UP) / 2)
+    return F.interpolate(images[..., margin : side - margin, margin : side - margin], side, mode="bilinear")
