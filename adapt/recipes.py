@@ -70,7 +70,7 @@ RECIPES: dict[str, dict[str, Any]] = {
         "survey_steps": 50,
         "first_impressions": True,
         "even_pull": 0.4,
-        "skew_tolerance": 0.09,
+        "skew_tolerance": 0.06,
         "neighbour_weight": 2.0,
         "held_out": 128,
     },

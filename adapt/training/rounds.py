@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import torch
@@ -63,8 +64,7 @@ class Rounds:
                 rows = random.permutation(domain.training)[: min(most, self.length * self._images_per_step)]
                 target = self._features(network, domain, rows)
                 apart = apartness(features, target) if self.settings.ease_off else 1.0
-                classes, pull = len(self.blueprint.classes), self.settings.even_pull
-                beliefs = survey_classes(features, labels, target, classes, apart, pull)
+                beliefs = self._beliefs(features, labels, target, apart)
                 found = {"rows": torch.from_numpy(rows), "beliefs": beliefs, "apart": torch.tensor(apart)}
                 surveyed |= {f"{name}.{position}": values for name, values in found.items()}
         self.surveyed = self.fabric.broadcast(surveyed)
@@ -82,6 +82,14 @@ class Rounds:
     @property
     def _images_per_step(self) -> int:
         return self.settings.batch_size * self.fabric.world_size
+
+    def _beliefs(self, source: Tensor, labels: Tensor, target: Tensor, apart: float) -> Tensor:
+        """A target that stays uneven under the pull toward even shares is surveyed again, with less of it."""
+        survey = partial(survey_classes, source, labels, target, len(self.blueprint.classes), apart)
+        pull, tolerance = self.settings.even_pull, self.settings.skew_tolerance
+        beliefs = survey(pull)
+        skewed = float(skew(beliefs.numpy(), tolerance)) if pull and tolerance else 0.0
+        return survey(pull * (1 - skewed)) if skewed else beliefs
 
     def _pools(self) -> tuple[list[Pool], list[Pool], np.ndarray]:
         mix = np.full(len(self.blueprint.classes), 1 / len(self.blueprint.classes))

@@ -1,6 +1,10 @@
+from types import SimpleNamespace
+
 import pytest
 import torch
 
+from adapt.config import Settings
+from adapt.training.rounds import Rounds
 from adapt.training.survey import apartness, evened, survey_classes
 
 
@@ -35,3 +39,13 @@ def test_a_slight_pull_moves_doubtful_images_to_the_emptier_class_and_leaves_sur
     assert evened(doubtful, 0.2)[0, 0] < doubtful[0, 0]
     assert evened(doubtful, 1.0).mean(0) == pytest.approx([0.5, 0.5], abs=0.01)
     assert evened(sure, 0.2).mean(0) == pytest.approx(sure.mean(0), abs=0.01)
+
+
+def test_the_pull_is_dropped_for_a_target_that_stays_uneven_under_it():
+    settings = Settings(source="s", target="t", out="o", even_pull=0.4, skew_tolerance=0.06)
+    rounds, source = Rounds(SimpleNamespace(classes="abcde"), settings, [], [], None), blobs([60] * 5, seed=1)
+    for counts, pull in (([80] * 5, 0.4), ([300, 300, 30, 30, 0], 0.0)):
+        target, _ = blobs(counts, seed=2)
+        assert torch.equal(
+            rounds._beliefs(*source, target, 1.0), survey_classes(*source, target, 5, 1.0, pull)
+        )
