@@ -40,7 +40,7 @@ AS_PEERS_TRAIN = {
     "balance_classes": False,
 }
 CHEAP = QUICK | {"image_size": 96, "steps": 120}
-CNN_PARTS = {
+CNN_PARTS: dict[str, dict[str, Any]] = {
     "the whole recipe": {},
     "not anchored": {"anchor": False},
     "no first impressions": {"first_impressions": False},
