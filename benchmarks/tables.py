@@ -39,7 +39,7 @@ AS_PEERS_TRAIN = {
     "label_smoothing": 0.0,
     "balance_classes": False,
 }
-CHEAP = QUICK | {"image_size": 96, "steps": 120}
+CHEAP = QUICK | {"image_size": 80, "steps": 100}
 CNN_PARTS: dict[str, dict[str, Any]] = {
     "the whole recipe": {},
     "not anchored": {"anchor": False},
