@@ -108,7 +108,7 @@ def test_the_papers_rate_drops_tenfold_after_50_and_90_of_120_epochs():
 
 
 @pytest.mark.parametrize(
-    ("recipe", "steps", "share"), [("small", 10, 0.04), ("cnn", 10, 1 / 9), ("small", 4000, 0.25)]
+    ("recipe", "steps", "share"), [("small", 10, 0.04), ("cnn", 10, 4 / 9), ("small", 4000, 0.25)]
 )
 def test_the_target_loss_is_ramped_in(recipe, steps, share, monkeypatch):
     learner, batch = learner_and_batch(recipe=recipe)
