@@ -72,6 +72,7 @@ RECIPES: dict[str, dict[str, Any]] = {
         "even_pull": 0.4,
         "skew_tolerance": 0.06,
         "neighbour_weight": 2.0,
+        "ease_off": True,
         "held_out": 128,
     },
     "frozen": _MODERN

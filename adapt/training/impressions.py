@@ -26,6 +26,7 @@ class FirstImpressions:
         """`network` must still have its pretrained weights and statistics."""
         self._body = copy.deepcopy(network.body[:-1]).eval()
         self._remembered: dict[int, dict[int, Tensor]] = defaultdict(dict)
+        self.width = 0  # known once an image has been seen
 
     @torch.no_grad()
     def of(self, domain: Domain, rows: np.ndarray) -> Tensor:
@@ -38,6 +39,7 @@ class FirstImpressions:
             batches = inputs.batches(new, batch_size_for(inputs))
             features = torch.cat([self._look_at(as_inputs(batch.to(device))).cpu() for batch in batches])
             known.update(zip(new.tolist(), features, strict=True))
+            self.width = features.shape[1]
         return torch.stack([known[row] for row in rows.tolist()])
 
     def _look_at(self, images: Tensor) -> Tensor:

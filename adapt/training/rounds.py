@@ -21,6 +21,7 @@ from adapt.training.survey import apartness, compressed, survey_classes
 
 MOST_SURVEYED = 4096
 LEAST_OF_THE_SOURCE = 512
+LEAST_APART = 0.25
 
 
 @dataclass
@@ -63,7 +64,7 @@ class Rounds:
             for position, domain in enumerate(self.targets):
                 rows = random.permutation(domain.training)[: min(most, self.length * self._images_per_step)]
                 target = self._features(network, domain, rows)
-                apart = apartness(features, target) if self.settings.ease_off else 1.0
+                apart = self._apartness(features, target) if self.settings.ease_off else 1.0
                 beliefs = self._beliefs(features, labels, target, apart)
                 found = {"rows": torch.from_numpy(rows), "beliefs": beliefs, "apart": torch.tensor(apart)}
                 surveyed |= {f"{name}.{position}": values for name, values in found.items()}
@@ -82,6 +83,15 @@ class Rounds:
     @property
     def _images_per_step(self) -> int:
         return self.settings.batch_size * self.fabric.world_size
+
+    def _apartness(self, source: Tensor, target: Tensor) -> float:
+        """Training mingles a CNN's domains, so only first impressions tell whether there was a shift."""
+        if self.blueprint.kind != "cnn":
+            return apartness(source, target)
+        if self.impressions is None:
+            return 1.0
+        first = slice(-self.impressions.width, None)
+        return float(apartness(source[:, first], target[:, first]) > LEAST_APART)
 
     def _beliefs(self, source: Tensor, labels: Tensor, target: Tensor, apart: float) -> Tensor:
         """A target that stays uneven under the pull toward even shares is surveyed again, with less of it."""

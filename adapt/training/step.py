@@ -104,7 +104,7 @@ class Learner:
             say = guidance * settings.neighbour_weight
             log_prior = None if beliefs is None else say * (beliefs + 1e-3).log()
             loss = TARGET_LOSSES[str(self.method.loss)](own_views + taught, log_prior)
-            diversity = guidance * diversity_loss(torch.cat(own_views), batch.mix)
+            diversity = guidance * batch.weights[position] * diversity_loss(torch.cat(own_views), batch.mix)
             weight = settings.target_weight * batch.weights[position]
             target_loss = target_loss + weight * loss + settings.diversity_weight * diversity
         return torch.stack([source_loss / max(1, len(batch.sources)), target_loss / max(1, len(targets))])

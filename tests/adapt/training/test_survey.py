@@ -49,3 +49,11 @@ def test_the_pull_is_dropped_for_a_target_that_stays_uneven_under_it():
         assert torch.equal(
             rounds._beliefs(*source, target, 1.0), survey_classes(*source, target, 5, 1.0, pull)
         )
+
+
+@pytest.mark.parametrize(("turn", "apart"), [(0, 0.0), (1, 1.0)])
+def test_a_cnn_eases_off_only_if_the_domains_mingled_before_training(turn, apart):
+    rounds = Rounds(SimpleNamespace(kind="cnn"), None, [], [], None, SimpleNamespace(width=32))
+    source, same = (blobs([80] * 5, seed)[0] for seed in (1, 2))
+    now_and_at_first = torch.cat([source, source], 1), torch.cat([same, same.roll(turn, 1)], 1)
+    assert rounds._apartness(*now_and_at_first) == apart
