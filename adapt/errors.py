@@ -1,7 +1,7 @@
 """The one kind of error that a user can mend, and how a command reports it."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -12,6 +12,11 @@ class InputError(Exception):
 def printable(text: str) -> str:
     """Spell out control characters, so that a name cannot drive the terminal or forge a line."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    shown = ", ".join(f"'{name}'" for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
 @contextmanager

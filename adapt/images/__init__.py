@@ -3,6 +3,7 @@
 from adapt.errors import InputError, exit_on_input_error, printable
 from adapt.images.decoding import RESIZE_RULE, Header, PixelSpec, decode, probe
 from adapt.images.folders import LabelledFolder, check_apart, scan_images, scan_labelled, scan_source
+from adapt.images.labels import LabelledRow, read_labels
 from adapt.images.opening import FILE_LIMITS, ImageError, ImageTooLarge, Limits
 from adapt.images.spreadsheet import from_spreadsheet_text, spreadsheet_text
 
@@ -14,6 +15,7 @@ __all__ = [
     "ImageTooLarge",
     "InputError",
     "LabelledFolder",
+    "LabelledRow",
     "Limits",
     "PixelSpec",
     "check_apart",
@@ -22,6 +24,7 @@ __all__ = [
     "from_spreadsheet_text",
     "printable",
     "probe",
+    "read_labels",
     "scan_images",
     "scan_labelled",
     "scan_source",

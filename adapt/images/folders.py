@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from adapt.errors import InputError
+from adapt.errors import InputError, listed
 from adapt.images.formats import FORMAT_NAMES
 from adapt.images.walking import composed, find_images
 
@@ -38,7 +38,7 @@ def scan_labelled(folder: Folder) -> LabelledFolder:
     _check_names(root, list(groups))
     if empty := [name for name, paths in groups.items() if not paths]:
         raise InputError(
-            f"'{root}' has class folders with no images of their own: {_listed(empty)}; "
+            f"'{root}' has class folders with no images of their own: {listed(empty)}; "
             "add images to them or remove them"
         )
     return LabelledFolder(
@@ -95,7 +95,7 @@ def _refuse_splits(root: str, groups: dict[str, list[str]]) -> None:
     if splits := _find_splits(root, groups):
         example = next((name for name in splits if "train" in name.lower()), splits[0])
         raise InputError(
-            f"'{root}' holds the splits of a data set ({_listed(splits)}), not classes; "
+            f"'{root}' holds the splits of a data set ({listed(splits)}), not classes; "
             f"give one split, such as '{os.path.join(root, example)}'"
         )
 
@@ -119,7 +119,7 @@ def _refuse_unlabelled(root: str, loose: list[str], groups: dict[str, list[str]]
     if loose:
         names = [os.path.basename(path) for path in loose]
         raise InputError(
-            f"'{root}' has images outside its class folders: {_listed(names)}; "
+            f"'{root}' has images outside its class folders: {listed(names)}; "
             "move each into the folder of its class, or elsewhere"
         )
 
@@ -137,8 +137,3 @@ def _check_names(root: str, names: list[str]) -> None:
                 f"the classes '{first}' and '{name}' in '{root}' differ only in {difference}; "
                 "merge the two folders or rename one"
             )
-
-
-def _listed(names: list[str], most: int = 5) -> str:
-    shown = ", ".join(f"'{name}'" for name in names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"

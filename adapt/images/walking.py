@@ -20,12 +20,16 @@ _CLUTTER = {
     "thumbs.db",
 }
 # Images that we cannot decode are listed all the same, so that they are reported instead of lost.
-_IMAGE_EXTENSIONS = (*EXTENSIONS, ".jp2", ".jxl")
+IMAGE_EXTENSIONS = (*EXTENSIONS, ".jp2", ".jxl")
 
 
 def composed(name: str) -> str:
     """One spelling for a name that macOS stores decomposed and other systems composed."""
     return unicodedata.normalize("NFC", name)
+
+
+def named_as_image(name: str) -> bool:
+    return name.lower().endswith(IMAGE_EXTENSIONS)
 
 
 def find_images(root: str) -> dict[str, list[str]]:
@@ -44,8 +48,8 @@ def find_images(root: str) -> dict[str, list[str]]:
         if real in seen:
             continue
         seen.add(real)
-        for entry in _entries(path):
-            if not _is_folder(entry):
+        for entry in visible_entries(path):
+            if not is_folder(entry):
                 if _is_image(entry):
                     groups[group].append(entry.path)
                 continue
@@ -65,7 +69,7 @@ def _order(path: str) -> tuple[str, str]:
     return composed(path).replace(os.sep, "\0"), path
 
 
-def _entries(folder: str) -> list[os.DirEntry[str]]:
+def visible_entries(folder: str) -> list[os.DirEntry[str]]:
     try:
         with os.scandir(folder) as entries:
             kept = [entry for entry in entries if entry.name[0] != "." and entry.name.lower() not in _CLUTTER]
@@ -80,7 +84,7 @@ def _entries(folder: str) -> list[os.DirEntry[str]]:
     return sorted(kept, key=lambda entry: _order(entry.name))
 
 
-def _is_folder(entry: os.DirEntry[str]) -> bool:
+def is_folder(entry: os.DirEntry[str]) -> bool:
     try:
         return entry.is_dir()
     except OSError:  # a link to itself
@@ -88,14 +92,14 @@ def _is_folder(entry: os.DirEntry[str]) -> bool:
 
 
 def _is_image(entry: os.DirEntry[str]) -> bool:
-    named_as_image = entry.name.lower().endswith(_IMAGE_EXTENSIONS)
+    named = named_as_image(entry.name)
     try:
         if not entry.is_file():
             # A broken link is a missing image, to be reported. A pipe or a device is no image at all.
-            return named_as_image and not os.path.exists(entry.path)
-        if named_as_image:
+            return named and not os.path.exists(entry.path)
+        if named:
             return True
         with open(entry.path, "rb", buffering=0) as file:
             return identify(file.read(SIGNATURE_BYTES)) is not None
     except OSError:
-        return named_as_image
+        return named
