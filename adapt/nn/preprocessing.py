@@ -1,0 +1,63 @@
+"""The pixels that a published model expects, from the files that come with its weights."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+USUAL_SIZE = 224
+IMAGENET_MEAN, IMAGENET_STD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
+
+
+class Preprocessing(NamedTuple):
+    size: int
+    mean: list[float]  # of red, green and blue from 0 to 1
+    std: list[float]
+    blue_first: bool = False
+
+
+def timm_preprocessing(card: dict[str, Any]) -> Preprocessing:
+    """`card` is what timm calls a pretrained_cfg."""
+    size = card.get("input_size", [USUAL_SIZE])[-1]
+    return Preprocessing(size, list(card.get("mean", IMAGENET_MEAN)), list(card.get("std", IMAGENET_STD)))
+
+
+def transformers_preprocessing(name: str, config: Any) -> Preprocessing:
+    """What the model's image processor does, or the usual if it has none."""
+    if config.model_type == "timm_wrapper":
+        return timm_preprocessing(getattr(config, "pretrained_cfg", {}))
+    processor = _processor_settings(name)
+    mean, std = processor.get("image_mean", IMAGENET_MEAN), processor.get("image_std", IMAGENET_STD)
+    if not processor.get("do_normalize", True):
+        mean, std = 0.0, 1.0
+    return Preprocessing(
+        _size(processor, config),
+        np.broadcast_to(mean, 3).tolist(),
+        np.broadcast_to(std, 3).tolist(),
+        bool(processor.get("do_flip_channel_order")),
+    )
+
+
+def _processor_settings(name: str) -> dict[str, Any]:
+    from transformers import AutoImageProcessor, ImageProcessingMixin
+
+    try:
+        written, _ = ImageProcessingMixin.get_image_processor_dict(name)
+    except OSError:
+        return {}
+    try:
+        processor = AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
+    except ValueError:  # a kind of processor that transformers does not have
+        return written
+    # The file leaves out what the processor's class does by default, such as MobileViT's channel order.
+    return processor.to_dict() | {"do_normalize": processor.do_normalize}
+
+
+def _size(processor: dict[str, Any], config: Any) -> int:
+    size = (processor.get("do_center_crop") and processor.get("crop_size")) or processor.get("size")
+    if isinstance(size, dict):
+        size = size.get("height") or size.get("shortest_edge")
+    if size:
+        return size
+    # A config may give the size of a last stage of pretraining: DINOv2's says 518, and it is used at 224.
+    own = getattr(config, "image_size", None)
+    return min(own, USUAL_SIZE) if isinstance(own, int) else USUAL_SIZE
