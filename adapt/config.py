@@ -5,9 +5,9 @@ import difflib
 import os
 import tomllib
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, cast
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
@@ -18,76 +18,114 @@ Folder = str | os.PathLike[str]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
+# What --resume does with a setting: it must be as before, comes from the run if left out, or may change.
+OnResume = Literal["checked", "restored", "free"]
+
+RELEASED_NAMES = {
+    "perturbation": "augmentation",
+    "survey_steps": "refresh_steps",
+    "first_impressions": "pretrained_features",
+    "even_pull": "distribution_alignment",
+    "skew_tolerance": "label_shift_tolerance",
+    "ease_off": "weigh_by_domain_gap",
+}
+
+
+def flag(default: Any, description: str, on_resume: OnResume = "checked", **bounds: Any) -> Any:
+    """A setting that is also a flag of the command."""
+    use: dict[str, Any] = {"flag": True, "on_resume": on_resume}
+    return Field(default, description=description, json_schema_extra=use, **bounds)
+
+
+def in_file(default: Any, description: str, on_resume: OnResume = "restored", **bounds: Any) -> Any:
+    """A setting for a --config file or for Python."""
+    use: dict[str, Any] = {"flag": False, "on_resume": on_resume}
+    return Field(default, description=description, json_schema_extra=use, **bounds)
+
+
 class Settings(BaseModel):
     """What `adapt.train` takes. A setting that is left out comes from the method, the recipe or the data."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    source: list[str] = Field(min_length=1, description="labelled images, one folder per class")
-    target: list[str] = Field(min_length=1, description="unlabelled images from where the model must work")
-    out: Path = Field(description="the run folder to write")
-    eval: Path | None = Field(None, description="labelled target images, only ever reported on")
+    # Folders may move, since they are compared by their content.
+    source: list[str] = flag(..., "labelled images, one folder per class", "free", min_length=1)
+    target: list[str] = flag(..., "unlabelled images from where the model must work", "free", min_length=1)
+    out: Path = flag(..., "the run folder to write", "free")
+    eval: Path | None = flag(None, "labelled target images, only ever reported on", "free")
 
-    recipe: str | None = Field(None, description=f"one of {', '.join(RECIPES)}")
-    method: str = Field("dwt-mec", description=f"one of {', '.join(METHODS)}")
-    backbone: str | None = Field(
-        None, description="digits, svhn, cifar-stl, a timm model, or a transformers model or its folder"
+    recipe: str | None = flag(None, f"one of {', '.join(RECIPES)}")
+    method: str = flag("dwt-mec", f"one of {', '.join(METHODS)}")
+    backbone: str | None = flag(
+        None, "digits, svhn, cifar-stl, a timm model, or a transformers model or its folder"
     )
-    weights: Path | None = Field(None, description="the backbone's weights, in place of a download")
-    freeze: bool = Field(False, description="train only a head, on features computed once")
-    image_size: int | None = Field(None, ge=8, le=2048, description="the side that images are resized to")
-    mirror: bool = Field(False, description="also train on mirror images: for photos, not digits or text")
-    steps: int | None = Field(None, ge=1, description="the length of training")
-    epochs: int | None = Field(None, ge=1, description="the same, in passes over the smallest folder")
-    batch_size: int = Field(64, ge=2, description="images per domain and process, the paper's m")
-    group_size: int = Field(4, ge=1, description="channels whitened together, the paper's g")
-    seed: int = Field(0, ge=0, description="the seed of all random choices")
-    device: Literal["auto", "cpu", "cuda"] = Field("auto", description="auto, cpu or cuda")
+    weights: Path | None = flag(None, "the backbone's weights, in place of a download", "free")
+    freeze: bool = flag(False, "train only a head, on features computed once")
+    image_size: int | None = flag(None, "the side that images are resized to", ge=8, le=2048)
+    mirror: bool = flag(False, "also train on mirror images: for photos, not digits or text")
+    steps: int | None = flag(None, "the length of training", ge=1)
+    epochs: int | None = flag(None, "the same, in passes over the smallest folder", ge=1)
+    batch_size: int = flag(64, "images per domain and process, the paper's m", ge=2)
+    group_size: int = flag(4, "channels whitened together, the paper's g", ge=1)
+    seed: int = flag(0, "the seed of all random choices", ge=0)
+    device: Literal["auto", "cpu", "cuda"] = flag("auto", "auto, cpu or cuda", "free")
 
-    whitened_layers: int | None = Field(None, ge=0)
-    anchor: bool = False
-    fixed_share: Share = 0.0
-    bottleneck: int = Field(0, ge=0)
-    normalise_logits: bool = False
-    optimizer: Literal["adam", "adamw", "sgd"] = "adam"
-    learning_rate: float = Field(1e-3, gt=0)
-    head_learning_rate: float = Field(1e-3, gt=0)
-    weight_decay: float = Field(5e-4, ge=0)
-    decay_at: list[Share] = []
-    perturbation: Literal["none", "paper", "crops", "strokes", "photos", "features"] = "paper"
-    label_smoothing: Share = 0.0
-    target_weight: float = Field(0.1, ge=0)
-    ramp: Share = 0.0
-    longest_ramp: int = Field(0, ge=0)
-    ramp_power: float = Field(1.0, gt=0)
-    diversity_weight: float = Field(0.0, ge=0)
-    balance_classes: bool = False
-    survey_steps: int = Field(0, ge=0)
-    first_impressions: bool = False
-    even_pull: Share = 0.0
-    skew_tolerance: Share = 0.0
-    neighbour_weight: float = Field(0.0, ge=0)
-    ease_off: bool = False
-    held_out: int = Field(0, ge=0)
+    whitened_layers: int | None = in_file(None, "how many of the first BatchNorms whiten", ge=0)
+    anchor: bool = in_file(False, "start a pretrained CNN from its own features of the target")
+    fixed_share: Share = in_file(0.0, "the share of the BatchNorms up to which no weight trains")
+    bottleneck: int = in_file(0, "the width of a hidden layer before the classifier", ge=0)
+    normalise_logits: bool = in_file(False, "put a BatchNorm per domain after the classifier")
+    optimizer: Literal["adam", "adamw", "sgd"] = in_file("adam", "adam, adamw or sgd")
+    learning_rate: float = in_file(1e-3, "the backbone's peak rate", gt=0)
+    head_learning_rate: float = in_file(1e-3, "the peak rate of the layers after the backbone", gt=0)
+    weight_decay: float = in_file(5e-4, "the optimizer's weight decay", ge=0)
+    decay_at: list[Share] = in_file([], "shares of the run at which the rates drop; none for one cycle")
+    augmentation: Literal["none", "paper", "crops", "strokes", "photos", "features"] = in_file(
+        "paper", "how the two views of an image are made"
+    )
+    label_smoothing: Share = in_file(0.0, "of the source's labels")
+    balance_classes: bool = in_file(False, "draw the source's classes equally often")
+    held_out: int = in_file(0, "the most images held out of each domain, to choose the model by", ge=0)
 
-    precision: Literal["auto", "fp32", "bf16"] = "auto"
-    cache_megabytes: int = Field(2048, ge=0)
-    checkpoint_seconds: float = Field(120, ge=0)
-    keep_candidates: bool = False
+    target_weight: float = in_file(0.1, "the weight of the target loss, the paper's λ", ge=0)
+    ramp: Share = in_file(0.0, "the share of the run over which that weight rises")
+    longest_ramp: int = in_file(0, "the most steps that the rise may take; 0 for no limit", ge=0)
+    ramp_power: float = in_file(1.0, "1 for a straight rise, 2 for a slow start", gt=0)
+    diversity_weight: float = in_file(0.0, "of the term that holds predictions to the class prior", ge=0)
+
+    refresh_steps: int = in_file(0, "the steps between refreshes of the pseudo-labels; 0 for none", ge=0)
+    pretrained_features: bool = in_file(False, "pseudo-label by a CNN's frozen pretrained features too")
+    distribution_alignment: Share = in_file(0.0, "how far pseudo-labels are pulled toward an even prior")
+    label_shift_tolerance: Share = in_file(0.0, "the unevenness up to which a prior is taken as even")
+    neighbour_weight: float = in_file(0.0, "of the pseudo-labels in the consensus loss's choice", ge=0)
+    weigh_by_domain_gap: bool = in_file(False, "turn the target loss down where the domains mingle")
+
+    precision: Literal["auto", "fp32", "bf16"] = in_file("auto", "auto, fp32 or bf16", "free")
+    cache_megabytes: int = in_file(2048, "the memory for decoded images and features", "free", ge=0)
+    checkpoint_seconds: float = in_file(120, "the time between checkpoints", "free", ge=0)
+    keep_candidates: bool = in_file(False, "keep the models that the final one was chosen from", "free")
 
     def __init__(self, **values: Any) -> None:
         """Raises one `InputError` that names every mistake."""
         try:
-            super().__init__(**values)
+            super().__init__(**with_current_names(values))
         except ValidationError as error:
             raise InputError("; ".join(map(_explain, error.errors()))) from None
         if self.steps and self.epochs:
             raise InputError("both steps and epochs are set; keep one of them")
 
+    def __getattr__(self, name: str) -> Any:
+        if name in RELEASED_NAMES:
+            return getattr(self, RELEASED_NAMES[name])
+        return super().__getattr__(name)  # type: ignore[misc]
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        return super().model_copy(update=with_current_names(update or {}), deep=deep)
+
     def over(self, defaults: dict[str, Any]) -> Self:
         """These settings, with `defaults` for those that were left out."""
         given = self.model_dump(exclude_unset=True, exclude_none=True)
-        return type(self)(**overlay(defaults, given))
+        return type(self)(**overlay(with_current_names(defaults), given))
 
     @field_validator("source", "target", mode="before")
     @classmethod
@@ -102,6 +140,19 @@ class Settings(BaseModel):
         if value is not None and value not in known:
             raise ValueError(f"choose from {', '.join(known)}")
         return value
+
+
+def settings_that_are(use: OnResume | Literal["flags"]) -> list[str]:
+    uses = {name: cast(dict, field.json_schema_extra) for name, field in Settings.model_fields.items()}
+    return [
+        name for name, own in uses.items() if (own["flag"] if use == "flags" else own["on_resume"] == use)
+    ]
+
+
+def with_current_names(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A released name wins over today's, as in `Settings(**other.model_dump() | {"survey_steps": 0})`."""
+    current = {name: value for name, value in values.items() if name not in RELEASED_NAMES}
+    return current | {new: values[old] for old, new in RELEASED_NAMES.items() if old in values}
 
 
 def overlay(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:

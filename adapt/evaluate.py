@@ -25,7 +25,7 @@ def evaluate(
     device: str = "auto",
 ) -> dict[str, Any]:
     """`accuracy`, its 95% `interval`, `images`, `per_class`, `classes`, `confusion` and `skipped`."""
-    from adapt.assessment.accuracy import evaluate_run  # torch is slow to import, and --help needs none of it
+    from adapt.training.evaluating import evaluate_run  # torch is slow to import, and --help needs none
 
     return evaluate_run(Path(run), Path(labelled), target, device)
 

@@ -16,14 +16,14 @@ class Method:
     settings: dict[str, Any] = field(default_factory=dict)
 
 
-_ONE_LOSS = {"survey_steps": 0, "first_impressions": False, "diversity_weight": 0.0}
+_ONE_LOSS = {"refresh_steps": 0, "pretrained_features": False, "diversity_weight": 0.0}
 _BASELINE = _ONE_LOSS | {"group_size": 1, "anchor": False}
 _CONSISTENCY = _ONE_LOSS | {"target_weight": 3.0}  # the weight in French et al., ICLR 2018
 
 METHODS = {
     "dwt-mec": Method("mec", views=2),
     "dwt-mec-mt": Method("mec", views=1, teacher=True),
-    "dwt": Method("entropy", views=1, settings=_ONE_LOSS | {"perturbation": "none"}),
+    "dwt": Method("entropy", views=1, settings=_ONE_LOSS | {"augmentation": "none"}),
     "consistency": Method("consistency", views=1, teacher=True, settings=_CONSISTENCY),
     "consistency-threshold": Method("consistency-threshold", views=1, teacher=True, settings=_CONSISTENCY),
     "source-only": Method(statistics_per_domain=False, fits_target_statistics=False, settings=_BASELINE),
@@ -44,13 +44,13 @@ RECIPES: dict[str, dict[str, Any]] = {
         "normalise_logits": True,
         "learning_rate": 5e-3,
         "head_learning_rate": 5e-3,
-        "perturbation": "strokes",
+        "augmentation": "strokes",
         "target_weight": 1.0,
         "ramp": 1.0,
         "longest_ramp": 1600,
         "ramp_power": 2.0,  # under a large λ early on, a network from scratch keeps its first wrong guesses
-        "survey_steps": 100,
-        "skew_tolerance": 0.1,
+        "refresh_steps": 100,
+        "label_shift_tolerance": 0.1,
         "held_out": 500,
     },
     "cnn": _MODERN
@@ -61,18 +61,18 @@ RECIPES: dict[str, dict[str, Any]] = {
         "fixed_share": 0.25,
         "learning_rate": 8e-4,
         "head_learning_rate": 5e-3,
-        "perturbation": "photos",
+        "augmentation": "photos",
         "label_smoothing": 0.1,
         "target_weight": 1.0,
         "ramp": 0.3,
         "ramp_power": 2.0,
         "diversity_weight": 1.0,
-        "survey_steps": 50,
-        "first_impressions": True,
-        "even_pull": 0.4,
-        "skew_tolerance": 0.06,
+        "refresh_steps": 50,
+        "pretrained_features": True,
+        "distribution_alignment": 0.4,
+        "label_shift_tolerance": 0.06,
         "neighbour_weight": 2.0,
-        "ease_off": True,
+        "weigh_by_domain_gap": True,
         "held_out": 128,
     },
     "frozen": _MODERN
@@ -83,13 +83,13 @@ RECIPES: dict[str, dict[str, Any]] = {
         "batch_size": 128,
         "learning_rate": 2e-3,
         "head_learning_rate": 2e-3,
-        "perturbation": "features",
+        "augmentation": "features",
         "label_smoothing": 0.1,
         "target_weight": 1.0,
         "ramp": 0.3,
-        "survey_steps": 300,
+        "refresh_steps": 300,
         "neighbour_weight": 3.0,
-        "ease_off": True,
+        "weigh_by_domain_gap": True,
         "held_out": 500,
     },
     "paper-digits": _PAPER_SMALL | {"backbone": "digits", "normalise_logits": True},
@@ -108,13 +108,5 @@ RECIPES: dict[str, dict[str, Any]] = {
     },
 }
 
-# Without --steps or --epochs, a run makes this many passes over its largest folder, within the bounds.
+# Without --steps or --epochs, a run makes this many passes over its largest folder, within its kind's bounds.
 BUDGET_PASSES = 20
-BUDGET_STEPS = {
-    ("small", "cpu"): (800, 3000),
-    ("small", "cuda"): (4000, 20_000),
-    ("cnn", "cpu"): (300, 600),
-    ("cnn", "cuda"): (1500, 10_000),
-    ("frozen", "cpu"): (600, 3000),
-    ("frozen", "cuda"): (600, 3000),
-}

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
-from adapt.config import Settings, overlay, read_settings_file
+from adapt.config import Settings, overlay, read_settings_file, settings_that_are
 from adapt.errors import exit_on_input_error
 
 PLACEHOLDERS = {
@@ -24,11 +24,9 @@ def train(settings: Settings, *, resume: bool = False, overwrite: bool = False) 
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """A flag for each setting that has a description. The others are for a settings file."""
     parser = argparse.ArgumentParser("python -m adapt.train", description=__doc__, allow_abbrev=False)
-    for name, field in Settings.model_fields.items():
-        if field.description is None:
-            continue
+    for name in settings_that_are("flags"):
+        field = Settings.model_fields[name]
         options: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
         if field.annotation is not bool:
             placeholder = PLACEHOLDERS.get(name, "N" if field.annotation in (int, int | None) else "NAME")

@@ -20,10 +20,10 @@ from adapt.assessment.estimate import (
 from adapt.data.collection import collect, scan_evaluation
 from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
+from adapt.nn.passes import outputs_of
 from adapt.runs.files import read_tensors
 from adapt.runs.run import load_run
 from adapt.training.hardware import fastest_precision
-from adapt.training.passes import outputs_of, sample_size
 from benchmarks.tables import DIGITS, FROZEN, PICTURES, QUICK
 from benchmarks.tasks import Bench
 
@@ -49,7 +49,9 @@ def look_back(folder: Path, labelled: Path, estimate: float) -> list[float]:
     blueprint, network = run.record.blueprint, run.model.network
     found = scan_evaluation(labelled, run.classes)
     pairs = list(zip(found.paths, found.labels, strict=True))
-    paths, labels = zip(*random.Random(0).sample(pairs, min(len(pairs), sample_size(blueprint))), strict=True)
+    paths, labels = zip(
+        *random.Random(0).sample(pairs, min(len(pairs), blueprint.kind.sample_size)), strict=True
+    )
     images, truth = collect(labelled, paths, blueprint.spec, RowCache(), labels), torch.tensor(labels)
     attach_features(run.model, [images], RowCache(), cpu)
 

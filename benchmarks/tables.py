@@ -31,7 +31,7 @@ def of_the_paper(tasks: list[str], recipe: str, figures: dict[str, list[float]])
 
 ADAPTED, BOTH = methods("dwt-mec"), methods("source-only", "dwt-mec")
 AS_PEERS_TRAIN = {
-    "perturbation": "crops",
+    "augmentation": "crops",
     "mirror": True,
     "bottleneck": 256,
     "fixed_share": 0.0,
@@ -43,14 +43,14 @@ CHEAP = QUICK | {"image_size": 80, "steps": 100}
 CNN_PARTS: dict[str, dict[str, Any]] = {
     "the whole recipe": {},
     "not anchored": {"anchor": False},
-    "no first impressions": {"first_impressions": False},
+    "no pretrained features": {"pretrained_features": False},
     "no neighbour prior": {"neighbour_weight": 0.0},
     "no diversity term": {"diversity_weight": 0.0},
     "no target loss": {"target_weight": 0.0, "diversity_weight": 0.0},
     "no ramp": {"ramp": 0.0},
-    "crops for both views": {"perturbation": "crops"},
+    "crops for both views": {"augmentation": "crops"},
     "no whitening": {"group_size": 1},
-    "no even pull": {"even_pull": 0.0},
+    "no distribution alignment": {"distribution_alignment": 0.0},
     "no label smoothing": {"label_smoothing": 0.0},
     "no fixed layers": {"fixed_share": 0.0},
 }

@@ -9,6 +9,7 @@ import pytest
 import adapt
 
 MAY_IMPORT = {"adapt": ("adapt",), "serve": ("serve", "adapt.images"), "export": ("export", "adapt", "serve")}
+INNER_PACKAGES = ["training", "assessment", "runs", "data", "pseudolabels", "nn", "images"]
 COMMANDS = [
     "adapt.train",
     "adapt.evaluate",
@@ -34,6 +35,16 @@ def test_imports_run_one_way(package, pytestconfig):
     ours = {name for name in names if name.split(".")[0] in (*MAY_IMPORT, "benchmarks", "tests")}
     assert ours and [name for name in ours if not name.startswith(MAY_IMPORT[package])] == []
     assert package != "serve" or not [name for name in names if name.startswith("torch")]
+
+
+@pytest.mark.parametrize("package", INNER_PACKAGES)
+def test_an_inner_package_uses_only_those_below_it(package, pytestconfig):
+    names = {
+        name for path in (pytestconfig.rootpath / "adapt" / package).rglob("*.py") for name in imports(path)
+    }
+    used = {name.split(".")[1] for name in names if name.startswith("adapt.")}
+    assert used and not used & set(INNER_PACKAGES[: INNER_PACKAGES.index(package)])
+    assert package != "pseudolabels" or used == {package}
 
 
 @pytest.mark.parametrize("command", COMMANDS)

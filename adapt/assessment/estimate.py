@@ -43,7 +43,7 @@ def measure_signals(evidence: Evidence) -> dict[str, float]:
     clusters = cluster(evidence.target.features, CLUSTERS_PER_CLASS * probabilities.shape[1])
     signals = {
         "above_threshold": (confidence >= threshold).float().mean(),
-        "view_agreement": (evidence.perturbed.argmax(1) == predicted[: len(evidence.perturbed)])
+        "view_agreement": (evidence.augmented.argmax(1) == predicted[: len(evidence.augmented)])
         .float()
         .mean(),
         "cluster_purity": contingency_matrix(predicted.numpy(), clusters).max(0).sum() / len(predicted),

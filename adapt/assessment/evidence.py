@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from adapt.data.augmentation import VIEWS
 from adapt.data.domains import Domain
-from adapt.data.perturb import VIEWS
 from adapt.nn.classifier import Blueprint, Network, Outputs
+from adapt.nn.passes import outputs_of
 from adapt.recipes import RECIPES
 from adapt.runs.run import SourceSample
-from adapt.training.passes import outputs_of, sample_size
 
 IMAGES_PLOTTED = 150
 
@@ -22,13 +22,13 @@ class Evidence:
     domain: Domain
     rows: np.ndarray  # a random sample of the target
     target: Outputs
-    perturbed: torch.Tensor  # the logits of strong views of the first of those rows
+    augmented: torch.Tensor  # the logits of strong views of the first of those rows
 
 
 def sample_source(network: Network, blueprint: Blueprint, sources: Sequence[Domain]) -> SourceSample:
     parts = []
     for domain in sources:
-        rows = domain.sample(max(sample_size(blueprint) // 2, 8 * len(blueprint.classes)) // len(sources))
+        rows = domain.sample(max(blueprint.kind.sample_size // 2, 8 * len(blueprint.classes)) // len(sources))
         outputs = outputs_of(network, blueprint.only(domain.number), domain.images.inputs, rows)
         parts.append(
             (*outputs, *map(torch.from_numpy, (domain.images.labels[rows], np.isin(rows, domain.held_out))))
@@ -37,14 +37,14 @@ def sample_source(network: Network, blueprint: Blueprint, sources: Sequence[Doma
 
 
 def gather(network: Network, blueprint: Blueprint, source: SourceSample, domain: Domain) -> Evidence:
-    rows = domain.sample(sample_size(blueprint))
+    rows = domain.sample(blueprint.kind.sample_size)
     target = outputs_of(network, blueprint.only(domain.number), domain.images.inputs, rows)
     # The same views whatever the run trained with, so that runs compare.
-    _, strong = VIEWS[RECIPES[blueprint.kind]["perturbation"]]
+    _, strong = VIEWS[RECIPES[blueprint.kind.name]["augmentation"]]
     torch.manual_seed(0)
-    half = rows[: sample_size(blueprint) // 2]
-    perturbed = outputs_of(network, blueprint.only(domain.number), domain.images.inputs, half, strong)
-    return Evidence(source, domain, rows, target, perturbed.logits)
+    half = rows[: blueprint.kind.sample_size // 2]
+    augmented = outputs_of(network, blueprint.only(domain.number), domain.images.inputs, half, strong)
+    return Evidence(source, domain, rows, target, augmented.logits)
 
 
 def unadapted_features(network: Network, blueprint: Blueprint, domain: Domain) -> torch.Tensor:

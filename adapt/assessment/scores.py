@@ -13,7 +13,7 @@ from torch import Tensor
 
 from adapt.data.domains import Domain
 from adapt.nn.classifier import Blueprint, Network, Outputs
-from adapt.training.passes import outputs_of
+from adapt.nn.passes import outputs_of
 
 LEAST_SCORED = 32
 LEAST_PER_CLUSTER = 3

@@ -10,7 +10,7 @@ from adapt.assessment.estimate import Estimate
 from adapt.assessment.evidence import Evidence
 from adapt.assessment.scores import COLLAPSED_SHARE, largest_share
 from adapt.nn.classifier import Blueprint
-from adapt.training.survey import standardised
+from adapt.pseudolabels.scaling import standardised
 
 VERDICTS = ("failed", "uncertain", "good")
 GOOD_ACCURACY = 0.85
@@ -21,11 +21,6 @@ LOPSIDED_SHARE = 0.85  # as among parts of which few have defects
 FEW_IMAGES = 50
 
 CHECK_BY_HAND = "To measure the accuracy, fill in check.csv and give it to python -m adapt.evaluate."
-BETTER_MODEL = {
-    "small": "Train for more --steps, or try a pretrained backbone such as facebook/dinov2-small.",
-    "cnn": "Train for more --steps, raise --image-size, or try --backbone facebook/dinov2-small.",
-    "frozen": "Raise --image-size, add a source nearer to the target, or fine-tune a CNN.",
-}
 
 
 class Concern(NamedTuple):
@@ -54,7 +49,7 @@ def judge(evidence: Evidence, estimate: Estimate, blueprint: Blueprint) -> dict[
 
 
 def _concerns(evidence: Evidence, estimate: Estimate, blueprint: Blueprint) -> Iterator[Concern]:
-    classes, logits, better = blueprint.classes, evidence.target.logits, BETTER_MODEL[blueprint.kind]
+    classes, logits, better = blueprint.classes, evidence.target.logits, blueprint.kind.better_model
     floor = (1 + LEAST_SKILL * (len(classes) - 1)) / len(classes)
     source_logits, labels = evidence.source.unseen()
     if (accuracy := (source_logits.argmax(1) == labels).float().mean().item()) < floor:

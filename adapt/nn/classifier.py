@@ -10,6 +10,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from adapt.errors import InputError
 from adapt.images import PixelSpec
+from adapt.kinds import CNN, FROZEN, SMALL, Kind
 from adapt.nn.backbones import Backbone
 from adapt.nn.convert import convert
 from adapt.nn.small import dense
@@ -33,9 +34,8 @@ class Blueprint(BaseModel):
         return PixelSpec(self.backbone.image_size, self.backbone.channels)
 
     @property
-    def kind(self) -> str:
-        """Also the name of its default recipe."""
-        return "frozen" if self.frozen else "small" if self.backbone.library == "small" else "cnn"
+    def kind(self) -> Kind:
+        return FROZEN if self.frozen else SMALL if self.backbone.library == "small" else CNN
 
     @property
     def domains(self) -> int:
@@ -121,7 +121,8 @@ class Normalise(nn.Module):
 
 def as_inputs(rows: Tensor) -> Tensor:
     """Pixels, uint8 [N, H, W, C], become images [N, C, H, W] from 0 to 1. Features pass as they are."""
-    return rows.permute(0, 3, 1, 2).float() / 255 if rows.dtype == torch.uint8 else rows
+    # The cast comes first, since TensorRT takes uint8 into nothing else.
+    return rows.float().permute(0, 3, 1, 2) / 255 if rows.dtype == torch.uint8 else rows
 
 
 def has_batch_norm(backbone: nn.Module) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from adapt.runs.files import read_tensors, reading, under_prefix, with_prefix, write_tensors
-from adapt.training.rounds import Rounds
+from adapt.training.curriculum import Curriculum
 from adapt.training.step import Learner
 
 
@@ -20,8 +20,9 @@ class Progress:
     step_seconds: float = 0.0  # the part of that in the step itself
 
 
-def save_checkpoint(path: Path, progress: Progress, learner: Learner, rounds: Rounds) -> None:
-    tensors = with_prefix("network", learner.network.state_dict()) | with_prefix("survey", rounds.surveyed)
+def save_checkpoint(path: Path, progress: Progress, learner: Learner, curriculum: Curriculum) -> None:
+    tensors = with_prefix("network", learner.network.state_dict())
+    tensors |= with_prefix("survey", curriculum.state_dict())
     if learner.teacher is not None:
         tensors |= with_prefix("teacher", learner.teacher.state_dict())
     for number, state in learner.optimizer.state_dict()["state"].items():
@@ -29,7 +30,7 @@ def save_checkpoint(path: Path, progress: Progress, learner: Learner, rounds: Ro
     write_tensors(path, tensors, notes=asdict(progress))
 
 
-def restore_checkpoint(path: Path, learner: Learner, rounds: Rounds) -> Progress:
+def restore_checkpoint(path: Path, learner: Learner, curriculum: Curriculum) -> Progress:
     """Only the first process reads the file, since other machines may not see it."""
     fabric = learner.fabric
     saved = read_tensors(path) if fabric.is_global_zero else ({}, {})
@@ -38,7 +39,7 @@ def restore_checkpoint(path: Path, learner: Learner, rounds: Rounds) -> Progress
         learner.network.load_state_dict(under_prefix("network", tensors))
         if learner.teacher is not None:
             learner.teacher.load_state_dict(under_prefix("teacher", tensors))
-        rounds.surveyed = under_prefix("survey", tensors)
+        curriculum.load_state_dict(under_prefix("survey", tensors))
 
         parameters = [parameter for group in learner.optimizer.param_groups for parameter in group["params"]]
         state: dict[int, dict[str, Tensor]] = defaultdict(dict)

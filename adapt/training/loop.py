@@ -1,4 +1,4 @@
-"""The training loop: rounds, steps, scores on held-out images, checkpoints, and stopping on request."""
+"""The training loop: steps, pseudo-labels, held-out scores, checkpoints, and stopping on request."""
 
 import copy
 import signal
@@ -20,19 +20,18 @@ from adapt.nn.convert import anchor, colour_like, copy_statistics
 from adapt.runs.files import write_lines, write_tensors
 from adapt.runs.folder import RunFolder
 from adapt.training.checkpoint import Progress, restore_checkpoint, save_checkpoint
-from adapt.training.passes import sample_size
-from adapt.training.rounds import Rounds
+from adapt.training.curriculum import Curriculum
 from adapt.training.step import Learner
 
 STEPS_BETWEEN_LOGS = 10  # reading a loss makes the host wait for the device
 CANDIDATES = 5
-OVERHEAD = 0.15  # of the optimizer, surveys and scores, over a forward and backward pass
+OVERHEAD = 0.15  # of the optimizer, pseudo-labels and scores, over a forward and backward pass
 COLOURING_IMAGES = 64
 
 
 class Loop:
-    def __init__(self, learner: Learner, rounds: Rounds, folder: RunFolder) -> None:
-        self.learner, self.rounds, self.folder = learner, rounds, folder
+    def __init__(self, learner: Learner, curriculum: Curriculum, folder: RunFolder) -> None:
+        self.learner, self.curriculum, self.folder = learner, curriculum, folder
         self.fabric, self.settings = learner.fabric, learner.settings
         self.progress = Progress()
         self._losses: list[Tensor] = []
@@ -40,13 +39,13 @@ class Loop:
     def run(self) -> Progress:
         """Train from the folder's checkpoint, if it has one, to the last step."""
         if self.fabric.broadcast(self.folder.checkpoint.exists()):
-            self.progress = restore_checkpoint(self.folder.checkpoint, self.learner, self.rounds)
+            self.progress = restore_checkpoint(self.folder.checkpoint, self.learner, self.curriculum)
             say(f"Resuming after step {self.progress.step:,}.")
         else:
             self._start_from_the_data()
         first, last = self.progress.step, self.learner.steps
         if first < last:
-            batches = self.rounds.batches(first // self.rounds.length)
+            batches = self.curriculum.batches(first // self.curriculum.interval)
             seconds = self._seconds_per_step(batches) * (last - first) * (1 + OVERHEAD)
             say(f"Expected  about {duration(seconds)} of training")
             with _stop_requests() as stop_signals:
@@ -58,11 +57,11 @@ class Loop:
         candidates = {round(steps * number / CANDIDATES) for number in range(1, CANDIDATES + 1)}
         saved_at = ticked_at = time.monotonic()
         for index in track(range(progress.step, steps), "Training", steps, done=progress.step):
-            number, position = divmod(index, self.rounds.length)
+            number, position = divmod(index, self.curriculum.interval)
             if position == 0 and index > 0:
-                if self.settings.survey_steps:
-                    self.rounds.survey(self.learner.outcome, number)
-                batches = self.rounds.batches(number)
+                if self.settings.refresh_steps:
+                    self.curriculum.refresh(self.learner.outcome, number)
+                batches = self.curriculum.batches(number)
             batch = batches.get(position, self.fabric.global_rank, self.fabric.device)
             self._seed(index)
             began = time.monotonic()
@@ -85,17 +84,17 @@ class Loop:
 
     def _start_from_the_data(self) -> None:
         network, blueprint, anchored = self.learner.network, self.learner.blueprint, self.settings.anchor
-        if blueprint.kind == "cnn":
-            domains = self.rounds.targets if anchored else self.rounds.sources
+        if blueprint.kind.fine_tunes:
+            domains = self.curriculum.targets if anchored else self.curriculum.sources
             count = max(2, COLOURING_IMAGES // len(domains))
             pixels = torch.cat([each.images.inputs.take(np.resize(each.training, count)) for each in domains])
             images = as_inputs(pixels.to(self.fabric.device))
             if anchored:
                 anchor(network.body[:-1], images)  # the neck is new, and has nothing to keep
             colour_like(network, images)
-        if self.settings.survey_steps:
-            self.rounds.fit_statistics(network, sample_size(blueprint) // 4)
-            self.rounds.survey(network, 0)
+        if self.settings.refresh_steps:
+            self.curriculum.fit_statistics(network, blueprint.kind.sample_size // 4)
+            self.curriculum.refresh(network, 0)
         if self.learner.teacher is not None:
             self.learner.teacher.load_state_dict(network.state_dict())
 
@@ -126,19 +125,19 @@ class Loop:
         require_finite([losses], self.progress.step)
         line = {"step": self.progress.step, "source_loss": losses[0].item(), "target_loss": losses[1].item()}
         if is_candidate and self.fabric.is_global_zero:
-            network, rounds = self.learner.outcome, self.rounds
+            network, curriculum = self.learner.outcome, self.curriculum
             require_finite(network.state_dict().values(), self.progress.step)
             if not self.learner.method.statistics_per_domain:
                 copy_statistics(network, -1, to=slice(None))
             with self.fabric.autocast():
-                line |= score_held_out(network, rounds.blueprint, rounds.sources, rounds.targets)
+                line |= score_held_out(network, curriculum.blueprint, curriculum.sources, curriculum.targets)
             write_tensors(self.folder.candidate(self.progress.step), network.state_dict())
         self.progress.metrics.append(line)
 
     def _save(self) -> None:
         if self.fabric.is_global_zero:
             require_finite(self.learner.network.state_dict().values(), self.progress.step)
-            save_checkpoint(self.folder.checkpoint, self.progress, self.learner, self.rounds)
+            save_checkpoint(self.folder.checkpoint, self.progress, self.learner, self.curriculum)
             write_lines(self.folder.metrics, self.progress.metrics)
 
     def _from_any_process(self, value: int) -> int:

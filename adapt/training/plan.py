@@ -19,10 +19,11 @@ from adapt.images import (
     scan_images,
     scan_source,
 )
+from adapt.kinds import CNN, FROZEN, SMALL, Kind
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import Blueprint, Classifier, has_batch_norm
 from adapt.nn.small import SMALL_NETWORKS
-from adapt.recipes import BUDGET_PASSES, BUDGET_STEPS, METHODS, RECIPES
+from adapt.recipes import BUDGET_PASSES, METHODS, RECIPES
 from adapt.training.hardware import choose_device, fastest_precision, process_count
 
 TINY_IMAGE_SIDE = 40
@@ -69,22 +70,22 @@ def make_plan(given: Settings) -> Plan:
     backbone, module = load_backbone(name, first_guess.image_size, grey, given.weights)
 
     freeze = first_guess.freeze if given.recipe else given.freeze
-    kind = "small" if name in SMALL_NETWORKS else "frozen" if freeze or not has_batch_norm(module) else "cnn"
-    if kind == "small" and freeze:
+    kind = SMALL if name in SMALL_NETWORKS else FROZEN if freeze or not has_batch_norm(module) else CNN
+    if kind is SMALL and freeze:
         raise InputError(f"the '{name}' network has no pretrained weights to freeze; name another --backbone")
-    if kind == "frozen" and fine_tune:
+    if kind is FROZEN and fine_tune:
         raise InputError(f"'{name}' has no BatchNorm, so it cannot be fine-tuned; leave out --no-freeze")
-    recipe = given.recipe or kind
+    recipe = given.recipe or kind.name
     settings = given.over(METHODS[given.method].settings).over(RECIPES[recipe])
-    if (settings.perturbation == "features") != (kind == "frozen") and settings.perturbation != "none":
+    if (settings.augmentation == "features") != (kind is FROZEN) and settings.augmentation != "none":
         raise InputError(
-            f"the perturbation '{settings.perturbation}' of the recipe '{recipe}' does not suit the "
-            f"{'frozen' if kind == 'frozen' else 'trained'} backbone '{name}'; use --recipe {kind}"
+            f"the augmentation '{settings.augmentation}' of the recipe '{recipe}' does not suit the "
+            f"{'frozen' if kind is FROZEN else 'trained'} backbone '{name}'; use --recipe {kind.name}"
         )
 
     steps = _steps(settings, kind, device, [len(paths) for paths in folders.paths.values()])
     resolved = {"recipe": recipe, "backbone": name, "image_size": backbone.image_size, "device": device.type}
-    resolved |= {"freeze": kind == "frozen", "steps": steps, "epochs": None}
+    resolved |= {"freeze": kind is FROZEN, "steps": steps, "epochs": None}
     resolved |= {
         "precision": fastest_precision(device) if settings.precision == "auto" else settings.precision
     }
@@ -93,7 +94,7 @@ def make_plan(given: Settings) -> Plan:
         classes=folders.classes,
         sources=list(folders.sources),
         targets=list(folders.targets),
-        frozen=kind == "frozen",
+        frozen=kind is FROZEN,
         **settings.model_dump(include={"group_size", "whitened_layers", "bottleneck", "normalise_logits"}),
     )
     model = Classifier(blueprint, module)
@@ -142,11 +143,11 @@ def _some_headers(paths: list[str]) -> list[Header]:
     return headers
 
 
-def _steps(settings: Settings, kind: str, device: torch.device, sizes: list[int]) -> int:
+def _steps(settings: Settings, kind: Kind, device: torch.device, sizes: list[int]) -> int:
     images_per_step = settings.batch_size * process_count()
     if settings.steps:
         return settings.steps
     if settings.epochs:
         return math.ceil(settings.epochs * min(sizes) / images_per_step)
-    least, most = BUDGET_STEPS[kind, device.type]
+    least, most = kind.budget_steps[device.type]
     return min(max(least, round(BUDGET_PASSES * max(sizes) // images_per_step, -2)), most)

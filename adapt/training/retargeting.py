@@ -8,7 +8,7 @@ import torch
 
 from adapt.assessment.conclusion import History, conclude, tell
 from adapt.assessment.evidence import IMAGES_PLOTTED, gather, unadapted_features
-from adapt.config import Settings, name_domains
+from adapt.config import Settings, name_domains, with_current_names
 from adapt.console import track
 from adapt.data.collection import collect, scan_evaluation
 from adapt.data.domains import Domain
@@ -20,10 +20,9 @@ from adapt.nn.whitening import whitening_layers
 from adapt.runs.files import explaining_faults, reading, write_lines
 from adapt.runs.folder import Record, RunFolder
 from adapt.runs.run import Run, SourceSample, load_run
+from adapt.training.curriculum import MOST_PSEUDO_LABELLED, Curriculum
 from adapt.training.hardware import choose_device, fastest_precision, launch, tuned_for_speed
 from adapt.training.loop import require_finite
-from adapt.training.passes import sample_size
-from adapt.training.rounds import MOST_SURVEYED, Rounds
 from adapt.training.step import Learner
 
 SOURCE_FREE_RATE = 0.2  # of the run's learning rates, since no labels hold the network in place
@@ -55,7 +54,7 @@ def retarget_run(run_folder: Path, given: Settings, steps: int, overwrite: bool)
         domain = Domain.split(name, blueprint.target_domain(), images, 0, settings.seed)
         with fabric.autocast():
             before = source.features[:IMAGES_PLOTTED], unadapted_features(network, blueprint, domain)
-        metrics = _fit(model, Rounds(blueprint, settings, [], [domain], fabric), source, steps)
+        metrics = _fit(model, Curriculum(blueprint, settings, [], [domain], fabric), source, steps)
         facts = {"steps": steps, "chosen_step": steps, "training_seconds": time.monotonic() - began}
         with fabric.autocast():
             evidence = gather(network, blueprint, source, domain)
@@ -74,24 +73,31 @@ def retarget_run(run_folder: Path, given: Settings, steps: int, overwrite: bool)
     return summary
 
 
-def _fit(model: Classifier, rounds: Rounds, source: SourceSample, steps: int) -> list[dict[str, Any]]:
-    """Statistics, a survey of the class mix, any training, and statistics in that mix."""
-    network, count, reference = model.network, sample_size(model.blueprint), (source.features, source.labels)
-    rounds.fit_statistics(network, count // 4)
-    rounds.survey(network, 0, reference, most=MOST_SURVEYED if steps else count)
+def _fit(model: Classifier, curriculum: Curriculum, source: SourceSample, steps: int) -> list[dict[str, Any]]:
+    """Statistics, pseudo-labels, any training, and statistics with the class prior that was found."""
+    network, count, reference = (
+        model.network,
+        model.blueprint.kind.sample_size,
+        (source.features, source.labels),
+    )
+    curriculum.fit_statistics(network, count // 4)
+    curriculum.refresh(network, 0, reference, most=MOST_PSEUDO_LABELLED if steps else count)
     losses = []
     if steps:
         network.head.requires_grad_(model.blueprint.frozen)  # the source's classifier stays, as in SHOT
-        learner, batches = Learner(model, rounds.settings, steps, rounds.fabric), rounds.batches(0)
-        torch.manual_seed(rounds.settings.seed)
+        learner, batches = (
+            Learner(model, curriculum.settings, steps, curriculum.fabric),
+            curriculum.batches(0),
+        )
+        torch.manual_seed(curriculum.settings.seed)
         for index in track(range(steps), "Training", steps):
-            number, position = divmod(index, rounds.length)
+            number, position = divmod(index, curriculum.interval)
             if position == 0 and index > 0:
-                rounds.survey(network, number, reference)
-                batches = rounds.batches(number)
-            losses.append(learner.step(batches.get(position, 0, rounds.fabric.device), index)[1])
+                curriculum.refresh(network, number, reference)
+                batches = curriculum.batches(number)
+            losses.append(learner.step(batches.get(position, 0, curriculum.fabric.device), index)[1])
         require_finite(list(network.parameters()), steps)
-    rounds.fit_statistics(network, count)
+    curriculum.fit_statistics(network, count)
     return [{"step": step, "target_loss": loss.item()} for step, loss in enumerate(losses, 1)]
 
 
@@ -108,9 +114,15 @@ def _with_one_target(model: Classifier, name: str) -> Classifier:
 def _settings(old: Run, given: Settings, device: torch.device) -> Settings:
     """The run's own settings, changed to DWT-MEC on the new target."""
     with reading(old.folder.record):
-        kept = {name: value for name, value in old.record.settings.items() if name in Settings.model_fields}
+        kept = with_current_names(old.record.settings)
+        kept = {name: value for name, value in kept.items() if name in Settings.model_fields}
         slower = 1 if "retargeted_from" in old.record.settings else SOURCE_FREE_RATE
         kept |= {name: kept[name] * slower for name in ("learning_rate", "head_learning_rate")}
-        kept |= {"method": "dwt-mec", "steps": None, "ramp": 0.0, "survey_steps": kept["survey_steps"] or 100}
+        kept |= {
+            "method": "dwt-mec",
+            "steps": None,
+            "ramp": 0.0,
+            "refresh_steps": kept["refresh_steps"] or 100,
+        }
         kept |= {"device": device.type, "precision": "fp32" if kept["freeze"] else fastest_precision(device)}
     return Settings(**kept | given.model_dump(include={"target", "out", "eval"}))

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from adapt.config import Settings
+from adapt.data.augmentation import VIEWS
 from adapt.data.batches import Batch
-from adapt.data.perturb import VIEWS
 from adapt.nn.classifier import Classifier, Network, as_inputs
 from adapt.nn.convert import fix_first_layers
 from adapt.nn.losses import consistency_loss, diversity_loss, entropy_loss, mcc_loss, mec_loss
@@ -52,7 +52,7 @@ class Learner:
         fix_first_layers(self.network.body[:-1], settings.fixed_share)
         self.teacher = copy.deepcopy(self.network).requires_grad_(False) if self.method.teacher else None
         self.weak, self.strong = (
-            partial(view, mirror=settings.mirror) for view in VIEWS[settings.perturbation]
+            partial(view, mirror=settings.mirror) for view in VIEWS[settings.augmentation]
         )
 
         self.peak_rates = settings.learning_rate, settings.head_learning_rate
@@ -83,12 +83,12 @@ class Learner:
 
     def losses(self, batch: Batch) -> Tensor:
         settings, count = self.settings, self.method.views
-        # Half of the source is perturbed like each target view, so that the domains' statistics compare.
+        # Half of the source is augmented like each target view, so that the domains' statistics compare.
         halves = [as_inputs(rows).chunk(2) for rows in batch.sources]
         sources = [view for first, second in halves for view in (self.weak(first), self.strong(second))]
         targets = [as_inputs(rows) for rows in batch.targets]
-        perturbations = (self.strong,) if self.teacher is not None else (self.weak, self.strong)[:count]
-        views = [perturb(images) for images in targets for perturb in perturbations]
+        augmentations = (self.strong,) if self.teacher is not None else (self.weak, self.strong)[:count]
+        views = [augment(images) for images in targets for augment in augmentations]
 
         with split_batch(self.network, self._shares(len(batch.sources), count)):
             logits = self.wrapped(_joined(sources + views)).logits.split(settings.batch_size)
@@ -96,15 +96,15 @@ class Learner:
         source_loss = target_loss = logits[0].new_zeros(())
         for own, labels in zip(logits, batch.labels, strict=False):
             source_loss = source_loss + F.cross_entropy(own, labels, label_smoothing=settings.label_smoothing)
-        for position, beliefs in enumerate(batch.beliefs):
+        for position, pseudo_labels in enumerate(batch.pseudo_labels):
             start = len(batch.sources) + position * count
             own_views = list(logits[start : start + count])
             taught = self._ask_teacher(targets[position], position)
-            guidance = batch.guidance[position]
-            say = guidance * settings.neighbour_weight
-            log_prior = None if beliefs is None else say * (beliefs + 1e-3).log()
+            evenness = batch.evenness_weights[position]
+            trust = evenness * settings.neighbour_weight
+            log_prior = None if pseudo_labels is None else trust * (pseudo_labels + 1e-3).log()
             loss = TARGET_LOSSES[str(self.method.loss)](own_views + taught, log_prior)
-            diversity = guidance * batch.weights[position] * diversity_loss(torch.cat(own_views), batch.mix)
+            diversity = evenness * batch.weights[position] * diversity_loss(torch.cat(own_views), batch.prior)
             weight = settings.target_weight * batch.weights[position]
             target_loss = target_loss + weight * loss + settings.diversity_weight * diversity
         return torch.stack([source_loss / max(1, len(batch.sources)), target_loss / max(1, len(targets))])

@@ -1,7 +1,7 @@
 import pytest
 
 from adapt import InputError, Settings
-from adapt.config import name_domains, read_settings_file
+from adapt.config import RELEASED_NAMES, name_domains, read_settings_file, settings_that_are
 from adapt.recipes import METHODS, RECIPES
 from adapt.train import build_parser, main
 
@@ -95,3 +95,26 @@ def test_domains_are_named_by_what_tells_them_apart(tmp_path):
     assert list(name_domains([f"{tmp_path}/year=2020"])) == ["year=2020"]
     with pytest.raises(InputError, match="NAME=DIR"):
         name_domains(["same", "same"])
+
+
+@pytest.mark.parametrize(
+    ("released", "value"),
+    [
+        ("perturbation", "crops"),
+        ("survey_steps", 7),
+        ("first_impressions", True),
+        ("even_pull", 0.3),
+        ("skew_tolerance", 0.2),
+        ("ease_off", True),
+    ],
+)
+def test_a_released_name_still_sets_and_reads_its_setting(released, value):
+    settings = Settings(**FOLDERS, **{released: value})
+    assert getattr(settings, released) == settings.model_dump()[RELEASED_NAMES[released]] == value
+    assert Settings(**FOLDERS).model_copy(update={released: value}) == settings
+
+
+def test_every_setting_is_described_and_says_what_a_resume_does_with_it():
+    assert all(field.description for field in Settings.model_fields.values())
+    names = [name for use in ("checked", "restored", "free") for name in settings_that_are(use)]
+    assert sorted(names) == sorted(Settings.model_fields)

@@ -25,10 +25,10 @@ def verdict_on(predicted, features_of=LABELS, unsteady=0):
     source = SourceSample(
         centres[LABELS] + torch.randn(400, 200), sure[LABELS], LABELS, torch.ones(400, dtype=bool)
     )
-    perturbed = sure[predicted]
-    perturbed[:unsteady] = perturbed[:unsteady].roll(1, 1)
+    augmented = sure[predicted]
+    augmented[:unsteady] = augmented[:unsteady].roll(1, 1)
     evidence = Evidence(
-        source, None, None, Outputs(centres[features_of] + torch.randn(400, 200), sure[predicted]), perturbed
+        source, None, None, Outputs(centres[features_of] + torch.randn(400, 200), sure[predicted]), augmented
     )
     estimate = estimate_accuracy(measure_signals(evidence), classes=4)
     return judge(evidence, estimate, BLUEPRINT), estimate

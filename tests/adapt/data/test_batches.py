@@ -2,9 +2,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 
-from adapt.data.batches import Batches, Pool, common_mix, skew, trusted_shares
+from adapt.data.batches import Batches, Pool
 from adapt.data.domains import Domain
+from adapt.pseudolabels.estimate import TargetEstimate
+from adapt.pseudolabels.label_shift import common_prior
 
 
 class Labelled(SimpleNamespace):
@@ -20,25 +23,13 @@ def domain(counts, held_out=0):
 
 def test_a_skewed_target_and_its_source_are_drawn_to_the_same_mix():
     source, target = domain([100, 500, 100]), domain([810, 90, 90])
-    beliefs = np.eye(3)[target.images.labels[target.training]]
-    shares = trusted_shares(beliefs, tolerance=0.1)
-    mix = common_mix([shares])
+    estimate = TargetEstimate(torch.eye(3)[target.images.labels[target.training]], 1.0, tolerance=0.1)
+    common = common_prior([estimate.prior])
+    mix = common.numpy()
     assert mix == pytest.approx([0.6, 0.2, 0.2])
-    for pool in (Pool.of_source(source, mix), Pool(target, target.training, beliefs @ (mix / shares))):
+    for pool in (Pool.of_source(source, mix), Pool.of_target(target, target.training, estimate, common)):
         drawn = pool.domain.images.labels[pool.rows[pool.draw(3000, np.random.default_rng(0))]]
         assert np.bincount(drawn) / 3000 == pytest.approx(mix, abs=0.02)
-
-
-def test_mildly_uneven_shares_are_taken_as_even():
-    beliefs = np.array([[0.45, 0.3, 0.25]])
-    assert trusted_shares(beliefs, tolerance=0.1) == pytest.approx([1 / 3] * 3)
-    assert trusted_shares(beliefs, tolerance=0.0) == pytest.approx(beliefs[0])
-
-
-def test_skew_runs_from_even_shares_to_clearly_uneven_ones():
-    assert [skew(np.array([[p, 1 - p]]), tolerance=0.1) for p in (0.5, 0.65, 0.7, 0.8)] == pytest.approx(
-        [0, 0, 0.374, 1], abs=1e-3
-    )
 
 
 def test_processes_see_different_images_and_together_see_all():

@@ -18,7 +18,7 @@ from adapt.runs.folder import RunFolder
 from adapt.training.step import Learner
 from tests.shift import write_domain
 
-LONG = {"steps": 120, "survey_steps": 25, "checkpoint_seconds": 0}
+LONG = {"steps": 120, "refresh_steps": 25, "checkpoint_seconds": 0}
 
 
 def step_of(run):
@@ -65,7 +65,7 @@ def test_a_killed_process_resumes_to_the_weights_of_an_unbroken_run(shift, tmp_p
     [
         (signal.SIGINT, {"method": "dwt-mec-mt"}),
         (signal.SIGTERM, {"recipe": "paper-digits", "optimizer": "sgd"}),
-        (signal.SIGTERM, {"backbone": "resnet18.a1_in1k", "image_size": 32, "survey_steps": 5}),
+        (signal.SIGTERM, {"backbone": "resnet18.a1_in1k", "image_size": 32, "refresh_steps": 5}),
     ],
 )
 def test_ctrl_c_and_sigterm_save_and_then_exit(shift, tmp_path, monkeypatch, kind, changes):

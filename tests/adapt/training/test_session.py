@@ -29,7 +29,7 @@ def test_the_default_method_adapts_and_fills_the_run_folder(trained):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_but_source_only_closes_the_gap(shift, tmp_path, method):
-    accuracy = shift.train(tmp_path, method=method, steps=30, eval=shift.test, perturbation="paper")[
+    accuracy = shift.train(tmp_path, method=method, steps=30, eval=shift.test, augmentation="paper")[
         "eval_accuracy"
     ]
     assert accuracy < 0.7 if method == "source-only" else accuracy > 0.9
@@ -115,6 +115,22 @@ def test_the_image_size_picks_the_network(shift, tmp_path):
 def test_no_freeze_is_refused_for_a_backbone_that_cannot_be_fine_tuned(shift, tmp_path, tiny_transformer):
     with pytest.raises(InputError, match="leave out --no-freeze"):
         shift.train(tmp_path, backbone=tiny_transformer, freeze=False)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"first_impressions": True}, "'pretrained_features' does not apply to a small network"),
+        ({"method": "adabn", "target_weight": 2}, "'target_weight' does not apply to the method 'adabn'"),
+        (
+            {"refresh_steps": 0, "neighbour_weight": 1},
+            "'neighbour_weight' does not apply without pseudo-labels",
+        ),
+    ],
+)
+def test_a_setting_that_does_not_apply_is_refused(shift, tmp_path, changes, message):
+    with pytest.raises(InputError, match=message):
+        shift.train(tmp_path, **changes)
 
 
 def test_choices_and_the_expected_time_are_printed(shift, tmp_path, capsys):

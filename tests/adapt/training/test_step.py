@@ -29,14 +29,14 @@ def learner_and_batch(method="dwt-mec", recipe="small", device="cpu", precision=
     rows = (
         torch.rand(2, 4, 100) if settings.freeze else torch.randint(256, (2, 4, 16, 16, 3), dtype=torch.uint8)
     )
-    source, target, labels, beliefs, mix = (
+    source, target, labels, pseudo_labels, mix = (
         tensor.to(device)
         for tensor in (*rows, torch.tensor([0, 1, 0, 1]), torch.full((4, 2), 0.5), torch.full((2,), 0.5))
     )
     used = slice(None if METHODS[method].loss else 0)
     fabric = launch(torch.device("cuda" if device == "cuda" else "cpu"), precision)
     return Learner(model, settings, 10, fabric), Batch(
-        [source], [labels], [target][used], [beliefs][used], [1.0], [1.0], mix
+        [source], [labels], [target][used], [pseudo_labels][used], [1.0], [1.0], mix
     )
 
 
@@ -129,13 +129,13 @@ def test_a_cnn_keeps_its_first_weights_and_adapts_their_statistics():
     assert not {"conv1.0.weight", "bn1.weight"} & moved
 
 
-def test_without_guidance_neither_the_beliefs_nor_the_mix_count():
+def test_without_the_evenness_weight_neither_pseudo_labels_nor_prior_count():
     learner, batch = learner_and_batch(recipe="cnn")
-    swayed = batch._replace(beliefs=[torch.tensor([[1.0, 0.0]] * 4)], mix=torch.tensor([0.9, 0.1]))
+    swayed = batch._replace(pseudo_labels=[torch.tensor([[1.0, 0.0]] * 4)], prior=torch.tensor([0.9, 0.1]))
 
-    def target_loss(batch, guidance):
+    def target_loss(batch, weight):
         torch.manual_seed(0)
-        return learner.losses(batch._replace(guidance=[guidance]))[1].item()
+        return learner.losses(batch._replace(evenness_weights=[weight]))[1].item()
 
     assert target_loss(swayed, 0.0) == target_loss(batch, 0.0)
     assert target_loss(swayed, 1.0) != target_loss(batch, 1.0)

@@ -1,4 +1,4 @@
-"""What a pretrained CNN saw in each image before training: a second opinion for the survey.
+"""What a pretrained CNN saw in each image before training: a second opinion for the pseudo-labels.
 
 A network that trains on its own guesses soon has features that confirm them. These features cannot.
 """
@@ -14,19 +14,18 @@ from torch import Tensor, nn
 
 from adapt.data.domains import Domain
 from adapt.nn.classifier import Network, as_inputs
-from adapt.training.passes import batch_size_for
-from adapt.training.survey import compressed
+from adapt.nn.passes import batch_size_for
+from adapt.pseudolabels.scaling import power_normalised
 
 CLOSE_UP = 0.7  # of the side
 MOST_REMEMBERED = 16_384  # images of a domain
 
 
-class FirstImpressions:
+class PretrainedFeatures:
     def __init__(self, network: Network) -> None:
         """`network` must still have its pretrained weights and statistics."""
         self._body = copy.deepcopy(network.body[:-1]).eval()
         self._remembered: dict[int, dict[int, Tensor]] = defaultdict(dict)
-        self.width = 0  # known once an image has been seen
 
     @torch.no_grad()
     def of(self, domain: Domain, rows: np.ndarray) -> Tensor:
@@ -39,12 +38,11 @@ class FirstImpressions:
             batches = inputs.batches(new, batch_size_for(inputs))
             features = torch.cat([self._look_at(as_inputs(batch.to(device))).cpu() for batch in batches])
             known.update(zip(new.tolist(), features, strict=True))
-            self.width = features.shape[1]
         return torch.stack([known[row] for row in rows.tolist()])
 
     def _look_at(self, images: Tensor) -> Tensor:
         stages = zip(self._last_stages(images), self._last_stages(_close_up(images)), strict=True)
-        return torch.cat([compressed((whole + close).float()) for whole, close in stages], 1)
+        return torch.cat([power_normalised((whole + close).float()) for whole, close in stages], 1)
 
     def _last_stages(self, images: Tensor) -> list[Tensor]:
         """The pooled features, and the pooled map that the last stage starts from.

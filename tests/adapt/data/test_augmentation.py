@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from adapt.config import Settings
-from adapt.data.perturb import VIEWS, Perturbation
+from adapt.data.augmentation import VIEWS, Augmentation
 
 
 @pytest.fixture
@@ -15,28 +15,28 @@ def copies():
 
 
 @pytest.mark.parametrize(
-    "name", [field.name for field in fields(Perturbation) if field.name not in ("blur", "dropout")]
+    "name", [field.name for field in fields(Augmentation) if field.name not in ("blur", "dropout")]
 )
 def test_each_image_gets_its_own_parameters_and_stays_in_range(copies, name):
     original = copies.clone()
-    perturbed = Perturbation(**{name: 0.5})(copies)
+    perturbed = Augmentation(**{name: 0.5})(copies)
     assert len(perturbed.flatten(1).unique(dim=0)) > 1
     assert perturbed.shape == copies.shape and perturbed.min() >= 0 and perturbed.max() <= 1
     assert torch.equal(copies, original)
 
 
 def test_blur_smooths_and_keeps_the_brightness(copies):
-    blurred = Perturbation(blur=1.0)(copies)
+    blurred = Augmentation(blur=1.0)(copies)
     assert blurred.std() < copies.std() / 2
     assert abs(blurred.mean() - copies.mean()) < 0.01
 
 
 def test_images_are_mirrored_only_on_request(copies):
-    assert torch.equal(Perturbation()(copies), copies)
-    perturbed = Perturbation()(copies, mirror=True)
+    assert torch.equal(Augmentation()(copies), copies)
+    perturbed = Augmentation()(copies, mirror=True)
     same, mirrored = ((perturbed - each).abs().amax((1, 2, 3)) < 1e-5 for each in (copies, copies.flip(3)))
     assert (same ^ mirrored).all() and 8 < mirrored.sum() < 24
 
 
 def test_the_settings_offer_every_pair_of_views():
-    assert set(get_args(Settings.model_fields["perturbation"].annotation)) == set(VIEWS)
+    assert set(get_args(Settings.model_fields["augmentation"].annotation)) == set(VIEWS)

@@ -1,4 +1,4 @@
-"""Perturb a whole batch on its device, each image with its own random parameters."""
+"""Data augmentation: of a whole batch on its device, each image with its own random parameters."""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Perturbation:
+class Augmentation:
     """How far one view may stray from its image. The defaults change nothing."""
 
     least_area: float = 1.0  # of a random crop
@@ -26,7 +26,7 @@ class Perturbation:
     dropout: float = 0.0  # for cached features
 
     def __call__(self, batch: Tensor, mirror: bool = False) -> Tensor:
-        """Perturb images [N, C, H, W] with values from 0 to 1, or features [N, D]."""
+        """Augment images [N, C, H, W] with values from 0 to 1, or features [N, D]."""
         if batch.ndim == 2:
             return F.dropout(batch, self.dropout)
         if mirror or self.least_area < 1 or any((self.affine, self.slant, self.zoom, self.shift, self.warp)):
@@ -100,22 +100,22 @@ def _uniform(batch: Tensor, low: float, high: float, *shape: int) -> Tensor:
     return batch.new_empty(len(batch), *shape).uniform_(low, high)
 
 
-UNPERTURBED = Perturbation()
-_PAPER = Perturbation(affine=0.1, shift=0.05, blur=0.1)
-_CROPS = Perturbation(least_area=0.5)
+UNAUGMENTED = Augmentation()
+_PAPER = Augmentation(affine=0.1, shift=0.05, blur=0.1)
+_CROPS = Augmentation(least_area=0.5)
 
 # name -> the weak and the strong view
 VIEWS = {
-    "none": (UNPERTURBED, UNPERTURBED),
+    "none": (UNAUGMENTED, UNAUGMENTED),
     "paper": (_PAPER, _PAPER),
     "crops": (_CROPS, _CROPS),
     "strokes": (
-        Perturbation(affine=0.05, shift=0.03),
-        Perturbation(affine=0.1, slant=0.4, zoom=0.25, shift=0.08, warp=0.03, colour=0.3, erase=0.3),
+        Augmentation(affine=0.05, shift=0.03),
+        Augmentation(affine=0.1, slant=0.4, zoom=0.25, shift=0.08, warp=0.03, colour=0.3, erase=0.3),
     ),
     "photos": (
-        Perturbation(least_area=0.7),
-        Perturbation(least_area=0.4, affine=0.1, colour=0.4, grey=0.3, texture=0.5, erase=0.4),
+        Augmentation(least_area=0.7),
+        Augmentation(least_area=0.4, affine=0.1, colour=0.4, grey=0.3, texture=0.5, erase=0.4),
     ),
-    "features": (Perturbation(dropout=0.3), Perturbation(dropout=0.5)),
+    "features": (Augmentation(dropout=0.3), Augmentation(dropout=0.5)),
 }

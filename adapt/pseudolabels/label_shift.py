@@ -1,0 +1,46 @@
+"""The target's class prior, and how far it is from even: label shift (Saerens et al., 2002)."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+PRIOR_FLOOR = 0.1  # of an even share: a class that seems absent is neither switched off nor blown up
+SINKHORN_STEPS = 10
+
+
+def class_prior(pseudo_labels: Tensor) -> Tensor:
+    prior = pseudo_labels.mean(0).clamp_min(PRIOR_FLOOR / pseudo_labels.shape[1])
+    return prior / prior.sum()
+
+
+def label_shift(pseudo_labels: Tensor, tolerance: float) -> float:
+    """0 for a target whose unevenness is within `tolerance`, rising to 1 at half as much again.
+
+    Unevenness is the prior's KL divergence from an even one, scaled so that a single class has 1.
+    """
+    prior, classes = class_prior(pseudo_labels), pseudo_labels.shape[1]
+    unevenness = (prior @ (prior * classes).log()).item() / math.log(classes)
+    return min(max(2 * (unevenness / tolerance - 1), 0.0), 1.0)
+
+
+def common_prior(priors: Sequence[Tensor]) -> Tensor:
+    """The geometric mean of the targets' class prior and an even one."""
+    return F.normalize(torch.stack(list(priors)).mean(0).sqrt(), p=1, dim=0)
+
+
+def aligned(pseudo_labels: Tensor, strength: float) -> Tensor:
+    """Distribution alignment (Berthelot et al., ICLR 2020), by damped Sinkhorn steps (Chizat et al., 2018).
+
+    Going part of the way to an even prior lets a class that has lost its images to a look-alike win them
+    back, and leaves a real label shift.
+    """
+    if not strength:
+        return pseudo_labels
+    weights = torch.ones_like(pseudo_labels[0])
+    for _ in range(SINKHORN_STEPS):
+        prior = F.normalize(pseudo_labels * weights, p=1).mean(0).clamp_min(1e-6)
+        weights = F.normalize((weights / prior) ** strength, p=1, dim=0)
+    return F.normalize(pseudo_labels * weights, p=1)

@@ -1,0 +1,17 @@
+"""Ways to put features [N, D] on one scale."""
+
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def standardised(values: Tensor) -> Tensor:
+    deviation = values.std(0, correction=0)
+    return (values - values.mean(0)) / (deviation + 1e-3 * deviation.mean() + 1e-12)
+
+
+def power_normalised(features: Tensor) -> Tensor:
+    """Signed square roots at unit length (Perronnin et al., ECCV 2010).
+
+    Without this, a few large activations would decide a CNN's neighbours.
+    """
+    return F.normalize(features.sign() * features.abs().sqrt())

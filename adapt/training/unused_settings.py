@@ -1,0 +1,42 @@
+"""A setting that would have no effect on a run is refused, never ignored."""
+
+from collections.abc import Iterator
+
+from adapt.config import Settings
+from adapt.errors import InputError
+from adapt.kinds import Kind
+from adapt.recipes import METHODS, RECIPES
+
+OF_THE_TARGET_LOSS = ("target_weight", "ramp", "longest_ramp", "ramp_power", "diversity_weight")
+OF_THE_PSEUDO_LABELS = (
+    "pretrained_features",
+    "distribution_alignment",
+    "label_shift_tolerance",
+    "neighbour_weight",
+    "weigh_by_domain_gap",
+)
+
+
+def refuse_unused(given: Settings, resolved: Settings, kind: Kind) -> None:
+    """A value that is the recipe's anyway, or that turns its setting off, asks for nothing and passes."""
+    usual = RECIPES[str(resolved.recipe)] | METHODS[resolved.method].settings
+    for names, reason in _unused(resolved, kind):
+        for name in names:
+            value, default = getattr(given, name), Settings.model_fields[name].default
+            if value and value not in (default, usual.get(name)):
+                raise InputError(f"the setting '{name}' does not apply {reason}; leave it out")
+
+
+def _unused(settings: Settings, kind: Kind) -> Iterator[tuple[tuple[str, ...], str]]:
+    loss = METHODS[settings.method].loss
+    yield kind.unused_settings, f"to a {kind.name} network such as '{settings.backbone}'"
+    if loss is None:
+        yield OF_THE_TARGET_LOSS, f"to the method '{settings.method}', which has no target loss"
+    if loss != "mec":
+        yield ("neighbour_weight",), f"to the method '{settings.method}', which has no consensus loss"
+    if not settings.refresh_steps:
+        yield OF_THE_PSEUDO_LABELS, "without pseudo-labels, which refresh_steps = 0 turns off"
+    if not settings.ramp:
+        yield ("longest_ramp", "ramp_power"), "where ramp is 0"
+    if kind.fine_tunes and not settings.pretrained_features:
+        yield ("weigh_by_domain_gap",), "to a fine-tuned CNN without pretrained_features"
