@@ -16,12 +16,15 @@ python:
     - onnxruntime-gpu[cuda,cudnn]>=1.32,<1.33; platform_machine == "x86_64"
     - onnxruntime>=1.32,<1.33; platform_machine != "x86_64"
     - filelock>=3.15
+    - imagecodecs>=2026.3.6
     - numpy>=2
     - pillow>=13
     - pillow-heif>=1.1
     - prometheus-client>=0.18
     - pydantic>=2.9
+    - pydicom>=3.0.1
     - starlette>=1.11
+    - tifffile>=2026.3.3
 # These are set in the container image alone.
 envs:
   - {name: BENTOML_HOST, value: 0.0.0.0}

@@ -49,7 +49,9 @@ class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     # Folders may move, since they are compared by their content.
-    source: list[str] = flag(..., "labelled images, one folder per class", "free", min_length=1)
+    source: list[str] = flag(
+        ..., "labelled images: a folder per class, or a table of labels", "free", min_length=1
+    )
     target: list[str] = flag(..., "unlabelled images from where the model must work", "free", min_length=1)
     out: Path = flag(..., "the run folder to write", "free")
     eval: Path | None = flag(None, "labelled target images, only ever reported on", "free")
@@ -132,6 +134,15 @@ class Settings(BaseModel):
     def _one_or_many(cls, value: Any) -> Any:
         folders = value if isinstance(value, list | tuple) else [value]
         return [os.fspath(folder) if isinstance(folder, os.PathLike) else folder for folder in folders]
+
+    @field_validator("*")
+    @classmethod
+    def _at_home(cls, value: Any) -> Any:
+        """No shell has expanded the ~ of a path that comes from a file or from Python."""
+        if isinstance(value, list):
+            return [cls._at_home(each) for each in value]
+        is_at_home = isinstance(value, str | Path) and str(value).startswith("~")
+        return type(value)(os.path.expanduser(value)) if is_at_home else value
 
     @field_validator("recipe", "method")
     @classmethod

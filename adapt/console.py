@@ -4,7 +4,7 @@ import os
 import sys
 import time
 from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from typing import TextIO, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
@@ -17,13 +17,21 @@ SECONDS_BETWEEN_LOG_LINES = 30
 
 def say(text: str = "") -> None:
     if _speaks():
-        print(printable(text), flush=True)
+        _print(text, sys.stdout)
 
 
 def note(text: str) -> None:
     """A remark by the way. It goes to standard error, where it cannot spoil JSON."""
     if _speaks():
-        print(printable(text), file=sys.stderr, flush=True)
+        _print(text, sys.stderr)
+
+
+class Warnings(list[str]):
+    """Shows each warning at once, and keeps it for the report."""
+
+    def __call__(self, text: str) -> None:
+        note(f"warning: {text}")
+        self.append(text)
 
 
 def track(items: Iterable[Item], description: str, total: int, done: int = 0) -> Iterator[Item]:
@@ -44,6 +52,12 @@ def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{max(seconds, 1):.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def _print(text: str, stream: TextIO) -> None:
+    """Letters that the stream's encoding lacks are spelt out."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 def _speaks() -> bool:

@@ -1,5 +1,6 @@
 """The one kind of error that a user can mend, and how a command reports it."""
 
+import io
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,6 +23,8 @@ def listed(names: Sequence[str], most: int = 5) -> str:
 @contextmanager
 def exit_on_input_error() -> Iterator[None]:
     """End a command with status 2 and one line when the user has made a mistake."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # as standard error is, for a log that is not UTF-8
     try:
         yield
     except InputError as error:

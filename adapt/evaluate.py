@@ -1,4 +1,4 @@
-"""Score a run on labelled images: a folder with one folder per class, or its check.csv once filled in."""
+"""Score a run on labelled images: a folder per class, a table of labels, or its check.csv once filled in."""
 
 import argparse
 import json
@@ -27,7 +27,7 @@ def evaluate(
     """`accuracy`, its 95% `interval`, `images`, `per_class`, `classes`, `confusion` and `skipped`."""
     from adapt.training.evaluating import evaluate_run  # torch is slow to import, and --help needs none
 
-    return evaluate_run(Path(run), Path(labelled), target, device)
+    return evaluate_run(Path(run).expanduser(), Path(labelled).expanduser(), target, device)
 
 
 def show(result: dict[str, Any]) -> None:
@@ -35,14 +35,19 @@ def show(result: dict[str, Any]) -> None:
     say(f"Accuracy {result['accuracy']:.2%} on {result['images']:,} images (95% interval {interval})")
     classes, confusion = result["classes"], result["confusion"]
     has_matrix = len(classes) <= MOST_CLASSES_IN_MATRIX
-    last = [f"as {number}" for number in range(len(classes))] if has_matrix else ["most often taken for"]
-    table = Table("", "class", "images", "accuracy", *last, box=None)
+    # Numbers keep the columns narrow, but beside a class named 10 the number 2 would pass for a class.
+    numbered = has_matrix and not any(name.strip().isdigit() for name in classes)
+    marks = [str(number) if numbered else printable(name) for number, name in enumerate(classes)]
+    last = [f"as {mark}" for mark in marks] if has_matrix else ["most often taken for"]
+    table = Table(*[""] * numbered, "class", "images", "accuracy", box=None)
+    for heading in last:
+        table.add_column(Text(heading))
     for number, (name, row) in enumerate(zip(classes, confusion, strict=True)):
         if name in result["per_class"]:
             count, mistake = max(
                 (count, classes[other]) for other, count in enumerate(row) if other != number
             )
-            cells = [number, name, sum(row), f"{result['per_class'][name]:.1%}"]
+            cells = [*[number] * numbered, name, sum(row), f"{result['per_class'][name]:.1%}"]
             cells += row if has_matrix else [mistake if count else ""]
             table.add_row(*(Text(printable(str(cell))) for cell in cells))
     Console(width=400).print(table)

@@ -17,9 +17,10 @@ from adapt.assessment.estimate import (
     estimate_accuracy,
     fit_temperature,
 )
-from adapt.data.collection import collect, scan_evaluation
+from adapt.data.collection import collect
 from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
+from adapt.images import scan_evaluation
 from adapt.nn.passes import outputs_of
 from adapt.runs.files import read_tensors
 from adapt.runs.run import load_run

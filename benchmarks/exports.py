@@ -11,8 +11,9 @@ import onnx
 import torch
 from torch import Tensor, nn
 
-from adapt.data.collection import collect, scan_evaluation
+from adapt.data.collection import collect
 from adapt.data.rows import RowCache
+from adapt.images import scan_evaluation
 from adapt.nn.classifier import Blueprint, Normalise, as_inputs
 from adapt.runs.run import load_run
 from export.folding import with_standard_pooling

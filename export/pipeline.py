@@ -13,7 +13,7 @@ from torch.onnx import OnnxExporterError
 from adapt.assessment.drift import WINDOW
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
-from adapt.images import InputError, scan_images
+from adapt.images import InputError, PixelSpec, scan_images
 from adapt.runs.files import explaining_faults, write_bytes
 from adapt.runs.run import Run, load_run
 from export.folding import fold_predictor
@@ -38,12 +38,13 @@ def write_model(
     run = load_run(run_folder)
     if out.is_dir() or out.suffix.lower() != ".onnx":
         raise InputError(f"'{out}' is no name for an ONNX file; give one such as --out model.onnx")
+    spec = run.record.blueprint.spec_of(run.record.blueprint.target_domain(target))
     with explaining_faults("Any earlier file is untouched"):
-        pixels = run.target_sample(target) if images is None else _some_images(images, run)
+        pixels = run.target_sample(target) if images is None else _some_images(images, spec)
         out.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".export-", dir=out.parent) as scratch:
             result = full = Path(scratch, "fp32.onnx")
-            card = _write_float32(run, target, pixels, full)
+            card = _write_float32(run, target, spec, pixels, full)
             difference = check_against_pytorch(full, run.predictor(target), pixels[:IMAGES_AGAINST_PYTORCH])
             facts: dict[str, Any] = {"precision": precision, "target": card.target, "difference": difference}
             if precision != "fp32":
@@ -59,13 +60,16 @@ def write_model(
     return facts | {"bytes": out.stat().st_size}
 
 
-def _write_float32(run: Run, target: str | None, pixels: np.ndarray, path: Path) -> ModelCard:
-    predictor, example, spec = run.predictor(target), torch.from_numpy(pixels[:2]), run.record.blueprint.spec
+def _write_float32(
+    run: Run, target: str | None, spec: PixelSpec, pixels: np.ndarray, path: Path
+) -> ModelCard:
+    predictor, example = run.predictor(target), torch.from_numpy(pixels[:2])
     watches_drift = len(predictor.signature_bias) > 0
     card = ModelCard(
         classes=run.classes,
         image_size=spec.size,
         channels=1 if spec.channels == 1 else 3,
+        deep_rule=spec.deep,
         precision="fp32",
         target=run.target_name(target),
         drift=DriftRule(window=WINDOW, threshold=predictor.drift_threshold.item()) if watches_drift else None,
@@ -99,8 +103,8 @@ def _save(model: onnx.ModelProto, card: ModelCard, path: Path) -> None:
     onnx.save(model, path)
 
 
-def _some_images(folder: Path, run: Run) -> np.ndarray:
+def _some_images(folder: Path, spec: PixelSpec) -> np.ndarray:
     paths = scan_images(folder)
     paths = random.Random(0).sample(paths, min(len(paths), MOST_FOLDER_IMAGES))
-    images = collect(folder, paths, run.record.blueprint.spec, RowCache())
+    images = collect(folder, paths, spec, RowCache())
     return images.pixels.take(range(len(images))).numpy()

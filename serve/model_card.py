@@ -11,9 +11,9 @@ domain, and with the directions that tell classes apart taken out.
 from collections.abc import Mapping
 from typing import Final, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from adapt.images import RESIZE_RULE, InputError, PixelSpec
+from adapt.images import FIRST_RELEASE, PER_FILE, RESIZE_RULE, DeepRule, InputError, PixelSpec
 
 FORMAT_VERSION: Final = 1
 METADATA_KEY: Final = "dwt_mec.model_card"
@@ -45,13 +45,19 @@ class ModelCard(BaseModel):
     image_size: int = Field(ge=1)
     channels: Literal[1, 3]
     resize: str = RESIZE_RULE
+    deep_rule: DeepRule = PER_FILE
     precision: Precision
     target: str
     drift: DriftRule | None = None
 
+    @model_validator(mode="after")
+    def _has_a_usable_spec(self) -> Self:
+        _ = self.spec
+        return self
+
     @property
     def spec(self) -> PixelSpec:
-        return PixelSpec(self.image_size, self.channels)
+        return PixelSpec(self.image_size, self.channels, self.deep_rule)
 
     def to_metadata(self) -> dict[str, str]:
         """The entries for `onnx.helper.set_model_props`."""
@@ -80,7 +86,9 @@ class ModelCard(BaseModel):
                 f"{file_name} needs the resize rule {card.resize!r}, but this dwt-mec has "
                 f"{RESIZE_RULE!r}. Upgrade dwt-mec."
             )
-        return card
+        # The first release wrote no rule, and its models keep the one that they were trained with.
+        stated = "deep_rule" in card.model_fields_set
+        return card if stated else card.model_copy(update={"deep_rule": FIRST_RELEASE})
 
 
 class _Versioned(BaseModel):

@@ -60,12 +60,12 @@ def encode_turned(picture: Image.Image, orientation: int, format: str, **options
     return encode(stored, format, exif=exif.tobytes(), **options)
 
 
+def chunk(body: bytes) -> bytes:
+    return struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))
+
+
 def png_bytes(width: int, height: int, depth: int = 8, rows: bytes = b"\0") -> bytes:
     """An RGB PNG that declares this size, whatever its `rows` hold."""
-
-    def chunk(body: bytes) -> bytes:
-        return struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))
-
     header = b"IHDR" + struct.pack(">IIBBBBB", width, height, depth, 2, 0, 0, 0)
     return b"\x89PNG\r\n\x1a\n" + chunk(header) + chunk(b"IDAT" + zlib.compress(rows)) + chunk(b"IEND")
 
@@ -75,7 +75,9 @@ def variants() -> dict[str, Variant]:
     """Each variant by name. One that cannot hold the clean picture has a grey or reduced reference."""
     picture = clean_picture()
     groups = (_formats, _orientations, _colour_models, _depths, _transparencies, _first_frames)
-    return {name: variant for group in groups for name, variant in group(picture).items()}
+    from tests.scientific_variants import GROUPS  # it builds on this module
+
+    return {name: variant for group in (*groups, *GROUPS) for name, variant in group(picture).items()}
 
 
 def _formats(picture: Image.Image) -> dict[str, Variant]:

@@ -18,7 +18,7 @@ CACHE_VARIABLE = "DWT_MEC_CACHE"
 
 
 def cache_folder() -> Path:
-    folder = Path(os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_dir("dwt-mec"))
+    folder = Path(os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_dir("dwt-mec")).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
     return folder
 
@@ -26,10 +26,10 @@ def cache_folder() -> Path:
 class Rows:
     """Append rows once, then read them in any order. Plain reads, unlike a memory map, keep no pages."""
 
-    def __init__(self, file: IO[bytes], shape: tuple[int, ...], dtype: DTypeLike) -> None:
+    def __init__(self, file: IO[bytes], shape: tuple[int, ...], dtype: DTypeLike, count: int = 0) -> None:
         self._file, self.shape, self._dtype = file, shape, np.dtype(dtype)
         self._row_bytes = math.prod(shape) * self._dtype.itemsize
-        self._count = 0
+        self._count = count
 
     def __len__(self) -> int:
         return self._count
@@ -49,6 +49,11 @@ class Rows:
             content += self._file.read(self._row_bytes)
         return torch.from_numpy(np.frombuffer(content, self._dtype).reshape(-1, *self.shape))
 
+    def contents(self) -> Iterator[bytes]:
+        for index in range(self._count):
+            self._file.seek(index * self._row_bytes)
+            yield self._file.read(self._row_bytes)
+
     def batches(self, indices: np.ndarray, size: int) -> Iterator[Tensor]:
         """The rows in batches of nearly equal sizes, none above `size`."""
         return map(self.take, np.array_split(indices, max(1, math.ceil(len(indices) / size))))
@@ -62,8 +67,19 @@ class RowCache:
 
     def allocate(self, most_rows: int, shape: tuple[int, ...], dtype: DTypeLike) -> Rows:
         size = most_rows * math.prod(shape) * np.dtype(dtype).itemsize
-        if size <= self._bytes_left:
-            self._bytes_left -= size
+        if self._reserve(size):
             return Rows(io.BytesIO(bytes(size)), shape, dtype)
         # The system's temporary folder is often memory itself. The file has no name, so none is left behind.
         return Rows(tempfile.TemporaryFile(dir=cache_folder()), shape, dtype)
+
+    def adopt(self, file: IO[bytes], count: int, shape: tuple[int, ...], dtype: DTypeLike) -> Rows:
+        """The rows that a file already holds."""
+        if self._reserve(count * math.prod(shape) * np.dtype(dtype).itemsize):
+            with file:
+                return Rows(io.BytesIO(file.read()), shape, dtype, count)
+        return Rows(file, shape, dtype, count)
+
+    def _reserve(self, size: int) -> bool:
+        if fits := size <= self._bytes_left:
+            self._bytes_left -= size
+        return fits

@@ -3,6 +3,8 @@
 import codecs
 import csv
 import io
+import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from adapt.images.archives import refuse_archive
 from adapt.images.spreadsheet import from_spreadsheet_text
 
 MOST_BYTES = 128 << 20
+GLANCE_BYTES = 1 << 16
 DELIMITERS = ",;\t|"
 WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")
 GUESSED_ENCODING = "cp1252"  # Excel's plain CSV in the West
@@ -33,8 +36,19 @@ def read_text(path: Path) -> tuple[str, str]:
     except UnicodeDecodeError:
         text = content.decode(encoding := GUESSED_ENCODING, errors="replace")
     if "\0" in text:
-        raise InputError(f"'{path}' is no table of text; give a folder of images, or a CSV file of labels")
+        raise InputError(f"'{path}' is not a folder, and no table of text; give the images' folder or a CSV")
     return text.replace("\r\n", "\n").replace("\r", "\n"), encoding
+
+
+def first_words(path: Path) -> list[str]:
+    """The cells at the top of a file, and the start of each line of a list, whatever the delimiter."""
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return []
+    with path.open("rb") as file:
+        start = file.read(GLANCE_BYTES)
+    texts = (start.decode(encoding, errors="replace") for encoding in (_encoding(start), GUESSED_ENCODING))
+    cells = [cell.strip() for text in texts for cell in re.split(f'[{DELIMITERS}"\r\n]', text)]
+    return cells + [cell.rpartition(" ")[0].rstrip() for cell in cells]
 
 
 def split_lines(text: str, delimiter: str) -> Iterator[Line]:

@@ -1,23 +1,16 @@
-"""Bring any depth, palette, transparency and colour profile to opaque 8-bit grey or sRGB."""
+"""Bring any palette, transparency and colour profile to opaque 8-bit grey or sRGB."""
 
 import io
 from functools import lru_cache
 
-import numpy as np
 from PIL import Image, ImageCms
-from PIL.TiffImagePlugin import PHOTOMETRIC_INTERPRETATION, SAMPLEFORMAT, TiffImageFile
 
 BACKGROUND = "white"
-
-# Cameras put 8 or 12 bits into a 16-bit file without saying so. Scaled as 16 bits, they would be black.
-WHITE_LEVELS = (2**8 - 1, 2**12 - 1, 2**16 - 1)
 
 
 def plain_colours(image: Image.Image) -> Image.Image:
     """The picture as a viewer shows it on a white page, in mode L or RGB."""
     profile = image.info.get("icc_profile")
-    if image.mode.startswith(("I", "F")):
-        image = _to_eight_bits(image)
     mode = "L" if Image.getmodebase(image.mode) == "L" else "RGB"
     if image.has_transparency_data:
         layer = in_mode(image, mode + "A")
@@ -44,34 +37,6 @@ def is_grey(image: Image.Image) -> bool:
     swatch.putpalette(image.palette.palette, image.palette.rawmode or image.palette.mode)
     colours = swatch.getpalette() or []
     return colours[0::3] == colours[1::3] == colours[2::3]
-
-
-def _to_eight_bits(image: Image.Image) -> Image.Image:
-    """Scale deep grey values, which Pillow's own conversion would clip to white."""
-    tags = image.tag_v2 if isinstance(image, TiffImageFile) else None
-    stored = np.asarray(image)
-    if image.mode == "I" and tags is not None and tags.get(SAMPLEFORMAT, (1,))[0] == 1:
-        stored = stored.view(np.uint32)  # Pillow reads unsigned 32-bit samples as signed
-    values = stored.astype(np.float32)
-    values[~np.isfinite(values)] = 0
-    black, white = _value_range(values, floating=image.mode == "F")
-    scale = 255 / (white - black)
-    values *= scale
-    values -= black * scale
-    grey = np.rint(values, out=values).astype(np.uint8)
-    if tags is not None and tags.get(PHOTOMETRIC_INTERPRETATION) == 0:
-        grey = 255 - grey  # "white is zero", which Pillow honours only up to 8 bits
-    if "transparency" in image.info:
-        grey[stored == image.info["transparency"]] = 255
-    return Image.fromarray(grey)
-
-
-def _value_range(values: np.ndarray, floating: bool) -> tuple[float, float]:
-    """The values that stand for black and white: a usual range if one fits, so that brightness is kept."""
-    black, peak = min(float(values.min()), 0), float(values.max())
-    if floating and (peak <= 1 or not np.array_equal(values, np.rint(values))):
-        return black, max(peak, 1)
-    return black, next((level for level in WHITE_LEVELS if peak <= level), peak)
 
 
 @lru_cache(maxsize=8)

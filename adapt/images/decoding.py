@@ -1,18 +1,23 @@
 """From a file or its bytes to the array that a network takes."""
 
+import math
+import random
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image
 
-from adapt.images.colour import in_mode, is_grey, plain_colours
-from adapt.images.opening import FILE_LIMITS, Limits, Source, open_image
-from adapt.images.orientation import Box, read_orientation, turn_upright, upright_size
+from adapt.images.colour import in_mode, plain_colours
+from adapt.images.depth import FIRST_RELEASE, PER_FILE, DeepRule, Samples, to_eight_bits
+from adapt.images.limits import FILE_LIMITS, ImageError, Limits
+from adapt.images.opening import Source, open_image
+from adapt.images.orientation import turn_upright, upright_size
+from adapt.images.ranges import Extent, joint_extent, usual_range
 
 RESIZE_RULE = "stretch-bicubic"
-
-# JPEG's own downscaling is crude, so the last factor of two is left to the bicubic filter.
-_DRAFT_MARGIN = 2
+FILES_THAT_FIX_A_RANGE = 200
 
 
 @dataclass(frozen=True)
@@ -21,10 +26,16 @@ class PixelSpec:
 
     size: int
     channels: int
+    deep: DeepRule = PER_FILE
 
     def __post_init__(self) -> None:
         if self.size < 1 or self.channels not in (1, 3):
             raise ValueError(f"the size must be positive and the channels 1 or 3, not {self}")
+        if isinstance(self.deep, str):
+            if self.deep not in (PER_FILE, FIRST_RELEASE):
+                raise ValueError(f"there is no rule for deep images named {self.deep!r}")
+        elif not 0 < self.deep[1] - self.deep[0] < math.inf:
+            raise ValueError(f"black must be less than white, and both finite, not {self.deep}")
 
 
 @dataclass(frozen=True)
@@ -38,8 +49,8 @@ class Header:
 
 def probe(source: Source) -> Header:
     """Read the header alone, so a file that passes may still fail to decode. Raises only `ImageError`."""
-    with open_image(source, FILE_LIMITS) as image:
-        return Header(*upright_size(image.size, read_orientation(image)), grey=is_grey(image))
+    with open_image(source, FILE_LIMITS) as picture:
+        return Header(*upright_size(picture.size, picture.orientation()), grey=picture.is_grey())
 
 
 def decode(source: Source, spec: PixelSpec, limits: Limits = FILE_LIMITS) -> np.ndarray:
@@ -47,16 +58,27 @@ def decode(source: Source, spec: PixelSpec, limits: Limits = FILE_LIMITS) -> np.
 
     Safe to call from many threads. Raises only `ImageError`, whatever the bytes.
     """
-    with open_image(source, limits) as image:
-        # JPEG only: a HEIC draft is an embedded thumbnail, which may show an older edit.
-        draft = image.draft(None, (_DRAFT_MARGIN * spec.size,) * 2) if image.format == "JPEG" else None
-        image.load()
-        # A draft's size is rounded up; its box is the part that the picture really covers.
-        box: Box = draft[1] if draft else (0, 0, *image.size)
-        picture, box = turn_upright(plain_colours(image), box, read_orientation(image))
+    with open_image(source, limits) as picture:
+        content = picture.read(spec.size, spec.deep)
+        image = plain_colours(to_eight_bits(content, spec.deep) if isinstance(content, Samples) else content)
+        image, box = turn_upright(image, picture.box or (0, 0, *image.size), picture.orientation())
         if spec.channels == 1:
-            picture = in_mode(picture, "L")
-        picture = picture.resize((spec.size, spec.size), Image.Resampling.BICUBIC, box)
+            image = in_mode(image, "L")
+        image = image.resize((spec.size, spec.size), Image.Resampling.BICUBIC, box)
         if spec.channels == 3:
-            picture = in_mode(picture, "RGB")
-        return np.array(picture).reshape(spec.size, spec.size, spec.channels)
+            image = in_mode(image, "RGB")
+        return np.array(image).reshape(spec.size, spec.size, spec.channels)
+
+
+def fit_range(paths: Sequence[str]) -> DeepRule:
+    """One range for the deep images of a domain, from a fixed sample. Other images are not decoded."""
+    sample = random.Random(0).sample(paths, min(len(paths), FILES_THAT_FIX_A_RANGE))
+    extents = [extent for extent in map(_extent, sample) if extent]
+    return usual_range(joint_extent(extents)) if extents else PER_FILE
+
+
+def _extent(path: str) -> Extent | None:
+    with suppress(ImageError), open_image(path, FILE_LIMITS) as picture:  # decoding will report it
+        if picture.is_deep() and isinstance(samples := picture.read(1, PER_FILE), Samples):
+            return None if samples.window else samples.extent()
+    return None

@@ -1,17 +1,22 @@
-"""What a folder of images must look like, with or without labels, and what to say when it does not."""
+"""What a folder of class folders must look like, and what to say when it does not."""
 
 import os
 import re
 from dataclasses import dataclass
-from pathlib import Path
 
 from adapt.errors import InputError, listed
-from adapt.images.formats import FORMAT_NAMES
-from adapt.images.walking import composed, find_images
+from adapt.images.walking import composed
 
-Folder = str | os.PathLike[str]
+Groups = dict[str, list[str]]  # the name of a folder in the root, or "" for the root itself -> its images
 
 _SPLIT = re.compile(r"train(ing)?|val(id(ation)?)?|dev|eval|test(ing)?", re.IGNORECASE)
+_LONGER_SPLIT = re.compile(rf"({_SPLIT.pattern})[ _-]?(set|data|images?|imgs?)?[ _-]?\d*", re.IGNORECASE)
+_FOLD = re.compile(r"((.*[ _-])?(fold|split|shard|chunk)|.*images[ _-]?(part)?)[ _-]?\d+", re.IGNORECASE)
+# What people divide a class by, and would not call a class.
+_OCCASION = re.compile(
+    rf"{_LONGER_SPLIT.pattern}|{_FOLD.pattern}|(19|20)\d\d([ _.-]?\d\d){{0,2}}|(batch|day|session)[ _-]?\d+",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -23,16 +28,8 @@ class LabelledFolder:
     labels: list[int]
 
 
-def scan_images(folder: Folder) -> list[str]:
-    """Every image in a tree, in an order that depends only on their names. None is decoded."""
-    return [path for paths in _find_some_images(os.fspath(folder)).values() for path in paths]
-
-
-def scan_labelled(folder: Folder) -> LabelledFolder:
-    """The images of a folder that holds one folder per class."""
-    root = os.fspath(folder)
-    groups = _find_some_images(root)
-    loose = groups.pop("")
+def class_folders(root: str, found: Groups) -> LabelledFolder:
+    loose, groups = found[""], {name: paths for name, paths in found.items() if name}
     _refuse_splits(root, groups)
     _refuse_unlabelled(root, loose, groups)
     _check_names(root, list(groups))
@@ -48,59 +45,49 @@ def scan_labelled(folder: Folder) -> LabelledFolder:
     )
 
 
-def scan_source(folder: Folder) -> LabelledFolder:
-    """Like `scan_labelled`, for a folder to train on."""
-    found = scan_labelled(folder)
-    if len(found.classes) < 2:
+def refuse_parts(root: str, found: Groups) -> None:
+    """Refuse folders that pass for classes, and that by their names or their shape are something else."""
+    groups = {name: paths for name, paths in found.items() if name}
+    if len(splits := [name for name in groups if _LONGER_SPLIT.fullmatch(name)]) > 1:
+        raise _splits_error(root, splits)
+    inner = {name: _subfolders(os.path.join(root, name), paths) for name, paths in groups.items()}
+    nested = [name for name in groups if inner[name]]
+    if len(nested) > max(1, len(groups) / 2):
+        common, every = (join(*(inner[name] for name in nested)) for join in (set.intersection, set.union))
+        if len(common) >= max(2, len(every) / 2) and not all(map(_OCCASION.fullmatch, common)):
+            raise InputError(
+                f"the folders {listed(nested)} in '{root}' hold the same subfolders "
+                f"({listed(sorted(common))}), so they look like splits, folds or domains, not classes; give "
+                f"one of them, such as '{os.path.join(root, nested[0])}', or each as a source. If they are "
+                "the classes, give a CSV file with the columns path and label"
+            )
+    if len(groups) > 1 and all(map(_FOLD.fullmatch, groups)):
         raise InputError(
-            f"'{os.fspath(folder)}' has only one class, '{found.classes[0]}', and training needs at least "
-            "two; add a folder for each class, or give the folder that directly holds the class folders"
+            f"'{root}' holds the folds or parts of a data set ({listed(list(groups))}), not classes; give a "
+            "folder that holds a folder for each class, or a CSV file with the columns path and label"
         )
-    return found
 
 
-def check_apart(source: Folder, target: Folder) -> None:
-    """Refuse a source and a target of which one holds the other."""
-    source, target = os.fspath(source), os.fspath(target)
-    in_source, in_target = _holds(source, target), _holds(target, source)
-    if in_source and in_target:
-        cause = f"the source '{source}' and the target '{target}' are the same folder"
-    elif in_source:
-        cause = f"the target '{target}' is inside the source '{source}', so its images would get labels"
-    elif in_target:
-        cause = f"the source '{source}' is inside the target '{target}', so the two would be mixed"
-    else:
-        return
-    raise InputError(
-        f"{cause}; keep the labelled and the unlabelled images in separate folders, side by side"
+def _subfolders(folder: str, paths: list[str]) -> set[str]:
+    """Those that hold the images, unless some lie in the folder itself."""
+    parts = [path[len(folder) + 1 :].partition(os.sep) for path in paths]
+    return {first.casefold() for first, _, _ in parts} if all(deeper for _, deeper, _ in parts) else set()
+
+
+def _refuse_splits(root: str, groups: Groups) -> None:
+    if splits := _find_splits(root, groups):
+        raise _splits_error(root, splits)
+
+
+def _splits_error(root: str, splits: list[str]) -> InputError:
+    example = next((name for name in splits if "train" in name.lower()), splits[0])
+    return InputError(
+        f"'{root}' holds the splits of a data set ({listed(splits)}), not classes; "
+        f"give one split, such as '{os.path.join(root, example)}'"
     )
 
 
-def _holds(outer: str, inner: str) -> bool:
-    if not (os.path.exists(outer) and os.path.exists(inner)):
-        return False  # scanning has the better message for this
-    real = Path(os.path.realpath(inner))
-    # By identity, since on macOS and Windows two spellings can name one folder.
-    return any(folder.samefile(outer) for folder in (real, *real.parents))
-
-
-def _find_some_images(root: str) -> dict[str, list[str]]:
-    groups = find_images(root)
-    if not any(groups.values()):
-        raise InputError(f"the folder '{root}' holds no images; give one with any of {FORMAT_NAMES}")
-    return groups
-
-
-def _refuse_splits(root: str, groups: dict[str, list[str]]) -> None:
-    if splits := _find_splits(root, groups):
-        example = next((name for name in splits if "train" in name.lower()), splits[0])
-        raise InputError(
-            f"'{root}' holds the splits of a data set ({listed(splits)}), not classes; "
-            f"give one split, such as '{os.path.join(root, example)}'"
-        )
-
-
-def _find_splits(root: str, groups: dict[str, list[str]]) -> list[str]:
+def _find_splits(root: str, groups: Groups) -> list[str]:
     """Takes more than one telling word, since "train" is a real class among vehicles."""
     if len(plain := [name for name in groups if _SPLIT.fullmatch(name)]) > 1:
         return plain
@@ -110,11 +97,12 @@ def _find_splits(root: str, groups: dict[str, list[str]]) -> list[str]:
     return [name for name in plain if len(parents) > 1 and os.path.join(root, name) not in parents]
 
 
-def _refuse_unlabelled(root: str, loose: list[str], groups: dict[str, list[str]]) -> None:
+def _refuse_unlabelled(root: str, loose: list[str], groups: Groups) -> None:
     if not any(groups.values()):
         raise InputError(
             f"'{root}' holds images but no class folders with images; put each image in a folder "
-            f"named after its class, such as '{os.path.join(root, 'cat', os.path.basename(loose[0]))}'"
+            f"named after its class, such as '{os.path.join(root, 'cat', os.path.basename(loose[0]))}', "
+            "or give a CSV file with the columns path and label"
         )
     if loose:
         names = [os.path.basename(path) for path in loose]

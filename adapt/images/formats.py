@@ -2,52 +2,54 @@
 
 import re
 from collections.abc import Callable
-from typing import IO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
-from PIL.AvifImagePlugin import AvifImageFile
-from PIL.BmpImagePlugin import BmpImageFile
-from PIL.GifImagePlugin import GifImageFile
-from PIL.ImageFile import ImageFile
-from PIL.JpegImagePlugin import JpegImageFile
-from PIL.PngImagePlugin import PngImageFile
-from PIL.PpmImagePlugin import PpmImageFile
-from PIL.TiffImagePlugin import TiffImageFile
-from PIL.WebPImagePlugin import WebPImageFile
-from pillow_heif.as_plugin import HeifImageFile
+from adapt.images.limits import Limits
+from adapt.images.readers.jpeg import Jpeg
+from adapt.images.readers.jpeg2000 import Jpeg2000
+from adapt.images.readers.picture import Avif, Bmp, Gif, Heic, Netpbm, Picture, WebP
+from adapt.images.readers.png import Png
+from adapt.images.readers.tiff import open_tiff
 
-SIGNATURE_BYTES = 64
-
-
-class _StillGif(GifImageFile):
-    """Pillow paints a canvas for the second frame while it opens the first, before we can check its size."""
-
-    disposal_method = property(lambda self: 0, lambda self, method: None)  # type: ignore[assignment]
+SIGNATURE_BYTES = 136
 
 
 class Format(NamedTuple):
     name: str
     signature: re.Pattern[bytes]
     extensions: str
-    reader: Callable[[IO[bytes]], ImageFile]
+    reader: Callable[[BinaryIO, Limits], Picture] | None
 
 
 def _starts(pattern: bytes) -> re.Pattern[bytes]:
     return re.compile(pattern, re.DOTALL)
 
 
+def _open_dicom(stream: BinaryIO, limits: Limits) -> Picture:
+    from adapt.images.readers.dicom import Dicom  # only such a file needs pydicom
+
+    return Dicom(stream, limits)
+
+
+# Old scanners leave out the preamble, and start with one of the first tags.
+_DICOM = rb".{128}DICM[\x00\x02\x08]\x00|[\x02\x08]\x00[\x00-\x16]\x00(UL|UI|CS|OB|[\x02-\x40]\x00\x00\x00)"
+
 # Stricter than Pillow's own signatures, which take a note that starts "BMW" or "P1" for an image.
 FORMATS = (
-    Format("JPEG", _starts(rb"\xff\xd8\xff"), ".jpg .jpeg .jpe .jfif .mpo", JpegImageFile),
-    Format("PNG", _starts(rb"\x89PNG\r\n\x1a\n"), ".png .apng", PngImageFile),
-    Format("TIFF", _starts(rb"II[*+]\x00|MM\x00[*+]"), ".tif .tiff", TiffImageFile),
-    Format("WebP", _starts(rb"RIFF.{4}WEBP"), ".webp", WebPImageFile),
-    Format("AVIF", _starts(rb".{4}ftyp(m[is]f1(.{4})+?)?avi[fs]"), ".avif", AvifImageFile),
-    Format("HEIC", _starts(rb".{4}ftyp(he[iv][cxms]|m[is]f1)"), ".heic .heif .hif", HeifImageFile),
-    Format("GIF", _starts(rb"GIF8[79]a"), ".gif", _StillGif),
-    Format("BMP", _starts(rb"BM.{13}\x00\x00\x00"), ".bmp", BmpImageFile),
-    Format("Netpbm", _starts(rb"P[1-6]\s+(#|\d+\s+\d)"), ".pbm .pgm .ppm .pnm", PpmImageFile),
+    Format("JPEG", _starts(rb"\xff\xd8\xff"), ".jpg .jpeg .jpe .jfif .mpo", Jpeg),
+    Format("PNG", _starts(rb"\x89PNG\r\n\x1a\n"), ".png .apng", Png),
+    Format("DICOM", _starts(_DICOM), ".dcm .dicom", _open_dicom),  # its preamble may be a TIFF header
+    Format("TIFF", _starts(rb"II[*+]\x00|MM\x00[*+]"), ".tif .tiff", open_tiff),
+    Format("WebP", _starts(rb"RIFF.{4}WEBP"), ".webp", WebP),
+    Format("AVIF", _starts(rb".{4}ftyp(m[is]f1(.{4}){1,12}?)?avi[fs]"), ".avif", Avif),
+    Format("HEIC", _starts(rb".{4}ftyp(he[iv][cxms]|m[is]f1)"), ".heic .heif .hif", Heic),
+    Format("JPEG 2000", _starts(rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51"), ".jp2 .j2k .j2c .jpf .jpx", Jpeg2000),
+    Format("GIF", _starts(rb"GIF8[79]a"), ".gif", Gif),
+    Format("BMP", _starts(rb"BM.{13}\x00\x00\x00"), ".bmp", Bmp),
+    Format("Netpbm", _starts(rb"P[1-6]\s+(#|\d+\s+\d)"), ".pbm .pgm .ppm .pnm", Netpbm),
+    Format("JPEG XL", _starts(rb"\0\0\0\x0cJXL |\xff\x0a"), ".jxl", None),
 )
-FORMAT_NAMES = ", ".join(known.name for known in FORMATS)
+FORMAT_NAMES = ", ".join(known.name for known in FORMATS if known.reader)
 EXTENSIONS = tuple(extension for known in FORMATS for extension in known.extensions.split())
 
 

@@ -33,7 +33,7 @@ def read_labels(table: str | os.PathLike[str], classes: Sequence[str]) -> list[L
     return match_labels(read_table(Path(table)), classes)
 
 
-def match_labels(table: Table, classes: Sequence[str], given: str | None = None) -> list[LabelledRow]:
+def match_labels(table: Table, classes: Sequence[str], folder: str | None = None) -> list[LabelledRow]:
     class_named = _class_finder(classes)
     rows, names = labelled_rows(table, classes), folder_names(table)
     if any(class_named(name) is None for name in names.values()):
@@ -50,7 +50,7 @@ def match_labels(table: Table, classes: Sequence[str], given: str | None = None)
                 f"as the label, write one of: {listed(classes, 20)}"
             )
         labels.append(label)
-    paths = locate(table.path, [row.written for row in rows], given)
+    paths = locate(table.path, [row.written for row in rows], folder)
     return [
         LabelledRow(row.line, row.written, path, label, row.cells)
         for row, path, label in zip(rows, paths, labels, strict=True)

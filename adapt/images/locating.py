@@ -24,7 +24,7 @@ def locate(table: Path, names: Sequence[str], given: str | None = None) -> list[
             return path
         folder = os.sep if os.path.isabs(name) else folder
         for part in filter(None, name.split(os.sep)):
-            fitting = [part] if part in (os.curdir, os.pardir) else listing(folder).get(_key(part), [])
+            fitting = [part] if part in (os.curdir, os.pardir) else listing(folder).get(name_key(part), [])
             if len(fitting := [part] if part in fitting else fitting) != 1:
                 return None
             folder = os.path.join(folder, fitting[0])
@@ -46,10 +46,10 @@ def _search(table: Path, names: list[str], given: str | None) -> dict[str, str]:
     files = _files_below(home)
     places: dict[str, dict[str, str]] = {}  # name -> the folder that it is relative to -> the file
     for name in names:
-        *folders, last = [_key(part) for part in os.path.normpath(name).split(os.sep)]
+        *folders, last = [name_key(part) for part in os.path.normpath(name).split(os.sep)]
         for parents, path in files.get(last, ()):
             depth = len(parents) - len(folders)
-            if depth >= 0 and [_key(part) for part in parents[depth:]] == folders:
+            if depth >= 0 and [name_key(part) for part in parents[depth:]] == folders:
                 place = places.setdefault(name, {})
                 if place.setdefault(base := os.path.join(home, *parents[:depth]), path) != path:
                     raise InputError(
@@ -87,7 +87,7 @@ def _files_below(home: str) -> dict[str, list[tuple[tuple[str, ...], str]]]:
     pending: list[tuple[str, ...]] = [()]
     while pending:
         parents = pending.pop()
-        for entry in _entries(os.path.join(home, *parents)):
+        for entry in entries_if_any(os.path.join(home, *parents)):
             if not is_folder(entry):
                 for key in _keys(entry.name):
                     files[key].append((parents, entry.path))
@@ -98,13 +98,13 @@ def _files_below(home: str) -> dict[str, list[tuple[tuple[str, ...], str]]]:
 
 def _listing(folder: str) -> dict[str, list[str]]:
     names = defaultdict(list)
-    for entry in _entries(folder):
+    for entry in entries_if_any(folder):
         for key in _keys(entry.name):
             names[key].append(entry.name)
     return names
 
 
-def _entries(folder: str) -> list[os.DirEntry[str]]:
+def entries_if_any(folder: str) -> list[os.DirEntry[str]]:
     try:
         return visible_entries(folder)
     except InputError:
@@ -112,10 +112,10 @@ def _entries(folder: str) -> list[os.DirEntry[str]]:
 
 
 def _keys(name: str) -> list[str]:
-    return [_key(name), _key(os.path.splitext(name)[0])] if named_as_image(name) else [_key(name)]
+    return [name_key(name), name_key(os.path.splitext(name)[0])] if named_as_image(name) else [name_key(name)]
 
 
-def _key(name: str) -> str:
+def name_key(name: str) -> str:
     """Spreadsheets rewrite the name 007 as 7."""
     return name.lstrip("0") or "0" if name.isdigit() else composed(name).casefold()
 

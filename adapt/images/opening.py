@@ -5,59 +5,33 @@ import os
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import IO
+from typing import BinaryIO
 
 from PIL import Image
-from PIL.ImageFile import ImageFile
-from PIL.TiffImagePlugin import TILELENGTH, TILEWIDTH, TiffImageFile
 
-from adapt.errors import InputError
 from adapt.images.formats import FORMAT_NAMES, SIGNATURE_BYTES, identify
+from adapt.images.limits import ImageError, ImageTooLarge, Limits
+from adapt.images.readers.picture import Picture
 
 Source = bytes | str | os.PathLike[str]
 
 
-class ImageError(InputError):
-    """One image cannot be used. The message leaves out the path, which the caller adds."""
-
-
-class ImageTooLarge(ImageError):
-    """An image is past the limit on pixels or on bytes."""
-
-
-@dataclass(frozen=True)
-class Limits:
-    """The most that one image may hold."""
-
-    pixels: int
-    bytes: int
-
-
-FILE_LIMITS = Limits(pixels=250_000_000, bytes=2_000_000_000)
-
-# Resizing takes memory in proportion to each side, so a thin strip within the pixel limit could exhaust it.
-LONGEST_SIDE = 65_535
-
-# Pillow's own limit, which has no per-call setting, would refuse a 200-megapixel TIFF or WebP.
-if Image.MAX_IMAGE_PIXELS is not None:
-    Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, FILE_LIMITS.pixels)
-
-
 @contextmanager
-def open_image(source: Source, limits: Limits) -> Iterator[ImageFile]:
+def open_image(source: Source, limits: Limits) -> Iterator[Picture]:
     """Yield the image, not yet decoded. Whatever fails, here or in the block, becomes an `ImageError`."""
     try:
         with _open_stream(source) as stream:
-            _check_bytes(stream.seek(0, os.SEEK_END), limits)
+            if not (length := stream.seek(0, os.SEEK_END)):
+                raise ImageError("the file is empty; copy it again or remove it")
+            limits.check_bytes(length)
             stream.seek(0)
             found = identify(stream.read(SIGNATURE_BYTES))
             if found is None:
                 raise ImageError(f"not an image in a known format; save it as one of {FORMAT_NAMES}")
+            if found.reader is None:
+                raise ImageError(f"{found.name} is not read; save the image as one of {FORMAT_NAMES}")
             stream.seek(0)
-            with found.reader(stream) as image:
-                _check_pixels(image, limits)
-                yield image
+            yield found.reader(stream, limits)
     except ImageError:
         raise
     except Image.DecompressionBombError as error:
@@ -74,7 +48,7 @@ def open_image(source: Source, limits: Limits) -> Iterator[ImageFile]:
         ) from error
 
 
-def _open_stream(source: Source) -> IO[bytes]:
+def _open_stream(source: Source) -> BinaryIO:
     if isinstance(source, bytes):
         return io.BytesIO(source)
     try:
@@ -86,25 +60,3 @@ def _open_stream(source: Source) -> IO[bytes]:
         raise ImageError(
             f"cannot read the file ({error.strerror}); check its path and permissions"
         ) from error
-
-
-def _check_bytes(length: int, limits: Limits) -> None:
-    if length == 0:
-        raise ImageError("the file is empty; copy it again or remove it")
-    if length > limits.bytes:
-        raise ImageTooLarge(
-            f"the file has {length:,} bytes, past the limit of {limits.bytes:,}; scale it down or compress it"
-        )
-
-
-def _check_pixels(image: ImageFile, limits: Limits) -> None:
-    sizes = [image.size]
-    if isinstance(image, TiffImageFile):
-        # A tile is allocated whole, however small the image that it covers.
-        sizes.append((image.tag_v2.get(TILEWIDTH, 0), image.tag_v2.get(TILELENGTH, 0)))
-    for width, height in sizes:
-        if max(width, height) > LONGEST_SIDE or width * height > limits.pixels:
-            raise ImageTooLarge(
-                f"the image declares {width:,} x {height:,} pixels, past the limit of "
-                f"{limits.pixels:,} in all or {LONGEST_SIDE:,} a side; scale it down"
-            )

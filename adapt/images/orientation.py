@@ -17,8 +17,6 @@ _TURNS = {
 
 def read_orientation(image: Image.Image) -> int:
     """The EXIF orientation, 1 to 8, that is still to be applied. Decodes nothing."""
-    if image.format == "TIFF":
-        return 1  # Pillow turns these itself
     try:
         # PNG's own `getexif` would decode the image, to look for metadata after the pixels.
         orientation = Image.Image.getexif(image).get(ExifTags.Base.Orientation)

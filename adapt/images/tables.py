@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from adapt.errors import InputError, listed
 from adapt.images.cells import DELIMITERS, Line, read_text, split_lines
-from adapt.images.walking import IMAGE_EXTENSIONS, named_as_image
+from adapt.images.formats import EXTENSIONS
+from adapt.images.walking import named_as_image
 
 # Headings without their case and punctuation. An earlier pattern wins over a later one.
 PATH_HEADINGS = (
@@ -26,7 +27,7 @@ MOST_LINES_ABOVE_HEADER = 100
 
 _FLAGS = dict.fromkeys(("", "0", "0.0", "0,0", "0.00", "0,00", "false"), False)
 _FLAGS |= dict.fromkeys(("1", "1.0", "1,0", "1.00", "1,00", "true"), True)
-_LISTED_FILE = re.compile(rf'"?(.+(?:{"|".join(map(re.escape, IMAGE_EXTENSIONS))}))"?\s+(\S.*)', re.I)
+_LISTED_FILE = re.compile(rf'"?(.+(?:{"|".join(map(re.escape, EXTENSIONS))}))"?\s+(\S.*)', re.I)
 _LISTED_NAME = re.compile(r"(\S+)\s+(\d+)")
 
 

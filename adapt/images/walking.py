@@ -1,11 +1,15 @@
 """Find the images in a tree, past the clutter and the symbolic links that real folders hold."""
 
 import os
+import re
+import sys
 import unicodedata
 from collections import deque
+from collections.abc import Callable
 from pathlib import PurePath
 
-from adapt.errors import InputError
+from adapt.errors import InputError, listed, printable
+from adapt.images import archives
 from adapt.images.formats import EXTENSIONS, SIGNATURE_BYTES, identify
 
 # Beside these, every name that starts with a dot.
@@ -15,12 +19,23 @@ _CLUTTER = {
     "@eadir",
     "__macosx",
     "__pycache__",
+    "dicomdir",
     "lost+found",
     "system volume information",
     "thumbs.db",
 }
-# Images that we cannot decode are listed all the same, so that they are reported instead of lost.
-IMAGE_EXTENSIONS = (*EXTENSIONS, ".jp2", ".jxl")
+# Pictures in formats that we do not read. Often they lie beside copies that we do, so they earn a warning.
+_OTHER_PICTURE = re.compile(
+    r"\.(arw|cr[23w]|czi|dds|dm[34]|dng|emf|eps|exr|fits?|hdr|ico|ims|jxr|lif|mh[ad]|mrc|mrxs|nd2|nef"
+    r"|nii(\.gz)?|npy|nrrd|oi[br]|orf|pam|pcx|pdf|pfm|psd|qoi|ra[fw]|rw2|sgi|svg|tga|vsi|wmf|x[bp]m|xcf|zvi)$",
+    re.IGNORECASE,
+)
+
+Warn = Callable[[str], None]
+
+
+def print_warning(text: str) -> None:
+    print(f"warning: {printable(text)}", file=sys.stderr)
 
 
 def composed(name: str) -> str:
@@ -29,16 +44,18 @@ def composed(name: str) -> str:
 
 
 def named_as_image(name: str) -> bool:
-    return name.lower().endswith(IMAGE_EXTENSIONS)
+    return name.lower().endswith(EXTENSIONS)
 
 
-def find_images(root: str) -> dict[str, list[str]]:
+def find_images(root: str, warn: Warn) -> dict[str, list[str]]:
     """The images under each folder directly in `root`, by its name, and under "" those in `root` itself.
 
     Each real folder is read once. Links wait until the real folders are done, so that a shortcut
     to one class from inside another cannot claim its images.
     """
+    archives.refuse_archive(root)
     groups: dict[str, list[str]] = {"": []}
+    others: list[str] = []
     real_root = os.path.realpath(root)
     seen: set[str] = set()
     folders = [(root, real_root, "")]  # the path as given, the real path, the group
@@ -52,6 +69,8 @@ def find_images(root: str) -> dict[str, list[str]]:
             if not is_folder(entry):
                 if _is_image(entry):
                     groups[group].append(entry.path)
+                elif _OTHER_PICTURE.search(entry.name) or entry.name.lower().endswith(archives.EXTENSIONS):
+                    others.append(entry.path)
                 continue
             if entry.is_symlink():
                 destination = os.path.realpath(entry.path)
@@ -61,10 +80,26 @@ def find_images(root: str) -> dict[str, list[str]]:
             else:
                 folders.append((entry.path, os.path.join(real, entry.name), group or entry.name))
             groups.setdefault(group or entry.name, [])
-    return {name: sorted(groups[name], key=_order) for name in sorted(groups, key=_order)}
+    _mention(root, sorted(others), warn if any(groups.values()) else _refuse)
+    return {name: sorted(groups[name], key=path_order) for name in sorted(groups, key=path_order)}
 
 
-def _order(path: str) -> tuple[str, str]:
+def _mention(root: str, others: list[str], tell: Warn) -> None:
+    pictures = [path for path in others if _OTHER_PICTURE.search(path)]
+    if packed := [path for path in others if not _OTHER_PICTURE.search(path)]:
+        tell(f"'{root}' holds archives, which are not read: {listed(packed, 3)}; unpack any that hold images")
+    if pictures:
+        tell(
+            f"'{root}' holds files in formats that are not read: {listed(pictures, 3)}; "
+            "to use them, save them as PNG or TIFF"
+        )
+
+
+def _refuse(text: str) -> None:
+    raise InputError(text)
+
+
+def path_order(path: str) -> tuple[str, str]:
     # NUL in place of the separator gives the same order on Windows.
     return composed(path).replace(os.sep, "\0"), path
 
@@ -81,7 +116,7 @@ def visible_entries(folder: str) -> list[os.DirEntry[str]]:
         raise InputError(
             f"cannot read the folder '{folder}' ({error.strerror}); fix its permissions or move it away"
         ) from error
-    return sorted(kept, key=lambda entry: _order(entry.name))
+    return sorted(kept, key=lambda entry: path_order(entry.name))
 
 
 def is_folder(entry: os.DirEntry[str]) -> bool:

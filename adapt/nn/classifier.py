@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from adapt.errors import InputError
-from adapt.images import PixelSpec
+from adapt.images import FIRST_RELEASE, DeepRule, PixelSpec
 from adapt.kinds import CNN, FROZEN, SMALL, Kind
 from adapt.nn.backbones import Backbone
 from adapt.nn.convert import convert
@@ -28,10 +28,16 @@ class Blueprint(BaseModel):
     whitened_layers: int | None = None
     bottleneck: int = 0
     normalise_logits: bool = False
+    deep_rules: list[DeepRule] | None = None  # for each domain; the first release recorded none
 
     @property
     def spec(self) -> PixelSpec:
-        return PixelSpec(self.backbone.image_size, self.backbone.channels)
+        """How the images of the first target become pixels."""
+        return self.spec_of(len(self.sources))
+
+    def spec_of(self, domain: int) -> PixelSpec:
+        rule = self.deep_rules[domain] if self.deep_rules else FIRST_RELEASE
+        return PixelSpec(self.backbone.image_size, self.backbone.channels, rule)
 
     @property
     def kind(self) -> Kind:

@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from adapt.assessment.accuracy import measure_accuracy
-from adapt.assessment.check_sheet import read_sheet
-from adapt.data.collection import collect, scan_evaluation
+from adapt.data.collection import collect
 from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
+from adapt.images import scan_evaluation
 from adapt.runs.files import explaining_faults
 from adapt.runs.run import load_run
 from adapt.training.hardware import choose_device, tuned_for_speed
@@ -18,7 +18,7 @@ def evaluate_run(folder: Path, labelled: Path, target: str | None, device_name: 
     blueprint = run.record.blueprint
     domain = blueprint.target_domain(target)
     with explaining_faults("The run is untouched"), tuned_for_speed():
-        found = (read_sheet if labelled.is_file() else scan_evaluation)(labelled, run.classes)
-        images = collect(labelled, found.paths, blueprint.spec, cache, found.labels)
+        found = scan_evaluation(labelled, run.classes)
+        images = collect(labelled, found.paths, blueprint.spec_of(domain), cache, found.labels)
         attach_features(run.model, [images], cache, device)
         return measure_accuracy(run.model.to(device), domain, images)

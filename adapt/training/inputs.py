@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 from adapt.data.collection import Collection, collect
+from adapt.data.copies import warn_of_copies
 from adapt.data.domains import Domain
 from adapt.data.rows import RowCache
 from adapt.errors import InputError
+from adapt.images import first_release
 from adapt.training.plan import Plan
 
 
@@ -14,6 +16,7 @@ class RunImages:
     sources: list[Domain]
     targets: list[Domain]
     evaluation: Collection | None
+    warnings: list[str]
 
     @property
     def collections(self) -> list[Collection]:
@@ -26,11 +29,14 @@ class RunImages:
 
 
 def read_images(plan: Plan, cache: RowCache) -> RunImages:
-    folders, settings, spec = plan.folders, plan.settings, plan.model.blueprint.spec
+    folders, settings, blueprint = plan.folders, plan.settings, plan.model.blueprint
     domains = []
     for number, (name, path) in enumerate([*folders.sources.items(), *folders.targets.items()]):
-        images = collect(path, folders.paths[path], spec, cache, folders.labels.get(path, ()))
-        if lost := set(folders.labels.get(path, ())) - set(images.labels.tolist()):
+        paths, labels = folders.paths[path], folders.labels.get(path, [])
+        if blueprint.deep_rules is None:
+            paths, labels = first_release.readable(paths, labels, folders.warnings)
+        images = collect(path, paths, blueprint.spec_of(number), cache, labels)
+        if lost := set(labels) - set(images.labels.tolist()):
             raise InputError(
                 f"the class '{folders.classes[min(lost)]}' in '{path}' has no readable image; add some, or "
                 "remove its folder"
@@ -38,5 +44,9 @@ def read_images(plan: Plan, cache: RowCache) -> RunImages:
         domains.append(Domain.split(name, number, images, settings.held_out, settings.seed))
     evaluation = None
     if plan.evaluation and settings.eval:
-        evaluation = collect(settings.eval, plan.evaluation.paths, spec, cache, plan.evaluation.labels)
-    return RunImages(domains[: len(folders.sources)], domains[len(folders.sources) :], evaluation)
+        evaluation = collect(
+            settings.eval, plan.evaluation.paths, blueprint.spec, cache, plan.evaluation.labels
+        )
+    sources, targets = domains[: len(folders.sources)], domains[len(folders.sources) :]
+    warn_of_copies(sources, targets, folders.classes, folders.warnings)
+    return RunImages(sources, targets, evaluation, folders.warnings)

@@ -2,23 +2,25 @@
 
 import math
 import statistics
+from collections import Counter
 from dataclasses import dataclass
 
 import torch
 
 from adapt.config import Settings, name_domains
-from adapt.console import say
-from adapt.data.collection import labels_by_name, scan_evaluation
+from adapt.console import Warnings, say
+from adapt.data.decoded import domain_rule
 from adapt.images import (
     Header,
     ImageError,
     InputError,
     LabelledFolder,
-    check_apart,
+    first_release,
     probe,
-    scan_images,
-    scan_source,
+    scan_evaluation,
+    scanning,
 )
+from adapt.images.scanning import labels_by_name
 from adapt.kinds import CNN, FROZEN, SMALL, Kind
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import Blueprint, Classifier, has_batch_norm
@@ -28,6 +30,7 @@ from adapt.training.hardware import choose_device, fastest_precision, process_co
 
 TINY_IMAGE_SIDE = 40
 HEADERS_READ = 64
+CLASSES_SHOWN = 100
 
 
 @dataclass
@@ -39,6 +42,7 @@ class Folders:
     classes: list[str]
     paths: dict[str, list[str]]  # folder -> files
     labels: dict[str, list[int]]  # for the sources
+    warnings: Warnings
 
 
 @dataclass
@@ -51,9 +55,11 @@ class Plan:
     device: torch.device
 
 
-def make_plan(given: Settings) -> Plan:
-    device, folders = choose_device(given.device), _scan(given)
-    evaluation = scan_evaluation(given.eval, folders.classes) if given.eval else None
+def make_plan(given: Settings, begun: Blueprint | None = None) -> Plan:
+    """`begun` is the blueprint of a run that is being resumed."""
+    of_first_release = begun is not None and begun.deep_rules is None
+    device, folders = choose_device(given.device), _scan(given, of_first_release)
+    evaluation = scan_evaluation(given.eval, folders.classes, folders.warnings) if given.eval else None
 
     source, target = (
         [header for folder in side.values() for header in _some_headers(folders.paths[folder])]
@@ -89,12 +95,14 @@ def make_plan(given: Settings) -> Plan:
     resolved |= {
         "precision": fastest_precision(device) if settings.precision == "auto" else settings.precision
     }
+    domains = [*folders.sources.values(), *folders.targets.values()]
     blueprint = Blueprint(
         backbone=backbone,
         classes=folders.classes,
         sources=list(folders.sources),
         targets=list(folders.targets),
         frozen=kind is FROZEN,
+        deep_rules=None if of_first_release else [domain_rule(folders.paths[folder]) for folder in domains],
         **settings.model_dump(include={"group_size", "whitened_layers", "bottleneck", "normalise_logits"}),
     )
     model = Classifier(blueprint, module)
@@ -107,6 +115,15 @@ def announce(plan: Plan) -> None:
         for name, folder in domains.items():
             classes = f" in {len(set(folders.labels[folder]))} classes" if role == "Source" else ""
             say(f"{role}    {name}: {len(folders.paths[folder]):,} images{classes}")
+    counts = Counter(label for labels in folders.labels.values() for label in labels)
+    shown = [f"{name} ({counts[label]:,})" for label, name in enumerate(folders.classes[:CLASSES_SHOWN])]
+    more = f" and {len(counts) - len(shown):,} more" if len(counts) > len(shown) else ""
+    say(f"Classes   {', '.join(shown)}{more}")
+    for name, rule in zip(
+        [*folders.sources, *folders.targets], plan.model.blueprint.deep_rules or (), strict=False
+    ):
+        if not isinstance(rule, str):
+            say(f"Range     {name}: in deep images, {rule[0]:g} is black and {rule[1]:g} is white")
     look = f"{spec.size} px, {'grey' if spec.channels == 1 else 'colour'}"
     say(f"Network   {settings.backbone}{', frozen' if settings.freeze else ''}, {look}")
     mirroring = "on" if settings.mirror else "off"
@@ -116,21 +133,22 @@ def announce(plan: Plan) -> None:
     say(f"Device    {settings.device}, {settings.precision}{processes}")
 
 
-def _scan(settings: Settings) -> Folders:
-    sources, targets = name_domains(settings.source), name_domains(settings.target)
-    for source in sources.values():
-        for target in targets.values():
-            check_apart(source, target)
-    found = {folder: scan_source(folder) for folder in sources.values()}
+def _scan(settings: Settings, of_first_release: bool) -> Folders:
+    sources, targets, warn = name_domains(settings.source), name_domains(settings.target), Warnings()
+    scanner = first_release if of_first_release else scanning
+    found = {
+        folder: scanning.scan_apart(folder, list(targets.values()), scanner.scan_source, warn)
+        for folder in sources.values()
+    }
     classes = sorted({name for each in found.values() for name in each.classes})
     if len({name.casefold() for name in classes}) < len(classes):
         raise InputError(
             "the sources have classes that differ only in case; spell each class the same in all"
         )
     paths = {folder: each.paths for folder, each in found.items()}
-    paths |= {folder: scan_images(folder) for folder in targets.values()}
+    paths |= {folder: scanner.scan_images(folder, warn) for folder in targets.values()}
     labels = {folder: labels_by_name(each, classes, folder) for folder, each in found.items()}
-    return Folders(sources, targets, classes, paths, labels)
+    return Folders(sources, targets, classes, paths, labels, warn)
 
 
 def _some_headers(paths: list[str]) -> list[Header]:

@@ -9,12 +9,13 @@ import torch
 from adapt.assessment.conclusion import History, conclude, tell
 from adapt.assessment.evidence import IMAGES_PLOTTED, gather, unadapted_features
 from adapt.config import Settings, name_domains, with_current_names
-from adapt.console import track
-from adapt.data.collection import collect, scan_evaluation
+from adapt.console import Warnings, track
+from adapt.data.collection import collect
+from adapt.data.decoded import domain_rule
 from adapt.data.domains import Domain
 from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
-from adapt.images import InputError, scan_images
+from adapt.images import InputError, scan_evaluation, scan_images
 from adapt.nn.classifier import Classifier
 from adapt.nn.whitening import whitening_layers
 from adapt.runs.files import explaining_faults, reading, write_lines
@@ -37,15 +38,17 @@ def retarget_run(run_folder: Path, given: Settings, steps: int, overwrite: bool)
     ((name, path),) = name_domains(given.target).items()
     with explaining_faults("The first run is untouched"), tuned_for_speed():
         folder.check_free(resume=None, overwrite=overwrite)
+        warnings = Warnings()
+        paths = scan_images(path, warnings)
         model, source, settings = (
-            _with_one_target(old.model, name),
+            _with_one_target(old.model, name, paths),
             old.source_sample(),
             _settings(old, given, device),
         )
         blueprint, cache, fabric = model.blueprint, RowCache(), launch(device, settings.precision)
-        images, evaluation = collect(path, scan_images(path), blueprint.spec, cache), None
+        images, evaluation = collect(path, paths, blueprint.spec, cache), None
         if given.eval:
-            found = scan_evaluation(given.eval, blueprint.classes)
+            found = scan_evaluation(given.eval, blueprint.classes, warnings)
             evaluation = collect(given.eval, found.paths, blueprint.spec, cache, found.labels)
         collections = [images, evaluation] if evaluation else [images]
         attach_features(model, collections, cache, fabric.device)
@@ -67,7 +70,7 @@ def retarget_run(run_folder: Path, given: Settings, steps: int, overwrite: bool)
             folder.clear()
             folder.write_record(record)
             write_lines(folder.metrics, metrics)
-            history = History(facts, metrics, [before], skipped)
+            history = History(facts | {"warnings": list(warnings)}, metrics, [before], skipped)
             summary = conclude(Run(folder, record, model, {}), [evidence], history, evaluation)
     tell(summary, folder)
     return summary
@@ -101,9 +104,11 @@ def _fit(model: Classifier, curriculum: Curriculum, source: SourceSample, steps:
     return [{"step": step, "target_loss": loss.item()} for step, loss in enumerate(losses, 1)]
 
 
-def _with_one_target(model: Classifier, name: str) -> Classifier:
+def _with_one_target(model: Classifier, name: str, paths: list[str]) -> Classifier:
     """Drop the statistics of all targets but the first, which the new target will replace."""
-    model.blueprint = model.blueprint.model_copy(update={"targets": [name]})
+    rules = model.blueprint.deep_rules
+    rules = rules and [*rules[: len(model.blueprint.sources)], domain_rule(paths)]
+    model.blueprint = model.blueprint.model_copy(update={"targets": [name], "deep_rules": rules})
     for layer in whitening_layers(model):
         layer.running_mean = layer.running_mean[: model.blueprint.domains]
         layer.running_covariance = layer.running_covariance[: model.blueprint.domains]

@@ -38,7 +38,8 @@ def run_session(given: Settings, resume: bool = False, overwrite: bool = False) 
         if writes:
             folder.check_free(resume, overwrite)
         if resume and folder.record.exists():
-            plan = make_plan(with_its_recipe(given, folder.read_record()))
+            begun = folder.read_record()
+            plan = make_plan(with_its_recipe(given, begun), begun.blueprint)
         else:
             plan = make_plan(given)
             refuse_unused(given, plan.settings, plan.model.blueprint.kind)
@@ -90,7 +91,7 @@ def _train(plan: Plan, curriculum: Curriculum, images: RunImages, run: Run) -> N
     with fabric.autocast():
         sample = sample_source(network, blueprint, curriculum.sources)
         evidence = [gather(network, blueprint, sample, domain) for domain in curriculum.targets]
-    facts = {"steps": plan.steps, "chosen_step": step}
+    facts = {"steps": plan.steps, "chosen_step": step, "warnings": list(images.warnings)}
     timing = {"training_seconds": progress.seconds, "step_seconds": progress.step_seconds}
     write_lines(folder.metrics, progress.metrics)
     history = History(facts | timing, progress.metrics, before, images.skipped)

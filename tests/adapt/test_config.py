@@ -118,3 +118,10 @@ def test_every_setting_is_described_and_says_what_a_resume_does_with_it():
     assert all(field.description for field in Settings.model_fields.values())
     names = [name for use in ("checked", "restored", "free") for name in settings_that_are(use)]
     assert sorted(names) == sorted(Settings.model_fields)
+
+
+def test_a_tilde_is_the_home_folder_in_every_path(monkeypatch):
+    monkeypatch.setenv("HOME", "/home/ada")
+    paths = ("source", "target", "out", "eval", "weights", "backbone")
+    settings = Settings(**dict.fromkeys(paths, "~/x")).model_dump(mode="json")
+    assert [settings[name] for name in paths] == [["/home/ada/x"]] * 2 + ["/home/ada/x"] * 4

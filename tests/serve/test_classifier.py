@@ -116,6 +116,6 @@ def test_a_containers_quota_limits_the_cores(
     (tmp_path / "cpu").mkdir()
     for name, text in files.items():
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(machine, "CGROUP", tmp_path)
+    monkeypatch.setattr("adapt.images.cores.CGROUP", tmp_path)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(16), raising=False)
     assert machine.usable_cores() == cores

@@ -4,8 +4,9 @@ import io
 import pytest
 
 from adapt import InputError
-from adapt.assessment.check_sheet import read_sheet, sheet_content
+from adapt.assessment.check_sheet import sheet_content
 from adapt.evaluate import evaluate
+from adapt.images import scan_evaluation
 
 CLASSES = ["007", "=sum", "Öl, roh"]
 SAVINGS = {
@@ -36,7 +37,7 @@ def test_a_sheet_reads_the_same_however_it_was_saved(tmp_path, saving, delimiter
     (tmp_path / "c.csv").write_bytes(
         SAVINGS[saving](filled(tmp_path, ["7", "Yes", "", " öl, roh "], delimiter))
     )
-    found = read_sheet(tmp_path / "c.csv", CLASSES)
+    found = scan_evaluation(tmp_path / "c.csv", CLASSES)
     assert found.labels == [0, 1, 2] and found.paths == [str(tmp_path / f"ä {n}.png") for n in (0, 1, 3)]
 
 
@@ -46,7 +47,7 @@ def test_names_are_no_formulas():
 
 def test_a_class_named_like_a_confirmation_means_the_class(tmp_path):
     (tmp_path / "c.csv").write_text(filled(tmp_path, ["ok", "yes"]))
-    assert read_sheet(tmp_path / "c.csv", ["=sum", "ok"]).labels == [1, 0]
+    assert scan_evaluation(tmp_path / "c.csv", ["=sum", "ok"]).labels == [1, 0]
 
 
 @pytest.mark.parametrize(
@@ -55,7 +56,7 @@ def test_a_class_named_like_a_confirmation_means_the_class(tmp_path):
 def test_a_sheet_without_usable_labels_is_explained(tmp_path, labels, message):
     (tmp_path / "c.csv").write_text(filled(tmp_path, labels))
     with pytest.raises(InputError, match=message):
-        read_sheet(tmp_path / "c.csv", CLASSES)
+        scan_evaluation(tmp_path / "c.csv", CLASSES)
 
 
 def test_a_runs_own_sheet_gives_the_accuracy_of_its_answered_rows(trained, tmp_path):

@@ -1,20 +1,26 @@
+import io
 import os
 import struct
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 import pytest
+import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageFile
+from pydicom import uid
 
 from adapt.images import Header, ImageError, ImageTooLarge, Limits, PixelSpec, decode, probe
 from tests.image_variants import clean_picture, encode, png_bytes, variants
+from tests.scientific_variants import dicom
 
-# Pillow warns about the metadata that these tests damage.
-pytestmark = pytest.mark.filterwarnings("ignore:::PIL")
+# The libraries warn about the metadata that these tests damage.
+pytestmark = pytest.mark.filterwarnings("ignore:::PIL", "ignore:::pydicom")
 
 SPEC = PixelSpec(16, 3)
 SMALL = Limits(pixels=1_000_000, bytes=1_000_000)
@@ -34,14 +40,14 @@ with exit_on_input_error():
 def damaged_files(draw):
     data = bytearray(variants()[draw(st.sampled_from(list(variants())))].data)
     # Most of what a parser decides, it decides on the header.
-    places = st.integers(0, 200) | st.integers(0, len(data))
+    places = st.integers(0, 200) | st.integers(0, 700) | st.integers(0, len(data))
     edits = st.tuples(places, st.binary(min_size=1, max_size=4), st.sampled_from([0, 0, 0, -1, 1]))
     for place, patch, shift in draw(st.lists(edits, min_size=1, max_size=4)):
         data[place : place + len(patch) + shift] = patch
     return bytes(data[: draw(st.none() | places)])
 
 
-@settings(max_examples=600, derandomize=True, database=None, deadline=None)
+@settings(max_examples=900, derandomize=True, database=None, deadline=None)
 @given(damaged_files())
 def test_a_damaged_image_gives_pixels_or_our_own_error(data):
     try:
@@ -132,6 +138,53 @@ def test_a_small_tiff_with_huge_tiles_is_refused():
         data = data.replace(struct.pack("<H", 60000 + tag), struct.pack("<H", tag), 1)
     with pytest.raises(ImageTooLarge, match="16,384 x 16,384"):
         decode(data, SPEC, SMALL)
+
+
+def huge_headers():
+    values, files = np.zeros((64, 96), "u2"), {name: variant.data for name, variant in variants().items()}
+
+    def raised(data, layout):
+        assert struct.pack(layout, 96, 64) in data
+        return data.replace(struct.pack(layout, 96, 64), struct.pack(layout, 60_000, 60_000))
+
+    for data in (files["tiff-float64"], files["tiff-big-and-big-endian"]):
+        with tifffile.TiffFile(file := io.BytesIO(data)) as opened:
+            for tag in ("ImageWidth", "ImageLength"):
+                opened.pages.first.tags[tag].overwrite(60_000)
+        yield file.getvalue()
+    yield raised(files["tiff-jpeg-2000"], ">II")  # only in the compressed data
+    yield png_bytes(60_000, 60_000, depth=16)
+    yield from (raised(files[name], ">II") for name in ("jp2", "j2k", "jp2-12-bit"))
+    for syntax in (uid.ExplicitVRLittleEndian, uid.DeflatedExplicitVRLittleEndian, uid.RLELossless):
+        yield dicom(values, syntax, Rows=60_000, Columns=60_000)
+
+
+def test_each_decoder_refuses_a_huge_header_at_once():
+    for data in huge_headers():
+        started = time.process_time()
+        with pytest.raises(ImageTooLarge, match="60,000 x 60,000"):
+            decode(data, SPEC)
+        assert time.process_time() - started < 1
+
+
+def test_compressed_pixels_larger_than_their_dicom_header_says_are_not_decoded():
+    data = dicom(np.zeros((64, 96), "u2"), uid.JPEGLSLossless, imagecodecs.jpegls_encode, Rows=8, Columns=8)
+    with pytest.raises(ImageError, match="another size"):
+        decode(data, SPEC)
+
+
+@pytest.mark.parametrize("name", ["jpeg-no-end", "jpeg-no-end-progressive", "jpeg-no-end-restarts"])
+def test_a_jpeg_cut_at_any_marker_or_before_zeros_is_refused(name):
+    data = variants()[name].data
+    ends = [end for end in range(len(data) - 1) if data[end] == 0xFF and data[end + 1]]
+    for cut in (*(data[:end] for end in ends), data[:-20], data[:-200] + bytes(20)):
+        with pytest.raises(ImageError):
+            decode(cut, SPEC)
+
+
+def test_jpeg_xl_is_named():
+    with pytest.raises(ImageError, match="JPEG XL is not read"):
+        decode(imagecodecs.jpegxl_encode(np.asarray(clean_picture())), SPEC)
 
 
 def test_a_thin_strip_is_refused_for_its_length():

@@ -12,6 +12,8 @@ from PIL.JpegImagePlugin import JpegImageFile
 from adapt.images import Header, PixelSpec, decode, probe
 from tests.image_variants import STORED_AS, clean_picture, encode, encode_turned, variants
 
+pytestmark = pytest.mark.filterwarnings("ignore:::PIL")  # about the metadata that some variants damage
+
 COLOUR, GREY = PixelSpec(32, 3), PixelSpec(28, 1)
 
 
@@ -149,6 +151,10 @@ def test_an_impossible_spec_is_refused(size, channels):
         PixelSpec(size, channels)
 
 
-def test_importing_the_package_leaves_torch_out():
-    script = "import sys, adapt.images; sys.exit('torch' in sys.modules)"
-    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[3], check=True)
+def test_an_ordinary_image_needs_neither_torch_nor_the_scientific_readers():
+    script = (
+        "import sys; from adapt.images import *; decode(sys.stdin.buffer.read(), PixelSpec(8, 3)); "
+        "sys.exit(bool({'torch', 'tifffile', 'imagecodecs', 'pydicom'} & set(sys.modules)))"
+    )
+    root = Path(__file__).parents[3]
+    subprocess.run([sys.executable, "-c", script], input=variants()["tiff"].data, cwd=root, check=True)

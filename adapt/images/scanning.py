@@ -1,0 +1,139 @@
+"""From what the user names, a folder or a table of labels, to a list of images. None is decoded."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from adapt.errors import InputError, listed
+from adapt.images.folders import Groups, LabelledFolder, class_folders, refuse_parts
+from adapt.images.formats import FORMAT_NAMES
+from adapt.images.label_files import LabelFile, find_label_file, has_table
+from adapt.images.tables import read_table
+from adapt.images.walking import Warn, find_images, print_warning
+
+Folder = str | os.PathLike[str]
+
+
+def scan_images(folder: Folder, warn: Warn = print_warning) -> list[str]:
+    """Every image in a tree, in an order that depends only on their names."""
+    return [path for paths in _find_some_images(os.fspath(folder), warn).values() for path in paths]
+
+
+def scan_labelled(folder: Folder, warn: Warn = print_warning) -> LabelledFolder:
+    """The images of a folder with one folder per class, of a table of labels, or of a folder with a table."""
+    found = _labels_of(os.fspath(folder), warn)
+    return found.with_own_classes(warn) if isinstance(found, LabelFile) else found
+
+
+def scan_source(folder: Folder, warn: Warn = print_warning) -> LabelledFolder:
+    """Like `scan_labelled`, for images to train on."""
+    found = scan_labelled(folder, warn)
+    if len(found.classes) < 2:
+        raise InputError(
+            f"'{os.fspath(folder)}' has only one class, '{found.classes[0]}', and training needs at least "
+            "two; add images of another class, or give the folder that directly holds the class folders"
+        )
+    return found
+
+
+def scan_evaluation(folder: Folder, classes: list[str], warn: Warn = print_warning) -> LabelledFolder:
+    """Like `scan_labelled`, with a model's classes, of which the images may lack some."""
+    found = _labels_of(os.fspath(folder), warn)
+    if isinstance(found, LabelFile):
+        return found.with_classes(classes, warn)
+    return LabelledFolder(classes, found.paths, labels_by_name(found, classes, folder))
+
+
+def labels_by_name(found: LabelledFolder, classes: list[str], folder: Folder) -> list[int]:
+    """A folder's labels as positions in `classes`."""
+    if unknown := [name for name in found.classes if name not in classes]:
+        raise InputError(
+            f"'{folder}' has the class '{unknown[0]}', which the model lacks; rename or remove that folder. "
+            f"The model's classes are: {listed(classes, 20)}"
+        )
+    positions = [classes.index(name) for name in found.classes]
+    return [positions[label] for label in found.labels]
+
+
+def scan_apart(
+    source: str, targets: list[str], scan: Callable[[str, Warn], LabelledFolder], warn: Warn
+) -> LabelledFolder:
+    """Scan a source that shares no image with a target. By a table, it may name those of one subfolder."""
+    try:
+        found = scan(source, warn)
+    except InputError:
+        for target in targets:
+            if os.path.isdir(source) and not has_table(source):
+                check_apart(source, target)  # which is then the cause
+        raise
+    for target in targets:
+        if not any(_holds(target, folder or os.curdir) for folder in set(map(os.path.dirname, found.paths))):
+            continue
+        if os.path.isfile(source):
+            raise InputError(
+                f"the target '{target}' holds images that '{source}' labels, so the two would be mixed; "
+                "keep the labelled and the unlabelled images in separate folders, side by side"
+            )
+        check_apart(source, target)
+    return found
+
+
+def check_apart(source: Folder, target: Folder) -> None:
+    """Refuse a source and a target of which one holds the other."""
+    source, target = os.fspath(source), os.fspath(target)
+    in_source, in_target = _holds(source, target), _holds(target, source)
+    if in_source and in_target:
+        cause = f"the source '{source}' and the target '{target}' are the same folder"
+    elif in_source:
+        cause = f"the target '{target}' is inside the source '{source}', so its images would get labels"
+    elif in_target:
+        cause = f"the source '{source}' is inside the target '{target}', so the two would be mixed"
+    else:
+        return
+    raise InputError(
+        f"{cause}; keep the labelled and the unlabelled images in separate folders, side by side"
+    )
+
+
+def _labels_of(root: str, warn: Warn) -> LabelledFolder | LabelFile:
+    if os.path.isfile(root):
+        return LabelFile(read_table(Path(root)))
+    groups = _find_some_images(root, warn)
+    images = [path for paths in groups.values() for path in paths]
+    try:
+        by_folder = class_folders(root, groups)
+        refuse_parts(root, groups)
+    except InputError:
+        if found := find_label_file(root, images, beside=True):
+            return found
+        raise
+    lone_folder = len(by_folder.classes) == 1
+    try:
+        found = find_label_file(root, images, beside=lone_folder)
+    except InputError as error:
+        warn(f"the folders in '{root}' are taken for the classes, since {error}")
+        return by_folder
+    if found is None or found.agrees_with(by_folder):
+        return by_folder
+    if (found.table.says_labels or lone_folder) and not found.uses_any(by_folder.classes):
+        return found
+    warn(
+        f"the folders in '{root}' are taken for the classes, though '{found.table.path}' labels their images "
+        "otherwise; to use that file, give it in place of the folder"
+    )
+    return by_folder
+
+
+def _find_some_images(root: str, warn: Warn) -> Groups:
+    groups = find_images(root, warn)
+    if not any(groups.values()):
+        raise InputError(f"the folder '{root}' holds no images; give one with any of {FORMAT_NAMES}")
+    return groups
+
+
+def _holds(outer: str, inner: str) -> bool:
+    if not (os.path.exists(outer) and os.path.exists(inner)):
+        return False  # scanning has the better message for this
+    real = Path(os.path.realpath(inner))
+    # By identity, since on macOS and Windows two spellings can name one folder.
+    return any(folder.samefile(outer) for folder in (real, *real.parents))

@@ -1,0 +1,97 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from adapt.data import decoded, pixel_cache
+from adapt.data.collection import collect
+from adapt.data.rows import RowCache
+from adapt.images import InputError, PixelSpec, decode, scan_images
+
+SPEC = PixelSpec(40, 1)
+
+# Both wait until both have started, so that they meet at the cache.
+COUNTED_COLLECT = """
+import sys
+from adapt.data import collection, decoded, rows
+from adapt.images import PixelSpec, decode, scan_images
+decoded.decode = lambda path, spec: (sys.stdout.write(path + "\\n"), decode(path, spec))[1]
+print("ready", flush=True)
+input()
+paths = scan_images(sys.argv[1])
+print(collection.collect(sys.argv[1], paths, PixelSpec(40, 1), rows.RowCache(0)).fingerprint)
+"""
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("DWT_MEC_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(pixel_cache, "_in_use", set())
+    return tmp_path / "cache"
+
+
+@pytest.fixture
+def decodings(monkeypatch):
+    seen = []
+    monkeypatch.setattr(decoded, "decode", lambda path, spec: seen.append(path) or decode(path, spec))
+    return seen
+
+
+def read(folder, spec=SPEC):
+    return collect(folder, scan_images(folder), spec, RowCache())
+
+
+def test_two_processes_decode_each_image_once(shift, pytestconfig):
+    options = {
+        "stdin": subprocess.PIPE,
+        "stdout": subprocess.PIPE,
+        "text": True,
+        "cwd": pytestconfig.rootpath,
+    }
+    command = [sys.executable, "-c", COUNTED_COLLECT, shift.source]
+    both = [subprocess.Popen(command, **options) for _ in range(2)]
+    assert [process.stdout.readline() for process in both] == ["ready\n"] * 2
+    for process in both:
+        print(file=process.stdin, flush=True)
+    first, second = (process.communicate()[0].splitlines() for process in both)
+    assert first.pop() == second.pop() == read(shift.source).fingerprint
+    assert sorted(first + second) == sorted(scan_images(shift.source))
+
+
+def test_pixels_are_kept_until_a_file_the_spec_or_the_cache_changes(tmp_path, cache, decodings):
+    (folder := tmp_path / "images").mkdir()
+    (folder / "a.png").write_text("404")
+    Image.new("L", (4, 4), 7).save(folder / "b.png")
+    first, again = read(folder), read(folder)
+    assert len(decodings) == 2 and (again.fingerprint, again.skipped) == (first.fingerprint, first.skipped)
+    next(cache.glob("pixels/*.pixels")).write_bytes(bytes(1600))
+    assert read(folder).fingerprint == first.fingerprint
+    assert read(folder, PixelSpec(8, 3)).pixels.take([0]).shape == (1, 8, 8, 3)
+    Image.new("L", (5, 5), 9).save(folder / "b.png")
+    assert np.all(read(folder).pixels.take([0]).numpy() == 9)
+
+
+def test_the_least_recently_used_go_when_the_bound_is_reached(shift, cache, decodings, monkeypatch):
+    monkeypatch.setenv("DWT_MEC_CACHE_GIGABYTES", "0.00045")  # two of these entries
+    for size in (38, 39, 38, 40):
+        read(shift.source, PixelSpec(size, 1))
+        pixel_cache._trim_at_exit()
+    assert sorted(path.stat().st_size for path in cache.glob("pixels/*.pixels")) == [120 * 38**2, 120 * 40**2]
+    assert len(decodings) == 3 * 120
+
+
+def test_what_is_past_the_bound_lasts_only_as_long_as_the_process(shift, cache, monkeypatch):
+    monkeypatch.setenv("DWT_MEC_CACHE_GIGABYTES", "0")
+    assert len(read(shift.test)) == 45
+    pixel_cache._trim_at_exit()
+    assert not any(path.stat().st_size for path in cache.glob("pixels/*"))
+    monkeypatch.setenv("DWT_MEC_CACHE_GIGABYTES", "lots")
+    with pytest.raises(InputError, match="number of gigabytes"):
+        read(shift.test)
+
+
+def test_a_cache_that_cannot_be_written_only_costs_time(shift, cache, capsys):
+    cache.touch()
+    assert len(read(shift.test)) == 45 and "image cache cannot be used" in capsys.readouterr().err
