@@ -7,32 +7,50 @@ from contextlib import contextmanager
 
 import onnx
 import torch
+from onnxscript import ir, optimizer
 from torch import Tensor, nn
 
+from export.attention import drop_empty_masks, has_plain_attention, without_attention_maps
 from serve.model_card import INPUT
 
-OPSET = 20
+# CUDA gets the kernels of a new opset late, so only a graph that gains by it takes the newer one.
+OPSET, OPSET_WITH_ATTENTION = 20, 23
 
 
 def to_graph(module: nn.Module, pixels: Tensor, outputs: list[str]) -> onnx.ModelProto:
     """`outputs` names the module's first outputs; any others are dropped."""
+    module = _FirstOutputs(module, len(outputs)).eval().to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
+    without_attention_maps(module)
     with quietly():
         program = torch.onnx.export(
-            _FirstOutputs(module, len(outputs)).eval().to(memory_format=torch.contiguous_format),  # type: ignore[call-overload]
+            module,
             (pixels[:1].repeat(2, 1, 1, 1),),  # an example of one would fix the batch size at one
             input_names=[INPUT],
             output_names=outputs,
             dynamic_shapes=({0: torch.export.Dim("N")},),
-            opset_version=OPSET,
+            opset_version=OPSET_WITH_ATTENTION if has_plain_attention(module, pixels) else OPSET,
             verbose=False,
         )
     assert program is not None
+    _cast_first(program.model.graph)
+    drop_empty_masks(program.model.graph)
+    optimizer.remove_unused_nodes(program.model)
     model = program.model_proto
     # The exporter's notes hold stack traces, with the paths of the machine that ran it.
     graph = model.graph
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
         del part.metadata_props[:]
     return model
+
+
+def _cast_first(graph: ir.Graph) -> None:
+    """TensorRT takes uint8 only into a Cast, so the batch size is read from the Cast's result too."""
+    readers = list(graph.inputs[0].uses())
+    (cast,) = (node for node, _ in readers if node.op_type == "Cast")
+    for node, position in readers:
+        if node is not cast:
+            node.replace_input_with(position, cast.outputs[0])
+    graph.sort()
 
 
 @contextmanager

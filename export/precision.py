@@ -11,6 +11,7 @@ from onnxruntime.transformers.float16 import convert_float_to_float16
 from onnxruntime.transformers.onnx_model import OnnxModel
 
 from export.graph import quietly
+from export.smoothing import smooth
 from serve.model_card import INPUT
 
 CALIBRATION_BATCH = 8
@@ -28,12 +29,14 @@ def to_fp16(source: Path, destination: Path) -> None:
 
 def to_int8(source: Path, destination: Path, pixels: np.ndarray) -> None:
     """Convolutions get fixed ranges, calibrated on `pixels`. Transformers find theirs on each call."""
-    graph = onnx.load(source).graph
+    model = onnx.load(source)
+    graph = model.graph
     # Weights of seven bits cannot overflow the integer kernels of processors without VNNI.
     weights = {"per_channel": True, "reduce_range": True, "weight_type": quantization.QuantType.QInt8}
     with quietly(), contextlib.redirect_stdout(io.StringIO()):
         if _weight_count(graph, "MatMul") > _weight_count(graph, "Conv"):
-            quantization.quantize_dynamic(source, destination, op_types_to_quantize=["MatMul"], **weights)
+            smooth(model, pixels)
+            quantization.quantize_dynamic(model, destination, op_types_to_quantize=["MatMul"], **weights)
         else:
             quantization.quantize_static(
                 source,

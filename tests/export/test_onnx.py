@@ -65,8 +65,12 @@ def test_each_recipe_of_the_paper_trains_exports_and_serves(shift, few, tmp_path
 
 def test_a_frozen_backbone_exports_with_its_whitening_inside_the_classifier(frozen, few, tmp_path):
     assert export_onnx(frozen, tmp_path / "model.onnx")["difference"] < 1e-4
-    last = [node.op_type for node in onnx.load(tmp_path / "model.onnx").graph.node][-4:]
+    nodes = onnx.load(tmp_path / "model.onnx").graph.node
+    last = [node.op_type for node in nodes][-4:]
     assert sorted(last) == ["Gather", "Gemm", "Gemm", "Softmax"]  # class token, classifier, drift signature
+    # What the GPU's providers need: uint8 only into a Cast, and attention whole, with no mask.
+    assert [node.op_type for node in nodes if "image" in node.input] == ["Cast"]
+    assert [(len(node.input), len(node.output)) for node in nodes if node.op_type == "Attention"] == [(3, 1)]
     assert_served_as_evaluated(frozen, tmp_path / "model.onnx", few)
 
 
@@ -96,7 +100,7 @@ def test_a_moved_run_exports_a_file_that_stands_alone(trained, shift, tmp_path, 
 
 @pytest.mark.parametrize(
     ("run", "precision", "size_ratio"),
-    [("trained", "fp16", 0.55), ("trained", "int8", 0.4), ("frozen", "int8", 0.8)],
+    [("trained", "fp16", 0.55), ("trained", "int8", 0.4), ("frozen", "int8", 0.8), ("frozen", "fp16", 0.8)],
 )
 def test_fewer_bits_give_a_smaller_file_with_the_same_labels(
     request, shift, tmp_path, run, precision, size_ratio

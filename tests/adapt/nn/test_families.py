@@ -57,7 +57,9 @@ def test_a_family_gives_its_published_features_and_trains_and_exports(family, sh
     assert backbone.image_size == SIDE and (found - wanted).norm() < 1e-4 * wanted.norm()
     assert not [name for name in load_run(run).model.state_dict() if "text" in name]
     assert export_onnx(run, tmp_path / "model.onnx")["difference"] < 1e-4
-    assert not [node for node in onnx.load(tmp_path / "model.onnx").graph.node if "Random" in node.op_type]
+    operators = [node.op_type for node in onnx.load(tmp_path / "model.onnx").graph.node]
+    assert not [name for name in operators if "Random" in name]
+    assert family == "mobilevit" or operators.count("Softmax") == 1  # any other would be unfused attention
 
 
 @pytest.mark.parametrize("family", ["clip", "siglip", "siglip2", "mae", "ijepa"])
