@@ -2,13 +2,16 @@
 
 import ipaddress
 import multiprocessing
+import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
 from adapt.images import InputError
 from serve.classifier import Classifier
 from serve.devices import Device
+from serve.machine import has_nvidia_gpu
 from serve.settings import BUNDLED_MODEL, Settings, variable
 
 
@@ -19,11 +22,20 @@ def check_bundled_model() -> None:
 
 
 def check_model(settings: Settings) -> None:
-    if settings.device in ("auto", "cpu"):
+    """If the GPU's libraries crash under device `auto`, the workers are told to take the CPU."""
+    if settings.device == "cpu" or (settings.device == "auto" and not has_nvidia_gpu()):
         return _load(settings.model, "cpu")
     # A process keeps its CUDA context for life, and this one only supervises the workers.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as child:
-        child.submit(_load, settings.model, settings.device).result()
+    try:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as child:
+            child.submit(_load, settings.model, settings.device).result()
+    except BrokenProcessPool:  # cuDNN aborts the process when a part of it is missing
+        problem = "the GPU's libraries crashed on this model. Install `onnxruntime-gpu[cuda,cudnn]` again"
+        if settings.device != "auto":
+            raise InputError(f"{problem}, or use device cpu.") from None
+        _load(settings.model, "cpu")
+        print(f"warning: running on the CPU, since {problem}.", file=sys.stderr)
+        os.environ[variable("device")] = "cpu"
 
 
 def warn_if_exposed(host: str, settings: Settings) -> None:

@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from adapt.images import InputError
 from serve.devices import Device
 from serve.machine import has_nvidia_gpu
@@ -39,6 +41,12 @@ def cpu_session(path: Path, threads: int) -> "InferenceSession":
 
 def gpu_session(path: Path, card: ModelCard, device: Device, threads: int) -> "InferenceSession":
     """A session that really runs on the GPU, or an `InputError` that says why there is none."""
+    if card.precision == "int8":
+        # CUDA lacks the operators of such a file, and TensorRT rejects its zero points.
+        raise InputError(
+            f"{path} is an int8 model, which only the CPU runs well. Use device cpu, or export it with "
+            f"--precision fp16 for device {device}."
+        )
     if not has_nvidia_gpu():
         raise InputError(
             f"device {device} needs an NVIDIA GPU and its driver, and found none. Use device cpu."
@@ -50,13 +58,15 @@ def gpu_session(path: Path, card: ModelCard, device: Device, threads: int) -> "I
         runtime.preload_dlls()
     try:
         session = _session(runtime, path, providers, threads)
-    except Exception as error:
-        reason = _gist(error)
-    else:
         # A provider whose libraries are missing is dropped without an exception.
         if session.get_providers()[0] == wanted:
+            # cuDNN loads at the first convolution, and memory runs out at the largest batch.
+            shape = MAX_BATCH, card.image_size, card.image_size, card.channels
+            session.run(None, {INPUT: np.zeros(shape, np.uint8)})
             return session
         reason = "its libraries did not load"
+    except Exception as error:
+        reason = _gist(error)
     libraries = "TensorRT and " if wanted == TENSORRT else ""
     raise InputError(
         f"{wanted} cannot start ({reason}). Install {libraries}`onnxruntime-gpu[cuda,cudnn]`, "
@@ -77,7 +87,6 @@ def gpu_providers(card: ModelCard, device: Device) -> list[Provider]:
         "trt_profile_opt_shapes": f"{INPUT}:{MAX_BATCH // 4}x{image}",
         "trt_profile_max_shapes": f"{INPUT}:{MAX_BATCH}x{image}",
         "trt_fp16_enable": str(card.precision == "fp16"),
-        "trt_int8_enable": str(card.precision == "int8"),
     }
     return [(TENSORRT, options), *providers]
 

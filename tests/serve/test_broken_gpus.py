@@ -1,0 +1,71 @@
+"""A GPU whose session starts, and then fails at its first run, as it does when cuDNN is missing."""
+
+import os
+from pathlib import Path
+
+import httpx
+import pytest
+
+from adapt.images import InputError
+from benchmarks.serving.servers import free_port, our_server
+from serve import classifier
+from serve.classifier import Classifier
+from serve.sessions import CPU
+from serve.settings import PROJECT_ROOT
+from tests.serve.clients import command
+from tests.serve.tiny_model import card, write_model
+
+SITECUSTOMIZE = """
+import os
+import serve.machine
+
+serve.machine.has_nvidia_gpu = lambda: True
+from serve import sessions
+
+def fail():
+    raise RuntimeError("cuDNN is unavailable")
+
+class Broken:
+    def get_providers(self):
+        return [sessions.CUDA]
+
+    def run(self, *_):
+        {failure}
+
+def session(runtime, path, providers, threads, real=sessions._session):
+    runtime.preload_dlls = lambda: None
+    return Broken() if providers[0][0] == sessions.CUDA else real(runtime, path, providers, threads)
+
+sessions._session = session
+"""
+FAILURES = {"fail()": "cuDNN is unavailable", "os._exit(134)": "libraries crashed"}
+
+
+@pytest.fixture(params=FAILURES)
+def broken(request: pytest.FixtureRequest, tmp_path: Path) -> tuple[str, str]:
+    """A PYTHONPATH under which every process has that GPU, and the words that tell of it."""
+    (tmp_path / "sitecustomize.py").write_text(SITECUSTOMIZE.format(failure=request.param))
+    return os.pathsep.join(map(str, (tmp_path, PROJECT_ROOT))), FAILURES[request.param]
+
+
+def test_cuda_by_name_ends_with_one_line(model: Path, broken: tuple[str, str]) -> None:
+    result = command("serve", model, "--port", free_port(), "--device", "cuda", PYTHONPATH=broken[0])
+    (line,) = result.stderr.splitlines()
+    assert result.returncode == 2 and broken[1] in line
+
+
+def test_auto_serves_on_the_cpu_and_says_why(model: Path, broken: tuple[str, str]) -> None:
+    with our_server(model, DWT_MEC_WORKERS="1", PYTHONPATH=broken[0]) as server:
+        assert httpx.get(f"{server.url}/info", trust_env=False).json()["provider"] == CPU
+        assert broken[1] in server.log.read_text()
+
+
+def test_int8_stays_on_the_cpu(
+    tmp_path: Path, monkeypatch: pytest.MonkeyPatch, caplog: pytest.LogCaptureFixture
+) -> None:
+    monkeypatch.setattr(classifier, "has_nvidia_gpu", lambda: True)
+    model = write_model(tmp_path / "model.onnx", card(precision="int8").to_metadata())
+    assert Classifier(model, "auto").provider == CPU and "int8" in caplog.text
+    for device in ("cuda", "tensorrt"):
+        with pytest.raises(InputError, match=r"is an int8 model.*--precision fp16"):
+            Classifier(model, device)
