@@ -3,16 +3,18 @@
 import argparse
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from adapt.nn.backbones import Backbone
-from adapt.nn.convert import convert
+from adapt.nn.convert import convert, fix_first_layers
 from adapt.nn.losses import mec_loss
-from adapt.nn.small import SMALL_NETWORKS
 from adapt.nn.whitening import DomainWhitening, split_batch, whitening_layers
+from adapt.recipes import RECIPES
 from adapt.training.hardware import choose_device, fastest_precision, tuned_for_speed
 from benchmarks.reference import whiten_by_the_equations
 from export.verification import interleaved_seconds
@@ -27,15 +29,17 @@ LAYER_SHAPES = [(60, 64, 64, 64), (60, 64, 32, 32), (24, 256, 56, 56)]
 CLASSES = 10
 
 
-def make_step(name: str, whiten: bool, device: torch.device, precision: str) -> Callable[[], None]:
-    """Forward, both losses, backward and AdamW on 3m images, channels-last."""
-    backbone, count, _ = NETWORKS[name]
+def make_step(
+    backbone: Backbone, count: int, whiten: bool, device: torch.device, precision: str, fixed_share: float = 0
+) -> Callable[[], None]:
+    """Forward, both losses, backward and AdamW on 3m images, channels-last. `count` is m."""
     torch.manual_seed(0)
     network = nn.Sequential(backbone.build(), nn.LazyLinear(CLASSES))
     images = torch.randn(3 * count, backbone.channels, backbone.image_size, backbone.image_size)
     network(images[:2])
     if whiten:
-        convert(network, images[:4], whitened_layers=2 if name in SMALL_NETWORKS else None)
+        convert(network, images[:4], whitened_layers=2 if backbone.library == "small" else None)
+        fix_first_layers(network, fixed_share)
         for layer in whitening_layers(network):
             layer.shares = (1, 2)
     network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
@@ -54,6 +58,28 @@ def make_step(name: str, whiten: bool, device: torch.device, precision: str) -> 
         _wait_for(device)
 
     return step
+
+
+def resnet18_operations(device: torch.device) -> list[int]:
+    """In a step with BatchNorm, with whitening, and with whitening and the recipe's fixed layers."""
+    backbone, counts = Backbone(library="timm", name="resnet18", image_size=64), []
+    for whiten, fixed_share in ((False, 0.0), (True, 0.0), (True, RECIPES["cnn"]["fixed_share"])):
+        step = make_step(backbone, 2, whiten, device, "fp32", fixed_share)
+        step()  # the first one also sets up the optimizer
+        with _Operations() as operations:
+            step()
+        counts.append(operations.count)
+    return counts
+
+
+class _Operations(TorchDispatchMode):
+    """Counts all but views, which launch nothing."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += not func.is_view
+        return func(*args, **kwargs or {})
 
 
 def peak_bytes(step: Callable[[], None], device: torch.device) -> int:
@@ -99,21 +125,30 @@ def _wait_for(device: torch.device) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of: layer, {', '.join(NETWORKS)} (default: all)")
+    parser.add_argument(
+        "parts", nargs="*", help=f"any of: layer, operations, {', '.join(NETWORKS)} (default: all)"
+    )
     parser.add_argument("--device", choices=["auto", "cpu", "cuda"], default="auto")
     flags = parser.parse_args()
-    device, parts = choose_device(flags.device), flags.parts or [*NETWORKS, "layer"]
+    device, parts = choose_device(flags.device), flags.parts or [*NETWORKS, "layer", "operations"]
     precisions = list(dict.fromkeys(["fp32", fastest_precision(device)]))
     print(f"{device}, {torch.get_num_threads()} threads\n")
     with tuned_for_speed():
         print("| Network | Precision | BatchNorm step | Time ratio | Memory ratio |\n" + "| --- " * 5 + "|")
-        for name, precision in itertools.product([part for part in parts if part != "layer"], precisions):
-            steps = [make_step(name, whiten, device, precision) for whiten in (True, False)]
+        for name, precision in itertools.product([part for part in parts if part in NETWORKS], precisions):
+            steps = [make_step(*NETWORKS[name][:2], whiten, device, precision) for whiten in (True, False)]
             ours, plain = interleaved_seconds(steps, NETWORKS[name][2])
             memory = peak_bytes(steps[0], device) / peak_bytes(steps[1], device)
             print(
                 f"| {name} | {precision} | {1e3 * plain:.0f} ms | {ours / plain:.2f} | {memory:.2f} |",
                 flush=True,
+            )
+        if "operations" in parts:
+            counts = resnet18_operations(device)
+            print(
+                "\nOperations in a ResNet-18 step: {} plain, {} whitened, {} with fixed layers".format(
+                    *counts
+                )
             )
         if "layer" in parts:
             print("\n| Shape | Precision | Times faster than the equations | Time over BatchNorm's |")

@@ -2,7 +2,10 @@
 
 A block-diagonal matrix is held as its blocks, [groups, g, g]. Matrix units are idle on blocks as small as
 4 x 4, so neighbouring blocks are packed into wider tiles whose extra entries are zero or ignored.
+`parts` are the rows of the batch that belong to each domain.
 """
+
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
@@ -13,51 +16,50 @@ WIDEST_PRODUCT_TILE, WIDEST_KERNEL_TILE = 16, 48  # the fastest with AVX-512
 WIDEST_CPU_KERNEL_TILE = 8 if torch.backends.cpu.get_cpu_capability() == "AVX2" else WIDEST_KERNEL_TILE
 
 
-def channel_sums(batch: Tensor) -> Tensor:
-    """[N, C, H, W] -> [C], in at least float32."""
-    return _widened(batch.sum((2, 3))).sum(0)
+def channel_sums(batch: Tensor, parts: Sequence[slice]) -> Tensor:
+    """[N, C, H, W] -> [parts, C], in at least float32."""
+    per_image = _widened(batch.sum((2, 3)))
+    return torch.stack([per_image[part].sum(0) for part in parts])
 
 
-def block_products(left: Tensor, right: Tensor, group_size: int) -> Tensor:
-    """The blocks of the sum over images and pixels of left rightᵀ, in at least float32."""
-    channels = left.shape[1]
-    width = _tile_width(channels, group_size, WIDEST_PRODUCT_TILE)
-    if left.element_size() < 4:
-        # 16-bit products are slow on strided tiles. Rounding per image, then adding, keeps them accurate.
-        tiles = (left.flatten(2) @ right.flatten(2).mT).unsqueeze(1)
-    elif left.stride(1) == 1:
-        left, right = (x.transpose(0, 1).reshape(channels // width, width, -1) for x in (left, right))
-        tiles = (left @ right.mT).unsqueeze(0)
-    else:
-        left, right = (x.reshape(len(x), channels // width, width, -1) for x in (left, right))
-        tiles = left @ right.mT
-    return _widened(_diagonal_blocks(tiles, group_size)).sum(0).reshape(-1, group_size, group_size)
+def block_products(left: Tensor, right: Tensor, parts: Sequence[slice], group_size: int) -> Tensor:
+    """The blocks [parts, groups, g, g] of the sum over pixels of left rightᵀ, in at least float32."""
+    products = torch.stack([_block_products(left[part], right[part], group_size) for part in parts])
+    return products.view(len(parts), -1, group_size, group_size)
 
 
-def transform(batch: Tensor, blocks: Tensor, bias: Tensor | None = None) -> Tensor:
-    """Multiply each pixel by the block-diagonal matrix, and add the bias."""
-    kernel = _as_kernel(blocks.to(batch.dtype))
-    bias = None if bias is None else bias.to(batch.dtype)
+def as_kernels(blocks: Tensor, dtype: torch.dtype) -> Tensor:
+    """[..., groups, g, g] as the kernels [..., C, tile width, 1, 1] of grouped convolutions."""
+    *leading, groups, size, _ = blocks.shape
+    width = _tile_width(groups * size, size, WIDEST_CPU_KERNEL_TILE if blocks.is_cpu else WIDEST_KERNEL_TILE)
+    tiles = blocks.new_zeros(*leading, groups * size // width, width, width, dtype=dtype)
+    _diagonal_blocks(tiles, size).copy_(blocks.unflatten(-3, (-1, width // size)))
+    return tiles.view(*leading, -1, width, 1, 1)
+
+
+def transform(batch: Tensor, kernel: Tensor, bias: Tensor | None = None) -> Tensor:
+    """Multiply each pixel by the block-diagonal matrix that `as_kernels` packed, and add the bias."""
     return F.conv2d(batch, kernel, bias, groups=kernel.shape[0] // kernel.shape[1])
 
 
 def times_vector(blocks: Tensor, vector: Tensor) -> Tensor:
-    """[groups, g, g] times [C] -> [C]."""
-    return (blocks * vector.view(len(blocks), 1, -1)).sum(-1).flatten()
+    """[..., groups, g, g] times [..., C] -> [..., C]."""
+    return (blocks * vector.view(*blocks.shape[:-2], 1, -1)).sum(-1).flatten(-2)
 
 
-def outer(left: Tensor, right: Tensor, group_size: int) -> Tensor:
-    """The blocks of left rightᵀ, for two vectors [C]."""
-    return left.view(-1, group_size, 1) * right.view(-1, 1, group_size)
-
-
-def _as_kernel(blocks: Tensor) -> Tensor:
-    """The blocks as the kernel [C, tile width, 1, 1] of a grouped convolution."""
-    groups, size, _ = blocks.shape
-    width = _tile_width(groups * size, size, WIDEST_CPU_KERNEL_TILE if blocks.is_cpu else WIDEST_KERNEL_TILE)
-    tiles = blocks.new_zeros(groups * size // width, width, width)
-    _diagonal_blocks(tiles, size).copy_(blocks.reshape(len(tiles), -1, size, size))
-    return tiles.view(-1, width, 1, 1)
+def _block_products(left: Tensor, right: Tensor, group_size: int) -> Tensor:
+    channels = left.shape[1]
+    width = _tile_width(channels, group_size, WIDEST_PRODUCT_TILE)
+    if left.element_size() < 4:
+        # 16-bit products are slow on strided tiles. Rounding per image, then adding, keeps them accurate.
+        tiles = left.flatten(2) @ right.flatten(2).mT
+    elif left.stride(1) == 1:
+        left, right = (x.transpose(0, 1).reshape(channels // width, width, -1) for x in (left, right))
+        return _diagonal_blocks(left @ right.mT, group_size)
+    else:
+        left, right = (x.reshape(len(x), channels // width, width, -1) for x in (left, right))
+        tiles = left @ right.mT
+    return _diagonal_blocks(tiles, group_size).sum(0, dtype=torch.promote_types(tiles.dtype, torch.float32))
 
 
 def _tile_width(channels: int, group_size: int, widest: int) -> int:

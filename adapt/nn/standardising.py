@@ -15,9 +15,9 @@ class StandardiseDomains(torch.autograd.Function):
     ) -> Tensor:
         y = torch.empty_like(x)
         ctx.eps, ctx.domains = layer.eps, []
-        for domain, part in rows.items():
+        moments = scale.new_empty(len(rows), 2, len(scale))  # each domain's mean, and 1 / deviation
+        for (domain, part), saved in zip(rows.items(), map(tuple, moments), strict=True):
             running = layer.running_mean[domain], layer.running_covariance[domain].view(-1)
-            saved = torch.empty_like(scale), torch.empty_like(scale)
             torch.native_batch_norm(
                 x[part], scale, shift, *running, True, layer.momentum, layer.eps, out=(y[part], *saved)
             )
@@ -35,7 +35,7 @@ class StandardiseDomains(torch.autograd.Function):
             )
             for part, saved in ctx.domains
         ]
-        if len(gradients) == 1:
-            return *gradients[0], None, None
-        dx, d_scale, d_shift = zip(*gradients, strict=True)
-        return torch.cat(dx), torch.stack(d_scale).sum(0), torch.stack(d_shift).sum(0), None, None
+        (dx, *d_parameters), *others = gradients
+        for _, *more in others:
+            torch._foreach_add_(d_parameters, more)
+        return torch.cat([each[0] for each in gradients]) if others else dx, *d_parameters, None, None

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from adapt.nn import blocks
+from adapt.nn.batch_whitening import WhitenDomains, cholesky, moments, whitening_matrix
 from adapt.nn.standardising import StandardiseDomains
 
 
@@ -64,16 +65,17 @@ class DomainWhitening(nn.Module):
 
     def frozen_affine(self, domain: int = -1, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
         """A domain's frozen layer as x ↦ Ax + b: the blocks of A, [groups, g, g], and b, [C]."""
-        whitening = self._whitening_matrix(self.running_covariance[domain].to(dtype))
+        whitening = whitening_matrix(self.running_covariance[domain].to(dtype), self.shrinkage, self.eps)
         matrix = self.weight.to(dtype).view(-1, self.group_size, 1) * (self.colouring.to(dtype) @ whitening)
         return matrix, self.bias.to(dtype) - blocks.times_vector(matrix, self.running_mean[domain].to(dtype))
 
     def colour_like(self, x: Tensor) -> None:
         """Fix C to the Cholesky factor of x's correlations, so that on x the layer equals BatchNorm."""
         if self.group_size > 1:
-            _, covariance = moments(x.detach().reshape(*x.shape[:2], -1, 1), self.group_size)
+            images = x.detach().reshape(*x.shape[:2], -1, 1)
+            covariance = moments(images, [slice(None)], self.group_size).covariance[0]
             deviation = (covariance.diagonal(dim1=1, dim2=2) + self.eps).sqrt()
-            self.colouring.copy_(self._cholesky(covariance) / deviation.unsqueeze(2))
+            self.colouring.copy_(cholesky(covariance, self.shrinkage, self.eps) / deviation.unsqueeze(2))
 
     def anchor(self, x: Tensor) -> None:
         """Refit γ and β, so that x's own mean and variance give what the frozen ones give now."""
@@ -82,19 +84,6 @@ class DomainWhitening(nn.Module):
         gain = self.weight / (frozen_variance + self.eps).sqrt()
         self.bias.add_(gain * (mean - self.running_mean[-1]))
         self.weight.copy_(gain * (variance + self.eps).sqrt())
-
-    def _cholesky(self, covariance: Tensor) -> Tensor:
-        # Shrinking the correlations, not the variances, works at any scale and leaves g = 1 exact.
-        variance = covariance.diagonal(dim1=1, dim2=2).clamp_min(0)
-        diagonal = torch.diag_embed(variance + self.eps)
-        off_diagonal = covariance.tril(-1) + covariance.triu(1)
-        factor, failed = torch.linalg.cholesky_ex(diagonal + (1 - self.shrinkage) * off_diagonal)
-        # A group that rounding has left indefinite is standardised instead, without asking the host.
-        return torch.where(failed.view(-1, 1, 1) > 0, diagonal.sqrt(), factor)
-
-    def _whitening_matrix(self, covariance: Tensor) -> Tensor:
-        identity = torch.eye(self.group_size, dtype=covariance.dtype, device=covariance.device)
-        return torch.linalg.solve_triangular(self._cholesky(covariance), identity, upper=False)
 
     @torch.compiler.disable  # the compiler fails on the writes into slices
     def _apply_batch_statistics(self, x: Tensor, rows: dict[int, slice]) -> Tensor:
@@ -105,7 +94,8 @@ class DomainWhitening(nn.Module):
         if self.group_size == 1:
             variance = self.running_covariance[domain].flatten()
             return F.batch_norm(x, self.running_mean[domain], variance, self.weight, self.bias, eps=self.eps)
-        return blocks.transform(x, *self.frozen_affine(domain))
+        matrix, bias = self.frozen_affine(domain)
+        return blocks.transform(x, blocks.as_kernels(matrix, x.dtype), bias.to(x.dtype))
 
     def _rows_by_domain(self, batch_size: int) -> dict[int, slice]:
         unit, left_over = divmod(batch_size, sum(self.shares))
@@ -143,62 +133,3 @@ def split_batch(network: nn.Module, shares: Sequence[int]) -> Iterator[None]:
     finally:
         for layer, old in zip(layers, before, strict=True):
             layer.shares = old
-
-
-def moments(x: Tensor, group_size: int, scratch: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """μ [C] and Σ [groups, g, g] of x [N, C, H, W]. `scratch`, shaped like x, saves an allocation."""
-    # Measuring from a rough mean keeps E[xxᵀ] − μμᵀ from cancelling.
-    origin = x[:2].mean((0, 2, 3), keepdim=True)
-    centred = torch.sub(x, origin, out=scratch)
-    count = x.numel() // x.shape[1]
-    offset = blocks.channel_sums(centred) / count
-    products = blocks.block_products(centred, centred, group_size) / count
-    return origin.flatten() + offset, products - blocks.outer(offset, offset, group_size)
-
-
-class WhitenDomains(torch.autograd.Function):
-    """Training-mode whitening with a closed-form backward: two passes over the activations each way."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, scale: Tensor, shift: Tensor, layer: DomainWhitening, rows: dict[int, slice]
-    ) -> Tensor:
-        y = torch.empty_like(x)
-        colouring = scale.view(-1, layer.group_size, 1) * layer.colouring
-        ctx.layer, ctx.domains = layer, []
-        for domain, part in rows.items():
-            mean, covariance = moments(x[part], layer.group_size, scratch=y[part])
-            whitening = layer._whitening_matrix(covariance)
-            matrix = (colouring @ whitening).to(x.dtype)
-            y[part] = blocks.transform(x[part], matrix, shift - blocks.times_vector(matrix, mean))
-
-            count = x[part].numel() // x.shape[1]
-            layer.running_mean[domain].lerp_(mean, layer.momentum)
-            layer.running_covariance[domain].lerp_(covariance * (count / max(count - 1, 1)), layer.momentum)
-            ctx.domains.append((part, count, mean, whitening, matrix))
-        ctx.save_for_backward(x, colouring)
-        return y
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
-        (x, colouring), size = ctx.saved_tensors, ctx.layer.group_size
-        dx = torch.empty_like(x)
-        d_scale, d_shift = colouring.new_zeros(2, x.shape[1])
-        for part, count, mean, whitening, matrix in ctx.domains:
-            d_bias = blocks.channel_sums(dy[part])
-            d_matrix = blocks.block_products(dy[part], x[part], size) - blocks.outer(d_bias, mean, size)
-            d_colouring = d_matrix @ whitening.mT
-            d_scale += (d_colouring * ctx.layer.colouring).sum(2).flatten()
-            d_shift += d_bias
-
-            # Through W = chol(Σ)⁻¹: dΣ = −½ Wᵀ S W, where S mirrors the lower triangle of dW Wᵀ.
-            lower = (colouring.mT @ d_colouring).tril()
-            pull = whitening.mT @ (lower + lower.tril(-1).mT) @ whitening / -count
-            pull = (pull - ctx.layer.shrinkage * (pull.tril(-1) + pull.triu(1))).to(x.dtype)
-
-            # dx = Aᵀ(dy − mean(dy)) + (2 dΣ / count)(x − μ)
-            bias = -blocks.times_vector(matrix.mT, d_bias / count) - blocks.times_vector(pull, mean)
-            direct = blocks.transform(dy[part], matrix.mT)
-            torch.add(direct, blocks.transform(x[part], pull, bias), out=dx[part])
-        return dx, d_scale, d_shift, None, None

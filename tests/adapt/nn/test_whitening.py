@@ -6,6 +6,7 @@ from torch import nn
 
 from adapt import DomainWhitening, split_batch
 from benchmarks.reference import whiten_by_the_equations
+from benchmarks.steps import resnet18_operations
 
 LAYOUTS = [torch.contiguous_format, torch.channels_last]
 
@@ -132,3 +133,19 @@ def test_a_compiled_network_gets_the_same_gradients_and_statistics():
         return [*(parameter.grad for parameter in network.parameters()), *network.buffers()]
 
     torch.testing.assert_close(after_a_step(torch.compile), after_a_step(lambda network: network))
+
+
+def test_whitening_adds_few_operations_to_a_step():
+    plain, whitened, with_fixed_layers = resnet18_operations(torch.device("cpu"))
+    assert whitened - plain <= 430 and with_fixed_layers - plain <= 210  # on a GPU each is a launch
+
+
+def test_domains_that_are_absent_from_a_batch_keep_their_statistics():
+    layer, x = DomainWhitening(8, domains=3, momentum=1.0), correlated(9, 8, 3, 3)
+    with split_batch(layer, (1, 0, 2)):
+        layer(x)
+    for domain, own in ((0, x[:3]), (2, x[3:])):
+        values = own.movedim(1, 0).flatten(1)
+        torch.testing.assert_close(layer.running_mean[domain], values.mean(1))
+        torch.testing.assert_close(layer.running_covariance[domain, 1], values[4:].cov())
+    assert not layer.running_mean[1].any()

@@ -1,0 +1,103 @@
+"""Whitening by a batch's own statistics, with a closed-form backward.
+
+On a GPU each operation is a launch. So only the passes over the activations are made domain by domain, and
+the small matrices of all domains and groups go through each operation together, as [domains, groups, g, g].
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from adapt.nn import blocks
+
+
+class Moments(NamedTuple):
+    mean: Tensor  # μ, [domains, C]
+    covariance: Tensor  # Σ, [domains, groups, g, g]
+    centred: Tensor  # x − μ, [N, C, H, W]
+    counts: list[int]  # of each domain's pixels
+
+
+def moments(x: Tensor, parts: Sequence[slice], group_size: int) -> Moments:
+    counts = [x[part].numel() // x.shape[1] for part in parts]
+    mean = blocks.channel_sums(x, parts)
+    torch._foreach_div_(mean.unbind(), counts)
+    centred = torch.empty_like(x)  # since E[xxᵀ] − μμᵀ would cancel
+    for part, own in zip(parts, mean.to(x.dtype), strict=True):
+        torch.sub(x[part], own.view(-1, 1, 1), out=centred[part])
+    covariance = blocks.block_products(centred, centred, parts, group_size)
+    torch._foreach_div_(covariance.unbind(), counts)
+    return Moments(mean, covariance, centred, counts)
+
+
+def cholesky(covariance: Tensor, shrinkage: float, eps: float) -> Tensor:
+    """L, where LLᵀ is Σ after shrinkage."""
+    shrunk = _shrink(covariance, shrinkage, eps)
+    factor, failed = torch.linalg.cholesky_ex(shrunk)
+    # A group that rounding has left indefinite is standardised instead, without asking the host.
+    return torch.where(failed.bool()[..., None, None], _diagonal(shrunk).sqrt().diag_embed(), factor)
+
+
+def whitening_matrix(covariance: Tensor, shrinkage: float, eps: float) -> Tensor:
+    """W = L⁻¹."""
+    identity = torch.eye(covariance.shape[-1], dtype=covariance.dtype, device=covariance.device)
+    return torch.linalg.solve_triangular(cholesky(covariance, shrinkage, eps), identity, upper=False)
+
+
+class WhitenDomains(torch.autograd.Function):
+    """y = A (x − μ) + β with A = γ C W, for a `DomainWhitening` in training, whose averages it updates."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, scale: Tensor, shift: Tensor, layer: Any, rows: dict[int, slice]
+    ) -> Tensor:
+        parts = list(rows.values())
+        mean, covariance, centred, counts = moments(x, parts, layer.group_size)
+        whitening = whitening_matrix(covariance, layer.shrinkage, layer.eps)
+        colouring = scale.view(-1, layer.group_size, 1) * layer.colouring
+        matrix = colouring @ whitening
+
+        unbiased = torch._foreach_mul(covariance.unbind(), [count / max(count - 1, 1) for count in counts])
+        running = [each[domain] for each in (layer.running_mean, layer.running_covariance) for domain in rows]
+        torch._foreach_lerp_(running, [*mean, *unbiased], layer.momentum)
+
+        ctx.layer, ctx.parts, ctx.counts = layer, parts, counts
+        ctx.save_for_backward(centred, whitening, colouring, matrix)
+        kernels, shift = blocks.as_kernels(matrix, x.dtype), shift.to(x.dtype)
+        y = [blocks.transform(centred[part], own, shift) for part, own in zip(parts, kernels, strict=True)]
+        return torch.cat(y) if len(y) > 1 else y[0]
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
+        (centred, whitening, colouring, matrix), layer, parts = ctx.saved_tensors, ctx.layer, ctx.parts
+        d_shift = blocks.channel_sums(dy, parts)
+        d_colouring = blocks.block_products(dy, centred, parts, layer.group_size) @ whitening.mT
+        d_scale = (d_colouring * layer.colouring).sum((0, 3)).flatten()
+
+        # Through W = chol(Σ)⁻¹: dΣ = −½ Wᵀ S W, where S mirrors the lower triangle of dW Wᵀ.
+        lower = (colouring.mT @ d_colouring).tril()
+        pull = _shrink(whitening.mT @ (lower + lower.tril(-1).mT) @ whitening, layer.shrinkage, 0.0)
+
+        # dx = Aᵀ dy − (Aᵀ sum(dy) − 2 dΣ (x − μ)) / count
+        offset = blocks.times_vector(matrix.mT, d_shift)
+        torch._foreach_div_([*pull, *offset], 2 * ctx.counts)
+        direct, indirect = (blocks.as_kernels(each, dy.dtype) for each in (matrix.mT, pull))
+        dx, offset = torch.empty_like(centred), offset.to(dy.dtype)
+        for number, part in enumerate(parts):
+            through_statistics = blocks.transform(centred[part], indirect[number], offset[number])
+            torch.sub(blocks.transform(dy[part], direct[number]), through_statistics, out=dx[part])
+        return dx, d_scale, d_shift.sum(0), None, None
+
+
+def _shrink(matrices: Tensor, shrinkage: float, eps: float) -> Tensor:
+    """Shrinking the correlations, not the variances, works at any scale and leaves g = 1 exact."""
+    shrunk = matrices * (1 - shrinkage)
+    torch.add(_diagonal(matrices), eps, out=_diagonal(shrunk))
+    return shrunk
+
+
+def _diagonal(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=-2, dim2=-1)
