@@ -3,7 +3,7 @@
 import hashlib
 import sqlite3
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -16,14 +16,20 @@ from torch.overrides import TorchFunctionMode
 from adapt.console import duration, note, track
 from adapt.data.collection import Collection
 from adapt.data.rows import CACHE_VARIABLE, RowCache, Rows, cache_folder
+from adapt.data.sharing import from_all_ranks, own_share
 from adapt.errors import InputError
 from adapt.nn.classifier import Classifier, as_inputs
+
+FEATURES_PER_MESSAGE = 4096
 
 
 def attach_features(
     model: Classifier, collections: Sequence[Collection], cache: RowCache, device: torch.device
 ) -> None:
-    """If the model has a frozen encoder, make its features each collection's `inputs`."""
+    """If the model has a frozen encoder, make its features each collection's `inputs`.
+
+    Under torchrun the processes share the work, so all of them must call this.
+    """
     if not model.blueprint.frozen:
         return
     keys = [[_key(images.pixels.take([row])) for row in range(len(images))] for images in collections]
@@ -34,7 +40,9 @@ def attach_features(
             for row, key in enumerate(its_keys)
             if not _look_up(store, key)
         }
-        _compute(model.encoder.to(device), missing, store, device)
+        own = own_share(missing)
+        _compute(model.encoder.to(device), {key: missing[key] for key in own}, store, device)
+        _exchange(own, missing, store)
         for images, its_keys in zip(collections, keys, strict=True):
             shape = np.frombuffer(_look_up(store, its_keys[0]), np.float32).shape
             images.inputs = cache.allocate(len(images), shape, np.float32)
@@ -43,23 +51,44 @@ def attach_features(
 
 
 def _compute(
-    encoder: nn.Module,
-    missing: dict[bytes, tuple[Rows, int]],
-    store: sqlite3.Connection,
-    device: torch.device,
+    encoder: nn.Module, queue: dict[bytes, tuple[Rows, int]], store: sqlite3.Connection, device: torch.device
 ) -> None:
-    queue, batch_size = list(missing), 8 if device.type == "cpu" else 128
-    starts = range(0, len(queue), batch_size)
+    keys, batch_size = list(queue), 8 if device.type == "cpu" else 128
+    starts, at_once = range(0, len(keys), batch_size), batch_size
     for start in track(starts, "Computing features", len(starts)):
-        began, batch = time.monotonic(), queue[start : start + batch_size]
-        pixels = torch.cat([rows.take([row]) for rows, row in map(missing.__getitem__, batch)])
-        features = _encode(encoder, pixels.to(device)).cpu().numpy()
-        with store:  # each batch is committed, so an interrupted run keeps its work
-            entries = zip(batch, map(np.ndarray.tobytes, features), strict=True)
-            store.executemany("INSERT OR REPLACE INTO features VALUES (?, ?)", entries)
+        began, batch = time.monotonic(), keys[start : start + batch_size]
+        pixels = torch.cat([rows.take([row]) for rows, row in map(queue.__getitem__, batch)])
+        features, at_once = _encode_within_memory(encoder, pixels, device, at_once)
+        _keep(store, zip(batch, map(np.ndarray.tobytes, features.numpy()), strict=True))
         if start == batch_size:  # the first batch also pays for warming up
             expected = duration((time.monotonic() - began) * len(starts))
-            note(f"Features of {len(queue):,} new images: expect about {expected}.")
+            note(f"Features of {len(keys):,} new images: expect about {expected}.")
+
+
+def _exchange(own: list[bytes], missing: Container[bytes], store: sqlite3.Connection) -> None:
+    """Give the other processes the features that this one computed, and keep theirs."""
+    for start in range(0, max(from_all_ranks(len(own))), FEATURES_PER_MESSAGE):
+        sent = {key: _look_up(store, key) for key in own[start : start + FEATURES_PER_MESSAGE]}
+        received = [entry for message in from_all_ranks(sent) for entry in message.items()]
+        _keep(store, ((key, value) for key, value in received if key in missing and key not in sent))
+
+
+def _encode_within_memory(
+    encoder: nn.Module, pixels: Tensor, device: torch.device, at_once: int
+) -> tuple[Tensor, int]:
+    """The features, and how many images at once the memory was found to hold."""
+    while True:
+        try:
+            return torch.cat(
+                [_encode(encoder, part.to(device)).cpu() for part in pixels.split(at_once)]
+            ), at_once
+        except RuntimeError as error:
+            # The CPU's allocator and cuBLAS raise no error class of their own.
+            if at_once == 1 or not (
+                isinstance(error, torch.OutOfMemoryError) or "alloc" in str(error).lower()
+            ):
+                raise
+        at_once //= 2
 
 
 @torch.inference_mode()
@@ -100,6 +129,11 @@ def _connect(path: str) -> sqlite3.Connection:
     store = sqlite3.connect(path, timeout=120)
     store.execute("CREATE TABLE IF NOT EXISTS features (key BLOB PRIMARY KEY, value BLOB)")
     return store
+
+
+def _keep(store: sqlite3.Connection, entries: Iterable[tuple[bytes, bytes]]) -> None:
+    with store:  # committed at once, so an interrupted run keeps its work
+        store.executemany("INSERT OR IGNORE INTO features VALUES (?, ?)", entries)
 
 
 def _look_up(store: sqlite3.Connection, key: bytes) -> bytes:

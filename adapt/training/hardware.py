@@ -4,6 +4,8 @@ import ctypes
 import logging
 import os
 import platform
+import shutil
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -13,6 +15,7 @@ from lightning_fabric import Fabric
 from lightning_fabric.plugins.environments import LightningEnvironment
 from lightning_fabric.strategies import DDPStrategy
 
+from adapt.console import note
 from adapt.errors import InputError
 
 M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4  # from glibc's malloc.h
@@ -21,9 +24,44 @@ M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 def choose_device(wanted: str) -> torch.device:
     if wanted not in ("auto", "cpu", "cuda"):
         raise InputError(f"unknown device '{wanted}'; choose from auto, cpu, cuda")
-    if wanted == "cuda" and not torch.cuda.is_available():
-        raise InputError("PyTorch finds no CUDA device here; check the driver, or use --device cpu")
-    return torch.device("cuda" if wanted != "cpu" and torch.cuda.is_available() else "cpu")
+    if wanted == "cpu":
+        return torch.device("cpu")
+    obstacle = cuda_obstacle()
+    if obstacle is None:
+        torch.cuda.set_device(_local_rank())  # or every process would also take memory on the first card
+        return torch.device("cuda")
+    has_card = torch.cuda.is_available() or shutil.which("nvidia-smi")
+    # One process that fell back alone would wait for the others on another backend.
+    if wanted == "cuda" or (has_card and process_count() > 1):
+        raise InputError(f"{obstacle}, or use --device cpu")
+    if has_card:
+        note(f"Running on the CPU: {obstacle}.")
+    return torch.device("cpu")
+
+
+def cuda_obstacle() -> str | None:
+    """What keeps this process from using its GPU, and the remedy. Only running a kernel tells for sure."""
+    build, cuda = f"PyTorch {torch.__version__}", torch.version.cuda
+    with warnings.catch_warnings(action="ignore"):  # PyTorch says the same at length
+        if not torch.cuda.is_available():
+            if cuda is None:
+                return f"no CUDA device can be used, as {build} was built without CUDA; install a CUDA build"
+            return f"{build} finds no CUDA device here; check that the driver supports CUDA {cuda}"
+        index, cards = _local_rank(), torch.cuda.device_count()
+        if index >= cards:
+            return f"this machine has more processes than GPUs; give torchrun --nproc-per-node {cards}"
+        try:
+            torch.ones(1, device=torch.device("cuda", index)).add(1).item()
+        except RuntimeError as error:
+            card = "{} (sm_{}{})".format(
+                torch.cuda.get_device_name(index), *torch.cuda.get_device_capability(index)
+            )
+            reason = str(error).partition("\n")[0]
+            remedy = f"install a build for it (this one has {', '.join(torch.cuda.get_arch_list())})"
+            if "no kernel image" not in reason:
+                remedy = "see with nvidia-smi whether the card is free and its driver sound"
+            return f"{build} cannot run on the {card}: {reason}; {remedy}"
+    return None
 
 
 def fastest_precision(device: torch.device) -> str:
@@ -42,6 +80,10 @@ def is_first_process() -> bool:
     return process_count() == 1 or os.environ["RANK"] == "0"
 
 
+def _local_rank() -> int:
+    return int(os.environ["LOCAL_RANK"]) if process_count() > 1 else 0
+
+
 def launch(device: torch.device, precision: str) -> Fabric:
     """One process, or this process's part in the group that torchrun started."""
     logging.getLogger("lightning_fabric").setLevel(logging.WARNING)
@@ -49,7 +91,9 @@ def launch(device: torch.device, precision: str) -> Fabric:
     here = int(os.environ["LOCAL_WORLD_SIZE"]) if processes > 1 else 1
     # Statistics are estimated together at the end, so buffers need no broadcast on each step.
     # The others wait while the first process assesses the model, hence the long time-out.
-    together = DDPStrategy(broadcast_buffers=False, gradient_as_bucket_view=True, timeout=timedelta(hours=6))
+    together = DDPStrategy(
+        forward_sync_buffers=False, gradient_as_bucket_view=True, timeout=timedelta(hours=6)
+    )
     fabric = Fabric(
         accelerator=device.type,
         devices=here,

@@ -14,6 +14,7 @@ from torch import Tensor
 from adapt.assessment.scores import score_held_out
 from adapt.console import duration, say, track
 from adapt.data.batches import Batches
+from adapt.data.sharing import from_all_ranks
 from adapt.errors import InputError
 from adapt.nn.classifier import as_inputs
 from adapt.nn.convert import anchor, colour_like, copy_statistics
@@ -74,7 +75,7 @@ class Loop:
                 self._log(is_candidate=progress.step in candidates)
                 now = time.monotonic()
                 progress.seconds, ticked_at = progress.seconds + now - ticked_at, now
-                stop = self._from_any_process(max(stop_signals, default=0))
+                stop = max(from_all_ranks(max(stop_signals, default=0)))
                 if stop or progress.step == steps or now - saved_at >= self.settings.checkpoint_seconds:
                     self._save()
                     saved_at = time.monotonic()
@@ -139,11 +140,6 @@ class Loop:
             require_finite(self.learner.network.state_dict().values(), self.progress.step)
             save_checkpoint(self.folder.checkpoint, self.progress, self.learner, self.curriculum)
             write_lines(self.folder.metrics, self.progress.metrics)
-
-    def _from_any_process(self, value: int) -> int:
-        if self.fabric.world_size == 1:
-            return value
-        return int(self.fabric.all_gather(torch.tensor(value)).max())  # type: ignore[union-attr]
 
 
 def require_finite(tensors: Iterable[Tensor], step: int) -> None:

@@ -17,9 +17,11 @@ from adapt.runs.files import explaining_faults, read_json, read_tensors, write_l
 from adapt.runs.folder import Record, RunFolder
 from adapt.runs.run import Run
 from adapt.training.curriculum import Curriculum
+from adapt.training.failures import failing_together
 from adapt.training.hardware import is_first_process, launch, tuned_for_speed
 from adapt.training.inputs import RunImages, read_images
 from adapt.training.loop import Loop
+from adapt.training.machines import require_same_images, require_same_plans
 from adapt.training.plan import Plan, announce, make_plan
 from adapt.training.pretrained_features import PretrainedFeatures
 from adapt.training.resuming import require_same, with_its_recipe
@@ -34,7 +36,8 @@ class Finished(NamedTuple):
 
 def run_session(given: Settings, resume: bool = False, overwrite: bool = False) -> Finished:
     folder, writes = RunFolder(given.out), is_first_process()
-    with explaining_faults("Any checkpoint is intact, and --resume continues from it"), tuned_for_speed():
+    advice = "Any checkpoint is intact, and --resume continues from it"
+    with failing_together(), explaining_faults(advice), tuned_for_speed():
         if writes:
             folder.check_free(resume, overwrite)
         if resume and folder.record.exists():
@@ -45,9 +48,11 @@ def run_session(given: Settings, resume: bool = False, overwrite: bool = False) 
             refuse_unused(given, plan.settings, plan.model.blueprint.kind)
         announce(plan)
         fabric = launch(plan.device, plan.settings.precision)
+        require_same_plans(plan)
         with folder.locked() if writes else nullcontext():
             cache = RowCache(plan.settings.cache_megabytes)
             images = read_images(plan, cache)
+            require_same_images(images)
             record = _record(plan, images, fabric)
             if writes:
                 folder.check_free(resume, overwrite)  # another run may have come and gone meanwhile
@@ -56,8 +61,6 @@ def run_session(given: Settings, resume: bool = False, overwrite: bool = False) 
                 else:
                     folder.clear()
                     folder.write_record(record)
-            if resume:  # another machine may not see the folder, and so not know the run's recipe
-                require_same(fabric.broadcast(record), record)
             if fabric.broadcast(writes and folder.summary.exists()):
                 say(f"The run in {folder.path} has already finished.")
             else:

@@ -50,3 +50,20 @@ def test_a_damaged_cache_is_bypassed_with_a_note(model, shift, tmp_path, capsys)
     next((tmp_path / "cache").glob("*.sqlite")).write_bytes(b"no database" * 100)
     assert encoded(model, shift.test) == 45
     assert "feature cache cannot be used" in capsys.readouterr().err
+
+
+def memory_for(model, most):
+    def refuse(_, inputs):
+        if len(inputs[0]) > most:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+
+    return model.encoder.register_forward_pre_hook(refuse)
+
+
+def test_the_batch_shrinks_until_the_memory_holds_it(model, shift):
+    images = collect(shift.test, scan_images(shift.test), model.blueprint.spec, RowCache())
+    with memory_for(model, 0), pytest.raises(torch.OutOfMemoryError):
+        features.attach_features(model, [images], RowCache(), torch.device("cpu"))
+    with memory_for(model, 3):
+        features.attach_features(model, [images], RowCache(), torch.device("cpu"))
+    assert encoded(model, shift.test) == 0

@@ -1,0 +1,85 @@
+"""Two real processes with torchrun's variables and store, but with no agent to stop one for the other's sake.
+
+They are forked from one that has done the imports, which are most of a short job's time.
+"""
+
+import multiprocessing
+import os
+import sys
+import time
+
+from torch.distributed import TCPStore
+
+from benchmarks.serving.servers import HOST
+
+PATIENCE_SECONDS = 120
+context = multiprocessing.get_context("forkserver")
+context.set_forkserver_preload(["adapt.training.session", __name__])
+
+
+def on_two_machines(work, folder, *arguments):
+    """Call `work(rank, *arguments)` in each. Returns their exit statuses and their joint error output."""
+    store = TCPStore(HOST, 0, is_master=True, wait_for_workers=False)
+    processes = [
+        context.Process(target=_as_rank, args=(rank, store.port, folder, work, arguments)) for rank in (0, 1)
+    ]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join(PATIENCE_SECONDS)
+        process.kill()
+    return [process.exitcode for process in processes], (folder / "errors").read_text()
+
+
+def _as_rank(rank, port, folder, work, arguments):
+    os.environ |= {"MASTER_ADDR": HOST, "MASTER_PORT": str(port), "TORCHELASTIC_USE_AGENT_STORE": "True"}
+    os.environ |= {
+        "RANK": str(rank),
+        "GROUP_RANK": str(rank),
+        "WORLD_SIZE": "2",
+        "TORCHELASTIC_RUN_ID": "test",
+    }
+    os.environ |= {"LOCAL_RANK": "0", "LOCAL_WORLD_SIZE": "1", "DWT_MEC_CACHE": str(folder / f"cache-{rank}")}
+    with open(folder / "errors", "a") as errors:
+        os.dup2(errors.fileno(), sys.stderr.fileno())
+    work(rank, *arguments)
+
+
+def train(rank, settings, failing=None, error=None):
+    """Train with this rank's settings. One rank may fail in its first step, while the other hears nothing."""
+    from adapt.training.session import run_session
+    from adapt.training.step import Learner
+
+    def step(*_):
+        if rank == failing:
+            (settings[rank].out.parent / "failed").touch()
+            raise error
+        time.sleep(3 * PATIENCE_SECONDS)  # as in one of NCCL's collectives
+
+    if error:
+        Learner.step = step
+    run_session(settings[rank])
+
+
+def compute_features(rank, folders):
+    """Check the features of this rank's folder, and write how many of them it computed."""
+    import torch
+
+    from adapt.data.collection import collect
+    from adapt.data.features import attach_features
+    from adapt.data.rows import RowCache
+    from adapt.images import scan_images
+    from adapt.nn.backbones import Backbone
+    from adapt.nn.classifier import Blueprint, Classifier, as_inputs
+
+    torch.distributed.init_process_group("gloo")
+    torch.manual_seed(0)
+    backbone = Backbone(library="small", name="digits", image_size=16)
+    model = Classifier(Blueprint(backbone=backbone, classes=["a"], sources=["s"], targets=["t"], frozen=True))
+    images = [collect(each, scan_images(each), model.blueprint.spec, RowCache()) for each in folders[rank]]
+    wanted = [model.encoder(as_inputs(each.pixels.take(range(len(each))))) for each in images]
+    counts = []
+    model.encoder.register_forward_pre_hook(lambda _, inputs: counts.append(len(inputs[0])))
+    attach_features(model, images, RowCache(), torch.device("cpu"))
+    torch.testing.assert_close([each.inputs.take(range(len(each))) for each in images], wanted)
+    print(f"rank {rank} computed {sum(counts)}", file=sys.stderr)
