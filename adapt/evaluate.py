@@ -55,8 +55,8 @@ def show(result: dict[str, Any]) -> None:
         say(f"Left out {path}: {reason}")
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser("python -m adapt.evaluate", description=__doc__, allow_abbrev=False)
+def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.evaluate") -> None:
+    parser = argparse.ArgumentParser(prog, description=__doc__, allow_abbrev=False)
     parser.add_argument("run", metavar="RUN", help="the run folder")
     parser.add_argument("labelled", metavar="DIR", help="the labelled folder, or a CSV file")
     parser.add_argument("--json", action="store_true", help="print one JSON object")

@@ -31,8 +31,8 @@ def retarget(
     return retarget_run(Path(run), given, steps, overwrite)
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser("python -m adapt.retarget", description=__doc__, allow_abbrev=False)
+def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.retarget") -> None:
+    parser = argparse.ArgumentParser(prog, description=__doc__, allow_abbrev=False)
     parser.add_argument("run", metavar="RUN", help="the trained run folder, which is left as it is")
     parser.add_argument("--target", required=True, metavar="[NAME=]DIR", help="the new unlabelled images")
     parser.add_argument("--out", required=True, metavar="NEW_RUN", help="the run folder to write")

@@ -7,6 +7,7 @@ from typing import Any
 from adapt.config import Settings, overlay, read_settings_file, settings_that_are
 from adapt.errors import exit_on_input_error
 
+PROG = "python -m adapt.train"
 PLACEHOLDERS = {
     "source": "[NAME=]DIR",
     "target": "[NAME=]DIR",
@@ -23,8 +24,8 @@ def train(settings: Settings, *, resume: bool = False, overwrite: bool = False) 
     return run_session(settings, resume, overwrite).summary
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("python -m adapt.train", description=__doc__, allow_abbrev=False)
+def build_parser(prog: str = PROG) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog, description=__doc__, allow_abbrev=False)
     for name in settings_that_are("flags"):
         field = Settings.model_fields[name]
         options: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
@@ -43,8 +44,8 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    flags = vars(build_parser().parse_args(arguments))
+def main(arguments: Sequence[str] | None = None, prog: str = PROG) -> None:
+    flags = vars(build_parser(prog).parse_args(arguments))
     config, resume, overwrite = (flags.pop(name) for name in ("config", "resume", "overwrite"))
     with exit_on_input_error():
         settings = Settings(**overlay(read_settings_file(config) if config else {}, flags))

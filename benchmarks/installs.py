@@ -1,6 +1,8 @@
 """Install from a wheel and from a git URL, each into a new environment, and run the whole job there."""
 
+import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -12,6 +14,7 @@ import httpx
 
 from adapt.sample_data import write_sample_data
 from benchmarks.serving.servers import running
+from export.command import COMMANDS
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 
@@ -21,62 +24,57 @@ def check(requirement: str, data: Path) -> None:
         home = Path(scratch)
         venv.create(home / "venv", with_pip=True)
         python = str(home / "venv" / "bin" / "python")
+        # Nothing of the checkout may be found, and the output goes to a log that is not UTF-8.
+        variables = {"PYTHONPATH": "", "PYTHONIOENCODING": "ascii", "BENTOML_HOME": str(home / "bentoml")}
 
-        def module(*arguments: str | Path) -> float:
-            began = time.monotonic()
-            subprocess.run([python, "-m", *arguments], cwd=home, check=True, stdout=subprocess.DEVNULL)
+        def run(program: str, *arguments: str | Path) -> float:
+            began, command = time.monotonic(), [home / "venv" / "bin" / program, *arguments]
+            subprocess.run(
+                command, cwd=home, env=os.environ | variables, check=True, stdout=subprocess.DEVNULL
+            )
             return time.monotonic() - began
 
-        module("pip", "install", "--no-compile", requirement)
-        module(
-            "adapt.train",
-            "--source",
-            data / "source",
-            "--target",
-            data / "target",
-            "--out",
-            "run",
-            "--steps",
-            "20",
-        )
-        module("export.onnx", "run", "--out", "model.onnx")
-        with running(["serve", "model.onnx"], {}, cwd=home, python=python) as server:
-            client, image = httpx.Client(base_url=server.url, trust_env=False), next(data.glob("test/*/*"))
-            page = client.get("/").raise_for_status().text
-            label = (
-                client.post("/classify", files={"image": image.read_bytes()})
-                .raise_for_status()
-                .json()["label"]
-            )
-        classes = json.loads((home / "run" / "summary.json").read_bytes())["classes"]
-        if (
-            label not in classes
-            or "<html" not in page
-            or "Verdict" not in (home / "run" / "report.html").read_text()
+        run("pip", "install", "--no-compile", requirement)
+        folders = ("--source", data / "source", "--target", data / "target")
+        run("dwt-mec", "--version")
+        run("dwt-mec", "train", *folders, "--out", "rün", "--steps", "20")
+        run("dwt-mec", "evaluate", "rün", data / "test")
+        run("dwt-mec", "export", "rün", "--out", "model.onnx")
+        run("dwt-mec", "predict", "model.onnx", image := next(data.glob("test/*/*")))
+        run("dwt-mec", "bento", "model.onnx")
+        classes = json.loads((home / "rün" / "summary.json").read_bytes())["classes"]
+        if b"Verdict" not in (home / "rün" / "report.html").read_bytes():
+            sys.exit(f"{requirement}: the report is wrong")
+        for server_command in (
+            ["export.command", "serve", "model.onnx"],
+            ["bentoml", "serve", "dwt_mec:latest"],
         ):
-            sys.exit(f"{requirement}: the answer, the page or the report is wrong")
-        commands = (
-            "adapt.train",
-            "adapt.evaluate",
-            "adapt.retarget",
-            "export.onnx",
-            "serve",
-            "serve.predict",
-        )
-        slowest = max(module(command, "--help") for command in commands)
+            with (
+                running(server_command, variables, cwd=home, python=python) as server,
+                httpx.Client(base_url=server.url, trust_env=False) as client,
+            ):
+                answer = client.post("/classify", content=image.read_bytes()).raise_for_status().json()
+                if answer["label"] not in classes or "<html" not in client.get("/").text:
+                    sys.exit(f"{requirement}: the answer or the page is wrong")
+        slowest = max(run("dwt-mec", command, "--help") for command in COMMANDS)
         print(
-            f"{requirement}: trains, exports and serves. The slowest --help took {slowest:.2f} s.", flush=True
+            f"{requirement}: trains, exports and serves a Bento. The slowest --help took {slowest:.2f} s.",
+            flush=True,
         )
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["wheel", "git"], help="check one of the two")
+    only = parser.parse_args().only
     with tempfile.TemporaryDirectory() as scratch:
         write_sample_data(scratch)
         subprocess.run(
             [sys.executable, "-m", "build", "--outdir", scratch, CHECKOUT], check=True, capture_output=True
         )
-        for requirement in (str(next(Path(scratch).glob("*.whl"))), f"git+{CHECKOUT.as_uri()}"):
-            check(requirement, Path(scratch))
+        ways = {"wheel": str(next(Path(scratch).glob("*.whl"))), "git": f"git+{CHECKOUT.as_uri()}"}
+        for way in [only] if only else ways:
+            check(ways[way], Path(scratch))
 
 
 if __name__ == "__main__":

@@ -1,15 +1,16 @@
 """Serve an exported model over HTTP, with a page at / to try it on."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 
 from adapt.images import exit_on_input_error
 from serve.devices import DEVICES
 
 
-def main() -> None:
+def main(arguments: Sequence[str] | None = None, prog: str = "python -m serve") -> None:
     parser = argparse.ArgumentParser(
-        prog="python -m serve",
+        prog,
         description=__doc__,
         epilog="Set DWT_MEC_TOKEN to require a bearer token. docs/serving.md lists the other variables.",
     )
@@ -17,12 +18,12 @@ def main() -> None:
     parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
     parser.add_argument("--port", type=int, default=3000, help="the port to listen on (default: %(default)s)")
     parser.add_argument("--device", choices=DEVICES, help="default: auto, which takes CUDA where it works")
-    arguments = parser.parse_args()
+    flags = parser.parse_args(arguments)
 
     from serve.launch import serve  # late, so that --help is quick
 
     with exit_on_input_error():
-        serve(**vars(arguments))
+        serve(**vars(flags))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from bentoml._internal.server.http.traffic import TimeoutMiddleware
 from bentoml._internal.utils.analytics.usage_stats import do_not_track
 from bentoml.exceptions import BentoMLException
 from pydantic import Field
+from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import Request
 
 from adapt.images import InputError
@@ -44,7 +45,17 @@ class GatedService(bentoml.Service[Any]):
         # Its timers are never cancelled, so each request would hold memory for a minute. We time our own.
         app.user_middleware = [layer for layer in app.user_middleware if layer.cls is not TimeoutMiddleware]
         # A middleware added the usual way would run inside BentoML's metrics and tracing.
-        return Gate(app, Settings.from_environment())
+        gate = Gate(app, settings := Settings.from_environment())
+        if not settings.cors_origins:
+            return gate
+        # Around the gate, since a browser asks leave without the token, and must be able to read a refusal.
+        return CORSMiddleware(
+            gate,
+            allow_origins=settings.cors_origins,
+            allow_methods=("GET", "HEAD", "POST"),
+            allow_headers=("*",),
+            expose_headers=("Retry-After",),
+        )
 
     @property
     def openapi_spec(self) -> Any:

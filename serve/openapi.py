@@ -12,11 +12,19 @@ Json = dict[str, Any]
 
 FILE: Json = {"type": "string", "format": "binary"}
 TOP_K: Json = {"type": "integer", "minimum": 1, "default": DEFAULT_TOP_K}
+BASE64: Json = {"type": "string", "contentEncoding": "base64", "description": "A data URL also works."}
+LONE_IMAGE: Json = {
+    "application/json": {
+        "schema": {"type": "object", "properties": {"image": BASE64, "top_k": TOP_K}, "required": ["image"]}
+    },
+    "image/*": {"schema": FILE},
+    "application/octet-stream": {"schema": FILE},
+}
 UPLOAD_FAILURES = {
-    "400": "The form is malformed, lacks the file, or has a bad `top_k`.",
+    "400": "The form or the JSON is malformed, lacks the image, or has a bad `top_k`.",
     "408": f"The upload took more than {UPLOAD_SECONDS} seconds.",
     "413": "The request is past a limit that /info states.",
-    "415": "The body is not multipart/form-data.",
+    "415": "The body is of no type that this route takes.",
     "503": "The queue is full. Retry-After says when to try again.",
 }
 
@@ -29,11 +37,13 @@ def describe(settings: Settings) -> Json:
             {"image": FILE},
             _ref(Prediction),
             {"422": "The file is no image that can be classified.", "504": "No answer was ready in time."},
+            LONE_IMAGE,
         ),
         "/classify_batch": _post(
             "Classify several images. The answers keep their order, and a bad image gets an error.",
             {"images": {"type": "array", "items": FILE, "minItems": 1, "maxItems": MAX_IMAGES}},
             batch,
+            {},
             {},
         ),
         "/info": _get("The model, the provider and the limits.", _json(_ref(Info))),
@@ -68,10 +78,18 @@ def describe(settings: Settings) -> Json:
     }
 
 
-def _post(summary: str, files: Json, answer: Json, failures: dict[str, str]) -> Json:
+def _post(summary: str, files: Json, answer: Json, failures: dict[str, str], other_bodies: Json) -> Json:
     form = {"type": "object", "properties": files | {"top_k": TOP_K}, "required": list(files)}
-    body = {"required": True, "content": {"multipart/form-data": {"schema": form}}}
-    return {"post": _operation(summary, _json(answer), UPLOAD_FAILURES | failures) | {"requestBody": body}}
+    request = {
+        "parameters": [
+            {"name": "top_k", "in": "query", "description": "Unless the body sets it.", "schema": TOP_K}
+        ],
+        "requestBody": {
+            "required": True,
+            "content": {"multipart/form-data": {"schema": form}} | other_bodies,
+        },
+    }
+    return {"post": _operation(summary, _json(answer), UPLOAD_FAILURES | failures) | request}
 
 
 def _get(summary: str, content: Json, failures: dict[str, str] | None = None) -> Json:

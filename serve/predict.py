@@ -120,17 +120,17 @@ def _replacing(path: Path) -> Iterator[TextIO]:
             draft.unlink()
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m serve.predict", description=__doc__)
+def main(arguments: Sequence[str] | None = None, prog: str = "python -m serve.predict") -> None:
+    parser = argparse.ArgumentParser(prog, description=__doc__)
     parser.add_argument("model", type=Path, help="an ONNX file written by `python -m export.onnx`")
     parser.add_argument("paths", type=Path, nargs="+", metavar="path", help="an image, or a tree of images")
     parser.add_argument("--out", type=Path, default="predictions.csv", help="default: %(default)s")
     parser.add_argument("--device", choices=DEVICES, default="auto", help="default: CUDA where it works")
-    arguments = parser.parse_args()
+    flags = parser.parse_args(arguments)
     with exit_on_input_error():
-        rows = predict(**vars(arguments))
+        rows = predict(**vars(flags))
     labelled = sum(row.error is None for row in rows)
-    summary = f"Labelled {labelled:,} of {len(rows):,} files: {printable(str(arguments.out))}"
+    summary = f"Labelled {labelled:,} of {len(rows):,} files: {printable(str(flags.out))}"
     print(summary if labelled == len(rows) else f"{summary} (see its error column)", file=sys.stderr)
 
 

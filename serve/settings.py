@@ -1,6 +1,7 @@
 """The server's settings. They come from the environment, the one channel that reaches every worker."""
 
 import os
+import re
 from pathlib import Path
 from typing import Self
 
@@ -13,6 +14,7 @@ from serve.machine import usable_cores
 PREFIX = "DWT_MEC_"
 PROJECT_ROOT = Path(__file__).resolve().parents[1]
 BUNDLED_MODEL = PROJECT_ROOT / "model.onnx"
+ORIGIN = re.compile(r"\*|[a-z][a-z0-9+.-]*://([a-z0-9_.-]+|\[[0-9a-f:]+\])(:\d+)?")
 CORES_PER_WORKER = 4
 MAX_DEFAULT_WORKERS = 8  # each holds its own copy of the model
 
@@ -35,6 +37,19 @@ class Settings(BaseModel):
     max_queue: int = Field(default=128, ge=1)
     max_megabytes: int = Field(default=32, ge=1)
     max_megapixels: int = Field(default=64, ge=1)
+    cors_origins: tuple[str, ...] = ()
+
+    @field_validator("cors_origins", mode="before")
+    @classmethod
+    def _as_browsers_send_them(cls, given: str | tuple[str, ...]) -> list[str]:
+        names = given.replace(",", " ").split() if isinstance(given, str) else given
+        origins = [
+            re.sub(r"^(http://.*):80$|^(https://.*):443$", r"\1\2", name.lower().rstrip("/"))
+            for name in names
+        ]
+        if not all(ORIGIN.fullmatch(origin) for origin in origins):
+            raise ValueError("list origins such as https://app.example.com, with commas and no paths, or *")
+        return origins
 
     @field_validator("model")
     @classmethod

@@ -1,21 +1,29 @@
-"""Reads the form of a request, within limits and in memory.
+"""Reads the images of a request, within limits and in memory: a form, a bare image, or base64 in JSON.
 
 BentoML's own reader has no limits, writes uploads to disk, and downloads a file field that holds a URL.
 """
 
 import asyncio
+import base64
+import json
+import re
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 
-from starlette.datastructures import FormData
-from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import Request
 
+from adapt.images.formats import SIGNATURE_BYTES, identify
+from serve.forms import TooManyParts, read_form
 from serve.refusals import Reason, Refusal
 
 DEFAULT_TOP_K = 5
 MAX_IMAGES = 64
 UPLOAD_SECONDS = 60
+MOST_JSON_VALUES = 1000  # parsed, each takes many times its bytes
+IMAGE_TYPES = ("image/", "application/octet-stream", "application/dicom")
+
+_DATA_URL = re.compile(r"\Adata:[^,]{0,200};base64,", re.IGNORECASE)
+_TO_STANDARD_BASE64 = bytes.maketrans(b"-_", b"+/")
 
 
 @dataclass(frozen=True)
@@ -33,42 +41,26 @@ class Upload:
     top_k: int
 
 
-class _MemoryParser(MultiPartParser):
-    spool_max_size = 0  # to a SpooledTemporaryFile, zero means that it never moves to disk
-    _ended = False
-
-    def on_part_begin(self) -> None:
-        if len(self.items) > MAX_IMAGES:  # a full batch and top_k have come already
-            raise _too_many_images()
-        super().on_part_begin()
-
-    def on_end(self) -> None:
-        self._ended = True
-
-    async def parse(self) -> FormData:
-        form = await super().parse()
-        if not self._ended:  # Starlette would drop the unfinished image, and a batch would come back short
-            raise MultiPartException("It stops before its closing boundary.")
-        return form
-
-
 async def read_upload(request: Request, field: FileField, max_bytes: int) -> Upload:
     if int(request.headers.get("content-length", 0)) > max_bytes:
         raise _body_too_large(max_bytes)
-    if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
-        raise Refusal(Reason.NOT_MULTIPART, f"the body must be multipart/form-data. {_example(field)}")
+    kind, body = request.headers.get("content-type", "").lower(), _limited_body(request, max_bytes)
     try:
         async with asyncio.timeout(UPLOAD_SECONDS):
-            form = await _MemoryParser(request.headers, _limited_body(request, max_bytes)).parse()
-    except MultiPartException as error:
-        raise Refusal(Reason.BAD_REQUEST, f"the form cannot be read: {error.message}") from None
+            if kind.startswith("multipart/form-data"):
+                parts, top_k = await read_form(request.headers, body, field.name, MAX_IMAGES + 1)  # and top_k
+            elif field.most == 1:
+                parts, top_k = _lone_image(b"".join([chunk async for chunk in body]), kind, field)
+            else:
+                raise Refusal(
+                    Reason.NOT_MULTIPART, f"the body must be multipart/form-data. {_example(field)}"
+                )
+    except TooManyParts:
+        raise _too_many_images() from None
     except TimeoutError:
         message = f"the upload took more than {UPLOAD_SECONDS} seconds. Send less at a time."
         raise Refusal(Reason.SLOW_UPLOAD, message, {"Connection": "close"}) from None
-    try:
-        return Upload(_images(form, field), _top_k(form))
-    finally:
-        await form.close()
+    return Upload(_images(parts, field), _top_k(top_k, request.query_params.get("top_k")))
 
 
 async def _limited_body(request: Request, max_bytes: int) -> AsyncGenerator[bytes, None]:
@@ -80,23 +72,58 @@ async def _limited_body(request: Request, max_bytes: int) -> AsyncGenerator[byte
         yield chunk
 
 
-def _images(form: FormData, field: FileField) -> list[bytes]:
-    parts = form.getlist(field.name)
-    files = [part for part in parts if not isinstance(part, str)]
-    if not parts:
-        raise Refusal(Reason.BAD_REQUEST, f"the form has no field `{field.name}`. {_example(field)}")
-    if len(files) < len(parts):
-        message = f"`{field.name}` holds text; URLs and paths are never opened. {_example(field)}"
-        raise Refusal(Reason.BAD_REQUEST, message)
-    if len(files) > field.most:
-        raise _too_many_images()
-    return [part.file.read() for part in files]
+def _lone_image(body: bytes, kind: str, field: FileField) -> tuple[list[bytes | None], object]:
+    """The content counts before its stated type, since curl and fetch state a wrong one by default."""
+    if identify(body[:SIGNATURE_BYTES]) or kind.startswith(IMAGE_TYPES):
+        return [body], None
+    if kind.partition(";")[0].strip().endswith(("/json", "+json")) or body.startswith(b"{"):
+        values = _json_object(body)
+        return [_from_base64(values[field.name])] if field.name in values else [], values.get("top_k")
+    message = f"the body must be an image, JSON with one in base64, or multipart/form-data. {_example(field)}"
+    raise Refusal(Reason.NOT_MULTIPART, message)
 
 
-def _top_k(form: FormData) -> int:
-    text = form.get("top_k") or str(DEFAULT_TOP_K)  # a browser sends an empty field for one left blank
+def _json_object(body: bytes) -> dict[str, object]:
     try:
-        top_k = int(text) if isinstance(text, str) else 0
+        values = json.loads(body) if sum(map(body.count, b",[{")) <= MOST_JSON_VALUES else None
+    except (ValueError, RecursionError):
+        values = None
+    if not isinstance(values, dict):
+        raise Refusal(Reason.BAD_REQUEST, 'the JSON must be one object, such as {"image": "BASE64"}.')
+    return values
+
+
+def _from_base64(text: object) -> bytes | None:
+    """In either alphabet, with or without line ends, padding, and the head of a data URL."""
+    if not isinstance(text, str):
+        return None
+    try:
+        letters = _DATA_URL.sub("", text).encode("ascii").translate(_TO_STANDARD_BASE64, b" \t\r\n")
+        return base64.b64decode(letters + b"=" * (-len(letters) % 4), validate=True)
+    except ValueError:
+        return None
+
+
+def _images(parts: list[bytes | None], field: FileField) -> list[bytes]:
+    images = [part for part in parts if part is not None]
+    if not parts:
+        raise Refusal(Reason.BAD_REQUEST, f"the request has no field `{field.name}`. {_example(field)}")
+    if len(images) < len(parts):
+        message = (
+            f"`{field.name}` holds neither a file nor, in JSON, base64; URLs and paths are never opened. "
+            f"{_example(field)}"
+        )
+        raise Refusal(Reason.BAD_REQUEST, message)
+    if len(images) > field.most:
+        raise _too_many_images()
+    return images
+
+
+def _top_k(*given: object) -> int:
+    """The first that is set. A browser sends an empty field for one left blank."""
+    value = next((value for value in given if value not in (None, "")), DEFAULT_TOP_K)
+    try:
+        top_k = int(str(value)) if isinstance(value, str | int) else 0
     except ValueError:
         top_k = 0
     if top_k < 1:

@@ -25,6 +25,7 @@ def strict_server(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Server]:
     """A token, tight limits, and a model without drift statistics."""
     model = write_model(tmp_path_factory.mktemp("model") / "model.onnx", card(drift=None).to_metadata())
     limits = {"DWT_MEC_MAX_QUEUE": "4", "DWT_MEC_MAX_MEGABYTES": "1", "DWT_MEC_MAX_MEGAPIXELS": "1"}
+    limits["DWT_MEC_CORS_ORIGINS"] = "https://App.example:443/, http://localhost:8080"
     with our_server(model, DWT_MEC_WORKERS="1", DWT_MEC_TOKEN=TOKEN, **limits) as started:
         yield started
 

@@ -28,21 +28,21 @@ def bentoml(project: Path, *arguments: object) -> subprocess.CompletedProcess[st
     return command("bentoml", *arguments, cwd=project, BENTOML_HOME=home, **REPORTS_LOGGED)
 
 
-def test_a_bento_stands_alone_without_torch_or_usage_reports(
-    project: Path, model: Path, tmp_path: Path
-) -> None:
-    shutil.copy(model, project / "model.onnx")
-    built = bentoml(project, "build")
+def test_a_bento_stands_alone_without_torch_or_usage_reports(model: Path, tmp_path: Path) -> None:
+    (tmp_path / "my model.onnx").symlink_to(model)
+    variables = {"BENTOML_HOME": "home", "PYTHONPATH": str(PROJECT_ROOT), **REPORTS_LOGGED}
+    built = command("export.command", "bento", "my model.onnx", cwd=tmp_path, **variables)
     assert built.returncode == 0, built.stderr
-    shutil.rmtree(project)
 
     (bento,) = tmp_path.glob("home/bentos/dwt_mec/*/src/..")
+    assert f"bentoml serve dwt_mec:{bento.resolve().name}" in built.stdout
     requirements = (bento / "env/python/requirements.txt").read_text()
     assert "onnxruntime-gpu[cuda,cudnn]" in requirements and "torch" not in requirements
+    assert all(name in requirements for name in ("tifffile", "imagecodecs", "pydicom"))
     assert {path.name for path in (bento / "src/adapt").iterdir()} == {"__init__.py", "errors.py", "images"}
     assert "BENTOML_HOST=0.0.0.0" in (bento / "env/docker/Dockerfile").read_text()
 
-    variables = {"BENTOML_HOME": str(tmp_path / "home"), **REPORTS_LOGGED}
+    variables = {"BENTOML_HOME": str(tmp_path / "home"), "PYTHONPATH": "", **REPORTS_LOGGED}
     with (
         running(["bentoml", "serve", "dwt_mec:latest"], variables, tmp_path) as server,
         connect(server) as client,

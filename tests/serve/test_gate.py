@@ -42,7 +42,14 @@ FORM_TYPE = {"Content-Type": f"multipart/form-data; boundary={BOUNDARY.decode()}
         ({"content": b"words", "headers": FORM_TYPE}, 400, "cannot be read"),
         ({"content": FORM[:300], "headers": FORM_TYPE}, 400, "closing boundary"),
         ({"content": FORM, "headers": {"Content-Type": "multipart/form-data"}}, 400, "boundary"),
-        ({"content": PICTURE, "headers": {"Content-Type": "image/png"}}, 415, "multipart/form-data"),
+        ({"content": b"words", "headers": {"Content-Type": "image/png"}}, 422, "not an image"),
+        ({"content": png_bytes(50_000, 50_000)}, 413, "50,000 x 50,000"),
+        ({"content": PICTURE, "params": {"top_k": "all"}}, 400, "top_k"),
+        ({"content": b'{"image": '}, 400, "one object"),
+        ({"json": {"image": [[]] * 2000}}, 400, "one object"),
+        ({"json": {"photo": "AAAA"}}, 400, "no field `image`"),
+        *(({"json": {"image": value}}, 400, "base64") for value in (None, 7, "é", "a.png")),
+        *(({"json": {"image": "AAAA", "top_k": k}}, 400, "top_k") for k in (0, True, 1.5, [1])),
         ({"content": b".", "headers": {"Content-Type": "application/vnd.bentoml+pickle"}}, 415, "multipart"),
         ({}, 415, "multipart/form-data"),
     ],
@@ -76,7 +83,11 @@ def test_a_url_in_a_file_field_is_refused_and_never_fetched(
     with socket.create_server((HOST, 0)) as listener:
         url = f"http://{HOST}:{listener.getsockname()[1]}/photo.png"
         ways = [{"files": {field: (None, url)}}, {"data": {field: url}}, {"json": {field: url}}]
-        assert [client.post(route, **way).status_code for way in ways] == [400, 415, 415]
+        assert [client.post(route, **way).status_code for way in ways] == [
+            400,
+            415,
+            400 if field == "image" else 415,
+        ]
         listener.setblocking(False)
         with pytest.raises(BlockingIOError):
             listener.accept()

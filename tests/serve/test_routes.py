@@ -96,7 +96,7 @@ def test_metrics_count_predictions_confidence_and_refusals(client: httpx.Client)
 
     before = readings()
     answers = classify_batch(client, [picture("左, 転"), picture("左, 転"), b"junk"]).json()
-    client.post("/classify", json={})
+    client.post("/classify", content=b"words")
     gained = [now - then for now, then in zip(readings(), before, strict=True)]
     assert gained == pytest.approx([2, 1, 1, 2 * answers[0]["confidence"]], abs=1e-4)
 

@@ -1,0 +1,36 @@
+"""Adapt an image classifier to unlabelled images from where it must work, then export and serve it."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+
+# Each module is imported only when its turn comes, so that serving never loads torch.
+COMMANDS = {
+    "train": ("adapt.train", "train on labelled source images and unlabelled target images"),
+    "evaluate": ("adapt.evaluate", "score a run on labelled images"),
+    "retarget": ("adapt.retarget", "fit a trained run to a new target"),
+    "export": ("export.onnx", "write a run's model as one ONNX file"),
+    "serve": ("serve.__main__", "serve an ONNX file over HTTP"),
+    "predict": ("serve.predict", "label files and folders with an ONNX file"),
+    "bento": ("export.bento", "pack an ONNX file and the server as a Bento"),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    parser = argparse.ArgumentParser("dwt-mec", description=__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"dwt-mec {version('dwt-mec')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (_, summary) in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    name = parser.parse_args(arguments[:1]).command
+    run = import_module(COMMANDS[name][0]).main
+    if name == "export":
+        return run(arguments[1:])
+    run(arguments[1:], f"dwt-mec {name}")
+
+
+if __name__ == "__main__":
+    main()
