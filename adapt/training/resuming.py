@@ -10,9 +10,8 @@ from adapt.runs.folder import Record
 def with_its_recipe(given: Settings, record: Record) -> Settings:
     """A run ends with the recipe that it began with, even if a later release has changed that recipe."""
     recorded, fields = with_current_names(record.settings), Settings.model_fields
-    return given.over(
-        {name: recorded.get(name, fields[name].default) for name in settings_that_are("restored")}
-    )
+    restored = {name: recorded.get(name, fields[name].default) for name in settings_that_are("restored")}
+    return given.over(restored | {"image_size": recorded["image_size"]})  # once 224 for every backbone
 
 
 def require_same(before: Record, now: Record) -> None:

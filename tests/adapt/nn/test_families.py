@@ -98,3 +98,17 @@ def test_any_other_model_gets_a_clear_message(tmp_path, make, message):
     make().save_pretrained(tmp_path)
     with pytest.raises(InputError, match=message):
         load_backbone(str(tmp_path), None)
+
+
+def test_a_run_resumes_at_the_size_that_it_began_with(shift, few, tmp_path):
+    publish("ijepa", tmp_path / "backbone")
+    settings = {
+        "backbone": str(tmp_path / "backbone"),
+        "steps": 1,
+        "batch_size": 4,
+        "keep_candidates": True,
+    } | few
+    shift.train(tmp_path / "run", image_size=SIDE // 2, **settings)
+    (tmp_path / "run" / "summary.json").unlink()
+    shift.train(tmp_path / "run", resume=True, image_size=None, **settings)
+    assert load_run(tmp_path / "run").record.blueprint.spec.size == SIDE // 2
