@@ -39,12 +39,12 @@ def conclude(
     run: Run, evidence: Sequence[Evidence], history: History, evaluation: Collection | None
 ) -> dict[str, Any]:
     """Fill in the run's readouts and write its files. Returns the summary."""
-    targets, pixels = {}, {}
+    targets, pixels, device = {}, {}, next(run.model.network.parameters()).device
     for each in evidence:
         name, signals = each.domain.name, measure_signals(each)
         estimate = estimate_accuracy(signals, len(run.classes))
         temperature = fit_temperature(each.target.logits, estimate.accuracy)
-        run.readouts[name] = Readout(temperature, *fit_signature(each.target))
+        run.readouts[name] = Readout(temperature, *fit_signature(each.target, device))
         targets[name] = judge(each, estimate, run.record.blueprint) | {"signals": signals}
         count = min(MOST_IMAGES_KEPT, max(16, PIXELS_KEPT // int(np.prod(each.domain.images.pixels.shape))))
         pixels[name] = each.domain.images.pixels.take(each.rows[:count])

@@ -12,12 +12,13 @@ IMAGES_PER_DIRECTION = 8
 NOISE_MULTIPLE = 8
 
 
-def fit_signature(target: Outputs) -> tuple[Tensor, Tensor, Tensor]:
+def fit_signature(target: Outputs, device: torch.device | str = "cpu") -> tuple[Tensor, Tensor, Tensor]:
     """An affine map that whitens the target's features, and the score above which traffic has drifted.
 
     The map is blind to the differences between class centres, so a new mix of classes does not move its mean.
     """
-    features, predicted = target.features.double(), F.one_hot(target.logits.argmax(1)).double()
+    features = target.features.to(device, torch.float64)
+    predicted = F.one_hot(target.logits.argmax(1)).to(features)
     mean, counts = features.mean(0), predicted.sum(0)
     centres = (predicted.T @ (features - mean))[counts > 0] / counts[counts > 0, None]
     class_directions = torch.linalg.svd(centres, full_matrices=False).Vh[
@@ -33,4 +34,4 @@ def fit_signature(target: Outputs) -> tuple[Tensor, Tensor, Tensor]:
     weight = directions[:count] * (len(features) ** 0.5 / lengths[:count, None])
     # Without drift, the score is the sampling noise of the window's mean and of the mean fitted here.
     threshold = NOISE_MULTIPLE * (1 / WINDOW + 1 / len(features))
-    return weight.float(), (-weight @ mean).float(), torch.tensor(threshold)
+    return weight.float().cpu(), (-weight @ mean).float().cpu(), torch.tensor(threshold)

@@ -1,0 +1,54 @@
+"""Whole commands on a stand-in for a GPU."""
+
+import pytest
+import timm
+import torch
+from lightning_fabric import Fabric
+
+from adapt.evaluate import evaluate
+from adapt.retarget import retarget
+from tests.stand_in import DEVICE, StandIn
+
+# It plots a fixed, small number of images.
+MAY_STAY_ON_THE_HOST = {"pictures.py: feature_maps"}
+
+
+def test_the_stand_in_refuses_what_cuda_refuses():
+    with StandIn() as device:
+        host, there = torch.ones(20, 20), torch.ones(20, 20).to(DEVICE)
+        for mistake in (lambda: there + host, lambda: there.T.numpy(), lambda: host[there[0].long()]):
+            with pytest.raises((RuntimeError, TypeError), match="device"):
+                mistake()
+        assert (there @ there)[torch.tensor([0])].cpu().numpy().sum() == 400 and not device.heavy_on_host
+        torch.linalg.eigh(host)
+        assert device.heavy_on_host
+
+
+@pytest.mark.parametrize("kind", ["small", "cnn", "frozen"])
+def test_train_retarget_and_evaluate_keep_their_work_on_the_device(
+    kind, request, shift, tmp_path, monkeypatch
+):
+    settings = {"refresh_steps": 2}
+    if kind == "cnn":
+        torch.save(timm.create_model("test_resnet").state_dict(), tmp_path / "weights.pth")
+        settings |= {"backbone": "test_resnet", "weights": tmp_path / "weights.pth"}
+    if kind == "frozen":
+        settings |= {"backbone": request.getfixturevalue("tiny_transformer")}
+    for module in ("plan", "retargeting", "evaluating"):
+        monkeypatch.setattr(f"adapt.training.{module}.choose_device", lambda _: DEVICE)
+    monkeypatch.setattr(Fabric, "device", DEVICE)
+    monkeypatch.setenv("DWT_MEC_CACHE", str(tmp_path / "cache"))
+
+    heavy = set()
+    for command in (
+        lambda: shift.train(tmp_path / "run", eval=shift.test, **settings),
+        lambda: retarget(tmp_path / "run", shift.test, tmp_path / "again", steps=2),
+        lambda: evaluate(tmp_path / "again", shift.source),
+    ):
+        with StandIn() as device:
+            command()
+        assert device.calls_on_device
+        heavy |= device.heavy_on_host - MAY_STAY_ON_THE_HOST
+    if heavy and all(place.startswith(("propagation.py", "domain_gap.py")) for place in heavy):
+        pytest.xfail("pseudo-labelling still runs on the host")
+    assert not heavy
