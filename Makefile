@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: install demo test lint check-install
+.PHONY: install demo test lint check-install check-gpu
 
 install: $(INSTALLED)
 
@@ -25,3 +25,6 @@ lint: $(INSTALLED)
 
 check-install: $(INSTALLED)
 	$(BIN)/python -m benchmarks.installs
+
+check-gpu: $(INSTALLED)
+	@$(BIN)/python -m benchmarks.check_gpu
