@@ -80,6 +80,8 @@ def compute_features(rank, folders):
     wanted = [model.encoder(as_inputs(each.pixels.take(range(len(each))))) for each in images]
     counts = []
     model.encoder.register_forward_pre_hook(lambda _, inputs: counts.append(len(inputs[0])))
-    attach_features(model, images, RowCache(), torch.device("cpu"))
+    attach_features(model, images, RowCache(), torch.device("cpu"), together=True)
+    if rank == 0:  # as when a script goes on to evaluate in one process
+        attach_features(model, images, RowCache(), torch.device("cpu"))
     torch.testing.assert_close([each.inputs.take(range(len(each))) for each in images], wanted)
     print(f"rank {rank} computed {sum(counts)}", file=sys.stderr)

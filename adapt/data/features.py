@@ -24,11 +24,16 @@ FEATURES_PER_MESSAGE = 4096
 
 
 def attach_features(
-    model: Classifier, collections: Sequence[Collection], cache: RowCache, device: torch.device
+    model: Classifier,
+    collections: Sequence[Collection],
+    cache: RowCache,
+    device: torch.device,
+    *,
+    together: bool = False,
 ) -> None:
     """If the model has a frozen encoder, make its features each collection's `inputs`.
 
-    Under torchrun the processes share the work, so all of them must call this.
+    With `together`, torchrun's processes share the work, so all of them must make the call.
     """
     if not model.blueprint.frozen:
         return
@@ -40,9 +45,10 @@ def attach_features(
             for row, key in enumerate(its_keys)
             if not _look_up(store, key)
         }
-        own = own_share(missing)
+        own = own_share(missing) if together else list(missing)
         _compute(model.encoder.to(device), {key: missing[key] for key in own}, store, device)
-        _exchange(own, missing, store)
+        if together:
+            _exchange(own, missing, store)
         for images, its_keys in zip(collections, keys, strict=True):
             shape = np.frombuffer(_look_up(store, its_keys[0]), np.float32).shape
             images.inputs = cache.allocate(len(images), shape, np.float32)

@@ -11,7 +11,7 @@ Key = TypeVar("Key", bound=Hashable)
 
 def from_all_ranks(value: Value) -> list[Value]:
     """Each process's value, in the order of their ranks."""
-    if not distributed.is_initialized():
+    if not _in_a_group():
         return [value]
     values: list[Any] = [None] * distributed.get_world_size()
     distributed.all_gather_object(values, value)
@@ -24,5 +24,10 @@ def own_share(needed: Collection[Key]) -> list[Key]:
     for rank, keys in enumerate(from_all_ranks(list(needed))):
         for key in keys:
             needed_by.setdefault(key, []).append(rank)
-    own = distributed.get_rank() if distributed.is_initialized() else 0
+    own = distributed.get_rank() if _in_a_group() else 0
     return [key for turn, (key, ranks) in enumerate(needed_by.items()) if ranks[turn % len(ranks)] == own]
+
+
+def _in_a_group() -> bool:
+    """A group that the caller started by other means is not ours to use."""
+    return distributed.is_initialized() and distributed.is_torchelastic_launched()

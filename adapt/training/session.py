@@ -67,7 +67,7 @@ def run_session(given: Settings, resume: bool = False, overwrite: bool = False) 
                 curriculum = Curriculum(
                     plan.model.blueprint, plan.settings, images.sources, images.targets, fabric
                 )
-                attach_features(plan.model, images.collections, cache, fabric.device)
+                attach_features(plan.model, images.collections, cache, fabric.device, together=True)
                 _train(plan, curriculum, images, Run(folder, record, plan.model, {}))
             return Finished(plan.model, fabric.broadcast(read_json(folder.summary) if writes else {}))
 
