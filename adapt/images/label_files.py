@@ -2,17 +2,19 @@
 
 import os
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from adapt.errors import InputError, listed
 from adapt.images.cells import GUESSED_ENCODING, WORKBOOKS, first_words
+from adapt.images.columns import NoTable, several_labels
 from adapt.images.folders import LabelledFolder
 from adapt.images.labels import folder_names, labelled_rows, match_labels, refuse_several
 from adapt.images.locating import entries_if_any, locate, name_key
-from adapt.images.tables import NoTable, Row, Table, read_table, several_labels
+from adapt.images.tables import Row, Table, read_table
 from adapt.images.walking import Warn, composed, named_as_image, path_order
 
 TABLES = (".csv", ".tsv", ".txt", ".tab", ".lst")
@@ -90,19 +92,20 @@ class LabelFile:
             )
 
     def _check_names(self, classes: list[str], warn: Warn) -> None:
-        path, spellings = self.table.path, dict[str, str]()
+        path = self.table.path
         for row in {row.label: row for row, _ in reversed(self.files)}.values():
             refuse_several(self.table, row, classes)
+            if "\n" in row.label:
+                raise InputError(f"the label on line {row.line} of '{path}' runs over lines; mend its quotes")
             if any("\ud800" <= letter <= "\udfff" for letter in row.label):
                 raise InputError(f"line {row.line} of '{path}' has a label that is not UTF-8; rename it")
-        for name in classes:
-            if (
-                first := spellings.setdefault(re.sub(r"^(\d+)[.,]0+$", r"\1", name.casefold()), name)
-            ) != name:
-                raise InputError(
-                    f"the labels '{first}' and '{name}' in '{path}' differ only in case or in form; "
-                    "spell each class in one way"
-                )
+        for first, second in _alike(classes, lambda name: re.sub(r"^(\d+)[.,]0+$", r"\1", name)):
+            raise InputError(
+                f"the labels '{first}' and '{second}' in '{path}' differ only in case or in form; "
+                "spell each class in one way"
+            )
+        for first, second in _alike(classes, lambda name: re.sub(r"[\s_*'\"-]|\.$", "", name)):
+            warn(f"'{first}' and '{second}' in '{path}' are two classes; if they are one, spell them alike")
         if self.table.encoding == GUESSED_ENCODING and (guessed := [n for n in classes if not n.isascii()]):
             warn(f"'{path}' is not UTF-8; if the classes {listed(guessed)} look wrong, save it as CSV UTF-8")
 
@@ -119,13 +122,22 @@ class LabelFile:
             )
 
 
+def _alike(names: list[str], simplified: Callable[[str], str]) -> Iterator[tuple[str, str]]:
+    first: dict[str, str] = {}
+    for name in names:
+        if (
+            other := first.setdefault(simplified(unicodedata.normalize("NFKC", name).casefold()), name)
+        ) != name:
+            yield other, name
+
+
 def find_label_file(root: str, images: Sequence[str], beside: bool) -> LabelFile | None:
     """The one table in `root`, or else beside it, that labels some of its images."""
     stems = {name_key(os.path.splitext(os.path.basename(path))[0]) for path in images}
     places = [root, os.path.normpath(os.path.join(root, os.pardir))] if beside else [root]
     for place in places:
         found, problems = [], []
-        for entry in entries_if_any(place):
+        for entry in sorted(entries_if_any(place), key=lambda entry: entry.name):
             name = entry.name.lower()
             if "submission" in name or not name.endswith(TABLES) or stems.isdisjoint(_stems_in(entry.path)):
                 continue

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from adapt.errors import InputError, listed
+from adapt.images.columns import several_labels
 from adapt.images.locating import locate
-from adapt.images.tables import Row, Table, read_table, several_labels
+from adapt.images.tables import Row, Table, read_table
 from adapt.images.walking import composed
 
 CONFIRMATIONS = ("yes", "y", "ok")
@@ -78,7 +79,7 @@ def refuse_several(table: Table, row: Row, classes: Collection[str]) -> None:
     for separator in (r"\s*[;|,+/]\s*", r"\s+"):
         parts = [part.strip("'\" ") for part in re.split(separator, row.label.strip("[]{}()"))]
         is_list = re.search(r"[;|]|^\[.*,.*\]$", row.label)
-        if len(parts) > 1 and (is_list or all(part in classes for part in parts)):
+        if len(parts) > 1 and all(parts) and (is_list or all(part in classes for part in parts)):
             raise several_labels(table.path, row.line, parts)
 
 

@@ -37,7 +37,7 @@ def locate(table: Path, names: Sequence[str], given: str | None = None) -> list[
         if not tried or 2 * sum(bool(under(base, name)) for name in tried) >= len(tried):
             return [_tidy(under(base, name) or os.path.join(base, name)) for name in names]
     found = _search(table, relative, given)
-    return [_tidy(under(home, name) or found.get(name) or os.path.join(home, name)) for name in names]
+    return [_tidy(found.get(name) or under(home, name) or os.path.join(home, name)) for name in names]
 
 
 def _search(table: Path, names: list[str], given: str | None) -> dict[str, str]:

@@ -1,7 +1,9 @@
 """From what the user names, a folder or a table of labels, to a list of images. None is decoded."""
 
+import gc
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from adapt.errors import InputError, listed
@@ -19,6 +21,19 @@ def scan_images(folder: Folder, warn: Warn = print_warning) -> list[str]:
     return [path for paths in _find_some_images(os.fspath(folder), warn).values() for path in paths]
 
 
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A long table's rows hold no cycles, and looking for some again and again would only slow it down."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_garbage_collection()
 def scan_labelled(folder: Folder, warn: Warn = print_warning) -> LabelledFolder:
     """The images of a folder with one folder per class, of a table of labels, or of a folder with a table."""
     found = _labels_of(os.fspath(folder), warn)

@@ -65,7 +65,7 @@ def find_images(root: str, warn: Warn) -> dict[str, list[str]]:
         if real in seen:
             continue
         seen.add(real)
-        for entry in visible_entries(path):
+        for entry in sorted(visible_entries(path), key=lambda entry: path_order(entry.name)):
             if not is_folder(entry):
                 if _is_image(entry):
                     groups[group].append(entry.path)
@@ -107,7 +107,7 @@ def path_order(path: str) -> tuple[str, str]:
 def visible_entries(folder: str) -> list[os.DirEntry[str]]:
     try:
         with os.scandir(folder) as entries:
-            kept = [entry for entry in entries if entry.name[0] != "." and entry.name.lower() not in _CLUTTER]
+            return [entry for entry in entries if entry.name[0] != "." and entry.name.lower() not in _CLUTTER]
     except FileNotFoundError as error:
         raise InputError(f"the folder '{folder}' does not exist; check the path") from error
     except NotADirectoryError as error:
@@ -116,7 +116,6 @@ def visible_entries(folder: str) -> list[os.DirEntry[str]]:
         raise InputError(
             f"cannot read the folder '{folder}' ({error.strerror}); fix its permissions or move it away"
         ) from error
-    return sorted(kept, key=lambda entry: path_order(entry.name))
 
 
 def is_folder(entry: os.DirEntry[str]) -> bool:

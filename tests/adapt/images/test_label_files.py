@@ -77,6 +77,11 @@ def test_an_unusable_table_in_a_folder_is_named(tables, message, tmp_path):
         scan_source(make(tmp_path / "data", ["1.png", "2.png", "3.png"], tables))
 
 
+def test_labels_that_are_nearly_alike_earn_a_warning(tmp_path, capsys):
+    scan_source(make(tmp_path, ["1.png", "2.png"], {"a.csv": "1.png,big cat\n2.png,big_cat."}))
+    assert "'big cat' and 'big_cat.'" in capsys.readouterr().err
+
+
 def test_an_evaluation_table_is_matched_to_the_models_classes(tmp_path):
     found = scan_evaluation(make(tmp_path, KAGGLE, TABLES) / "train_images", ["Ant", "Cat", "Dog"])
     assert found.labels == [2, 1]

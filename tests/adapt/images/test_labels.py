@@ -81,6 +81,7 @@ def test_a_lists_indices_are_classes_or_stand_for_their_folders(tmp_path):
         ("file,label\nx.png,cat,dog", "line 2 .* several labels"),
         ("x.png 0\ny.png 0 1", "line 2 .* several labels"),
         ('file,label,note\nx.png,cat,"so\ny.png,dog,', "line 2 .* quote"),
+        ("file,cat,dog\nx.png,1e0,0\ny.png,0,1\nTotal,1,#REF!", "line 4 .* '#REF!' under 'dog'"),
         ("file,label\n,cat", "line 2 .* no file"),
         ("Dear reader,\nhello", "no columns 'path' and 'label'"),
         (b"\x89PNG\0\0\0\r", "no table of text"),
