@@ -11,6 +11,7 @@ from adapt.config import Settings, name_domains
 from adapt.console import Warnings, say
 from adapt.data.decoded import domain_rule
 from adapt.images import (
+    DeepRule,
     Header,
     ImageError,
     InputError,
@@ -95,14 +96,13 @@ def make_plan(given: Settings, begun: Blueprint | None = None) -> Plan:
     resolved |= {
         "precision": fastest_precision(device) if settings.precision == "auto" else settings.precision
     }
-    domains = [*folders.sources.values(), *folders.targets.values()]
     blueprint = Blueprint(
         backbone=backbone,
         classes=folders.classes,
         sources=list(folders.sources),
         targets=list(folders.targets),
         frozen=kind is FROZEN,
-        deep_rules=None if of_first_release else [domain_rule(folders.paths[folder]) for folder in domains],
+        deep_rules=_deep_rules(folders, begun),
         **settings.model_dump(include={"group_size", "whitened_layers", "bottleneck", "normalise_logits"}),
     )
     model = Classifier(blueprint, module)
@@ -149,6 +149,13 @@ def _scan(settings: Settings, of_first_release: bool) -> Folders:
     paths |= {folder: scanner.scan_images(folder, warn) for folder in targets.values()}
     labels = {folder: labels_by_name(each, classes, folder) for folder, each in found.items()}
     return Folders(sources, targets, classes, paths, labels, warn)
+
+
+def _deep_rules(folders: Folders, begun: Blueprint | None) -> list[DeepRule] | None:
+    domains = [*folders.sources.values(), *folders.targets.values()]
+    if begun and begun.domains == len(domains):
+        return begun.deep_rules
+    return [domain_rule(folders.paths[folder]) for folder in domains]
 
 
 def _some_headers(paths: list[str]) -> list[Header]:
