@@ -55,20 +55,21 @@ class Settings(BaseModel):
     target: list[str] = flag(..., "unlabelled images from where the model must work", "free", min_length=1)
     out: Path = flag(..., "the run folder to write", "free")
     eval: Path | None = flag(None, "labelled target images, only ever reported on", "free")
+    target_classes: list[str] = flag([], "the classes that the target holds, if you know them")
 
     recipe: str | None = flag(None, f"one of {', '.join(RECIPES)}")
     method: str = flag("dwt-mec", f"one of {', '.join(METHODS)}")
     backbone: str | None = flag(
-        None, "digits, svhn, cifar-stl, a timm model, or a transformers model or its folder"
+        None, "digits, svhn, cifar-stl, a timm model, or a transformers model or its folder", "restored"
     )
     weights: Path | None = flag(None, "the backbone's weights, in place of a download", "free")
     freeze: bool = flag(False, "train only a head, on features computed once")
-    image_size: int | None = flag(None, "the side that images are resized to", ge=8, le=2048)
+    image_size: int | None = flag(None, "the side that images are resized to", "restored", ge=8, le=2048)
     mirror: bool = flag(False, "also train on mirror images: for photos, not digits or text")
-    steps: int | None = flag(None, "the length of training", ge=1)
+    steps: int | None = flag(None, "the length of training", "restored", ge=1)
     epochs: int | None = flag(None, "the same, in passes over the smallest folder", ge=1)
     batch_size: int = flag(64, "images per domain and process, the paper's m", ge=2)
-    group_size: int = flag(4, "channels whitened together, the paper's g", ge=1)
+    group_size: int = flag(4, "channels whitened together, the paper's g", "restored", ge=1)
     seed: int = flag(0, "the seed of all random choices", ge=0)
     device: Literal["auto", "cpu", "cuda"] = flag("auto", "auto, cpu or cuda", "free")
 
@@ -87,7 +88,8 @@ class Settings(BaseModel):
     )
     label_smoothing: Share = in_file(0.0, "of the source's labels")
     balance_classes: bool = in_file(False, "draw the source's classes equally often")
-    held_out: int = in_file(0, "the most images held out of each domain, to choose the model by", ge=0)
+    held_out: int = in_file(0, "the most images held out of each domain", ge=0)
+    choose_model: bool = in_file(True, "choose among five models by held-out images, or else keep the last")
 
     target_weight: float = in_file(0.1, "the weight of the target loss, the paper's λ", ge=0)
     ramp: Share = in_file(0.0, "the share of the run over which that weight rises")
@@ -101,6 +103,13 @@ class Settings(BaseModel):
     label_shift_tolerance: Share = in_file(0.0, "the unevenness up to which a prior is taken as even")
     neighbour_weight: float = in_file(0.0, "of the pseudo-labels in the consensus loss's choice", ge=0)
     weigh_by_domain_gap: bool = in_file(False, "turn the target loss down where the domains mingle")
+    weigh_explanations: bool = in_file(
+        False, "adapt frozen features only where label shift is no explanation"
+    )
+    read_class_names: bool = in_file(False, "let SigLIP's text tower vote, from the names of the classes")
+    second_backbone: str | None = in_file(None, "a second frozen backbone that votes; an empty name for none")
+    second_image_size: int | None = in_file(None, "the side of its images", ge=8, le=2048)
+    prior_weight: float = in_file(0.0, "of the target's log prior in the classifier's bias", ge=0)
 
     precision: Literal["auto", "fp32", "bf16"] = in_file("auto", "auto, fp32 or bf16", "free")
     cache_megabytes: int = in_file(2048, "the memory for decoded images and features", "free", ge=0)
@@ -116,6 +125,10 @@ class Settings(BaseModel):
         if self.steps and self.epochs:
             raise InputError("both steps and epochs are set; keep one of them")
 
+    @property
+    def weighs_explanations(self) -> bool:
+        return self.weigh_explanations and self.refresh_steps > 0
+
     def __getattr__(self, name: str) -> Any:
         if name in RELEASED_NAMES:
             return getattr(self, RELEASED_NAMES[name])
@@ -129,7 +142,7 @@ class Settings(BaseModel):
         given = self.model_dump(exclude_unset=True, exclude_none=True)
         return type(self)(**overlay(with_current_names(defaults), given))
 
-    @field_validator("source", "target", mode="before")
+    @field_validator("source", "target", "target_classes", mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
         folders = value if isinstance(value, list | tuple) else [value]

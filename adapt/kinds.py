@@ -18,7 +18,7 @@ SMALL = Kind(
     sample_size=4096,
     budget_steps={"cpu": (800, 3000), "cuda": (4000, 20_000)},
     better_model="Train for more --steps, or try a pretrained backbone such as facebook/dinov2-small.",
-    unused_settings=("anchor", "pretrained_features"),
+    unused_settings=("anchor", "pretrained_features", "weigh_explanations"),
 )
 CNN = Kind(
     "cnn",
@@ -26,11 +26,12 @@ CNN = Kind(
     budget_steps={"cpu": (300, 600), "cuda": (1500, 10_000)},
     better_model="Train for more --steps, raise --image-size, or try --backbone facebook/dinov2-small.",
     fine_tunes=True,
+    unused_settings=("weigh_explanations",),
 )
 FROZEN = Kind(
     "frozen",
     sample_size=4096,
-    budget_steps={"cpu": (600, 3000), "cuda": (600, 3000)},
-    better_model="Raise --image-size, add a source nearer to the target, or fine-tune a CNN.",
+    budget_steps={"cpu": (300, 3000), "cuda": (300, 3000)},
+    better_model="Try another --backbone, add a source nearer to the target, or fine-tune a CNN.",
     unused_settings=("anchor", "pretrained_features", "fixed_share", "learning_rate"),
 )

@@ -33,9 +33,16 @@ METHODS = {
     ),
 }
 
+DEFAULT_BACKBONE = "google/siglip-base-patch16-224"
+QUICK_BACKBONE, QUICK_IMAGE_SIZE = "facebook/dinov2-small", 126
+# backbone -> a second one that errs differently, at a small part of its cost
+SECOND_BACKBONES = {
+    DEFAULT_BACKBONE: {"second_backbone": QUICK_BACKBONE, "second_image_size": QUICK_IMAGE_SIZE}
+}
+
 # What a recipe leaves out has its default in Settings, and those are the paper's for small networks.
 _PAPER_SMALL = {"epochs": 120, "decay_at": [50 / 120, 90 / 120]}
-_MODERN = {"optimizer": "adamw", "weight_decay": 0.01, "balance_classes": True}
+_MODERN = {"optimizer": "adamw", "weight_decay": 0.01, "balance_classes": True, "prior_weight": 0.3}
 
 RECIPES: dict[str, dict[str, Any]] = {
     "small": _MODERN
@@ -77,7 +84,7 @@ RECIPES: dict[str, dict[str, Any]] = {
     },
     "frozen": _MODERN
     | {
-        "backbone": "facebook/dinov2-small",
+        "backbone": DEFAULT_BACKBONE,
         "freeze": True,
         "precision": "fp32",
         "batch_size": 128,
@@ -88,6 +95,10 @@ RECIPES: dict[str, dict[str, Any]] = {
         "target_weight": 1.0,
         "ramp": 0.3,
         "refresh_steps": 300,
+        "weigh_explanations": True,
+        "read_class_names": True,
+        "choose_model": False,
+        "group_size": 1,
         "neighbour_weight": 3.0,
         "weigh_by_domain_gap": True,
         "held_out": 500,

@@ -19,11 +19,14 @@ def retarget(
     eval: Folder | None = None,
     device: str = "auto",
     overwrite: bool = False,
+    target_classes: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Write the run folder `out`, and return its summary. `steps` adds source-free MEC training."""
     if not isinstance(steps, int) or steps < 0:
         raise InputError(f"steps cannot be {steps!r}; give 0 or more")
-    given = Settings(source=os.fspath(run), target=target, out=out, eval=eval, device=device)
+    given = Settings(
+        source=os.fspath(run), target=target, out=out, eval=eval, device=device, target_classes=target_classes
+    )
     from adapt.training.retargeting import (
         retarget_run,  # torch is slow to import, and --help needs none of it
     )
@@ -38,6 +41,14 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.re
     parser.add_argument("--out", required=True, metavar="NEW_RUN", help="the run folder to write")
     parser.add_argument("--steps", type=int, default=0, metavar="N", help="also train on the target alone")
     parser.add_argument("--eval", metavar="DIR", help="labelled target images, only ever reported on")
+    parser.add_argument(
+        "--target-classes",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="the classes that it holds",
+    )
     parser.add_argument("--device", choices=["auto", "cpu", "cuda"], default="auto")
     parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
     flags = parser.parse_args(arguments)

@@ -35,6 +35,8 @@ def build_parser(prog: str = PROG) -> argparse.ArgumentParser:
                 "action": "append" if field.annotation == list[str] else "store",
                 "metavar": placeholder,
             }
+        if name == "target_classes":
+            options |= {"action": "extend", "nargs": "+"}
         flag = "--" + name.replace("_", "-")
         parser.add_argument(flag, help=field.description, default=argparse.SUPPRESS, **options)
     parser.add_argument("--config", metavar="FILE", help="a TOML file of settings, which flags override")

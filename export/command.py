@@ -26,10 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for name, (_, summary) in COMMANDS.items():
         commands.add_parser(name, help=summary)
     name = parser.parse_args(arguments[:1]).command
-    run = import_module(COMMANDS[name][0]).main
-    if name == "export":
-        return run(arguments[1:])
-    run(arguments[1:], f"dwt-mec {name}")
+    import_module(COMMANDS[name][0]).main(arguments[1:], f"dwt-mec {name}")
 
 
 if __name__ == "__main__":

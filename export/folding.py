@@ -24,8 +24,11 @@ def fold_predictor(predictor: Predictor, pixels: Tensor) -> None:
     fold_whitening(model.network, inputs)
 
     last: Any = model.network.head[0]
-    _set(last, last.weight / predictor.temperature, last.bias / predictor.temperature)
-    predictor.temperature = torch.ones(())  # the exporter drops a division by one
+    _set(
+        last, last.weight / predictor.temperature, (last.bias + predictor.prior_bias) / predictor.temperature
+    )
+    # The exporter drops a division by one, and an addition of zero.
+    predictor.temperature, predictor.prior_bias = torch.ones(()), torch.zeros(())
     with_standard_pooling(model)
 
 

@@ -34,8 +34,8 @@ def export_onnx(
     )
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser("python -m export.onnx", description=__doc__, allow_abbrev=False)
+def main(arguments: Sequence[str] | None = None, prog: str = "python -m export.onnx") -> None:
+    parser = argparse.ArgumentParser(prog, description=__doc__, allow_abbrev=False)
     parser.add_argument("run", metavar="RUN", help="the run folder")
     parser.add_argument("--out", required=True, metavar="model.onnx", help="the file to write")
     parser.add_argument(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from adapt.assessment.accuracy import measure_accuracy
@@ -44,7 +45,8 @@ def conclude(
         name, signals = each.domain.name, measure_signals(each)
         estimate = estimate_accuracy(signals, len(run.classes))
         temperature = fit_temperature(each.target.logits, estimate.accuracy)
-        run.readouts[name] = Readout(temperature, *fit_signature(each.target, device))
+        prior_bias = torch.as_tensor(each.assumptions.prior_bias)
+        run.readouts[name] = Readout(temperature, *fit_signature(each.target, device), prior_bias)
         targets[name] = judge(each, estimate, run.record.blueprint) | {"signals": signals}
         count = min(MOST_IMAGES_KEPT, max(16, PIXELS_KEPT // int(np.prod(each.domain.images.pixels.shape))))
         pixels[name] = each.domain.images.pixels.take(each.rows[:count])
@@ -55,11 +57,15 @@ def conclude(
         targets.values(), key=lambda target: (VERDICTS.index(target["verdict"]), target["estimated_accuracy"])
     )
     summary = (
-        {"classes": run.classes} | worst | {"targets": targets} | history.facts | {"skipped": history.skipped}
+        {"classes": run.classes}
+        | worst
+        | {"targets": targets, "ambiguous": any(each["ambiguous"] for each in targets.values())}
+        | history.facts
+        | {"skipped": history.skipped}
     )
     # The model is saved by now, so these labels can shape nothing.
     if evaluation is not None:
-        measured = measure_accuracy(run.model, evidence[0].domain.number, evaluation)
+        measured = measure_accuracy(run, evidence[0].domain.name, evaluation)
         summary |= {"eval_accuracy": measured["accuracy"], "eval_per_class": measured["per_class"]}
     write_bytes(run.folder.report, render_report(run, summary, history.metrics, evidence, history.before))
     write_json(run.folder.summary, summary)

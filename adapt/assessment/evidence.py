@@ -1,7 +1,7 @@
 """What the final model makes of samples of the source and of each target. No target label is among it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -10,10 +10,25 @@ from adapt.data.augmentation import VIEWS
 from adapt.data.domains import Domain
 from adapt.nn.classifier import Blueprint, Network, Outputs
 from adapt.nn.passes import outputs_of
+from adapt.pseudolabels.explanation import Explanation
 from adapt.recipes import RECIPES
 from adapt.runs.run import SourceSample
 
 IMAGES_PLOTTED = 150
+
+
+@dataclass
+class Assumptions:
+    """What adapting took the target to be."""
+
+    prior_bias: torch.Tensor | float = 0.0
+    explanation: Explanation | None = None
+    stated: tuple[int, ...] = ()  # the classes that the user says it holds
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether it may hold few of the classes."""
+        return bool(self.stated) or (self.explanation is not None and not self.explanation.adapts)
 
 
 @dataclass
@@ -23,6 +38,7 @@ class Evidence:
     rows: np.ndarray  # a random sample of the target
     target: Outputs
     augmented: torch.Tensor  # the logits of strong views of the first of those rows
+    assumptions: Assumptions = field(default_factory=Assumptions)
 
 
 def sample_source(network: Network, blueprint: Blueprint, sources: Sequence[Domain]) -> SourceSample:
@@ -36,7 +52,9 @@ def sample_source(network: Network, blueprint: Blueprint, sources: Sequence[Doma
     return SourceSample(*map(torch.cat, zip(*parts, strict=True)))
 
 
-def gather(network: Network, blueprint: Blueprint, source: SourceSample, domain: Domain) -> Evidence:
+def gather(
+    network: Network, blueprint: Blueprint, source: SourceSample, domain: Domain, assumptions: Assumptions
+) -> Evidence:
     rows = domain.sample(blueprint.kind.sample_size)
     target = outputs_of(network, blueprint.only(domain.number), domain.images.inputs, rows)
     # The same views whatever the run trained with, so that runs compare.
@@ -44,7 +62,8 @@ def gather(network: Network, blueprint: Blueprint, source: SourceSample, domain:
     torch.manual_seed(0)
     half = rows[: blueprint.kind.sample_size // 2]
     augmented = outputs_of(network, blueprint.only(domain.number), domain.images.inputs, half, strong)
-    return Evidence(source, domain, rows, target, augmented.logits)
+    target = target._replace(logits=target.logits + assumptions.prior_bias)
+    return Evidence(source, domain, rows, target, augmented.logits + assumptions.prior_bias, assumptions)
 
 
 def unadapted_features(network: Network, blueprint: Blueprint, domain: Domain) -> torch.Tensor:

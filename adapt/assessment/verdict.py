@@ -21,6 +21,7 @@ LOPSIDED_SHARE = 0.85  # as among parts of which few have defects
 FEW_IMAGES = 50
 
 CHECK_BY_HAND = "To measure the accuracy, fill in check.csv and give it to python -m adapt.evaluate."
+SETTLE_IT = "To decide, name the classes that the target folder holds with --target-classes."
 
 
 class Concern(NamedTuple):
@@ -31,9 +32,10 @@ class Concern(NamedTuple):
 
 def judge(evidence: Evidence, estimate: Estimate, blueprint: Blueprint) -> dict[str, Any]:
     """The gravest concern decides."""
+    explanation = evidence.assumptions.explanation
     concerns = list(_concerns(evidence, estimate, blueprint))
     verdict = min((concern.verdict for concern in concerns), key=VERDICTS.index, default="good")
-    deciding = [concern for concern in concerns if concern.verdict == verdict]
+    deciding = [concern for concern in concerns if concern.verdict == verdict or concern.advice == SETTLE_IT]
     all_well = (
         "The predictions cover the classes, follow the target's own clusters, and survive perturbation."
     )
@@ -41,6 +43,7 @@ def judge(evidence: Evidence, estimate: Estimate, blueprint: Blueprint) -> dict[
         estimate = Estimate(1 / len(blueprint.classes), 0.0, estimate.high)
     return {
         "verdict": verdict,
+        "ambiguous": explanation is not None and explanation.ambiguous,
         "estimated_accuracy": estimate.accuracy,
         "estimated_accuracy_range": [estimate.low, estimate.high],
         "reasons": [concern.reason for concern in deciding] or [all_well],
@@ -55,6 +58,13 @@ def _concerns(evidence: Evidence, estimate: Estimate, blueprint: Blueprint) -> I
     if (accuracy := (source_logits.argmax(1) == labels).float().mean().item()) < floor:
         reason = f"The model gets only {accuracy:.0%} of the source right."
         yield Concern("failed", reason, "Check the source's labels, and train for more --steps.")
+    assumptions = evidence.assumptions
+    if assumptions.explanation and assumptions.explanation.ambiguous:
+        reason = (
+            "The run cannot tell whether the target looks different or holds fewer classes, and "
+            f"{assumptions.explanation.disagreement:.0%} of its answers depend on that."
+        )
+        yield Concern("uncertain", reason, SETTLE_IT)
     if len(logits) < FEW_IMAGES:
         yield Concern("uncertain", f"Too few target images to judge by: {len(logits)}.", "Add target images.")
         return
@@ -62,26 +72,37 @@ def _concerns(evidence: Evidence, estimate: Estimate, blueprint: Blueprint) -> I
     predicted, known = (
         F.one_hot(each, len(classes)).float() for each in (logits.argmax(1), evidence.source.labels)
     )
-    source_is_lopsided = known.mean(0).max() >= LOPSIDED_SHARE
-    if (share := largest_share(logits)) >= COLLAPSED_SHARE and not source_is_lopsided:
-        name = classes[predicted.sum(0).argmax()]
-        reason = f"The model has collapsed: it calls {share:.0%} of the target '{name}'."
-        yield Concern("failed", reason, "Unless that is so, lower target_weight, or try --method adabn.")
-    elif _likeness(evidence.source.features, known, evidence.target.features, predicted) < LEAST_LIKENESS:
-        reason = "The target's predicted classes look nothing like the source's."
-        yield Concern("failed", reason, "Check that --target shows the same kinds of thing as --source.")
+    if not assumptions.is_narrow:
+        yield from _failures(evidence, predicted, known, classes)
     if estimate.accuracy < GOOD_ACCURACY:
         reason = (
             "Many predictions are unsure, change under perturbation, or differ from those of similar images."
         )
         yield Concern("failed" if estimate.accuracy < floor else "uncertain", reason, better)
     is_rare = (predicted.mean(0) < RARE_SHARE * known.mean(0)).tolist()
-    if rare := [name for name, scarce in zip(classes, is_rare, strict=True) if scarce]:
+    if rare := [classes[number] for number in assumptions.stated or range(len(classes)) if is_rare[number]]:
         reason = (
             f"Hardly any image is predicted as: {', '.join(rare[:10])}{', ...' if len(rare) > 10 else ''}."
         )
-        advice = "If the target does hold those classes, they were merged with others: try another --seed."
+        advice = (
+            "If the target lacks those classes, name the others with --target-classes. If it holds them, "
+            "they were merged with others: try another --backbone."
+        )
         yield Concern("uncertain", reason, advice)
+
+
+def _failures(evidence: Evidence, predicted: Tensor, known: Tensor, classes: list[str]) -> Iterator[Concern]:
+    """For a target that was taken to hold all the classes."""
+    source_is_lopsided = known.mean(0).max() >= LOPSIDED_SHARE
+    if (share := largest_share(evidence.target.logits)) >= COLLAPSED_SHARE and not source_is_lopsided:
+        name = classes[predicted.sum(0).argmax()]
+        reason = f"The model has collapsed: it calls {share:.0%} of the target '{name}'."
+        yield Concern(
+            "failed", reason, "If that is so, say it with --target-classes. If not, lower target_weight."
+        )
+    elif _likeness(evidence.source.features, known, evidence.target.features, predicted) < LEAST_LIKENESS:
+        reason = "The target's predicted classes look nothing like the source's."
+        yield Concern("failed", reason, "Check that --target shows the same kinds of thing as --source.")
 
 
 def _likeness(source: Tensor, known: Tensor, target: Tensor, predicted: Tensor) -> float:

@@ -28,7 +28,12 @@ class Augmentation:
     def __call__(self, batch: Tensor, mirror: bool = False) -> Tensor:
         """Augment images [N, C, H, W] with values from 0 to 1, or features [N, D]."""
         if batch.ndim == 2:
-            return F.dropout(batch, self.dropout)
+            # F.dropout takes several times as long on a CPU.
+            return (
+                batch * (torch.rand_like(batch) >= self.dropout) / (1 - self.dropout)
+                if self.dropout
+                else batch
+            )
         if mirror or self.least_area < 1 or any((self.affine, self.slant, self.zoom, self.shift, self.warp)):
             batch = self._move(batch, mirror)
         if self.blur:

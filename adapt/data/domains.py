@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from adapt.data.collection import Collection
+from adapt.data.rows import Rows
 
 HELD_OUT_ONE_IN = 10
 
@@ -16,6 +17,8 @@ class Domain:
     images: Collection
     training: np.ndarray  # rows of `images`
     held_out: np.ndarray
+    mirrored: Rows | None = None  # a frozen backbone's features of the mirror images
+    second: Rows | None = None  # a second backbone's features
 
     @classmethod
     def split(cls, name: str, number: int, images: Collection, most_held_out: int, seed: int) -> "Domain":

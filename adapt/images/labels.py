@@ -35,7 +35,7 @@ def read_labels(table: str | os.PathLike[str], classes: Sequence[str]) -> list[L
 
 
 def match_labels(table: Table, classes: Sequence[str], folder: str | None = None) -> list[LabelledRow]:
-    class_named = _class_finder(classes)
+    class_named = class_finder(classes)
     rows, names = labelled_rows(table, classes), folder_names(table)
     if any(class_named(name) is None for name in names.values()):
         names = {}
@@ -83,7 +83,7 @@ def refuse_several(table: Table, row: Row, classes: Collection[str]) -> None:
             raise several_labels(table.path, row.line, parts)
 
 
-def _class_finder(classes: Sequence[str]) -> Callable[[str], int | None]:
+def class_finder(classes: Sequence[str]) -> Callable[[str], int | None]:
     """Spreadsheets change case, and rewrite 007 as 7. Either is accepted where only one class fits."""
     spellings: list[Callable[[str], object]] = [str, str.casefold, _as_number]
 

@@ -70,7 +70,7 @@ def _load_timm(name: str, image_size: int | None, weights: Path | None) -> tuple
     options = {"img_size": size} if card and card.fixed_input_size else {}
     local = {"pretrained_cfg_overlay": {"file": str(weights), "custom_load": False}} if weights else {}
     problem = f"cannot load the backbone '{weights or name}'"
-    with _explaining(problem, "download its weights elsewhere and give the file with --weights"):
+    with explaining(problem, "download its weights elsewhere and give the file with --weights"):
         module = _create_timm(name, pretrained=True, **options, **local)
     return Backbone(
         library="timm", name=name.split(".")[0], image_size=size, mean=own.mean, std=own.std, options=options
@@ -88,14 +88,14 @@ def _create_timm(name: str, **options: Any) -> Any:
 
 
 def _load_transformers(name: str, size: int | None) -> tuple[Backbone, nn.Module]:
-    with _explaining(
+    with explaining(
         f"cannot load the backbone '{name}'",
         "check the name, or download the model elsewhere and give its folder as --backbone",
     ):
         module, pixels = load_pretrained(name, size)
     # Models for video, detection or text with images load well enough, and fail only when called.
     problem = f"'{name}' cannot take images of {pixels.size} pixels"
-    with _explaining(problem, "change --image-size, or give a backbone such as facebook/dinov2-small"):
+    with explaining(problem, "change --image-size, or give a backbone such as facebook/dinov2-small"):
         with torch.no_grad():
             features = module.eval()(torch.zeros(1, 3, pixels.size, pixels.size))
         if features.ndim != 2:
@@ -111,7 +111,7 @@ def _load_transformers(name: str, size: int | None) -> tuple[Backbone, nn.Module
 
 
 @contextmanager
-def _explaining(problem: str, remedy: str) -> Iterator[None]:
+def explaining(problem: str, remedy: str) -> Iterator[None]:
     try:
         yield
     except InputError:

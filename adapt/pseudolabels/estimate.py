@@ -1,25 +1,28 @@
 """The estimate of a target, and the weights that follow from it."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from adapt.pseudolabels.domain_gap import domain_gap
+from adapt.pseudolabels.explanation import Explanation, explain
+from adapt.pseudolabels.frozen import FrozenTarget
 from adapt.pseudolabels.label_shift import class_prior, label_shift
-from adapt.pseudolabels.propagation import propagate_labels
+from adapt.pseudolabels.propagation import propagate_evenly, propagate_with_prior
 
 LEAST_GAP = 0.25
 
 
 @dataclass(frozen=True)
 class Features:
-    """Of one domain's images: as the network has them now [N, D], and maybe as it had them pretrained."""
+    """Of one domain's images [N, D], as the network has them now, and any second opinions."""
 
     current: Tensor
-    pretrained: Tensor | None = None
+    pretrained: Tensor | None = None  # a CNN's own before training
+    second: Tensor | None = None  # another frozen backbone's
+    by_name: Tensor | None = None  # [N, classes], the likeness to each class's name
 
     @property
     def joined(self) -> Tensor:
@@ -31,25 +34,44 @@ class TargetEstimate:
     pseudo_labels: Tensor  # soft, [N, classes]
     domain_gap: float  # from 0 to 1, and the weight of the target loss
     tolerance: float = 0.0  # of unevenness in the prior; with 0, any is taken for real
+    stated: tuple[int, ...] = ()  # the classes that the user says the target holds
+    explanation: Explanation | None = None
 
     @property
     def prior(self) -> Tensor:
         """Even, unless the pseudo-labels are more uneven than the tolerance.
 
         A network that confuses two classes also sees an uneven prior, and following that would make its
-        mistake permanent.
+        mistake permanent. A class that is stated to be absent keeps an even share: it may come yet.
         """
-        trust = label_shift(self.pseudo_labels, self.tolerance) if self.tolerance else 1
-        return F.normalize(class_prior(self.pseudo_labels) ** trust, p=1, dim=0)
+        classes, trust = self.pseudo_labels.shape[1], self._label_shift if self.tolerance else 1
+        found = F.normalize(class_prior(self._of_present) ** trust, p=1, dim=0)
+        if not self.stated:
+            return found
+        prior = found.new_full((classes,), 1 / classes)
+        prior[list(self.stated)] = found * len(self.stated) / classes
+        return prior
 
     @property
     def evenness_weight(self) -> float:
         """Of the terms of the target loss that lean toward an even prior."""
-        return 1 - label_shift(self.pseudo_labels, self.tolerance) if self.tolerance else 1.0
+        return 1 - self._label_shift if self.tolerance else 1.0
 
     def importance_weights(self, prior: Tensor) -> Tensor:
         """For each image, so that the target as a whole has `prior` (Shimodaira, 2000)."""
         return self.pseudo_labels @ (prior / self.prior)
+
+    def prior_bias(self, weight: float) -> Tensor:
+        """What to add to the logits: logit adjustment (Menon et al., ICLR 2021)."""
+        return weight * (self.prior * self.pseudo_labels.shape[1]).log()
+
+    @property
+    def _of_present(self) -> Tensor:
+        return self.pseudo_labels[:, list(self.stated)] if self.stated else self.pseudo_labels
+
+    @property
+    def _label_shift(self) -> float:
+        return label_shift(self._of_present, self.tolerance)
 
 
 @dataclass(frozen=True)
@@ -58,15 +80,47 @@ class PseudoLabeller:
     alignment: float = 0.0
     tolerance: float = 0.0
     measures_gap: bool = False
+    shared_space: bool = False  # both domains' features are on one scale, with no statistics per domain
+    stated: tuple[int, ...] = ()
 
-    def __call__(self, source: Features, labels: Tensor, target: Features) -> TargetEstimate:
+    def __call__(
+        self, source: Features, labels: Tensor, target: Features, explanation: Explanation | None = None
+    ) -> TargetEstimate:
+        """In a shared space, the explanations are weighed too, unless one is given or classes are stated."""
         gap = self._gap(source, target) if self.measures_gap else 1.0
-        propagate = partial(propagate_labels, source.joined, labels, target.joined, self.classes, gap)
-        pseudo_labels = propagate(self.alignment)
+        known = F.one_hot(labels, self.classes).float()
+        present = torch.tensor(self.stated or range(self.classes), device=labels.device)
+        if not self.shared_space:
+            return self._estimate(
+                self._evenly(source.joined, known[:, present], target.joined, gap), present, gap
+            )
+        seen = advised = FrozenTarget.seen_from(source.current, known, target.current)
+        second = None
+        if source.second is not None and target.second is not None:
+            second = FrozenTarget.seen_from(source.second, known, target.second)
+            advised = advised.with_second_backbone(second)
+        if source.by_name is not None and target.by_name is not None:
+            advised = advised.with_class_names(source.by_name, known, target.by_name)
+        estimate = self._estimate(propagate_with_prior(advised, present, gap), present, gap)
+        if self.stated:
+            return estimate
+        explanation = explanation or explain(seen, second, estimate.pseudo_labels)
+        if not explanation.adapts:
+            estimate = replace(estimate, pseudo_labels=seen.answers, domain_gap=0.0)
+        return replace(estimate, explanation=explanation)
+
+    def _evenly(self, source: Tensor, known: Tensor, target: Tensor, gap: float) -> Tensor:
+        if self.stated:
+            source, known = source[known.any(1)], known[known.any(1)]
+        pseudo_labels = propagate_evenly(source, known, target, gap, self.alignment)
         # A target that stays uneven under distribution alignment really is, and gets less of it.
         if self.alignment and self.tolerance and (shift := label_shift(pseudo_labels, self.tolerance)):
-            pseudo_labels = propagate(self.alignment * (1 - shift))
-        return TargetEstimate(pseudo_labels, gap, self.tolerance)
+            return propagate_evenly(source, known, target, gap, self.alignment * (1 - shift))
+        return pseudo_labels
+
+    def _estimate(self, of_present: Tensor, present: Tensor, gap: float) -> TargetEstimate:
+        pseudo_labels = of_present.new_zeros(len(of_present), self.classes).index_copy(1, present, of_present)
+        return TargetEstimate(pseudo_labels, gap, self.tolerance, self.stated)
 
     def _gap(self, source: Features, target: Features) -> float:
         if source.pretrained is None or target.pretrained is None:

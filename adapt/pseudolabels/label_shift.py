@@ -22,7 +22,7 @@ def label_shift(pseudo_labels: Tensor, tolerance: float) -> float:
     Unevenness is the prior's KL divergence from an even one, scaled so that a single class has 1.
     """
     prior, classes = class_prior(pseudo_labels), pseudo_labels.shape[1]
-    unevenness = (prior @ (prior * classes).log()).item() / math.log(classes)
+    unevenness = (prior @ (prior * classes).log()).item() / math.log(max(classes, 2))
     return min(max(2 * (unevenness / tolerance - 1), 0.0), 1.0)
 
 

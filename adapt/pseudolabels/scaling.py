@@ -1,4 +1,4 @@
-"""Ways to put features [N, D] on one scale."""
+"""Ways to put features and votes on one scale."""
 
 import torch.nn.functional as F
 from torch import Tensor
@@ -15,3 +15,13 @@ def power_normalised(features: Tensor) -> Tensor:
     Without this, a few large activations would decide a CNN's neighbours.
     """
     return F.normalize(features.sign() * features.abs().sqrt())
+
+
+def scaled(votes: Tensor) -> Tensor:
+    return votes / (votes.std(correction=0) + 1e-12)
+
+
+def relative(votes: Tensor) -> Tensor:
+    """Votes [N, classes], without what all images or all classes have in common."""
+    centred = votes - votes.mean(0)
+    return scaled(centred - centred.mean(1, keepdim=True))

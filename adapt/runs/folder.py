@@ -13,7 +13,7 @@ from adapt.errors import InputError
 from adapt.nn.classifier import Blueprint
 from adapt.runs.files import PARTIAL, read_json, reading, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Record(BaseModel):

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,15 @@ from adapt.runs.folder import Record, RunFolder
 
 @dataclass
 class Readout:
-    """What turns features and logits into a target's answers: a temperature, and the drift signature."""
+    """What turns features and logits into a target's answers: its prior, temperature and drift signature."""
 
     temperature: Tensor  # a scalar that divides the logits
     signature_weight: Tensor  # [D, features]; D is 0 if the target was too small to describe
     signature_bias: Tensor
     drift_threshold: Tensor
+    prior_bias: Tensor = field(
+        default_factory=lambda: torch.zeros(())
+    )  # added to the logits; older runs have none
 
 
 @dataclass
@@ -48,6 +51,7 @@ class Predictor(nn.Module):
     signature_weight: Tensor
     signature_bias: Tensor
     drift_threshold: Tensor
+    prior_bias: Tensor
 
     def __init__(self, model: Classifier, readout: Readout) -> None:
         super().__init__()
@@ -58,7 +62,7 @@ class Predictor(nn.Module):
     def forward(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
         features, logits = self.model(pixels)
         signature = nn.functional.linear(features, self.signature_weight, self.signature_bias)
-        return (logits / self.temperature).softmax(1), signature
+        return ((logits + self.prior_bias) / self.temperature).softmax(1), signature
 
 
 @dataclass

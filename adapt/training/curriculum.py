@@ -5,20 +5,25 @@ give the target's, both sides are drawn toward a common one.
 """
 
 import math
-from dataclasses import dataclass, field
+import time
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from lightning_fabric import Fabric
 from torch import Tensor
 
 from adapt.config import Settings
-from adapt.data.batches import Batches, Pool
+from adapt.data.batches import Batches
 from adapt.data.domains import Domain
+from adapt.data.pools import Pool
+from adapt.data.stand_ins import with_stand_ins
 from adapt.nn.classifier import Blueprint, Network
 from adapt.nn.convert import copy_statistics
 from adapt.nn.passes import outputs_of
 from adapt.pseudolabels.estimate import Features, PseudoLabeller, TargetEstimate
+from adapt.pseudolabels.explanation import Explanation
 from adapt.pseudolabels.label_shift import common_prior
 from adapt.pseudolabels.scaling import power_normalised
 from adapt.recipes import METHODS
@@ -37,7 +42,17 @@ class Curriculum:
     targets: list[Domain]
     fabric: Fabric
     pretrained: PretrainedFeatures | None = None
+    names: Tensor | None = None  # [classes, D], from a text tower
     estimates: list[tuple[np.ndarray, TargetEstimate]] = field(default_factory=list)  # with their rows
+    explanations: list[Explanation | None] = field(init=False)  # of each target; the first one stands
+    refresh_seconds: float = 0.0  # what the last one took
+
+    def __post_init__(self) -> None:
+        self.explanations = [None] * len(self.targets)
+
+    @property
+    def stated(self) -> tuple[int, ...]:
+        return tuple(sorted(map(self.blueprint.classes.index, self.settings.target_classes)))
 
     @property
     def interval(self) -> int:
@@ -50,6 +65,7 @@ class Curriculum:
         sources, targets, prior = self._pools()
         shape = self.interval, self.fabric.world_size, self.settings.batch_size
         used = targets if METHODS[self.settings.method].loss else []
+        sources, used = ([pool.with_mirror_images() for pool in pools] for pools in (sources, used))
         return Batches(sources, used, prior, shape, seed=[self.settings.seed, number])
 
     def refresh(
@@ -60,29 +76,21 @@ class Curriculum:
         most: int = MOST_PSEUDO_LABELLED,
     ) -> None:
         """Pseudo-label the targets for an interval. `source` is features and labels, if at hand."""
-        settings = self.settings
+        began, found = time.monotonic(), []
         if self.fabric.is_global_zero:
-            random = np.random.default_rng([settings.seed, number, 1])
+            random, device = np.random.default_rng([self.settings.seed, number, 1]), self.fabric.device
             if source:
-                features, labels = Features(self._scaled(source[0])), source[1]
+                features, labels = Features(self._scaled(source[0].to(device))), source[1]
             else:
                 features, labels = self._source_features(network, random)
-            # A CNN's own features have mingled the domains, and say nothing of the gap.
-            measures_gap = settings.weigh_by_domain_gap and (
-                self.pretrained is not None or not self.blueprint.kind.fine_tunes
-            )
-            pseudo_labeller = PseudoLabeller(
-                len(self.blueprint.classes),
-                settings.distribution_alignment,
-                settings.label_shift_tolerance,
-                measures_gap,
-            )
-            self.estimates = []
-            for domain in self.targets:
+            for domain, explanation in zip(self.targets, self.explanations, strict=True):
                 rows = random.permutation(domain.training)[: min(most, self.interval * self._images_per_step)]
                 target = self._features(network, [(domain, rows)])
-                self.estimates.append((rows, pseudo_labeller(features, labels, target)))
-        self.load_state_dict(self.fabric.broadcast(self.state_dict()))
+                estimate = self._pseudo_labeller(features, labels.to(device), target, explanation)
+                found.append((rows, replace(estimate, pseudo_labels=estimate.pseudo_labels.cpu())))
+        self.estimates = self.fabric.broadcast(found)
+        self.explanations = [estimate.explanation for _, estimate in self.estimates]
+        self.refresh_seconds = time.monotonic() - began
 
     def fit_statistics(self, network: Network, count: int) -> None:
         """Estimate each domain's statistics afresh, on unaugmented images with the common prior."""
@@ -93,25 +101,50 @@ class Curriculum:
             sources = []
         for pool in sources + (targets if method.fits_target_statistics else []):
             estimate_statistics(network, self.blueprint, pool.domain.number, [pool], count, self.fabric)
+        for position, domain in enumerate(self.targets):
+            if not self.adapts(position):
+                copy_statistics(network, 0, to=slice(domain.number, domain.number + 1))
+
+    def adapts(self, target: int) -> bool:
+        """False for a target that label shift alone explains: it keeps the source's statistics."""
+        explanation = self.explanations[target]
+        return explanation is None or explanation.adapts
+
+    def prior_biases(self) -> list[Tensor]:
+        biases = [estimate.prior_bias(self.settings.prior_weight) for _, estimate in self.estimates]
+        return biases or [torch.zeros(len(self.blueprint.classes))] * len(self.targets)
 
     def state_dict(self) -> dict[str, Tensor]:
         """The keys are part of the checkpoint's format."""
         state = {}
         for position, (rows, estimate) in enumerate(self.estimates):
             state[f"rows.{position}"] = torch.from_numpy(rows)
-            state[f"beliefs.{position}"] = estimate.pseudo_labels.cpu()
+            state[f"beliefs.{position}"] = estimate.pseudo_labels
             state[f"apart.{position}"] = torch.tensor(estimate.domain_gap)
         return state
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
-        tolerance = self.settings.label_shift_tolerance
-        self.estimates = [
-            (
-                state[f"rows.{n}"].numpy(),
-                TargetEstimate(state[f"beliefs.{n}"], state[f"apart.{n}"].item(), tolerance),
+        self.estimates = []
+        for position in range(len(self.targets) if state else 0):
+            rows, pseudo_labels, gap = (state[f"{key}.{position}"] for key in ("rows", "beliefs", "apart"))
+            estimate = TargetEstimate(
+                pseudo_labels, gap.item(), self.settings.label_shift_tolerance, self.stated
             )
-            for n in range(len(self.targets) if state else 0)
-        ]
+            self.estimates.append((rows.numpy(), estimate))
+
+    @property
+    def _pseudo_labeller(self) -> PseudoLabeller:
+        settings = self.settings
+        # A CNN's own features have mingled the domains, and say nothing of the gap.
+        can_tell = self.pretrained is not None or not self.blueprint.kind.fine_tunes
+        return PseudoLabeller(
+            len(self.blueprint.classes),
+            alignment=settings.distribution_alignment,
+            tolerance=settings.label_shift_tolerance,
+            measures_gap=settings.weigh_by_domain_gap and can_tell,
+            shared_space=settings.weigh_explanations,
+            stated=self.stated,
+        )
 
     @property
     def _images_per_step(self) -> int:
@@ -124,6 +157,8 @@ class Curriculum:
             common = common_prior([estimate.prior for _, estimate in self.estimates])
             prior, pairs = common.numpy(), zip(self.targets, self.estimates, strict=True)
             targets = [Pool.of_target(domain, rows, estimate, common) for domain, (rows, estimate) in pairs]
+            if self.stated and self.sources:
+                targets = [with_stand_ins(pool, self.sources, self.stated, prior) for pool in targets]
         balanced = self.settings.balance_classes or self.estimates
         sources = [Pool.of_source(each, prior) if balanced else Pool.even(each) for each in self.sources]
         return sources, targets, prior
@@ -142,13 +177,25 @@ class Curriculum:
         return self._features(network, drawn), torch.from_numpy(labels)
 
     def _features(self, network: Network, drawn: list[tuple[Domain, np.ndarray]]) -> Features:
+        def joined(parts: list[Tensor]) -> Tensor | None:
+            return torch.cat(parts).to(self.fabric.device) if parts else None
+
         with self.fabric.autocast():
-            current = [
-                outputs_of(network, self.blueprint.only(domain.number), domain.images.inputs, rows).features
-                for domain, rows in drawn
-            ]
-            pretrained = torch.cat([self.pretrained.of(*each) for each in drawn]) if self.pretrained else None
-        return Features(self._scaled(torch.cat(current)), pretrained)
+            current = torch.cat([self._current_features(network, *each) for each in drawn]).to(
+                self.fabric.device
+            )
+            pretrained = joined([self.pretrained.of(*each) for each in drawn if self.pretrained])
+        second = joined([domain.second.take(rows) for domain, rows in drawn if domain.second])
+        by_name = None if self.names is None else F.normalize(current) @ self.names.to(current.device).T
+        return Features(self._scaled(current), pretrained, second, by_name)
+
+    def _current_features(self, network: Network, domain: Domain, rows: np.ndarray) -> Tensor:
+        """Explanations are weighed in one space: the backbone's, or that of a retargeted run's source."""
+        shared = self.settings.weigh_explanations
+        if shared and self.sources:
+            return domain.images.inputs.take(rows)
+        shares = self.blueprint.only(0 if shared else domain.number)
+        return outputs_of(network, shares, domain.images.inputs, rows).features
 
     def _scaled(self, features: Tensor) -> Tensor:
         return power_normalised(features) if self.blueprint.kind.fine_tunes else features

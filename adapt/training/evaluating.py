@@ -16,9 +16,12 @@ from adapt.training.hardware import choose_device, tuned_for_speed
 def evaluate_run(folder: Path, labelled: Path, target: str | None, device_name: str) -> dict[str, Any]:
     run, device, cache = load_run(folder), choose_device(device_name), RowCache()
     blueprint = run.record.blueprint
-    domain = blueprint.target_domain(target)
+    target = run.target_name(target)
     with explaining_faults("The run is untouched"), tuned_for_speed():
         found = scan_evaluation(labelled, run.classes)
-        images = collect(labelled, found.paths, blueprint.spec_of(domain), cache, found.labels)
+        images = collect(
+            labelled, found.paths, blueprint.spec_of(blueprint.target_domain(target)), cache, found.labels
+        )
         attach_features(run.model, [images], cache, device)
-        return measure_accuracy(run.model.to(device), domain, images)
+        run.model.to(device)
+        return measure_accuracy(run, target, images)

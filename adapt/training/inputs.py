@@ -1,10 +1,15 @@
 """Read the images that a plan names."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+import torch
+
+from adapt.config import Settings
 from adapt.data.collection import Collection, collect
 from adapt.data.copies import warn_of_copies
 from adapt.data.domains import Domain
+from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
 from adapt.errors import InputError
 from adapt.images import first_release
@@ -41,7 +46,7 @@ def read_images(plan: Plan, cache: RowCache) -> RunImages:
                 f"the class '{folders.classes[min(lost)]}' in '{path}' has no readable image; add some, or "
                 "remove its folder"
             )
-        domains.append(Domain.split(name, number, images, settings.held_out, settings.seed))
+        domains.append(split_domain(name, number, images, settings))
     evaluation = None
     if plan.evaluation and settings.eval:
         evaluation = collect(
@@ -50,3 +55,22 @@ def read_images(plan: Plan, cache: RowCache) -> RunImages:
     sources, targets = domains[: len(folders.sources)], domains[len(folders.sources) :]
     warn_of_copies(sources, targets, folders.classes, folders.warnings)
     return RunImages(sources, targets, evaluation, folders.warnings)
+
+
+def split_domain(name: str, number: int, images: Collection, settings: Settings) -> Domain:
+    """A target's images are held out only to choose the model by."""
+    held_out = settings.held_out if len(images.labels) or settings.choose_model else 0
+    return Domain.split(name, number, images, held_out, settings.seed)
+
+
+def attach_mirrored_features(plan: Plan, images: RunImages, cache: RowCache, device: torch.device) -> None:
+    """A frozen backbone sees each image once, so to train on mirror images it must see those too."""
+    if not (plan.settings.mirror and plan.settings.freeze):
+        return
+    for domain in images.sources + images.targets:
+        pixels = domain.images.pixels
+        mirrored = replace(domain.images, pixels=cache.allocate(len(pixels), pixels.shape, np.uint8))
+        for row in range(len(pixels)):
+            mirrored.pixels.append(pixels.take([row])[0].flip(1).numpy())
+        attach_features(plan.model, [mirrored], cache, device, together=True)
+        domain.mirrored = mirrored.inputs

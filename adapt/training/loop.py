@@ -26,7 +26,7 @@ from adapt.training.step import Learner
 
 STEPS_BETWEEN_LOGS = 10  # reading a loss makes the host wait for the device
 CANDIDATES = 5
-OVERHEAD = 0.15  # of the optimizer, pseudo-labels and scores, over a forward and backward pass
+OVERHEAD = 0.15  # of the optimizer and the scores, over a forward and backward pass
 COLOURING_IMAGES = 64
 
 
@@ -48,6 +48,8 @@ class Loop:
         if first < last:
             batches = self.curriculum.batches(first // self.curriculum.interval)
             seconds = self._seconds_per_step(batches) * (last - first) * (1 + OVERHEAD)
+            refreshes = (last - 1) // self.curriculum.interval - first // self.curriculum.interval
+            seconds += refreshes * self.curriculum.refresh_seconds
             say(f"Expected  about {duration(seconds)} of training")
             with _stop_requests() as stop_signals:
                 self._train(batches, stop_signals)
@@ -93,7 +95,7 @@ class Loop:
             if anchored:
                 anchor(network.body[:-1], images)  # the neck is new, and has nothing to keep
             colour_like(network, images)
-        if self.settings.refresh_steps:
+        if self.settings.refresh_steps and not self.curriculum.estimates:
             self.curriculum.fit_statistics(network, blueprint.kind.sample_size // 4)
             self.curriculum.refresh(network, 0)
         if self.learner.teacher is not None:

@@ -4,6 +4,7 @@ import math
 import statistics
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -26,8 +27,10 @@ from adapt.kinds import CNN, FROZEN, SMALL, Kind
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import Blueprint, Classifier, has_batch_norm
 from adapt.nn.small import SMALL_NETWORKS
-from adapt.recipes import BUDGET_PASSES, METHODS, RECIPES
+from adapt.recipes import BUDGET_PASSES, DEFAULT_BACKBONE, METHODS, RECIPES, SECOND_BACKBONES
+from adapt.training.default_backbone import load_default
 from adapt.training.hardware import choose_device, fastest_precision, process_count
+from adapt.training.stated_classes import classes_named
 
 TINY_IMAGE_SIDE = 40
 HEADERS_READ = 64
@@ -74,7 +77,10 @@ def make_plan(given: Settings, begun: Blueprint | None = None) -> Plan:
     grey = all(header.grey for header in source) or all(header.grey for header in target)
     torch.manual_seed(given.seed)
     name = str(first_guess.backbone)
-    backbone, module = load_backbone(name, first_guess.image_size, grey, given.weights)
+    if name == DEFAULT_BACKBONE and not given.backbone:
+        name, backbone, module = load_default(given, sum(map(len, folders.paths.values())), device)
+    else:
+        backbone, module = load_backbone(name, first_guess.image_size, grey, given.weights)
 
     freeze = first_guess.freeze if given.recipe else given.freeze
     kind = SMALL if name in SMALL_NETWORKS else FROZEN if freeze or not has_batch_norm(module) else CNN
@@ -84,14 +90,22 @@ def make_plan(given: Settings, begun: Blueprint | None = None) -> Plan:
         raise InputError(f"'{name}' has no BatchNorm, so it cannot be fine-tuned; leave out --no-freeze")
     recipe = given.recipe or kind.name
     settings = given.over(METHODS[given.method].settings).over(RECIPES[recipe])
+    if settings.second_backbone is None:
+        settings = settings.over(SECOND_BACKBONES.get(name, {}))
     if (settings.augmentation == "features") != (kind is FROZEN) and settings.augmentation != "none":
         raise InputError(
             f"the augmentation '{settings.augmentation}' of the recipe '{recipe}' does not suit the "
             f"{'frozen' if kind is FROZEN else 'trained'} backbone '{name}'; use --recipe {kind.name}"
         )
 
-    steps = _steps(settings, kind, device, [len(paths) for paths in folders.paths.values()])
-    resolved = {"recipe": recipe, "backbone": name, "image_size": backbone.image_size, "device": device.type}
+    steps = budget(settings, kind, device, [len(paths) for paths in folders.paths.values()])
+    resolved: dict[str, Any] = {
+        "recipe": recipe,
+        "backbone": name,
+        "image_size": backbone.image_size,
+        "device": device.type,
+    }
+    resolved |= {"target_classes": classes_named(given.target_classes, folders.classes)}
     resolved |= {"freeze": kind is FROZEN, "steps": steps, "epochs": None}
     resolved |= {
         "precision": fastest_precision(device) if settings.precision == "auto" else settings.precision
@@ -168,7 +182,7 @@ def _some_headers(paths: list[str]) -> list[Header]:
     return headers
 
 
-def _steps(settings: Settings, kind: Kind, device: torch.device, sizes: list[int]) -> int:
+def budget(settings: Settings, kind: Kind, device: torch.device, sizes: list[int]) -> int:
     images_per_step = settings.batch_size * process_count()
     if settings.steps:
         return settings.steps

@@ -11,7 +11,7 @@ def with_its_recipe(given: Settings, record: Record) -> Settings:
     """A run ends with the recipe that it began with, even if a later release has changed that recipe."""
     recorded, fields = with_current_names(record.settings), Settings.model_fields
     restored = {name: recorded.get(name, fields[name].default) for name in settings_that_are("restored")}
-    return given.over(restored | {"image_size": recorded["image_size"]})  # once 224 for every backbone
+    return given.over(restored)
 
 
 def require_same(before: Record, now: Record) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from adapt.assessment.conclusion import History, conclude, tell
-from adapt.assessment.evidence import IMAGES_PLOTTED, gather, unadapted_features
+from adapt.assessment.evidence import IMAGES_PLOTTED, Assumptions, gather, unadapted_features
 from adapt.config import Settings, name_domains, with_current_names
 from adapt.console import Warnings, track
 from adapt.data.collection import collect
@@ -16,7 +16,7 @@ from adapt.data.domains import Domain
 from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
 from adapt.images import InputError, scan_evaluation, scan_images
-from adapt.nn.classifier import Classifier
+from adapt.nn.classifier import Classifier, Network
 from adapt.nn.whitening import whitening_layers
 from adapt.runs.files import explaining_faults, reading, write_lines
 from adapt.runs.folder import Record, RunFolder
@@ -24,6 +24,7 @@ from adapt.runs.run import Run, SourceSample, load_run
 from adapt.training.curriculum import MOST_PSEUDO_LABELLED, Curriculum
 from adapt.training.hardware import choose_device, fastest_precision, launch, tuned_for_speed
 from adapt.training.loop import require_finite
+from adapt.training.stated_classes import classes_named
 from adapt.training.step import Learner
 
 SOURCE_FREE_RATE = 0.2  # of the run's learning rates, since no labels hold the network in place
@@ -57,10 +58,12 @@ def retarget_run(run_folder: Path, given: Settings, steps: int, overwrite: bool)
         domain = Domain.split(name, blueprint.target_domain(), images, 0, settings.seed)
         with fabric.autocast():
             before = source.features[:IMAGES_PLOTTED], unadapted_features(network, blueprint, domain)
-        metrics = _fit(model, Curriculum(blueprint, settings, [], [domain], fabric), source, steps)
+        curriculum = Curriculum(blueprint, settings, [], [domain], fabric)
+        metrics = _fit(model, curriculum, source, steps)
         facts = {"steps": steps, "chosen_step": steps, "training_seconds": time.monotonic() - began}
         with fabric.autocast():
-            evidence = gather(network, blueprint, source, domain)
+            assumptions = Assumptions(*curriculum.prior_biases(), *curriculum.explanations, curriculum.stated)
+            evidence = gather(network, blueprint, source, domain, assumptions)
 
         own = {"steps": steps, "retargeted_from": str(run_folder)}
         record = Record(blueprint=blueprint, settings=settings.model_dump(mode="json") | own)
@@ -86,7 +89,7 @@ def _fit(model: Classifier, curriculum: Curriculum, source: SourceSample, steps:
     curriculum.fit_statistics(network, count // 4)
     curriculum.refresh(network, 0, reference, most=MOST_PSEUDO_LABELLED if steps else count)
     losses = []
-    if steps:
+    if steps and curriculum.adapts(0):
         network.head.requires_grad_(model.blueprint.frozen)  # the source's classifier stays, as in SHOT
         learner, batches = (
             Learner(model, curriculum.settings, steps, curriculum.fabric),
@@ -101,7 +104,16 @@ def _fit(model: Classifier, curriculum: Curriculum, source: SourceSample, steps:
             losses.append(learner.step(batches.get(position, 0, curriculum.fabric.device), index)[1])
         require_finite(list(network.parameters()), steps)
     curriculum.fit_statistics(network, count)
+    if curriculum.stated:
+        _keep_absent_classes(network, 1 - len(curriculum.stated) / len(model.blueprint.classes))
     return [{"step": step, "target_loss": loss.item()} for step, loss in enumerate(losses, 1)]
+
+
+def _keep_absent_classes(network: Network, share: float) -> None:
+    """With no source images to stand in for them, the source's statistics do (Schneider et al., 2020)."""
+    for layer in whitening_layers(network):
+        for statistics in (layer.running_mean, layer.running_covariance):
+            statistics[-1].lerp_(statistics[0], share)
 
 
 def _with_one_target(model: Classifier, name: str, paths: list[str]) -> Classifier:
@@ -128,6 +140,10 @@ def _settings(old: Run, given: Settings, device: torch.device) -> Settings:
             "steps": None,
             "ramp": 0.0,
             "refresh_steps": kept["refresh_steps"] or 100,
+        }
+        kept |= {
+            "weigh_explanations": kept["freeze"],
+            "target_classes": classes_named(given.target_classes, old.classes),
         }
         kept |= {"device": device.type, "precision": "fp32" if kept["freeze"] else fastest_precision(device)}
     return Settings(**kept | given.model_dump(include={"target", "out", "eval"}))

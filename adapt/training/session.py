@@ -6,26 +6,24 @@ from typing import Any, NamedTuple
 from lightning_fabric import Fabric
 
 from adapt.assessment.conclusion import History, conclude, tell
-from adapt.assessment.evidence import gather, sample_source, unadapted_features
-from adapt.assessment.scores import choose_step
+from adapt.assessment.evidence import Assumptions, gather, sample_source, unadapted_features
 from adapt.config import Settings
 from adapt.console import say
 from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
 from adapt.nn.classifier import Classifier
-from adapt.runs.files import explaining_faults, read_json, read_tensors, write_lines
+from adapt.runs.files import explaining_faults, read_json, write_lines
 from adapt.runs.folder import Record, RunFolder
 from adapt.runs.run import Run
 from adapt.training.curriculum import Curriculum
 from adapt.training.failures import failing_together
+from adapt.training.fitting import fit
 from adapt.training.hardware import is_first_process, launch, tuned_for_speed
-from adapt.training.inputs import RunImages, read_images
-from adapt.training.loop import Loop
+from adapt.training.inputs import RunImages, attach_mirrored_features, read_images
 from adapt.training.machines import require_same_images, require_same_plans
 from adapt.training.plan import Plan, announce, make_plan
-from adapt.training.pretrained_features import PretrainedFeatures
 from adapt.training.resuming import require_same, with_its_recipe
-from adapt.training.step import Learner
+from adapt.training.second_opinions import attach_second_features, name_embeddings
 from adapt.training.unused_settings import refuse_unused
 
 
@@ -68,6 +66,9 @@ def run_session(given: Settings, resume: bool = False, overwrite: bool = False) 
                     plan.model.blueprint, plan.settings, images.sources, images.targets, fabric
                 )
                 attach_features(plan.model, images.collections, cache, fabric.device, together=True)
+                attach_mirrored_features(plan, images, cache, fabric.device)
+                attach_second_features(plan, images.sources + images.targets, cache, fabric.device)
+                curriculum.names = name_embeddings(plan, fabric.device) if writes else None
                 _train(plan, curriculum, images, Run(folder, record, plan.model, {}))
             return Finished(plan.model, fabric.broadcast(read_json(folder.summary) if writes else {}))
 
@@ -75,26 +76,23 @@ def run_session(given: Settings, resume: bool = False, overwrite: bool = False) 
 def _train(plan: Plan, curriculum: Curriculum, images: RunImages, run: Run) -> None:
     fabric, blueprint, folder = curriculum.fabric, curriculum.blueprint, run.folder
     network = plan.model.to(fabric.device).network
-    if plan.settings.pretrained_features and blueprint.kind.fine_tunes:
-        curriculum.pretrained = PretrainedFeatures(network)
     with fabric.autocast():
         source = unadapted_features(network, blueprint, curriculum.sources[0])
         before = [(source, unadapted_features(network, blueprint, domain)) for domain in curriculum.targets]
-    progress = Loop(Learner(plan.model, plan.settings, plan.steps, fabric), curriculum, folder).run()
-
-    # Without held-out images there is no fair way to choose, so the last model stands.
-    chooses = fabric.is_global_zero and plan.settings.held_out
-    step = choose_step(progress.metrics) if chooses else plan.steps
-    chosen = read_tensors(folder.candidate(step))[0] if fabric.is_global_zero else {}
-    network.load_state_dict(fabric.broadcast(chosen))
-    curriculum.fit_statistics(network, blueprint.kind.sample_size)
+    fitted = fit(plan.model, curriculum, plan.steps, folder)
+    progress = fitted.progress
     if not fabric.is_global_zero:
         return
 
     with fabric.autocast():
         sample = sample_source(network, blueprint, curriculum.sources)
-        evidence = [gather(network, blueprint, sample, domain) for domain in curriculum.targets]
-    facts = {"steps": plan.steps, "chosen_step": step, "warnings": list(images.warnings)}
+        evidence = [
+            gather(network, blueprint, sample, domain, Assumptions(bias, explanation, curriculum.stated))
+            for domain, bias, explanation in zip(
+                curriculum.targets, fitted.prior_biases, fitted.explanations, strict=True
+            )
+        ]
+    facts = {"steps": plan.steps, "chosen_step": fitted.chosen_step, "warnings": list(images.warnings)}
     timing = {"training_seconds": progress.seconds, "step_seconds": progress.step_seconds}
     write_lines(folder.metrics, progress.metrics)
     history = History(facts | timing, progress.metrics, before, images.skipped)

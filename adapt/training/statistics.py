@@ -9,7 +9,7 @@ import torch
 from lightning_fabric import Fabric
 from torch import Tensor
 
-from adapt.data.batches import Pool
+from adapt.data.pools import Pool
 from adapt.nn.classifier import Blueprint, Network
 from adapt.nn.passes import LEAST_PER_BATCH, batch_size_for, measure_statistics
 from adapt.nn.whitening import whitening_layers
@@ -30,12 +30,10 @@ def estimate_statistics(
 def _mixed_batches(pools: Sequence[Pool], count: int, fabric: Fabric) -> Iterator[Tensor]:
     random = np.random.default_rng(0)
     # Weighted draws repeat some images and miss others, so small pools are gone through twice.
-    count = max(LEAST_PER_BATCH * fabric.world_size, min(count, 2 * max(len(pool.rows) for pool in pools)))
+    count = max(LEAST_PER_BATCH * fabric.world_size, min(count, 2 * max(len(pool) for pool in pools)))
     batches = math.ceil(count / fabric.world_size / batch_size_for(pools[0].domain.images.inputs))
     each = math.ceil(count / len(pools))
-    drawn = [
-        np.array_split(pool.rows[pool.draw(each, random)], batches * fabric.world_size) for pool in pools
-    ]
+    drawn = [np.array_split(pool.draw(each, random), batches * fabric.world_size) for pool in pools]
     for number in range(fabric.global_rank, batches * fabric.world_size, fabric.world_size):
         parts = zip(pools, drawn, strict=True)
-        yield torch.cat([pool.domain.images.inputs.take(rows[number]) for pool, rows in parts])
+        yield torch.cat([pool.take(positions[number]) for pool, positions in parts])

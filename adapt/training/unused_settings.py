@@ -14,7 +14,11 @@ OF_THE_PSEUDO_LABELS = (
     "label_shift_tolerance",
     "neighbour_weight",
     "weigh_by_domain_gap",
+    "weigh_explanations",
+    "prior_weight",
+    "target_classes",
 )
+OF_THE_SECOND_OPINIONS = ("read_class_names", "second_backbone")
 
 
 def refuse_unused(given: Settings, resolved: Settings, kind: Kind) -> None:
@@ -36,6 +40,12 @@ def _unused(settings: Settings, kind: Kind) -> Iterator[tuple[tuple[str, ...], s
         yield ("neighbour_weight",), f"to the method '{settings.method}', which has no consensus loss"
     if not settings.refresh_steps:
         yield OF_THE_PSEUDO_LABELS, "without pseudo-labels, which refresh_steps = 0 turns off"
+    if settings.weigh_explanations:
+        yield ("distribution_alignment",), "while weigh_explanations is on, which estimates the prior"
+    if not settings.weighs_explanations:
+        yield OF_THE_SECOND_OPINIONS, "unless a frozen backbone is adapted with weigh_explanations"
+    if not settings.second_backbone:
+        yield ("second_image_size",), "without a second_backbone"
     if not settings.ramp:
         yield ("longest_ramp", "ramp_power"), "where ramp is 0"
     if kind.fine_tunes and not settings.pretrained_features:

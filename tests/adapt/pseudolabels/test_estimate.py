@@ -4,26 +4,25 @@ import torch
 from adapt.pseudolabels.domain_gap import domain_gap
 from adapt.pseudolabels.estimate import Features, PseudoLabeller, TargetEstimate
 from adapt.pseudolabels.label_shift import aligned, label_shift
-from adapt.pseudolabels.propagation import propagate_labels
+from adapt.pseudolabels.propagation import propagate_evenly
+from tests.adapt.pseudolabels.blobs import blobs
 
 
-def blobs(counts, seed, shift=0.0):
-    centres = 1.2 * torch.randn(5, 32, generator=torch.Generator().manual_seed(0))
-    labels, random = torch.repeat_interleave(torch.tensor(counts)), torch.Generator().manual_seed(seed)
-    return centres[labels] + torch.randn(len(labels), 32, generator=random) + shift, labels
+def propagated(source, labels, target, alignment=0.0):
+    return propagate_evenly(source, torch.eye(5)[labels], target, 1.0, alignment)
 
 
 @pytest.mark.parametrize("counts", [[80] * 5, [300, 300, 30, 30, 0], [600, 20, 20, 20, 20]])
 def test_classes_and_their_shares_are_found_in_a_shifted_and_skewed_target(counts):
     target, truth = blobs(counts, seed=2, shift=torch.linspace(-4, 4, 32))
-    pseudo_labels = propagate_labels(*blobs([60] * 5, seed=1), target, classes=5)
+    pseudo_labels = propagated(*blobs([60] * 5, seed=1), target)
     assert (pseudo_labels.argmax(1) == truth).float().mean() > 0.95
     assert pseudo_labels.mean(0) == pytest.approx(torch.tensor(counts) / sum(counts), abs=0.06)
 
 
 @pytest.mark.parametrize("target", [torch.ones(1, 32), torch.ones(30, 32), blobs([1, 1, 0, 0, 0], seed=3)[0]])
 def test_one_image_or_identical_images_still_give_probabilities(target):
-    pseudo_labels = propagate_labels(*blobs([5] * 5, seed=1), target, classes=5)
+    pseudo_labels = propagated(*blobs([5] * 5, seed=1), target)
     torch.testing.assert_close(pseudo_labels.sum(1), torch.ones(len(target)))
 
 
@@ -48,7 +47,7 @@ def test_alignment_is_dropped_for_a_target_that_stays_uneven_under_it():
     for counts, alignment in (([80] * 5, 0.4), ([300, 300, 30, 30, 0], 0.0)):
         target, _ = blobs(counts, seed=2)
         found = pseudo_labeller(Features(source), labels, Features(target)).pseudo_labels
-        assert torch.equal(found, propagate_labels(source, labels, target, 5, 1.0, alignment))
+        assert torch.equal(found, propagated(source, labels, target, alignment))
 
 
 @pytest.mark.parametrize(("turn", "gap"), [(0, 0.0), (1, 1.0)])

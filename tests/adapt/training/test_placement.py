@@ -49,6 +49,4 @@ def test_train_retarget_and_evaluate_keep_their_work_on_the_device(
             command()
         assert device.calls_on_device
         heavy |= device.heavy_on_host - MAY_STAY_ON_THE_HOST
-    if heavy and all(place.startswith(("propagation.py", "domain_gap.py")) for place in heavy):
-        pytest.xfail("pseudo-labelling still runs on the host")
     assert not heavy
