@@ -15,7 +15,7 @@ from adapt.pseudolabels.estimate import TargetEstimate
 class Part(NamedTuple):
     inputs: Rows
     rows: np.ndarray
-    shift: Tensor | int = 0  # added to each
+    shifts: Tensor | None = None  # added to the rows' features
 
 
 @dataclass
@@ -82,9 +82,10 @@ class Pool:
         if len(self.parts) == 1:
             return self.parts[0].inputs.take(self.parts[0].rows[positions])
         values, places, start = [], [], 0
-        for inputs, rows, shift in self.parts:
+        for inputs, rows, shifts in self.parts:
             places.append(np.flatnonzero((start <= positions) & (positions < start + len(rows))))
             if len(places[-1]):
-                values.append(inputs.take(rows[positions[places[-1]] - start]) + shift)
+                own = positions[places[-1]] - start
+                values.append(inputs.take(rows[own]) + (0 if shifts is None else shifts[own]))
             start += len(rows)
         return torch.cat(values)[np.argsort(np.concatenate(places))]

@@ -5,40 +5,50 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from adapt.data.domains import Domain
 from adapt.data.pools import Part, Pool
 
 MOST_OF_A_SOURCE = 4096
+# Only the stated classes have real target images, so a head that sees many takes the target's look for them.
+REAL_FEATURES_WEIGHT = 0.1
+SHARED_MOVE = 0.75  # the rest of the stated classes' move is taken to be their own
+LEAST_CONTRACTION = 0.3
 
 
 def with_stand_ins(pool: Pool, sources: Sequence[Domain], stated: Sequence[int], prior: np.ndarray) -> Pool:
     """A target's pool, completed to `prior`. Features are carried over by the shift of the stated classes."""
-    assert pool.labels is not None
-    share = prior[list(stated)].sum()
-    completed = replace(pool, chances=pool.chances * share / pool.chances.sum())
-    counts = sum(np.bincount(each.images.labels[_rows(each)], minlength=len(prior)) for each in sources)
+    are_features, classes = len(pool.domain.images.inputs.shape) == 1, np.arange(len(prior))
+    share = prior[list(stated)].sum() / pool.chances.sum()
+    weight = REAL_FEATURES_WEIGHT if are_features and len(stated) < len(prior) else 1
+    completed = replace(pool, chances=pool.chances * share * weight)
     for source in sources:
-        rows = _rows(source)[~np.isin(source.images.labels[_rows(source)], stated)]
-        labels, inputs = source.images.labels[rows], source.images.inputs
-        shift = _shift(pool, source) if len(inputs.shape) == 1 else 0
-        one_hot = (labels[:, None] == np.arange(len(prior))).astype(np.float32)
-        completed = completed.joined(
-            Part(inputs, rows, shift), prior[labels] / np.asarray(counts)[labels], one_hot
-        )
+        rows = source.training[:MOST_OF_A_SOURCE]
+        labels, shifts = source.images.labels[rows], _shifts(pool, source, rows) if are_features else None
+        # The stated classes' stand-ins make up what their real images lack in weight.
+        wanted = prior * np.where(np.isin(classes, stated), 1 - weight, 1) / len(sources)
+        rows, labels = rows[wanted[labels] > 0], labels[wanted[labels] > 0]
+        part = Part(source.images.inputs, rows, None if shifts is None else shifts[labels])
+        one_hot = (labels[:, None] == classes).astype(np.float32)
+        completed = completed.joined(part, wanted[labels] / np.bincount(labels)[labels], one_hot)
     return completed
 
 
-def _rows(source: Domain) -> np.ndarray:
-    return source.training[:MOST_OF_A_SOURCE]
+def _shifts(pool: Pool, source: Domain, rows: np.ndarray) -> Tensor:
+    """For each class [classes, D]. A shift draws all centres toward their mean, and then moves them alike.
 
-
-def _shift(pool: Pool, source: Domain) -> Tensor:
-    """From the source's class centres to the target's, each counting by the root of its images."""
-    pseudo_labels, rows = torch.as_tensor(pool.labels), _rows(source)
-    known = torch.eye(pseudo_labels.shape[1])[source.images.labels[rows]]
-    sides = (pseudo_labels, pool.take(np.arange(len(pool)))), (known, source.images.inputs.take(rows))
-    there, here = (labels.T @ features / labels.sum(0).clamp_min(1e-6)[:, None] for labels, features in sides)
-    weights = pseudo_labels.sum(0).sqrt() * known.any(0)
-    return weights @ (there - here) / weights.sum().clamp_min(1e-6)
+    Both are fitted to the stated classes' centres, each of which counts by the root of its images.
+    """
+    pseudo_labels = torch.as_tensor(pool.labels)
+    known = F.one_hot(torch.from_numpy(source.images.labels[rows]), pseudo_labels.shape[1]).float()
+    there = F.normalize(pseudo_labels, p=1, dim=0).T @ pool.take(np.arange(len(pool)))
+    here = F.normalize(known, p=1, dim=0).T @ source.images.inputs.take(rows)
+    origin = here[known.any(0)].mean(0)
+    there, here = there - origin, here - origin
+    weights = F.normalize(pseudo_labels.sum(0).sqrt() * known.any(0), p=1, dim=0)
+    contraction = (weights @ (there * here).sum(1) / (weights @ here.square().sum(1) + 1e-12)).clamp(
+        LEAST_CONTRACTION, 1
+    )
+    return (contraction - 1) * here + SHARED_MOVE * weights @ (there - contraction * here)

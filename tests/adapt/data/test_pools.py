@@ -28,18 +28,19 @@ def pool_of(target, **options):
 
 def drawn(pool):
     positions = pool.draw(3000, np.random.default_rng(0))
-    return pool.take(positions).flatten().round().long().numpy(), pool.labels[positions]
+    return pool.take(positions).flatten().double().numpy().round(1), pool.labels[positions]
 
 
 def test_a_skewed_target_and_its_source_are_drawn_to_the_same_prior():
     target, prior = pool_of(domain([810, 90, 90]), tolerance=0.1)
     assert prior == pytest.approx([0.6, 0.2, 0.2])
     for pool in (Pool.of_source(domain([100, 500, 100]), prior), target):
-        assert np.bincount(drawn(pool)[0]) / 3000 == pytest.approx(prior, abs=0.02)
+        assert np.bincount(drawn(pool)[0].astype(int)) / 3000 == pytest.approx(prior, abs=0.02)
 
 
 def test_absent_classes_are_carried_over_by_the_shift_of_the_stated_ones():
-    target, prior = pool_of(domain([0, 50, 0], offset=10), stated=(1,))
+    target, prior = pool_of(domain([0, 50, 0], offset=8), stated=(1,))
     features, labels = drawn(with_stand_ins(target, [domain([100, 500, 30])], (1,), prior))
-    assert np.array_equal(features, labels.argmax(1) + 10)
+    # Three quarters of the move of 8 carry over, and the centres draw together as far as they may.
+    assert set(zip(features, labels.argmax(1), strict=True)) == {(6.7, 0), (7, 1), (9, 1), (7.3, 2)}
     assert labels.mean(0) == pytest.approx([1 / 3] * 3, abs=0.02)
