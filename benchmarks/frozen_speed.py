@@ -1,4 +1,4 @@
-"""A default run on photo to art with an empty feature cache, a second one, and a bare forward pass."""
+"""Time frozen DINOv2-small on photo to art, twice, against a bare forward pass over the same images."""
 
 import argparse
 import os
@@ -43,6 +43,7 @@ def main() -> None:
                 f"--target={folders[1]}",
                 f"--out={scratch}/{seed}",
                 f"--seed={seed}",
+                "--backbone=facebook/dinov2-small",
             ]
             began = time.monotonic()
             subprocess.run([sys.executable, "-m", "adapt.train", *flags], check=True)
