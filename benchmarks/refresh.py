@@ -20,7 +20,9 @@ def main() -> None:
         for count in (SOURCE_IMAGES, TARGET_IMAGES)
     )
     labels = torch.arange(SOURCE_IMAGES, device=device) % CLASSES
-    pseudo_labeller = PseudoLabeller(CLASSES, recipe["distribution_alignment"], recipe["label_shift_tolerance"])
+    pseudo_labeller = PseudoLabeller(
+        CLASSES, recipe["distribution_alignment"], recipe["label_shift_tolerance"]
+    )
     began = time.perf_counter()
     pseudo_labeller(source, labels, target).pseudo_labels.cpu()
     print(f"{time.perf_counter() - began:.1f} s on {device}, with {torch.get_num_threads()} threads")

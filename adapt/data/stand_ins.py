@@ -13,7 +13,7 @@ from adapt.data.pools import Part, Pool
 
 MOST_OF_A_SOURCE = 4096
 # Only the stated classes have real target images, so a head that sees many takes the target's look for them.
-REAL_FEATURES_WEIGHT = 0.1
+REAL_FEATURES_WEIGHT = 0.2
 SHARED_MOVE = 0.75  # the rest of the stated classes' move is taken to be their own
 LEAST_CONTRACTION = 0.3
 

@@ -16,8 +16,9 @@ TEXTS_PER_BATCH = 64
 @torch.no_grad()
 def embed_names(checkpoint: str, names: Sequence[str], device: torch.device) -> Tensor:
     """Unit vectors [classes, D], on the CPU, in the space of the vision tower's features."""
-    from transformers import AutoTokenizer, SiglipTextModel
+    from transformers import AutoTokenizer, SiglipTextModel, logging
 
+    logging.set_verbosity_error()  # or it lists each weight of the vision tower as unexpected
     with explaining(f"cannot load the text tower of '{checkpoint}'", "give the whole checkpoint"):
         tower, loading = SiglipTextModel.from_pretrained(
             checkpoint, dtype=torch.float32, output_loading_info=True

@@ -106,7 +106,9 @@ class PseudoLabeller:
             return estimate
         explanation = explanation or explain(seen, second, estimate.pseudo_labels)
         if not explanation.adapts:
-            estimate = replace(estimate, pseudo_labels=seen.answers, domain_gap=0.0)
+            # Only the prior is taken from these, and it leans on each explanation by its probability.
+            averaged = seen.answers.lerp(estimate.pseudo_labels, explanation.domain_shift)
+            estimate = replace(estimate, pseudo_labels=averaged, domain_gap=0.0)
         return replace(estimate, explanation=explanation)
 
     def _evenly(self, source: Tensor, known: Tensor, target: Tensor, gap: float) -> Tensor:

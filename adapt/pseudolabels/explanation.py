@@ -23,7 +23,7 @@ class Signs(NamedTuple):
     displacement: float  # log of the part of the mean's move that no class prior explains, over the spread
 
 
-WEIGHTS, INTERCEPT = Signs(9.2, 7.2, 4.3), -6.6  # a logistic regression, from benchmarks.explanations
+WEIGHTS, INTERCEPT = Signs(10.1, 5.0, 4.5), -6.1  # a logistic regression, from benchmarks.explanations
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from adapt.pseudolabels.graph import NeighbourGraph
 from adapt.pseudolabels.linear import discriminant, narrowed, ridge, whitened
-from adapt.pseudolabels.scaling import relative
+from adapt.pseudolabels.scaling import relative, standardised
 
 NEIGHBOURS = 4
 SECOND_BACKBONE = 0.5  # its weight, against the first one's
@@ -20,7 +20,9 @@ class FrozenTarget:
     features: Tensor  # [N, D], on the source's scale, and from the mean of its class centres
     source_centres: Tensor  # [classes, D]
     unadapted: Tensor  # [N, classes], the scores of the source's classifier
-    votes: Tensor  # [N, classes], of all that is known from the source, with the target centred on itself
+    votes: (
+        Tensor  # [N, classes], of all that is known from the source, with the target standardised on itself
+    )
     whitened: Tensor
     graph: NeighbourGraph
 
@@ -34,13 +36,16 @@ class FrozenTarget:
         source, target = (
             (x - origin) / (deviation + 1e-3 * deviation.mean() + 1e-12) for x in (source, target)
         )
-        white, unadapted = (
+        white, by_ridge = (
             whitened(narrowed(target - target.mean(0)), target.shape[1]),
-            target @ ridge(source, known, 1.0),
+            ridge(source, known, 1.0),
         )
         # The ridge tells look-alikes apart by fine detail, and the discriminant survives a larger shift.
-        votes = relative(relative(unadapted) + relative(target @ discriminant(source, known, 5.0)))
-        return cls(target, members.T @ source, unadapted, votes, white, NeighbourGraph(white, NEIGHBOURS))
+        own = standardised(target)
+        votes = relative(relative(own @ by_ridge) + relative(own @ discriminant(source, known, 5.0)))
+        return cls(
+            target, members.T @ source, target @ by_ridge, votes, white, NeighbourGraph(white, NEIGHBOURS)
+        )
 
     @property
     def answers(self) -> Tensor:

@@ -14,9 +14,9 @@ from adapt.pseudolabels.label_shift import aligned
 from adapt.pseudolabels.linear import class_centres, narrowed, ridge, whitened
 from adapt.pseudolabels.scaling import relative, scaled, standardised
 
-ITERATIONS = 10
+ITERATIONS, ITERATIONS_WITH_PRIOR = 10, 20
 SHARPNESS = 4.0
-TARGET_VOTE = 1.5  # against the source's
+TARGET_VOTE = 2.0  # against the source's
 PRIOR_POWER = 0.5  # at 1, a class that starts behind never catches up
 
 
@@ -25,9 +25,10 @@ def propagate_with_prior(target: FrozenTarget, present: Tensor, gap: float) -> T
 
     With the domain `gap` at 0, the source's classifier alone decides.
     """
-    by_source = relative(target.votes[:, present])
+    # On one scale for all classes, or one that the shift has weakened loses its images to a look-alike.
+    by_source = relative(standardised(target.votes[:, present]))
     logits = SHARPNESS * by_source
-    for _ in range(ITERATIONS):
+    for _ in range(ITERATIONS_WITH_PRIOR):
         soft = target.graph.propagate(logits.softmax(1), gap)
         by_target = target.whitened @ class_centres(target.whitened, soft).T
         votes = _recentred(by_source, soft) + gap * TARGET_VOTE * _recentred(by_target, soft)

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from adapt import DomainWhitening, convert, split_batch
+from adapt.nn.classifier import as_inputs
 from adapt.nn.convert import measuring
 from adapt.nn.whitening import whitening_layers
 from export.folding import fold_whitening
@@ -29,7 +30,7 @@ class FromPixels(nn.Module):
         self.network = network
 
     def forward(self, pixels):
-        return (self.network(pixels.permute(0, 3, 1, 2) / 255).softmax(1),)
+        return (self.network(as_inputs(pixels)).softmax(1),)
 
 
 def adapted(network, source, target):
