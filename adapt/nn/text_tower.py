@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -20,9 +21,10 @@ def embed_names(checkpoint: str, names: Sequence[str], device: torch.device) -> 
 
     logging.set_verbosity_error()  # or it lists each weight of the vision tower as unexpected
     with explaining(f"cannot load the text tower of '{checkpoint}'", "give the whole checkpoint"):
-        tower, loading = SiglipTextModel.from_pretrained(
+        loaded: Any = SiglipTextModel.from_pretrained(
             checkpoint, dtype=torch.float32, output_loading_info=True
         )
+        tower, loading = loaded
         if loading["missing_keys"]:
             raise ValueError("it has none")
         tokenizer = AutoTokenizer.from_pretrained(checkpoint)

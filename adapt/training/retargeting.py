@@ -62,7 +62,9 @@ def retarget_run(run_folder: Path, given: Settings, steps: int, overwrite: bool)
         metrics = _fit(model, curriculum, source, steps)
         facts = {"steps": steps, "chosen_step": steps, "training_seconds": time.monotonic() - began}
         with fabric.autocast():
-            assumptions = Assumptions(*curriculum.prior_biases(), *curriculum.explanations, curriculum.stated)
+            assumptions = Assumptions(
+                curriculum.prior_biases()[0], curriculum.explanations[0], curriculum.stated
+            )
             evidence = gather(network, blueprint, source, domain, assumptions)
 
         own = {"steps": steps, "retargeted_from": str(run_folder)}
