@@ -8,6 +8,8 @@ from adapt.data.collection import Collection
 from adapt.data.rows import Rows
 
 HELD_OUT_ONE_IN = 10
+MOST_SKIPPED_IN_A_ROW, LEAST_ANSWERED = 5, 0.8  # sparser answers were picked, and are no sample
+UNLABELLED, NONE_OF_THESE = -1, -2  # beside the classes' numbers, among a target's given labels
 
 
 @dataclass
@@ -17,6 +19,8 @@ class Domain:
     images: Collection
     training: np.ndarray  # rows of `images`
     held_out: np.ndarray
+    order: np.ndarray  # the folder's rows at random, as check.csv asks for them
+    given: np.ndarray  # for each row, the label from --labels
     mirrored: Rows | None = None  # a frozen backbone's features of the mirror images
     second: Rows | None = None  # a second backbone's features
 
@@ -29,8 +33,22 @@ class Domain:
         by_class = [order[labels[order] == label] for label in np.unique(labels)]
         spare = np.concatenate([rows[: len(rows) // HELD_OUT_ONE_IN] for rows in by_class])
         held_out = random.permutation(spare)[:most_held_out]
-        return cls(name, number, images, order[~np.isin(order, held_out)], held_out)
+        training = order[~np.isin(order, held_out)]
+        return cls(name, number, images, training, held_out, order, np.full(len(images), UNLABELLED))
 
     def sample(self, count: int) -> np.ndarray:
         """A fixed random sample of rows, the held-out ones first."""
         return np.concatenate([self.held_out, self.training[:count]])[:count]
+
+    @property
+    def labelled(self) -> np.ndarray:
+        """The rows that were given a class."""
+        return np.flatnonzero(self.given >= 0)
+
+    @property
+    def random_sample(self) -> np.ndarray:
+        """The answered rows at the start of `order`. They alone are a fair sample, and can measure."""
+        places = np.flatnonzero(self.given[self.order] != UNLABELLED)
+        unbroken = np.cumsum(np.diff(places, prepend=-1) > MOST_SKIPPED_IN_A_ROW + 1) == 0
+        dense = np.flatnonzero(unbroken & (np.arange(1, len(places) + 1) >= LEAST_ANSWERED * (places + 1)))
+        return self.order[places[: dense.max(initial=-1) + 1]]
