@@ -44,7 +44,7 @@ def conclude(
     for each in evidence:
         name, signals = each.domain.name, measure_signals(each)
         estimate = estimate_accuracy(signals, len(run.classes))
-        temperature = fit_temperature(each.target.logits, estimate.accuracy)
+        temperature = fit_temperature(each.target.logits, (each.measured or estimate).accuracy)
         prior_bias = torch.as_tensor(each.assumptions.prior_bias)
         run.readouts[name] = Readout(temperature, *fit_signature(each.target, device), prior_bias)
         targets[name] = judge(each, estimate, run.record.blueprint) | {"signals": signals}
@@ -53,9 +53,7 @@ def conclude(
     run.save(evidence[0].source, pixels)
     write_bytes(run.folder.check_sheet, _check_sheet(evidence[0], run.classes))
 
-    worst = min(
-        targets.values(), key=lambda target: (VERDICTS.index(target["verdict"]), target["estimated_accuracy"])
-    )
+    worst = min(targets.values(), key=_standing)
     summary = (
         {"classes": run.classes}
         | worst
@@ -74,10 +72,14 @@ def conclude(
 
 def tell(summary: dict[str, Any], folder: RunFolder) -> None:
     for name, target in summary["targets"].items():
-        low, high = target["estimated_accuracy_range"]
         say()
         say(f"Verdict   {target['verdict']}, on {name}")
-        say(f"Estimate  {target['estimated_accuracy']:.0%} accuracy, likely {low:.0%} to {high:.0%}")
+        if "measured_accuracy" in target:
+            low, high = target["measured_accuracy_range"]
+            say(f"Measured  {target['measured_accuracy']:.0%} by your labels, {low:.0%} to {high:.0%}")
+        else:
+            low, high = target["estimated_accuracy_range"]
+            say(f"Estimate  {target['estimated_accuracy']:.0%} accuracy, likely {low:.0%} to {high:.0%}")
         for line in (*target["reasons"], *target["next_steps"]):
             say(f"          {line}")
     if "eval_accuracy" in summary:
@@ -86,6 +88,10 @@ def tell(summary: dict[str, Any], folder: RunFolder) -> None:
         say(f"Skipped   {len(summary['skipped']):,} unreadable images, which the report lists")
     say(f"Report    {folder.report}")
     say(f"Export    python -m export.onnx {shlex.quote(str(folder.path))} --out model.onnx")
+
+
+def _standing(target: dict[str, Any]) -> tuple[int, float]:
+    return VERDICTS.index(target["verdict"]), target.get("measured_accuracy", target["estimated_accuracy"])
 
 
 def _check_sheet(evidence: Evidence, classes: list[str]) -> bytes:

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from sklearn.metrics.cluster import contingency_matrix
 from torch import Tensor
 
-from adapt.assessment.evidence import Evidence
+from adapt.assessment.evidence import Estimate, Evidence
 from adapt.assessment.scores import cluster
 
 MARGIN_FLOOR = 0.005
@@ -17,12 +17,6 @@ UPWARD_SHARE = 1 / 3  # the checks often pass a mistake, and seldom object to a 
 CLUSTERS_PER_CLASS = 2
 MOST_CONFIDENCE = 0.99  # the checks are too coarse to vouch for more
 TEMPERATURES = 0.25, 20.0
-
-
-class Estimate(NamedTuple):
-    accuracy: float
-    low: float
-    high: float
 
 
 class Fit(NamedTuple):

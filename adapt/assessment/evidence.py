@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +16,12 @@ from adapt.recipes import RECIPES
 from adapt.runs.run import SourceSample
 
 IMAGES_PLOTTED = 150
+
+
+class Estimate(NamedTuple):
+    accuracy: float
+    low: float
+    high: float
 
 
 @dataclass
@@ -39,6 +46,8 @@ class Evidence:
     target: Outputs
     augmented: torch.Tensor  # the logits of strong views of the first of those rows
     assumptions: Assumptions = field(default_factory=Assumptions)
+    witnesses: dict[str, torch.Tensor] = field(default_factory=dict)  # other models' logits of `rows`
+    measured: Estimate | None = None  # by the user's labels; it then decides in place of the estimate
 
 
 def sample_source(network: Network, blueprint: Blueprint, sources: Sequence[Domain]) -> SourceSample:

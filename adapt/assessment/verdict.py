@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import torch.nn.functional as F
 from torch import Tensor
 
-from adapt.assessment.estimate import Estimate
-from adapt.assessment.evidence import Evidence
+from adapt.assessment.evidence import Estimate, Evidence
 from adapt.assessment.scores import COLLAPSED_SHARE, largest_share
 from adapt.nn.classifier import Blueprint
 from adapt.pseudolabels.scaling import standardised
 
 VERDICTS = ("failed", "uncertain", "good")
-GOOD_ACCURACY = 0.85
+GOOD_ACCURACY, LEAST_GOOD = 0.85, 0.8  # for the figure itself, and for the low end of its range
 LEAST_SKILL = 0.25  # of the way from guessing to perfection
 LEAST_LIKENESS = 0.2
 RARE_SHARE = 0.15  # of the class's share in the source
@@ -21,6 +20,7 @@ LOPSIDED_SHARE = 0.85  # as among parts of which few have defects
 FEW_IMAGES = 50
 
 CHECK_BY_HAND = "To measure the accuracy, fill in check.csv and give it to python -m adapt.evaluate."
+LABEL_MORE = "Label more images in label.html, and train again with --labels."
 SETTLE_IT = "To decide, name the classes that the target folder holds with --target-classes."
 
 
@@ -33,6 +33,12 @@ class Concern(NamedTuple):
 def judge(evidence: Evidence, estimate: Estimate, blueprint: Blueprint) -> dict[str, Any]:
     """The gravest concern decides."""
     explanation = evidence.assumptions.explanation
+    if evidence.measured:
+        return _by_measurement(evidence.measured, blueprint) | {
+            "ambiguous": explanation is not None and explanation.ambiguous,
+            "estimated_accuracy": estimate.accuracy,
+            "estimated_accuracy_range": [estimate.low, estimate.high],
+        }
     concerns = list(_concerns(evidence, estimate, blueprint))
     verdict = min((concern.verdict for concern in concerns), key=VERDICTS.index, default="good")
     deciding = [concern for concern in concerns if concern.verdict == verdict or concern.advice == SETTLE_IT]
@@ -51,9 +57,31 @@ def judge(evidence: Evidence, estimate: Estimate, blueprint: Blueprint) -> dict[
     }
 
 
+def _by_measurement(measured: Estimate, blueprint: Blueprint) -> dict[str, Any]:
+    verdict, reason, advice = "good", "The labelled sample shows that the model works.", []
+    if measured.accuracy < GOOD_ACCURACY:
+        verdict = "failed" if measured.accuracy < _floor(len(blueprint.classes)) else "uncertain"
+        reason = f"The model gets {1 - measured.accuracy:.0%} of the labelled sample wrong."
+        advice = [LABEL_MORE, blueprint.kind.better_model]
+    elif measured.low < LEAST_GOOD:
+        verdict, advice = "uncertain", [LABEL_MORE]
+        reason = f"The labelled sample is too small to rule out an accuracy under {LEAST_GOOD:.0%}."
+    return {
+        "verdict": verdict,
+        "measured_accuracy": measured.accuracy,
+        "measured_accuracy_range": [measured.low, measured.high],
+        "reasons": [reason],
+        "next_steps": advice,
+    }
+
+
+def _floor(classes: int) -> float:
+    return (1 + LEAST_SKILL * (classes - 1)) / classes
+
+
 def _concerns(evidence: Evidence, estimate: Estimate, blueprint: Blueprint) -> Iterator[Concern]:
     classes, logits, better = blueprint.classes, evidence.target.logits, blueprint.kind.better_model
-    floor = (1 + LEAST_SKILL * (len(classes) - 1)) / len(classes)
+    floor = _floor(len(classes))
     source_logits, labels = evidence.source.unseen()
     if (accuracy := (source_logits.argmax(1) == labels).float().mean().item()) < floor:
         reason = f"The model gets only {accuracy:.0%} of the source right."
