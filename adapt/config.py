@@ -55,6 +55,9 @@ class Settings(BaseModel):
     target: list[str] = flag(..., "unlabelled images from where the model must work", "free", min_length=1)
     out: Path = flag(..., "the run folder to write", "free")
     eval: Path | None = flag(None, "labelled target images, only ever reported on", "free")
+    labels: list[str] = flag(
+        [], "labels of target images: a table, a folder per class, or a run with filled-in sheets", "free"
+    )
     target_classes: list[str] = flag([], "the classes that the target holds, if you know them")
 
     recipe: str | None = flag(None, f"one of {', '.join(RECIPES)}")
@@ -142,7 +145,7 @@ class Settings(BaseModel):
         given = self.model_dump(exclude_unset=True, exclude_none=True)
         return type(self)(**overlay(with_current_names(defaults), given))
 
-    @field_validator("source", "target", "target_classes", mode="before")
+    @field_validator("source", "target", "labels", "target_classes", mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
         folders = value if isinstance(value, list | tuple) else [value]

@@ -20,12 +20,19 @@ def retarget(
     device: str = "auto",
     overwrite: bool = False,
     target_classes: Sequence[str] = (),
+    labels: Folder | Sequence[Folder] = (),
 ) -> dict[str, Any]:
     """Write the run folder `out`, and return its summary. `steps` adds source-free MEC training."""
     if not isinstance(steps, int) or steps < 0:
         raise InputError(f"steps cannot be {steps!r}; give 0 or more")
     given = Settings(
-        source=os.fspath(run), target=target, out=out, eval=eval, device=device, target_classes=target_classes
+        source=os.fspath(run),
+        target=target,
+        out=out,
+        eval=eval,
+        device=device,
+        target_classes=target_classes,
+        labels=labels,
     )
     from adapt.training.retargeting import (
         retarget_run,  # torch is slow to import, and --help needs none of it
@@ -41,6 +48,13 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.re
     parser.add_argument("--out", required=True, metavar="NEW_RUN", help="the run folder to write")
     parser.add_argument("--steps", type=int, default=0, metavar="N", help="also train on the target alone")
     parser.add_argument("--eval", metavar="DIR", help="labelled target images, only ever reported on")
+    parser.add_argument(
+        "--labels",
+        action="append",
+        default=[],
+        metavar="FILE_OR_DIR",
+        help=Settings.model_fields["labels"].description,
+    )
     parser.add_argument(
         "--target-classes",
         nargs="+",

@@ -13,6 +13,7 @@ PLACEHOLDERS = {
     "target": "[NAME=]DIR",
     "out": "RUN",
     "eval": "DIR",
+    "labels": "FILE_OR_DIR",
     "weights": "FILE",
 }
 

@@ -1,4 +1,4 @@
-"""check.csv: a random sample of target images, in which a user confirms or corrects the model's labels."""
+"""A sheet of target images, in which a user confirms or corrects the model's labels."""
 
 import csv
 import io
@@ -6,9 +6,7 @@ import os
 from collections.abc import Iterable
 
 from adapt.images import spreadsheet_text
-
-ROWS = 100
-COLUMNS = ("path", "predicted", "label")
+from adapt.images.answers import COLUMNS
 
 
 def sheet_content(paths: Iterable[str], predicted: Iterable[str]) -> bytes:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from adapt.assessment.accuracy import measure_accuracy
-from adapt.assessment.check_sheet import ROWS, sheet_content
+from adapt.assessment.asking import ask_for_labels
 from adapt.assessment.drift import fit_signature
 from adapt.assessment.estimate import estimate_accuracy, fit_temperature, measure_signals
 from adapt.assessment.evidence import Evidence
@@ -51,7 +51,7 @@ def conclude(
         count = min(MOST_IMAGES_KEPT, max(16, PIXELS_KEPT // int(np.prod(each.domain.images.pixels.shape))))
         pixels[name] = each.domain.images.pixels.take(each.rows[:count])
     run.save(evidence[0].source, pixels)
-    write_bytes(run.folder.check_sheet, _check_sheet(evidence[0], run.classes))
+    ask_for_labels(run, evidence[0])
 
     worst = min(targets.values(), key=_standing)
     summary = (
@@ -92,8 +92,3 @@ def tell(summary: dict[str, Any], folder: RunFolder) -> None:
 
 def _standing(target: dict[str, Any]) -> tuple[int, float]:
     return VERDICTS.index(target["verdict"]), target.get("measured_accuracy", target["estimated_accuracy"])
-
-
-def _check_sheet(evidence: Evidence, classes: list[str]) -> bytes:
-    paths = (evidence.domain.images.paths[row] for row in evidence.rows[:ROWS])
-    return sheet_content(paths, (classes[label] for label in evidence.target.logits[:ROWS].argmax(1)))

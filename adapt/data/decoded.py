@@ -53,6 +53,32 @@ def domain_rule(paths: Sequence[str]) -> DeepRule:
     return TypeAdapter(DeepRule).validate_python(notes["rule"])
 
 
+def file_digests(paths: Sequence[str]) -> list[str]:
+    """Also once on a machine. Unlike the pixels, they are the same for every network."""
+    try:
+        file, _ = open_entry(
+            _key(paths, "digests"),
+            32 * len(paths),
+            lambda file: {"bytes": file.write(bytes.fromhex("".join(map(file_digest, paths))))},
+        )
+    except OSError:
+        return list(map(file_digest, paths))
+    with file:
+        return [file.read(32).hex() for _ in paths]
+
+
+def file_digest(path: str) -> str:
+    try:
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:  # decoding reports it
+        return hashlib.sha256(os.fsencode(path)).hexdigest()
+
+
+def pixel_digest(pixels: bytes) -> str:
+    return hashlib.sha256(pixels).hexdigest()
+
+
 def _key(paths: Sequence[str], purpose: object) -> str:
     digest = hashlib.sha256(f"{purpose} {_decoders()}".encode())
     for path in paths:

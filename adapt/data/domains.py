@@ -1,15 +1,17 @@
 """A domain's images, split into those that train and those that are held out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from adapt.data.collection import Collection
 from adapt.data.rows import Rows
+from adapt.images.labels import NONE_OF_THESE as NONE_OF_THESE
 
 HELD_OUT_ONE_IN = 10
 MOST_SKIPPED_IN_A_ROW, LEAST_ANSWERED = 5, 0.8  # sparser answers were picked, and are no sample
-UNLABELLED, NONE_OF_THESE = -1, -2  # beside the classes' numbers, among a target's given labels
+UNLABELLED = -1  # beside the classes' numbers and NONE_OF_THESE, among a target's given labels
 
 
 @dataclass
@@ -23,6 +25,7 @@ class Domain:
     given: np.ndarray  # for each row, the label from --labels
     mirrored: Rows | None = None  # a frozen backbone's features of the mirror images
     second: Rows | None = None  # a second backbone's features
+    ask_first: Sequence[int] = ()  # rows to put at the top of to_label.csv
 
     @classmethod
     def split(cls, name: str, number: int, images: Collection, most_held_out: int, seed: int) -> "Domain":

@@ -12,7 +12,14 @@ from adapt.errors import InputError, listed
 from adapt.images.cells import GUESSED_ENCODING, WORKBOOKS, first_words
 from adapt.images.columns import NoTable, several_labels
 from adapt.images.folders import LabelledFolder
-from adapt.images.labels import folder_names, labelled_rows, match_labels, refuse_several
+from adapt.images.labels import (
+    NO_CLASS,
+    NONE_OF_THESE,
+    folder_names,
+    labelled_rows,
+    match_labels,
+    refuse_several,
+)
 from adapt.images.locating import entries_if_any, locate, name_key
 from adapt.images.tables import Row, Table, read_table
 from adapt.images.walking import Warn, composed, named_as_image, path_order
@@ -31,7 +38,7 @@ class LabelFile:
         """The labelled rows, each with its path."""
         rows = labelled_rows(self.table)
         paths = locate(self.table.path, [row.written for row in rows], self.folder)
-        return [(row, path) for row, path in zip(rows, paths, strict=True) if self._counts(path)]
+        return [(row, path) for row, path in zip(rows, paths, strict=True) if self.counts(path)]
 
     def with_own_classes(self, warn: Warn) -> LabelledFolder:
         """In the order that class folders would give. Missing files stay, for decoding to report."""
@@ -49,14 +56,13 @@ class LabelFile:
         return LabelledFolder(classes, paths, [positions[names[path]] for path in paths])
 
     def with_classes(self, classes: list[str], warn: Warn) -> LabelledFolder:
-        rows = [row for row in match_labels(self.table, classes, self.folder) if self._counts(row.path)]
+        rows = [row for row in match_labels(self.table, classes, self.folder) if self.counts(row.path)]
         self._require_files([(row.line, row.path) for row in rows], every=True)
         labels: dict[str, int] = {}
         for row in rows:
             if labels.setdefault(row.path, row.label) != row.label:
-                raise several_labels(
-                    self.table.path, row.line, [classes[labels[row.path]], classes[row.label]]
-                )
+                names = dict(enumerate(classes)) | {NONE_OF_THESE: NO_CLASS}
+                raise several_labels(self.table.path, row.line, [names[labels[row.path]], names[row.label]])
         if self.folder:  # a table that is given by name may well be a sample, as check.csv is
             self._mention_left_out(list(labels), warn)
         return LabelledFolder(classes, list(labels), list(labels.values()))
@@ -73,7 +79,7 @@ class LabelFile:
             row.label.casefold() for row, _ in self.files
         )
 
-    def _counts(self, path: str) -> bool:
+    def counts(self, path: str) -> bool:
         if self.folder is None:
             return True
         return os.path.abspath(path).startswith(os.path.join(os.path.abspath(self.folder), ""))

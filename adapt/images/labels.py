@@ -14,6 +14,7 @@ from adapt.images.tables import Row, Table, read_table
 from adapt.images.walking import composed
 
 CONFIRMATIONS = ("yes", "y", "ok")
+NO_CLASS, NONE_OF_THESE = "None of these", -2  # an answer as it is written, and beside the classes' numbers
 # How R, pandas, Excel and databases write an empty cell.
 NO_LABEL = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL")
 
@@ -22,7 +23,7 @@ class LabelledRow(NamedTuple):
     line: int
     written: str  # the file, as the table spells it
     path: str  # where it is, or would be
-    label: int  # a position in the classes
+    label: int  # a position in the classes, or NONE_OF_THESE
     cells: dict[str, str]  # the whole row, by its headings in lower case
 
 
@@ -35,6 +36,15 @@ def read_labels(table: str | os.PathLike[str], classes: Sequence[str]) -> list[L
 
 
 def match_labels(table: Table, classes: Sequence[str], folder: str | None = None) -> list[LabelledRow]:
+    rows, labels = labels_of_rows(table, classes)
+    paths = locate(table.path, [row.written for row in rows], folder)
+    return [
+        LabelledRow(row.line, row.written, path, label, row.cells)
+        for row, path, label in zip(rows, paths, labels, strict=True)
+    ]
+
+
+def labels_of_rows(table: Table, classes: Sequence[str]) -> tuple[list[Row], list[int]]:
     class_named = class_finder(classes)
     rows, names = labelled_rows(table, classes), folder_names(table)
     if any(class_named(name) is None for name in names.values()):
@@ -44,18 +54,20 @@ def match_labels(table: Table, classes: Sequence[str], folder: str | None = None
         text, where = names.get(row.label, row.label), "as its label"
         if class_named(text) is None and text.casefold() in CONFIRMATIONS:
             text, where = row.cells.get("predicted", ""), "in the column 'predicted'"
-        if (label := class_named(text)) is None:
+        if (label := class_named(text)) is None and means_no_class(text):
+            label = NONE_OF_THESE
+        if label is None:
             refuse_several(table, row, classes)
             raise InputError(
                 f"line {row.line} of '{table.path}' has '{text}' {where}, which names no class; "
-                f"as the label, write one of: {listed(classes, 20)}"
+                f"as the label, write '{NO_CLASS}' or one of: {listed(classes, 20)}"
             )
         labels.append(label)
-    paths = locate(table.path, [row.written for row in rows], folder)
-    return [
-        LabelledRow(row.line, row.written, path, label, row.cells)
-        for row, path, label in zip(rows, paths, labels, strict=True)
-    ]
+    return rows, labels
+
+
+def means_no_class(text: str) -> bool:
+    return re.sub(r"[\s_-]+", " ", text).casefold() == NO_CLASS.casefold()
 
 
 def labelled_rows(table: Table, classes: Collection[str] = ()) -> list[Row]:

@@ -3,8 +3,9 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
+from itertools import takewhile
 from pathlib import Path
 
 from adapt.errors import InputError, listed
@@ -38,6 +39,37 @@ def locate(table: Path, names: Sequence[str], given: str | None = None) -> list[
             return [_tidy(under(base, name) or os.path.join(base, name)) for name in names]
     found = _search(table, relative, given)
     return [_tidy(found.get(name) or under(home, name) or os.path.join(home, name)) for name in names]
+
+
+class KnownFiles:
+    """Tells which of some folders' files a path means that is partial, or from where a folder once lay."""
+
+    def __init__(self, files: Mapping[str, Sequence[str]]) -> None:
+        self.folders = list(files)
+        self._by_name = defaultdict(list)
+        for folder, paths in files.items():
+            for path in paths:
+                for key in _keys(os.path.basename(path)):
+                    self._by_name[key].append((folder, path))
+
+    def named(self, written: str) -> str | None:
+        """The file whose folders fit best, if all that the path has of them below the root do."""
+        *parents, name = _parts(written)
+        fits = []
+        for folder, path in self._by_name.get(name, ()):
+            root, own = _parts(os.path.abspath(folder)), _parts(os.path.abspath(path))[:-1]
+            pairs = zip(reversed(parents), reversed(own), strict=False)
+            alike = len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
+            has_moved = alike >= len(own) - len(root) and parents[: len(root)] != root
+            if alike == len(parents) or has_moved:
+                fits.append((alike, path))
+        most = max((alike for alike, _ in fits), default=0)
+        best = [path for alike, path in fits if alike == most]
+        return best[0] if len(best) == 1 else None
+
+
+def _parts(path: str) -> list[str]:
+    return [name_key(part) for part in re.split(r"[/\\]", path) if part not in ("", os.curdir)] or [""]
 
 
 def _search(table: Path, names: list[str], given: str | None) -> dict[str, str]:

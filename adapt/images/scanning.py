@@ -10,6 +10,7 @@ from adapt.errors import InputError, listed
 from adapt.images.folders import Groups, LabelledFolder, class_folders, refuse_parts
 from adapt.images.formats import FORMAT_NAMES
 from adapt.images.label_files import LabelFile, find_label_file, has_table
+from adapt.images.labels import NO_CLASS, NONE_OF_THESE, means_no_class
 from adapt.images.tables import read_table
 from adapt.images.walking import Warn, find_images, print_warning
 
@@ -36,7 +37,7 @@ def _without_garbage_collection() -> Iterator[None]:
 @_without_garbage_collection()
 def scan_labelled(folder: Folder, warn: Warn = print_warning) -> LabelledFolder:
     """The images of a folder with one folder per class, of a table of labels, or of a folder with a table."""
-    found = _labels_of(os.fspath(folder), warn)
+    found = find_labels(os.fspath(folder), warn)
     return found.with_own_classes(warn) if isinstance(found, LabelFile) else found
 
 
@@ -53,20 +54,27 @@ def scan_source(folder: Folder, warn: Warn = print_warning) -> LabelledFolder:
 
 def scan_evaluation(folder: Folder, classes: list[str], warn: Warn = print_warning) -> LabelledFolder:
     """Like `scan_labelled`, with a model's classes, of which the images may lack some."""
-    found = _labels_of(os.fspath(folder), warn)
+    found = find_labels(os.fspath(folder), warn)
     if isinstance(found, LabelFile):
-        return found.with_classes(classes, warn)
-    return LabelledFolder(classes, found.paths, labels_by_name(found, classes, folder))
+        found = found.with_classes(classes, warn)
+    else:
+        found = LabelledFolder(classes, found.paths, labels_by_name(found, classes, folder))
+    kept = [index for index, label in enumerate(found.labels) if label != NONE_OF_THESE]
+    if not kept:
+        raise InputError(f"every image of '{folder}' is '{NO_CLASS}'; give some of the model's classes")
+    if others := len(found.paths) - len(kept):
+        warn(f"{others:,} of the images of '{folder}' are '{NO_CLASS}', and are not scored")
+    return LabelledFolder(classes, [found.paths[i] for i in kept], [found.labels[i] for i in kept])
 
 
 def labels_by_name(found: LabelledFolder, classes: list[str], folder: Folder) -> list[int]:
-    """A folder's labels as positions in `classes`."""
-    if unknown := [name for name in found.classes if name not in classes]:
+    """A folder's labels as positions in `classes`, or NONE_OF_THESE."""
+    if unknown := [name for name in found.classes if name not in classes and not means_no_class(name)]:
         raise InputError(
             f"'{folder}' has the class '{unknown[0]}', which the model lacks; rename or remove that folder. "
             f"The model's classes are: {listed(classes, 20)}"
         )
-    positions = [classes.index(name) for name in found.classes]
+    positions = [classes.index(name) if name in classes else NONE_OF_THESE for name in found.classes]
     return [positions[label] for label in found.labels]
 
 
@@ -110,7 +118,7 @@ def check_apart(source: Folder, target: Folder) -> None:
     )
 
 
-def _labels_of(root: str, warn: Warn) -> LabelledFolder | LabelFile:
+def find_labels(root: str, warn: Warn) -> LabelledFolder | LabelFile:
     if os.path.isfile(root):
         return LabelFile(read_table(Path(root)))
     groups = _find_some_images(root, warn)

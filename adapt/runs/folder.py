@@ -1,7 +1,9 @@
 """The names in a run folder, its record, and who may write there."""
 
+import itertools
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,10 +12,14 @@ from filelock import FileLock, Timeout
 from pydantic import BaseModel
 
 from adapt.errors import InputError
+from adapt.images.answers import COLUMNS, DIGESTS
+from adapt.images.tables import read_table
 from adapt.nn.classifier import Blueprint
 from adapt.runs.files import PARTIAL, read_json, reading, write_json
 
 FORMAT_VERSION = 2
+
+_WRITTEN_SHEET = re.compile(r"(check|to_label)(-\d+)?\.csv")
 
 
 class Record(BaseModel):
@@ -24,18 +30,22 @@ class Record(BaseModel):
     settings: dict[str, Any]
     processes: int = 1
     fingerprints: dict[str, str] = {}  # "source photo" -> a digest of its pixels and labels
+    labelled: list[str] = []  # digests of the images whose labels the run was given
 
 
 class RunFolder:
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+    def __init__(self, path: str | os.PathLike[str], given: Sequence[str] = ()) -> None:
+        """`given` are files of the user's, which may lie in the folder."""
+        self.path, self._given = Path(path), set(map(os.path.realpath, given))
         self.record = self.path / "run.json"
         self.checkpoint = self.path / "checkpoint.safetensors"
         self.model = self.path / "model.safetensors"
         self.samples = self.path / "samples.safetensors"
         self.metrics = self.path / "metrics.jsonl"
         self.report = self.path / "report.html"
-        self.check_sheet = self.path / "check.csv"
+        self.label_page = self.path / "label.html"
+        self.sheet_digests = self.path / DIGESTS
+        self.next_settings = self.path / "next.toml"
         self.summary = self.path / "summary.json"  # written last: it marks a finished run
         self._lock = self.path / ".lock"
 
@@ -44,6 +54,11 @@ class RunFolder:
 
     def candidates(self) -> list[Path]:
         return sorted(self.path.glob("candidate-[0-9]*.safetensors*"))
+
+    def sheet(self, name: str) -> Path:
+        """Where a sheet may be written: check.csv, or check-2.csv if the user has filled that in."""
+        paths = (self.path / f"{name}{f'-{number}' * (number > 1)}.csv" for number in itertools.count(1))
+        return next(path for path in paths if not path.exists() or self._is_blank(path))
 
     def read_record(self) -> Record:
         if not self.record.exists():
@@ -102,8 +117,18 @@ class RunFolder:
 
     def _own_files(self) -> list[Path]:
         # Removed in this order, so that a folder cleared halfway is an unfinished run.
-        results = [self.summary, self.model, self.samples, self.report, self.check_sheet]
-        return [*results, self.checkpoint, self.metrics, self.record]
+        results = [self.summary, self.model, self.samples, self.report, self.label_page, self.next_settings]
+        sheets = [path for path in sorted(self.path.glob("*.csv")) if _WRITTEN_SHEET.fullmatch(path.name)]
+        return [*results, *filter(self._is_blank, sheets), self.checkpoint, self.metrics, self.record]
+
+    def _is_blank(self, sheet: Path) -> bool:
+        """Whether it is as a run wrote it, so that nothing is lost with it."""
+        try:
+            rows = read_table(sheet).rows
+        except InputError:
+            return False
+        untouched = all(tuple(row.cells) == COLUMNS and not row.label for row in rows)
+        return untouched and os.path.realpath(sheet) not in self._given
 
     def _has_own_record(self) -> bool:
         return b'"blueprint"' in self.record.read_bytes()

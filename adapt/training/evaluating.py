@@ -7,7 +7,9 @@ from adapt.assessment.accuracy import measure_accuracy
 from adapt.data.collection import collect
 from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
-from adapt.images import scan_evaluation
+from adapt.data.seen import without_labelled
+from adapt.images import InputError, scan_evaluation
+from adapt.images.walking import print_warning
 from adapt.runs.files import explaining_faults
 from adapt.runs.run import load_run
 from adapt.training.hardware import choose_device, tuned_for_speed
@@ -19,9 +21,15 @@ def evaluate_run(folder: Path, labelled: Path, target: str | None, device_name: 
     target = run.target_name(target)
     with explaining_faults("The run is untouched"), tuned_for_speed():
         found = scan_evaluation(labelled, run.classes)
-        images = collect(
+        read = collect(
             labelled, found.paths, blueprint.spec_of(blueprint.target_domain(target)), cache, found.labels
         )
+        images = without_labelled(read, run.record.labelled, cache, print_warning)
+        if images is None:
+            raise InputError(
+                f"the run was given the label of every image of '{labelled}', so none can score it; give "
+                "other images, or read measured_accuracy in its summary.json"
+            )
         attach_features(run.model, [images], cache, device)
         run.model.to(device)
         return measure_accuracy(run, target, images)

@@ -10,7 +10,9 @@ from adapt.data.collection import Collection, collect
 from adapt.data.copies import warn_of_copies
 from adapt.data.domains import Domain
 from adapt.data.features import attach_features
+from adapt.data.given import Labelling
 from adapt.data.rows import RowCache
+from adapt.data.seen import labelled_digests, without_labelled
 from adapt.errors import InputError
 from adapt.images import first_release
 from adapt.training.plan import Plan
@@ -35,8 +37,8 @@ class RunImages:
 
 def read_images(plan: Plan, cache: RowCache) -> RunImages:
     folders, settings, blueprint = plan.folders, plan.settings, plan.model.blueprint
-    domains = []
-    for number, (name, path) in enumerate([*folders.sources.items(), *folders.targets.items()]):
+    collections = []
+    for number, path in enumerate([*folders.sources.values(), *folders.targets.values()]):
         paths, labels = folders.paths[path], folders.labels.get(path, [])
         if blueprint.deep_rules is None:
             paths, labels = first_release.readable(paths, labels, folders.warnings)
@@ -46,13 +48,23 @@ def read_images(plan: Plan, cache: RowCache) -> RunImages:
                 f"the class '{folders.classes[min(lost)]}' in '{path}' has no readable image; add some, or "
                 "remove its folder"
             )
-        domains.append(split_domain(name, number, images, settings))
+        collections.append(images)
+    sources = [
+        split_domain(name, number, collections[number], settings)
+        for number, name in enumerate(folders.sources)
+    ]
+    labelling = Labelling(
+        collections[len(sources) :], folders.classes, blueprint.spec, cache, folders.warnings
+    )
+    found = zip(folders.targets, labelling.targets(settings.labels, settings.target_classes), strict=True)
+    targets = [
+        target.into(split_domain(name, number, target.images, settings), settings.seed)
+        for number, (name, target) in enumerate(found, len(sources))
+    ]
     evaluation = None
     if plan.evaluation and settings.eval:
-        evaluation = collect(
-            settings.eval, plan.evaluation.paths, blueprint.spec, cache, plan.evaluation.labels
-        )
-    sources, targets = domains[: len(folders.sources)], domains[len(folders.sources) :]
+        images = collect(settings.eval, plan.evaluation.paths, blueprint.spec, cache, plan.evaluation.labels)
+        evaluation = without_labelled(images, labelled_digests(targets), cache, folders.warnings)
     warn_of_copies(sources, targets, folders.classes, folders.warnings)
     return RunImages(sources, targets, evaluation, folders.warnings)
 

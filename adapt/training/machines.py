@@ -3,6 +3,7 @@
 from typing import Any
 
 from adapt.config import settings_that_are
+from adapt.data.seen import labels_fingerprint
 from adapt.data.sharing import from_all_ranks
 from adapt.errors import InputError
 from adapt.training.inputs import RunImages
@@ -34,3 +35,5 @@ def require_same_images(images: RunImages) -> None:
         for domain, first, own in zip(domains, everywhere[0], fingerprints, strict=True):
             if own != first:
                 raise InputError(f"processes 0 and {rank} differ in the images of '{domain.name}'; {REMEDY}")
+    if len(set(from_all_ranks(labels_fingerprint(images.targets)))) > 1:
+        raise InputError(f"the processes differ in the labels from --labels; {REMEDY}")

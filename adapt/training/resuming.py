@@ -29,7 +29,9 @@ def require_same(before: Record, now: Record) -> None:
         changed = [
             name for name, digest in now.fingerprints.items() if before.fingerprints.get(name) != digest
         ]
-        differences = [f"the images of the {name} have changed" for name in changed]
+        differences = [f"the images of the {name} have changed" for name in changed if name != "labels"]
+    if not differences and before.fingerprints.get("labels") != now.fingerprints.get("labels"):
+        differences = ["the labels from --labels have changed"]
     if differences:
         raise InputError(
             f"cannot resume: {'; '.join(differences)}. Give the run's own data and settings, which its "

@@ -14,7 +14,9 @@ from adapt.data.collection import collect
 from adapt.data.decoded import domain_rule
 from adapt.data.domains import Domain
 from adapt.data.features import attach_features
+from adapt.data.given import Labelling
 from adapt.data.rows import RowCache
+from adapt.data.seen import labelled_digests, without_labelled
 from adapt.images import InputError, scan_evaluation, scan_images
 from adapt.nn.classifier import Classifier, Network
 from adapt.nn.whitening import whitening_layers
@@ -31,7 +33,11 @@ SOURCE_FREE_RATE = 0.2  # of the run's learning rates, since no labels hold the 
 
 
 def retarget_run(run_folder: Path, given: Settings, steps: int, overwrite: bool) -> dict[str, Any]:
-    old, folder, device = load_run(run_folder), RunFolder(given.out), choose_device(given.device)
+    old, folder, device = (
+        load_run(run_folder),
+        RunFolder(given.out, given.labels),
+        choose_device(given.device),
+    )
     if folder.path.resolve() == run_folder.resolve():
         raise InputError("--out is the run itself, which would be lost; give another folder")
     if len(given.target) > 1:
@@ -47,15 +53,20 @@ def retarget_run(run_folder: Path, given: Settings, steps: int, overwrite: bool)
             _settings(old, given, device),
         )
         blueprint, cache, fabric = model.blueprint, RowCache(), launch(device, settings.precision)
-        images, evaluation = collect(path, paths, blueprint.spec, cache), None
+        own_images = collect(path, paths, blueprint.spec, cache)
+        labelling = Labelling([own_images], blueprint.classes, blueprint.spec, cache, warnings)
+        (target,) = labelling.targets(settings.labels, settings.target_classes)
+        domain = Domain.split(name, blueprint.target_domain(), target.images, 0, settings.seed)
+        domain, evaluation = target.into(domain, settings.seed), None
+        labelled = sorted({*old.record.labelled, *labelled_digests([domain])})
         if given.eval:
             found = scan_evaluation(given.eval, blueprint.classes, warnings)
-            evaluation = collect(given.eval, found.paths, blueprint.spec, cache, found.labels)
-        collections = [images, evaluation] if evaluation else [images]
+            read = collect(given.eval, found.paths, blueprint.spec, cache, found.labels)
+            evaluation = without_labelled(read, labelled, cache, warnings)
+        collections = [domain.images, evaluation] if evaluation else [domain.images]
         attach_features(model, collections, cache, fabric.device)
 
         began, network = time.monotonic(), model.to(fabric.device).network
-        domain = Domain.split(name, blueprint.target_domain(), images, 0, settings.seed)
         with fabric.autocast():
             before = source.features[:IMAGES_PLOTTED], unadapted_features(network, blueprint, domain)
         curriculum = Curriculum(blueprint, settings, [], [domain], fabric)
@@ -68,7 +79,9 @@ def retarget_run(run_folder: Path, given: Settings, steps: int, overwrite: bool)
             evidence = gather(network, blueprint, source, domain, assumptions)
 
         own = {"steps": steps, "retargeted_from": str(run_folder)}
-        record = Record(blueprint=blueprint, settings=settings.model_dump(mode="json") | own)
+        record = Record(
+            blueprint=blueprint, settings=settings.model_dump(mode="json") | own, labelled=labelled
+        )
         skipped = {path: reason for each in collections for path, reason in each.skipped.items()}
         with folder.locked():
             folder.check_free(resume=None, overwrite=overwrite)
@@ -148,4 +161,4 @@ def _settings(old: Run, given: Settings, device: torch.device) -> Settings:
             "target_classes": classes_named(given.target_classes, old.classes),
         }
         kept |= {"device": device.type, "precision": "fp32" if kept["freeze"] else fastest_precision(device)}
-    return Settings(**kept | given.model_dump(include={"target", "out", "eval"}))
+    return Settings(**kept | given.model_dump(include={"target", "out", "eval", "labels"}))

@@ -11,6 +11,7 @@ from adapt.config import Settings
 from adapt.console import say
 from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
+from adapt.data.seen import labelled_digests, labels_fingerprint
 from adapt.nn.classifier import Classifier
 from adapt.runs.files import explaining_faults, read_json, write_lines
 from adapt.runs.folder import Record, RunFolder
@@ -33,7 +34,7 @@ class Finished(NamedTuple):
 
 
 def run_session(given: Settings, resume: bool = False, overwrite: bool = False) -> Finished:
-    folder, writes = RunFolder(given.out), is_first_process()
+    folder, writes = RunFolder(given.out, given.labels), is_first_process()
     advice = "Any checkpoint is intact, and --resume continues from it"
     with failing_together(), explaining_faults(advice), tuned_for_speed():
         if writes:
@@ -106,9 +107,12 @@ def _train(plan: Plan, curriculum: Curriculum, images: RunImages, run: Run) -> N
 def _record(plan: Plan, images: RunImages, fabric: Fabric) -> Record:
     fingerprints = {f"source {domain.name}": domain.images.fingerprint for domain in images.sources}
     fingerprints |= {f"target {domain.name}": domain.images.fingerprint for domain in images.targets}
+    if labels := labels_fingerprint(images.targets):
+        fingerprints["labels"] = labels
     return Record(
         blueprint=plan.model.blueprint,
         settings=plan.settings.model_dump(mode="json"),
         processes=fabric.world_size,
         fingerprints=fingerprints,
+        labelled=labelled_digests(images.targets),
     )

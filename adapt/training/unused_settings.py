@@ -17,6 +17,7 @@ OF_THE_PSEUDO_LABELS = (
     "weigh_explanations",
     "prior_weight",
     "target_classes",
+    "labels",
 )
 OF_THE_SECOND_OPINIONS = ("read_class_names", "second_backbone")
 

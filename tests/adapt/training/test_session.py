@@ -21,7 +21,8 @@ def test_the_default_method_adapts_and_fills_the_run_folder(trained):
     low, high = summary["estimated_accuracy_range"]
     assert summary["verdict"] == "good" and low <= summary["estimated_accuracy"] <= high
     assert {path.name for path in trained.glob("[!.]*")} == {
-        *("run.json", "summary.json", "metrics.jsonl", "report.html", "check.csv"),
+        *("run.json", "summary.json", "metrics.jsonl", "report.html"),
+        *("check.csv", "to_label.csv", "sheets.json"),
         *("model.safetensors", "checkpoint.safetensors", "samples.safetensors"),
     }
     assert json.loads((trained / "metrics.jsonl").read_text().splitlines()[-1])["step"] == 60

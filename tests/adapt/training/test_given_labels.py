@@ -1,0 +1,89 @@
+import csv
+import json
+import shutil
+
+import pytest
+
+from adapt import InputError
+from adapt.evaluate import evaluate
+from adapt.retarget import retarget
+
+
+def rows_of(sheet):
+    with open(sheet, encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def paths_of(sheet):
+    return [row["path"] for row in rows_of(sheet)]
+
+
+def fill_in(sheet, labels, to=None):
+    rows = rows_of(sheet)
+    for row, label in zip(rows, labels, strict=False):
+        row["label"] = label
+    with open(to or sheet, "w", newline="") as file:
+        csv.writer(file).writerows([rows[0], *(row.values() for row in rows)])
+    return to or sheet
+
+
+@pytest.fixture(scope="module")
+def second_round(shift, trained, tmp_path_factory):
+    """The run again in its own folder, with 12 answers in its check.csv and a third of the test images."""
+    root = tmp_path_factory.mktemp("second")
+    run = shutil.copytree(trained, root / "run")
+    shutil.copytree(shift.test / "down", root / "more" / "down")
+    before = fill_in(run / "check.csv", ["yes"] * 11 + ["None of these"]).read_bytes()
+    labels = [run / "check.csv", root / "more"]
+    return run, labels, before, shift.train(run, overwrite=True, labels=labels, eval=shift.test)
+
+
+def test_a_filled_in_sheet_outlives_overwrite_and_the_sample_goes_on_after_it(second_round):
+    run, _, before, _ = second_round
+    assert (run / "check.csv").read_bytes() == before
+    assert paths_of(run / "check-2.csv")[:88] == paths_of(run / "check.csv")[12:]
+    chosen = paths_of(run / "to_label.csv")
+    assert len(set(chosen)) == len(chosen) >= 50 and not set(chosen) & set(paths_of(run / "check.csv")[:62])
+
+
+def test_no_image_scores_a_run_that_was_given_its_label(second_round, shift, capsys):
+    run, _, _, summary = second_round
+    assert summary["eval_per_class"].keys() == {"across", "block"}
+    assert any("15 of the 45 images" in warning for warning in summary["warnings"])
+    assert evaluate(run, shift.test)["images"] == 30 and "15 of the 45 images" in capsys.readouterr().err
+    with pytest.raises(InputError, match="label of every image"):
+        evaluate(run, run / "check.csv")
+
+
+def test_none_of_these_is_left_out_of_an_evaluation(second_round, trained, capsys):
+    assert evaluate(trained, second_round[0] / "check.csv")["images"] == 11
+    assert "1 of the images" in capsys.readouterr().err
+
+
+def test_a_run_resumes_with_its_own_labels_alone(second_round, shift, tmp_path):
+    run, labels, _, summary = second_round
+    moved = [shutil.copytree(labels[1], tmp_path / "moved"), shutil.copy(labels[0], tmp_path)]
+    assert shift.train(run, resume=True, labels=moved) == summary
+    for others in (
+        [],
+        labels[:1],
+        [labels[1], fill_in(labels[0], ["None of these"], tmp_path / "other.csv")],
+    ):
+        with pytest.raises(InputError, match="labels from --labels have changed"):
+            shift.train(run, resume=True, labels=others)
+
+
+def test_a_retargeted_run_remembers_its_own_labels_and_those_before(second_round, shift, tmp_path):
+    shutil.copytree(shift.test / "block", tmp_path / "more" / "block")
+    summary = retarget(
+        second_round[0], shift.target, tmp_path / "new", labels=tmp_path / "more", eval=shift.test
+    )
+    assert summary["eval_per_class"].keys() == {"across"}
+    assert json.loads((tmp_path / "new/run.json").read_text())["settings"]["labels"] == [
+        str(tmp_path / "more")
+    ]
+
+
+def test_a_method_without_pseudo_labels_refuses_labels(shift, tmp_path):
+    with pytest.raises(InputError, match="'labels' does not apply"):
+        shift.train(tmp_path, method="adabn", labels=shift.test)
