@@ -1,19 +1,25 @@
 """Which labels a run asks for: check.csv's random images, which measure, and to_label.csv's, which teach."""
 
 import os
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from adapt.assessment.check_sheet import sheet_content
 from adapt.assessment.evidence import Evidence
+from adapt.assessment.label_page import Question, render_label_page
+from adapt.assessment.label_page.pictures import Examples, pictures_of
 from adapt.assessment.queries import most_useful
+from adapt.console import say
 from adapt.data.decoded import file_digest
 from adapt.data.domains import MOST_SKIPPED_IN_A_ROW, UNLABELLED
 from adapt.images.answers import noted_digests
 from adapt.nn.classifier import Outputs
 from adapt.nn.passes import outputs_of
 from adapt.runs.files import write_bytes, write_json
+from adapt.runs.folder import RunFolder
 from adapt.runs.run import Run
 
 ROWS = 100  # of each sheet
@@ -21,34 +27,64 @@ BATCH = 50  # of each kind that a person is expected to label in a round
 GAP = MOST_SKIPPED_IN_A_ROW + 1  # unanswered rows, at which the random sample ends
 
 
-def ask_for_labels(run: Run, evidence: Evidence) -> None:
+@dataclass
+class NextRound:
+    """What a person needs to label, and to go on from there."""
+
+    command: str = ""
+    examples: Examples = field(default_factory=dict)
+
+
+def ask_for_labels(run: Run, evidence: Evidence, next_round: NextRound) -> None:
+    """Write the two sheets and the page."""
     domain, folder = evidence.domain, run.folder
     waiting = domain.order[domain.given[domain.order] == UNLABELLED]
-    answered = np.flatnonzero(domain.given != UNLABELLED)[: len(evidence.rows)]
-    first = np.array(domain.ask_first, np.int64)
-    reserved = reserved_rows(waiting)
-    first = first[np.isin(first, waiting) & ~np.isin(first, reserved)][:ROWS]
-
-    rows, outputs = _outputs(run, evidence, np.concatenate([waiting[:ROWS], answered, first]))
-    probabilities = (outputs.logits / run.readouts[domain.name].temperature).softmax(1)
-    taken = np.isin(rows, np.concatenate([answered, first]))
-    candidates = np.isin(rows, waiting) & ~np.isin(rows, reserved) & ~taken
-    useful = most_useful(
-        outputs.features, probabilities, np.flatnonzero(candidates), np.flatnonzero(taken), ROWS - len(first)
-    )
-    chosen = np.concatenate([first, rows[useful]])
-    chosen = np.concatenate([chosen, reserved[:ROWS][::-1][: max(0, BATCH - len(chosen))]])
-
-    of_row = dict(zip(rows.tolist(), probabilities, strict=True))
+    chosen, probabilities = _choose(run, evidence, waiting)
     paths = {row: os.path.abspath(domain.images.paths[row]) for row in [*waiting[:ROWS], *chosen]}
     digests = {path: file_digest(path) for path in paths.values()}
     write_json(folder.sheet_digests, noted_digests(folder.path) | digests)  # filled-in sheets may have stayed
-    for name, asked in (("check", waiting[:ROWS]), ("to_label", chosen)):
-        predicted = (run.classes[int(of_row[row].argmax())] for row in asked)
-        write_bytes(folder.sheet(name), sheet_content(map(paths.__getitem__, asked), predicted))
+    for name, rows in (("check", waiting[:ROWS]), ("to_label", chosen)):
+        predicted = (run.classes[int(probabilities[row].argmax())] for row in rows)
+        write_bytes(folder.sheet(name), sheet_content(map(paths.__getitem__, rows), predicted))
+
+    random = waiting[:BATCH]
+    rows = np.concatenate([random, chosen[~np.isin(chosen, random)][:BATCH]])
+    questions = [
+        Question(paths[row], digests[paths[row]], picture, probabilities[row], row in random)
+        for row, picture in zip(rows, pictures_of(domain, rows, run.record.blueprint), strict=True)
+    ]
+    words = {"target": domain.name, "file": folder.sheet("labels").name, "folder": str(folder.path)}
+    page = render_label_page(
+        questions, run.classes, next_round.examples, words | {"command": next_round.command}
+    )
+    write_bytes(folder.label_page, page)
+    write_json(folder.examples, next_round.examples)  # for a retargeted run, which has no source images
 
 
-def reserved_rows(waiting: np.ndarray) -> np.ndarray:
+def tell_next_round(folder: RunFolder, next_round: NextRound) -> None:
+    say(f"Label     open {folder.label_page}, and save its answers as {folder.sheet('labels')}")
+    say(f"Next      {next_round.command}")
+
+
+def _choose(run: Run, evidence: Evidence, waiting: np.ndarray) -> tuple[np.ndarray, dict[int, Tensor]]:
+    """The rows of to_label.csv, and the probabilities of at least the rows of both sheets."""
+    domain, reserved = evidence.domain, _reserved(waiting)
+    answered = np.flatnonzero(domain.given != UNLABELLED)[: len(evidence.rows)]
+    free, first = np.setdiff1d(waiting, reserved), np.array(domain.ask_first, np.int64)
+    first = first[np.isin(first, free)][:ROWS]
+    rows, outputs = _outputs(run, evidence, np.concatenate([waiting[:ROWS], answered, first]))
+    probabilities = (outputs.logits / run.readouts[domain.name].temperature).softmax(1)
+    taken = np.isin(rows, np.concatenate([answered, first]))
+    candidates = np.flatnonzero(np.isin(rows, free) & ~taken)
+    useful = most_useful(
+        outputs.features, probabilities, candidates, np.flatnonzero(taken), ROWS - len(first)
+    )
+    chosen = np.concatenate([first, rows[useful]])
+    spare = reserved[:ROWS][::-1][: max(0, BATCH - len(chosen))]
+    return np.concatenate([chosen, spare]), dict(zip(rows.tolist(), probabilities, strict=True))
+
+
+def _reserved(waiting: np.ndarray) -> np.ndarray:
     """The next random rows. None is chosen, since it could then pass for a part of the random sample.
 
     A small target cannot spare all of check.csv, and keeps the part of it that one round labels.

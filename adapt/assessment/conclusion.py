@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from adapt.assessment.accuracy import measure_accuracy
-from adapt.assessment.asking import ask_for_labels
+from adapt.assessment.asking import NextRound, ask_for_labels
 from adapt.assessment.drift import fit_signature
 from adapt.assessment.estimate import estimate_accuracy, fit_temperature, measure_signals
 from adapt.assessment.evidence import Evidence
@@ -34,6 +34,7 @@ class History:
     metrics: list[dict[str, Any]]
     before: list[tuple[Tensor, Tensor]]  # for each target, source and target features before adaptation
     skipped: dict[str, str]
+    next_round: NextRound = field(default_factory=NextRound)
 
 
 def conclude(
@@ -51,7 +52,7 @@ def conclude(
         count = min(MOST_IMAGES_KEPT, max(16, PIXELS_KEPT // int(np.prod(each.domain.images.pixels.shape))))
         pixels[name] = each.domain.images.pixels.take(each.rows[:count])
     run.save(evidence[0].source, pixels)
-    ask_for_labels(run, evidence[0])
+    ask_for_labels(run, evidence[0], history.next_round)
 
     worst = min(targets.values(), key=_standing)
     summary = (

@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from adapt.errors import InputError
+from adapt.images.cells import WORKBOOKS
 from adapt.images.folders import LabelledFolder
+from adapt.images.label_files import TABLES
 from adapt.images.labels import labels_of_rows
 from adapt.images.locating import KnownFiles, locate
 from adapt.images.scanning import find_labels, labels_by_name
@@ -49,10 +51,12 @@ def noted_digests(folder: Path) -> dict[str, str]:
 
 
 def _of_run(folder: Path, classes: list[str], targets: KnownFiles) -> list[Answer]:
-    sheets = [
-        path for name in SHEETS for path in sorted(folder.glob(f"{name}*.*")) if path.suffix != ".partial"
-    ]
-    answers = [answer for path in sheets for answer in _of_table(read_table(path), classes, targets)]
+    sheets = [path for name in SHEETS for path in sorted(folder.glob(f"{name}*"))]
+    tables = [read_table(path) for path in sheets if path.suffix.lower() in TABLES]
+    answers = [answer for table in tables for answer in _of_table(table, classes, targets)]
+    saved = {table.path.stem for table in tables if any(row.label for row in table.rows)}
+    for book in (path for path in sheets if path.suffix.lower() in WORKBOOKS and path.stem not in saved):
+        read_table(book)  # which says how to save it
     if not answers:
         raise InputError(
             f"the run '{folder}' has no labels yet; open its label.html and move the labels.csv that it "

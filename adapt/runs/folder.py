@@ -45,6 +45,7 @@ class RunFolder:
         self.report = self.path / "report.html"
         self.label_page = self.path / "label.html"
         self.sheet_digests = self.path / DIGESTS
+        self.examples = self.path / "examples.json"
         self.next_settings = self.path / "next.toml"
         self.summary = self.path / "summary.json"  # written last: it marks a finished run
         self._lock = self.path / ".lock"
@@ -117,7 +118,8 @@ class RunFolder:
 
     def _own_files(self) -> list[Path]:
         # Removed in this order, so that a folder cleared halfway is an unfinished run.
-        results = [self.summary, self.model, self.samples, self.report, self.label_page, self.next_settings]
+        results = [self.summary, self.model, self.samples, self.report]
+        results += [self.label_page, self.examples, self.next_settings]
         sheets = [path for path in sorted(self.path.glob("*.csv")) if _WRITTEN_SHEET.fullmatch(path.name)]
         return [*results, *filter(self._is_blank, sheets), self.checkpoint, self.metrics, self.record]
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from adapt.assessment.asking import NextRound, tell_next_round
 from adapt.assessment.conclusion import History, conclude, tell
 from adapt.assessment.evidence import IMAGES_PLOTTED, Assumptions, gather, unadapted_features
 from adapt.config import Settings, name_domains, with_current_names
@@ -20,12 +21,13 @@ from adapt.data.seen import labelled_digests, without_labelled
 from adapt.images import InputError, scan_evaluation, scan_images
 from adapt.nn.classifier import Classifier, Network
 from adapt.nn.whitening import whitening_layers
-from adapt.runs.files import explaining_faults, reading, write_lines
+from adapt.runs.files import explaining_faults, read_json, reading, write_lines
 from adapt.runs.folder import Record, RunFolder
 from adapt.runs.run import Run, SourceSample, load_run
 from adapt.training.curriculum import MOST_PSEUDO_LABELLED, Curriculum
 from adapt.training.hardware import choose_device, fastest_precision, launch, tuned_for_speed
 from adapt.training.loop import require_finite
+from adapt.training.next_command import next_retargeting
 from adapt.training.stated_classes import classes_named
 from adapt.training.step import Learner
 
@@ -83,14 +85,17 @@ def retarget_run(run_folder: Path, given: Settings, steps: int, overwrite: bool)
             blueprint=blueprint, settings=settings.model_dump(mode="json") | own, labelled=labelled
         )
         skipped = {path: reason for each in collections for path, reason in each.skipped.items()}
+        examples = read_json(old.folder.examples) if old.folder.examples.exists() else {}
+        next_round = NextRound(next_retargeting(run_folder, given, steps), examples)
         with folder.locked():
             folder.check_free(resume=None, overwrite=overwrite)
             folder.clear()
             folder.write_record(record)
             write_lines(folder.metrics, metrics)
-            history = History(facts | {"warnings": list(warnings)}, metrics, [before], skipped)
+            history = History(facts | {"warnings": list(warnings)}, metrics, [before], skipped, next_round)
             summary = conclude(Run(folder, record, model, {}), [evidence], history, evaluation)
     tell(summary, folder)
+    tell_next_round(folder, next_round)
     return summary
 
 

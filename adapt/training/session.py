@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 from lightning_fabric import Fabric
 
+from adapt.assessment.asking import NextRound, tell_next_round
 from adapt.assessment.conclusion import History, conclude, tell
 from adapt.assessment.evidence import Assumptions, gather, sample_source, unadapted_features
+from adapt.assessment.label_page.pictures import source_examples
 from adapt.config import Settings
 from adapt.console import say
 from adapt.data.features import attach_features
@@ -22,6 +24,7 @@ from adapt.training.fitting import fit
 from adapt.training.hardware import is_first_process, launch, tuned_for_speed
 from adapt.training.inputs import RunImages, attach_mirrored_features, read_images
 from adapt.training.machines import require_same_images, require_same_plans
+from adapt.training.next_command import next_training
 from adapt.training.plan import Plan, announce, make_plan
 from adapt.training.resuming import require_same, with_its_recipe
 from adapt.training.second_opinions import attach_second_features, name_embeddings
@@ -70,11 +73,11 @@ def run_session(given: Settings, resume: bool = False, overwrite: bool = False) 
                 attach_mirrored_features(plan, images, cache, fabric.device)
                 attach_second_features(plan, images.sources + images.targets, cache, fabric.device)
                 curriculum.names = name_embeddings(plan, fabric.device) if writes else None
-                _train(plan, curriculum, images, Run(folder, record, plan.model, {}))
+                _train(given, plan, curriculum, images, Run(folder, record, plan.model, {}))
             return Finished(plan.model, fabric.broadcast(read_json(folder.summary) if writes else {}))
 
 
-def _train(plan: Plan, curriculum: Curriculum, images: RunImages, run: Run) -> None:
+def _train(given: Settings, plan: Plan, curriculum: Curriculum, images: RunImages, run: Run) -> None:
     fabric, blueprint, folder = curriculum.fabric, curriculum.blueprint, run.folder
     network = plan.model.to(fabric.device).network
     with fabric.autocast():
@@ -96,12 +99,16 @@ def _train(plan: Plan, curriculum: Curriculum, images: RunImages, run: Run) -> N
     facts = {"steps": plan.steps, "chosen_step": fitted.chosen_step, "warnings": list(images.warnings)}
     timing = {"training_seconds": progress.seconds, "step_seconds": progress.step_seconds}
     write_lines(folder.metrics, progress.metrics)
-    history = History(facts | timing, progress.metrics, before, images.skipped)
+    next_round = NextRound(
+        next_training(given, plan.settings, folder), source_examples(images.sources, blueprint)
+    )
+    history = History(facts | timing, progress.metrics, before, images.skipped, next_round)
     summary = conclude(run, evidence, history, images.evaluation)
     if not plan.settings.keep_candidates:
         for path in folder.candidates():
             path.unlink()
     tell(summary, folder)
+    tell_next_round(folder, next_round)
 
 
 def _record(plan: Plan, images: RunImages, fabric: Fabric) -> Record:

@@ -1,9 +1,12 @@
 import csv
 import json
+import shlex
 import shutil
 
 import pytest
 
+import adapt.retarget
+import adapt.train
 from adapt import InputError
 from adapt.evaluate import evaluate
 from adapt.retarget import retarget
@@ -87,3 +90,43 @@ def test_a_retargeted_run_remembers_its_own_labels_and_those_before(second_round
 def test_a_method_without_pseudo_labels_refuses_labels(shift, tmp_path):
     with pytest.raises(InputError, match="'labels' does not apply"):
         shift.train(tmp_path, method="adabn", labels=shift.test)
+
+
+def next_arguments(capsys, module):
+    label, *command = shlex.split(capsys.readouterr().out.splitlines()[-1])
+    assert [label, *command[:3]] == ["Next", "python", "-m", module]
+    return command[3:]
+
+
+def test_the_printed_command_runs_the_next_round_and_the_one_after(shift, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shift.train("-it's a run", seed=3, mirror=True, steps=2, choose_model=False)
+    second = next_arguments(capsys, "adapt.train")
+    with pytest.raises(SystemExit):
+        adapt.train.main(second)
+    assert "has no labels yet" in capsys.readouterr().err
+    fill_in(tmp_path / "-it's a run/check.csv", ["yes"] * 5)
+    adapt.train.main(second)
+    fill_in(tmp_path / "-it's a run-round2/to_label.csv", ["yes"] * 3)
+    adapt.train.main(next_arguments(capsys, "adapt.train"))
+    first, third = (
+        json.loads((tmp_path / f"-it's a run{end}/run.json").read_text()) for end in ("", "-round3")
+    )
+    changed = {name for name, value in third["settings"].items() if first["settings"][name] != value}
+    assert changed == {"out", "labels"} and len(third["labelled"]) == 2 * 8  # of each file, and of its pixels
+
+
+def test_retargeting_prints_its_next_round_too_and_shows_the_sources_examples(
+    shift, trained, tmp_path, capsys
+):
+    retarget(trained, f"new={shift.target}", tmp_path / "new", steps=1)
+    fill_in(tmp_path / "new/to_label.csv", ["yes"] * 3, to=tmp_path / "new/labels.csv")
+    adapt.retarget.main(next_arguments(capsys, "adapt.retarget"))
+    record = json.loads((tmp_path / "new-round2/run.json").read_text())
+    assert (record["settings"]["steps"], record["blueprint"]["targets"], len(record["labelled"])) == (
+        1,
+        ["new"],
+        6,
+    )
+    example = json.loads((trained / "examples.json").read_text())["down"][0]
+    assert example in (tmp_path / "new-round2/label.html").read_text()

@@ -22,7 +22,7 @@ def test_the_default_method_adapts_and_fills_the_run_folder(trained):
     assert summary["verdict"] == "good" and low <= summary["estimated_accuracy"] <= high
     assert {path.name for path in trained.glob("[!.]*")} == {
         *("run.json", "summary.json", "metrics.jsonl", "report.html"),
-        *("check.csv", "to_label.csv", "sheets.json"),
+        *("check.csv", "to_label.csv", "sheets.json", "label.html", "examples.json", "next.toml"),
         *("model.safetensors", "checkpoint.safetensors", "samples.safetensors"),
     }
     assert json.loads((trained / "metrics.jsonl").read_text().splitlines()[-1])["step"] == 60
