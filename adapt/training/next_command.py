@@ -31,7 +31,7 @@ def next_training(given: Settings, resolved: Settings, folder: RunFolder) -> str
 
 def next_retargeting(run: Path, given: Settings, steps: int) -> str:
     """From the first run again, which has seen none of these labels."""
-    words = _next_round(given) | {"source": [], "steps": steps or []}
+    words: dict[str, Any] = _next_round(given) | {"source": [], "steps": steps or []}
     if given.device == "auto":
         words.pop("device", None)
     return shlex.join(["python", "-m", "adapt.retarget", _plain(run), *_flags(words)])
