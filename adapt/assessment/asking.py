@@ -76,9 +76,8 @@ def _choose(run: Run, evidence: Evidence, waiting: np.ndarray) -> tuple[np.ndarr
     probabilities = (outputs.logits / run.readouts[domain.name].temperature).softmax(1)
     taken = np.isin(rows, np.concatenate([answered, first]))
     candidates = np.flatnonzero(np.isin(rows, free) & ~taken)
-    useful = most_useful(
-        outputs.features, probabilities, candidates, np.flatnonzero(taken), ROWS - len(first)
-    )
+    features = outputs.features.to(next(run.model.network.parameters()).device)
+    useful = most_useful(features, probabilities, candidates, np.flatnonzero(taken), ROWS - len(first))
     chosen = np.concatenate([first, rows[useful]])
     spare = reserved[:ROWS][::-1][: max(0, BATCH - len(chosen))]
     return np.concatenate([chosen, spare]), dict(zip(rows.tolist(), probabilities, strict=True))

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from adapt.console import say
 from adapt.data.collection import Collection
 from adapt.data.decoded import decode_files, file_digest, file_digests, pixel_digest
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
@@ -80,6 +81,10 @@ class Labelling:
                         f"'{self._name(other)}' and '{self._name(answer)}'; mend or remove one of them"
                     )
                 targets[place[0]].given[place[1]] = answer.label
+        if files:
+            further = len(first) - len(self.collections[0])
+            added = f", of which {further:,} were in no target and join '{first.folder}'" if further else ""
+            say(f"Labels    {len(earlier):,} images{added}")
         return targets
 
     def _read(self, files: Sequence[str], stated: Sequence[str]) -> list[Answer]:

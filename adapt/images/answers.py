@@ -36,7 +36,7 @@ def read_answers(given: str, classes: list[str], targets: KnownFiles, warn: Warn
         raise InputError(f"--labels names '{given}', which does not exist; check the path")
     if os.path.isfile(os.path.join(given, "run.json")):
         return _of_run(Path(given), classes, targets)
-    found = find_labels(given, warn)
+    found = find_labels(given, warn, empty_classes=True)
     if isinstance(found, LabelledFolder):
         labels = labels_by_name(found, classes, given)
         return [Answer(f"'{path}'", label, path) for path, label in zip(found.paths, labels, strict=True)]

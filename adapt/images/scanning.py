@@ -118,10 +118,12 @@ def check_apart(source: Folder, target: Folder) -> None:
     )
 
 
-def find_labels(root: str, warn: Warn) -> LabelledFolder | LabelFile:
+def find_labels(root: str, warn: Warn, *, empty_classes: bool = False) -> LabelledFolder | LabelFile:
+    """`empty_classes` passes over class folders with no image, as sorting a few images leaves them."""
     if os.path.isfile(root):
         return LabelFile(read_table(Path(root)))
     groups = _find_some_images(root, warn)
+    groups = {name: paths for name, paths in groups.items() if paths or not (name and empty_classes)}
     images = [path for paths in groups.values() for path in paths]
     try:
         by_folder = class_folders(root, groups)

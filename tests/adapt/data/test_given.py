@@ -91,14 +91,16 @@ def test_a_name_that_fits_two_different_images_is_refused(target, tmp_path):
         given(target, sheet(tmp_path / "more" / "l.csv", [("003.png", "down")]))
 
 
-def test_class_folders_hold_copies_and_further_images(target, tmp_path):
+def test_class_folders_hold_copies_and_further_images(target, tmp_path, capsys):
     folder = write_domain(tmp_path / "sorted", 1, seed=5)
     shutil.copy(target / "003.png", folder / "down" / "copy.png")
     (folder / "None of these").mkdir()
+    (folder / "not used yet").mkdir()
     Image.open(target / "004.png").save(folder / "None of these" / "resaved.bmp")
     (domain,) = domains([target], folder)
     assert len(domain.images) == len(domain.images.pixels) == 33 and sorted(domain.order) == list(range(30))
     assert domain.given[[3, 4]].tolist() == [2, NONE_OF_THESE] and {30, 31, 32} <= set(domain.training)
+    assert "5 images, of which 3 were in no target" in capsys.readouterr().out
     for row in (30, 31, 32):
         path = domain.images.paths[row]
         assert CLASSES[domain.given[row]] == path.split("/")[-2]

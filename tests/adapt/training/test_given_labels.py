@@ -10,6 +10,7 @@ import adapt.train
 from adapt import InputError
 from adapt.evaluate import evaluate
 from adapt.retarget import retarget
+from adapt.runs.folder import RunFolder
 
 
 def rows_of(sheet):
@@ -130,3 +131,14 @@ def test_retargeting_prints_its_next_round_too_and_shows_the_sources_examples(
     )
     example = json.loads((trained / "examples.json").read_text())["down"][0]
     assert example in (tmp_path / "new-round2/label.html").read_text()
+
+
+def test_a_small_target_is_asked_for_whole_and_then_for_nothing(shift, trained, tmp_path):
+    retarget(trained, shift.test, tmp_path / "run")
+    assert sorted(paths_of(tmp_path / "run/to_label.csv")) == sorted(paths_of(tmp_path / "run/check.csv"))
+    assert not set(paths_of(tmp_path / "run/to_label.csv")[:23]) & set(
+        paths_of(tmp_path / "run/check.csv")[:22]
+    )
+    retarget(trained, shift.test, tmp_path / "run", labels=shift.test, overwrite=True)
+    assert paths_of(tmp_path / "run/to_label.csv") == paths_of(tmp_path / "run/check.csv") == []
+    assert RunFolder(tmp_path / "run").sheet("check").name == "check.csv"
