@@ -30,6 +30,20 @@ class Field:
     second: Path | None = None  # a second backbone's features
     names: str = "none"
 
+    @staticmethod
+    def add_arguments(parser: argparse.ArgumentParser) -> None:
+        parser.add_argument("features", type=Path, help="holds SET.npz, from benchmarks.saved_features")
+        parser.add_argument("work", type=Path, help="where results are kept; give each backbone its own")
+        parser.add_argument("--tasks", nargs="+", default=TASKS, metavar="SOURCE-TARGET")
+        parser.add_argument("--second", type=Path, metavar="FEATURES", help="those of a second backbone")
+        parser.add_argument(
+            "--names", choices=["none", "folders", "numbers"], default="none", help="for SigLIP to read"
+        )
+
+    @classmethod
+    def of(cls, flags: argparse.Namespace, changes: str = "{}") -> "Field":
+        return cls(flags.features, flags.work, changes, flags.second, flags.names)
+
     def result(self, task: str, mix: str, seed: int, stated: bool = False) -> Result:
         """Each figure is a pair: that of source-only, and that of the adapted model."""
         path = self.work / f"{task},{mix},{seed}{',stated' * stated}.json"
@@ -39,18 +53,18 @@ class Field:
             adapted = train_on_features(
                 trial.source,
                 trial.pool.features,
-                self._opinions(trial, task, mix, seed),
+                self.opinions(trial, task, mix, seed),
                 seed=seed,
                 target_classes=names,
                 **json.loads(self.changes),
             )
             models, (explanation,) = (
-                (_source_only(self.features, task, seed), adapted),
+                (source_only(self.features, task, seed), adapted),
                 adapted.fitted.explanations,
             )
             result = {
-                "accuracy": [100 * _hits(model, trial.scored).mean() for model in models],
-                "of_all_classes": [100 * _hits(model, trial.unseen).mean() for model in models],
+                "accuracy": [100 * hits_of(model, trial.scored).mean() for model in models],
+                "of_all_classes": [100 * hits_of(model, trial.unseen).mean() for model in models],
                 "recalls": [_recalls(model, trial.scored) for model in models],
                 "explanation": explanation and vars(explanation),
             }
@@ -61,7 +75,7 @@ class Field:
     def results(self, tasks: Iterable[str], mix: str, stated: bool = False) -> list[Result]:
         return [self.result(task, mix, seed, stated) for task in tasks for seed in SEEDS]
 
-    def _opinions(self, trial: Trial, task: str, mix: str, seed: int) -> Opinions:
+    def opinions(self, trial: Trial, task: str, mix: str, seed: int) -> Opinions:
         other, classes = self.second and Trial.of(self.second, task, mix, seed), trial.source.classes
         names = {"none": (), "folders": tuple(classes), "numbers": tuple(map(str, range(len(classes))))}[
             self.names
@@ -75,17 +89,17 @@ def _embedded(names: tuple[str, ...]) -> torch.Tensor | None:
 
 
 @cache
-def _source_only(features: Path, task: str, seed: int) -> Trained:
+def source_only(features: Path, task: str, seed: int) -> Trained:
     trial = Trial.of(features, task, "whole", seed)
     return train_on_features(trial.source, trial.pool.features, seed=seed, method="source-only")
 
 
-def _hits(model: Trained, images: FeatureSet) -> np.ndarray:
+def hits_of(model: Trained, images: FeatureSet) -> np.ndarray:
     return model.logits(images).argmax(1).numpy() == images.labels
 
 
 def _recalls(model: Trained, images: FeatureSet) -> list[float]:
-    hits = _hits(model, images)
+    hits = hits_of(model, images)
     return [100 * hits[images.labels == label].mean() for label in np.unique(images.labels)]
 
 
@@ -124,31 +138,22 @@ def table(field: Field, tasks: Sequence[str], mixes: Sequence[str], stated: bool
         ),
     }
     rows |= {name: [str(summary(results)) for results in columns] for name, summary in summaries.items()}
-    lines = [["", *mixes], ["---"] * (len(mixes) + 1), *([name, *cells] for name, cells in rows.items())]
+    return markdown(mixes, rows)
+
+
+def markdown(columns: Sequence[str], rows: dict[str, list[str]]) -> str:
+    lines = [["", *columns], ["---"] * (len(columns) + 1), *([name, *cells] for name, cells in rows.items())]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("features", type=Path, help="holds SET.npz, from benchmarks.saved_features")
-    parser.add_argument("work", type=Path, help="where results are kept; give each backbone its own")
-    parser.add_argument("--tasks", nargs="+", default=TASKS, metavar="SOURCE-TARGET")
+    Field.add_arguments(parser)
     parser.add_argument("--mixes", nargs="+", default=list(MIXES), choices=[*MIXES, "all"])
     parser.add_argument("--stated", action="store_true", help="give each run its --target-classes")
     parser.add_argument("--settings", default="{}", metavar="JSON", help="changes to the adapted runs")
-    parser.add_argument("--second", type=Path, metavar="FEATURES", help="those of a second backbone")
-    parser.add_argument(
-        "--names", choices=["none", "folders", "numbers"], default="none", help="for SigLIP to read"
-    )
     flags = parser.parse_args()
-    print(
-        table(
-            Field(flags.features, flags.work, flags.settings, flags.second, flags.names),
-            flags.tasks,
-            flags.mixes,
-            flags.stated,
-        )
-    )
+    print(table(Field.of(flags, flags.settings), flags.tasks, flags.mixes, flags.stated))
 
 
 if __name__ == "__main__":

@@ -61,6 +61,11 @@ class Opinions(NamedTuple):
     names: Tensor | None
 
 
+class Answers(NamedTuple):
+    given: np.ndarray  # as in `Domain`
+    order: np.ndarray
+
+
 class Trained(NamedTuple):
     model: Classifier
     fitted: Fitted
@@ -77,7 +82,11 @@ def sha256(text: str) -> str:
 
 
 def train_on_features(
-    source: FeatureSet, target: np.ndarray, opinions: Opinions | None = None, **changes: Any
+    source: FeatureSet,
+    target: np.ndarray,
+    opinions: Opinions | None = None,
+    answers: Answers | None = None,
+    **changes: Any,
 ) -> Trained:
     """What `adapt.train` does between computing the features and assessing the model."""
     given, cpu = Settings(source="source", target="target", out="run", **changes), torch.device("cpu")
@@ -94,6 +103,8 @@ def train_on_features(
     model = Classifier(blueprint, nn.Sequential(nn.Flatten(), nn.Linear(3 * 8 * 8, target.shape[1])))
     sides = (source.features, source.labels), (target, source.labels[:0])
     sources, targets = ([_domain(number, *side, settings)] for number, side in enumerate(sides))
+    if answers:
+        targets[0].given, targets[0].order = answers
     curriculum = Curriculum(blueprint, settings, sources, targets, launch(cpu, "fp32"))
     if opinions:
         curriculum.names = opinions.names

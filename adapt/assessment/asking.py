@@ -68,7 +68,7 @@ def tell_next_round(folder: RunFolder, next_round: NextRound) -> None:
 
 def _choose(run: Run, evidence: Evidence, waiting: np.ndarray) -> tuple[np.ndarray, dict[int, Tensor]]:
     """The rows of to_label.csv, and the probabilities of at least the rows of both sheets."""
-    domain, reserved = evidence.domain, _reserved(waiting)
+    domain, reserved = evidence.domain, reserved_rows(waiting)
     answered = np.flatnonzero(domain.given != UNLABELLED)[: len(evidence.rows)]
     free, first = np.setdiff1d(waiting, reserved), np.array(domain.ask_first, np.int64)
     first = first[np.isin(first, free)][:ROWS]
@@ -83,7 +83,7 @@ def _choose(run: Run, evidence: Evidence, waiting: np.ndarray) -> tuple[np.ndarr
     return np.concatenate([chosen, spare]), dict(zip(rows.tolist(), probabilities, strict=True))
 
 
-def _reserved(waiting: np.ndarray) -> np.ndarray:
+def reserved_rows(waiting: np.ndarray) -> np.ndarray:
     """The next random rows. None is chosen, since it could then pass for a part of the random sample.
 
     A small target cannot spare all of check.csv, and keeps the part of it that one round labels.

@@ -49,6 +49,7 @@ def conclude(
         prior_bias = torch.as_tensor(each.assumptions.prior_bias)
         run.readouts[name] = Readout(temperature, *fit_signature(each.target, device), prior_bias)
         targets[name] = judge(each, estimate, run.record.blueprint) | {"signals": signals}
+        targets[name] |= {"labelled_sample": each.worth} if each.worth else {}
         count = min(MOST_IMAGES_KEPT, max(16, PIXELS_KEPT // int(np.prod(each.domain.images.pixels.shape))))
         pixels[name] = each.domain.images.pixels.take(each.rows[:count])
     run.save(evidence[0].source, pixels)

@@ -48,6 +48,7 @@ class Evidence:
     assumptions: Assumptions = field(default_factory=Assumptions)
     witnesses: dict[str, torch.Tensor] = field(default_factory=dict)  # other models' logits of `rows`
     measured: Estimate | None = None  # by the user's labels; it then decides in place of the estimate
+    worth: dict[str, float] = field(default_factory=dict)  # the sample's size, and accuracies on it
 
 
 def sample_source(network: Network, blueprint: Blueprint, sources: Sequence[Domain]) -> SourceSample:

@@ -8,6 +8,7 @@ from torch import Tensor
 STAGE = 25  # each stage's centres are fitted around those before, so that a prefix is a good set too
 ITERATIONS = 10
 MOST_DIMENSIONS = 128
+FOCUS = 8  # most of the weight goes to the least certain tenth
 LEAST_WEIGHT = 1e-3  # a model that is sure of everything still gets a spread of images
 
 
@@ -21,7 +22,7 @@ def most_useful(
     """
     random = np.random.default_rng(0)
     points = _points(features, random)
-    weights = torch.special.entr(probabilities.to(points).nan_to_num()).sum(1) + LEAST_WEIGHT
+    weights = _uncertainty(probabilities.to(points)) + LEAST_WEIGHT
     gaps = _distances(points, points[labelled]).amin(1) if len(labelled) else torch.full_like(weights, 4.0)
     free = torch.zeros_like(weights, dtype=torch.bool)
     free[candidates] = True
@@ -33,6 +34,13 @@ def most_useful(
             free[chosen[-1]] = False
         gaps = gaps.minimum(_distances(points, points[chosen[start:]]).amin(1))
     return np.array(chosen, np.int64)
+
+
+def _uncertainty(probabilities: Tensor) -> Tensor:
+    """From 0 to 1, by the rank of the margin of the two likeliest classes, which no temperature moves."""
+    top = probabilities.nan_to_num().topk(min(2, probabilities.shape[1])).values
+    closeness = (top[:, -1] / top[:, 0].clamp(min=1e-12)).contiguous()
+    return (torch.searchsorted(closeness.sort().values, closeness, right=True) / len(closeness)) ** FOCUS
 
 
 def _points(features: Tensor, random: np.random.Generator) -> Tensor:

@@ -67,11 +67,16 @@ def largest_share(logits: Tensor) -> float:
 
 
 def choose_step(metrics: Sequence[dict[str, Any]]) -> int:
-    """The latest sound candidate, unless an earlier one leads in cluster agreement by more than noise."""
+    """The latest sound candidate, unless an earlier one leads by more than noise, on labels if any."""
     scored = [line for line in metrics if "cluster_agreement" in line]
+    if "measured_accuracy" in scored[-1]:
+        return _latest_unless_led(scored, "measured_accuracy", scored[-1]["measured_images"] ** -0.5)
     least_accuracy = max(line["source_accuracy"] for line in scored) - SOURCE_ACCURACY_SLACK
     whole = [line for line in scored if line["largest_share"] < COLLAPSED_SHARE] or scored
     sound = [line for line in whole if line["source_accuracy"] >= least_accuracy] or whole
-    best, latest = max(sound, key=lambda line: line["cluster_agreement"]), sound[-1]
-    lead = best["cluster_agreement"] - latest["cluster_agreement"]
-    return (best if lead > AGREEMENT_NOISE / latest["target_images"] ** 0.5 else latest)["step"]
+    return _latest_unless_led(sound, "cluster_agreement", AGREEMENT_NOISE / sound[-1]["target_images"] ** 0.5)
+
+
+def _latest_unless_led(candidates: Sequence[dict[str, Any]], score: str, noise: float) -> int:
+    best, latest = max(candidates, key=lambda line: line[score]), candidates[-1]
+    return (best if best[score] - latest[score] > noise else latest)["step"]

@@ -17,6 +17,7 @@ class Batch(NamedTuple):
     weights: list[float]
     evenness_weights: list[float]
     prior: Tensor  # the class prior that the batch is drawn toward
+    given: dict[int, Tensor]  # for the targets that have labels, [m] with -1 where an image has none
 
 
 class Batches:
@@ -44,12 +45,14 @@ class Batches:
 
         pools = [pool for pool, _ in self.targets]
         weights, evenness_weights = [pool.weight for pool in pools], [pool.evenness_weight for pool in pools]
-        batch = Batch([], [], [], [], weights, evenness_weights, send(self.prior))
+        batch = Batch([], [], [], [], weights, evenness_weights, send(self.prior), {})
         for pool, positions in self.sources:
             assert pool.labels is not None
             batch.sources.append(send(pool.take(positions[step, rank])))
             batch.labels.append(send(pool.labels[positions[step, rank]]))
-        for pool, positions in self.targets:
+        for number, (pool, positions) in enumerate(self.targets):
+            if (given := pool.given) is not None:
+                batch.given[number] = send(given[positions[step, rank]])
             batch.targets.append(send(pool.take(positions[step, rank])))
             batch.pseudo_labels.append(
                 None if pool.labels is None else send(pool.labels[positions[step, rank]])

@@ -7,15 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adapt.data.domains import Domain
+from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.rows import Rows
 from adapt.pseudolabels.estimate import TargetEstimate
+
+LABELLED_SHARE, MOST_BOOST = 0.25, 8  # of a batch, unless a labelled image would come up that much more often
 
 
 class Part(NamedTuple):
     inputs: Rows
     rows: np.ndarray
     shifts: Tensor | None = None  # added to the rows' features
+    given: np.ndarray | None = None  # the rows' labels from the user
 
 
 @dataclass
@@ -53,6 +56,25 @@ class Pool:
     def __len__(self) -> int:
         return len(self.chances)
 
+    @property
+    def given(self) -> np.ndarray | None:
+        """For each position, if the user has labelled any."""
+        if self.parts[0].given is None:
+            return None
+        return np.concatenate(
+            [np.full(len(part.rows), UNLABELLED) if part.given is None else part.given for part in self.parts]
+        )
+
+    def with_labels(self, given: np.ndarray) -> "Pool":
+        """Labelled images come up more often, and those of no known class all but never."""
+        (part,) = self.parts
+        own = given[part.rows]
+        if (own == UNLABELLED).all():
+            return self
+        boost = np.clip(LABELLED_SHARE * len(own) / max(1, (own >= 0).sum()), 1, MOST_BOOST)
+        chances = self.chances * np.select([own >= 0, own == NONE_OF_THESE], [boost, 1e-9], 1)
+        return replace(self, parts=[part._replace(given=own.clip(min=UNLABELLED))], chances=chances)
+
     def joined(self, part: Part, chances: np.ndarray, labels: np.ndarray | None) -> "Pool":
         both = None if labels is None or self.labels is None else np.concatenate([self.labels, labels])
         return replace(
@@ -82,7 +104,7 @@ class Pool:
         if len(self.parts) == 1:
             return self.parts[0].inputs.take(self.parts[0].rows[positions])
         values, places, start = [], [], 0
-        for inputs, rows, shifts in self.parts:
+        for inputs, rows, shifts, _ in self.parts:
             places.append(np.flatnonzero((start <= positions) & (positions < start + len(rows))))
             if len(places[-1]):
                 own = positions[places[-1]] - start

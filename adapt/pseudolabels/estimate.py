@@ -1,11 +1,12 @@
 """The estimate of a target, and the weights that follow from it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from adapt.pseudolabels.correction import Correction
 from adapt.pseudolabels.domain_gap import domain_gap
 from adapt.pseudolabels.explanation import Explanation, explain
 from adapt.pseudolabels.frozen import FrozenTarget
@@ -13,6 +14,7 @@ from adapt.pseudolabels.label_shift import class_prior, label_shift
 from adapt.pseudolabels.propagation import propagate_evenly, propagate_with_prior
 
 LEAST_GAP = 0.25
+LABELS_THAT_DECIDE = 20  # between the explanations
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,19 @@ class TargetEstimate:
     tolerance: float = 0.0  # of unevenness in the prior; with 0, any is taken for real
     stated: tuple[int, ...] = ()  # the classes that the user says the target holds
     explanation: Explanation | None = None
+    first_answers: dict[str, Tensor] = field(default_factory=dict)  # in a shared space, without any label
+
+    def corrected(self, correction: Correction, given: Tensor) -> "TargetEstimate":
+        """`given` [N] has the user's labels, and is negative elsewhere."""
+        pseudo_labels = correction(given.to(correction.whitened.device)).to(self.pseudo_labels.device)
+        explanation = self.explanation
+        if explanation and (given >= 0).sum() >= min(LABELS_THAT_DECIDE, len(given)):
+            explanation = replace(explanation, disagreement=0.0)
+        return replace(self, pseudo_labels=pseudo_labels, domain_gap=correction.gap, explanation=explanation)
+
+    def cpu(self) -> "TargetEstimate":
+        answers = {name: each.cpu() for name, each in self.first_answers.items()}
+        return replace(self, pseudo_labels=self.pseudo_labels.cpu(), first_answers=answers)
 
     @property
     def prior(self) -> Tensor:
@@ -102,14 +117,22 @@ class PseudoLabeller:
         if source.by_name is not None and target.by_name is not None:
             advised = advised.with_class_names(source.by_name, known, target.by_name)
         estimate = self._estimate(propagate_with_prior(advised, present, gap), present, gap)
-        if self.stated:
-            return estimate
-        explanation = explanation or explain(seen, second, estimate.pseudo_labels)
-        if not explanation.adapts:
-            # Only the prior is taken from these, and it leans on each explanation by its probability.
-            averaged = seen.answers.lerp(estimate.pseudo_labels, explanation.domain_shift)
-            estimate = replace(estimate, pseudo_labels=averaged, domain_gap=0.0)
-        return replace(estimate, explanation=explanation)
+        shifted = estimate.pseudo_labels
+        if not self.stated:
+            explanation = explanation or explain(seen, second, shifted)
+            if not explanation.adapts:
+                # Only the prior is taken from these, and it leans on each explanation by its probability.
+                averaged = seen.answers.lerp(shifted, explanation.domain_shift)
+                estimate = replace(estimate, pseudo_labels=averaged, domain_gap=0.0)
+        answers = {"adapted": estimate.pseudo_labels, "shifted": shifted} | advised.soft_answers
+        return replace(estimate, explanation=explanation, first_answers=answers)
+
+    def correction(self, source: Features, target: Features, estimate: TargetEstimate) -> Correction:
+        """What turns any set of given labels into new pseudo-labels."""
+        views = [target.joined] if target.second is None else [target.joined, target.second]
+        answers = list(estimate.first_answers.values()) or [estimate.pseudo_labels]
+        gap = self._gap(source, target) if self.measures_gap else 1.0
+        return Correction(views, answers, self.stated or range(self.classes), gap)
 
     def _evenly(self, source: Tensor, known: Tensor, target: Tensor, gap: float) -> Tensor:
         if self.stated:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from adapt.pseudolabels.graph import NeighbourGraph
 from adapt.pseudolabels.linear import discriminant, narrowed, ridge, whitened
-from adapt.pseudolabels.scaling import relative, standardised
+from adapt.pseudolabels.scaling import relative, scaled, standardised
 
 NEIGHBOURS = 4
 SECOND_BACKBONE = 0.5  # its weight, against the first one's
@@ -51,6 +51,15 @@ class FrozenTarget:
     def answers(self) -> Tensor:
         """The unadapted ones, one-hot."""
         return F.one_hot(self.unadapted.argmax(1), self.unadapted.shape[1]).float()
+
+    @property
+    def soft_answers(self) -> dict[str, Tensor]:
+        """Probabilities [N, classes] from the source alone, before any propagation."""
+        unadapted = scaled(self.unadapted - self.unadapted.mean(1, keepdim=True))
+        return {
+            "unadapted": (4 * unadapted).softmax(1),
+            "centred": (2 * relative(standardised(self.votes))).softmax(1),
+        }
 
     def with_second_backbone(self, other: Self) -> Self:
         """Another backbone errs differently, so it votes, and shares in the choice of neighbours."""

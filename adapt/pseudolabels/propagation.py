@@ -14,7 +14,7 @@ from adapt.pseudolabels.label_shift import aligned
 from adapt.pseudolabels.linear import class_centres, narrowed, ridge, whitened
 from adapt.pseudolabels.scaling import relative, scaled, standardised
 
-ITERATIONS, ITERATIONS_WITH_PRIOR = 10, 20
+ITERATIONS, ITERATIONS_WITH_PRIOR, ITERATIONS_WITH_LABELS = 10, 20, 5
 SHARPNESS = 4.0
 TARGET_VOTE = 2.0  # against the source's
 PRIOR_POWER = 0.5  # at 1, a class that starts behind never catches up
@@ -34,6 +34,22 @@ def propagate_with_prior(target: FrozenTarget, present: Tensor, gap: float) -> T
         votes = _recentred(by_source, soft) + gap * TARGET_VOTE * _recentred(by_target, soft)
         logits = SHARPNESS * scaled(votes) + PRIOR_POWER * (soft.sum(0) + 1).log()
     return F.normalize(logits.softmax(1) * soft.sqrt(), p=1)
+
+
+def propagate_given(
+    votes: Tensor, white: Tensor, graph: NeighbourGraph, gap: float, rows: Tensor, known: Tensor
+) -> Tensor:
+    """The same from `votes` that given labels have shaped. Their `rows` are clamped to `known`, one-hot."""
+    logits = SHARPNESS * scaled(votes)
+    for _ in range(ITERATIONS_WITH_LABELS):
+        soft = graph.propagate(logits.softmax(1).index_copy(0, rows, known), gap).index_copy(0, rows, known)
+        by_target = _recentred(white @ class_centres(white, soft).T, soft)
+        # In a target of one class, the differences between its images are noise.
+        variety = (1 - soft.mean(0).square().sum()) / (1 - 1 / max(2, soft.shape[1]))
+        logits = (
+            SHARPNESS * scaled(scaled(votes) + variety * by_target) + PRIOR_POWER * (soft.sum(0) + 1).log()
+        )
+    return F.normalize(logits.softmax(1) * soft.sqrt(), p=1).index_copy(0, rows, known)
 
 
 def propagate_evenly(source: Tensor, known: Tensor, target: Tensor, gap: float, alignment: float) -> Tensor:

@@ -14,14 +14,16 @@ import torch.nn.functional as F
 from lightning_fabric import Fabric
 from torch import Tensor
 
+from adapt.assessment.measurement import LEAST_MEASURED
 from adapt.config import Settings
 from adapt.data.batches import Batches
-from adapt.data.domains import Domain
+from adapt.data.domains import UNLABELLED, Domain
 from adapt.data.pools import Pool
 from adapt.data.stand_ins import with_stand_ins
 from adapt.nn.classifier import Blueprint, Network
 from adapt.nn.convert import copy_statistics
 from adapt.nn.passes import outputs_of
+from adapt.pseudolabels.correction import Correction
 from adapt.pseudolabels.estimate import Features, PseudoLabeller, TargetEstimate
 from adapt.pseudolabels.explanation import Explanation
 from adapt.pseudolabels.label_shift import common_prior
@@ -46,13 +48,20 @@ class Curriculum:
     estimates: list[tuple[np.ndarray, TargetEstimate]] = field(default_factory=list)  # with their rows
     explanations: list[Explanation | None] = field(init=False)  # of each target; the first one stands
     refresh_seconds: float = 0.0  # what the last one took
+    withheld: list[np.ndarray] = field(default_factory=list)  # each target's rows whose labels only measure
+    corrections: dict[int, Correction] = field(default_factory=dict)  # by target, in the first process
 
     def __post_init__(self) -> None:
         self.explanations = [None] * len(self.targets)
+        self.withheld = self.withheld or [self._to_withhold(domain) for domain in self.targets]
 
     @property
     def stated(self) -> tuple[int, ...]:
         return tuple(sorted(map(self.blueprint.classes.index, self.settings.target_classes)))
+
+    @property
+    def has_labels(self) -> bool:
+        return any(len(domain.labelled) for domain in self.targets)
 
     @property
     def interval(self) -> int:
@@ -83,14 +92,22 @@ class Curriculum:
                 features, labels = Features(self._scaled(source[0].to(device))), source[1]
             else:
                 features, labels = self._source_features(network, random)
-            for domain, explanation in zip(self.targets, self.explanations, strict=True):
-                rows = random.permutation(domain.training)[: min(most, self.interval * self._images_per_step)]
+            labeller, count = self._pseudo_labeller, min(most, self.interval * self._images_per_step)
+            for position, domain in enumerate(self.targets):
+                rows = _answered_first(domain, random.permutation(domain.training), count)
                 target = self._features(network, [(domain, rows)])
-                estimate = self._pseudo_labeller(features, labels.to(device), target, explanation)
-                found.append((rows, replace(estimate, pseudo_labels=estimate.pseudo_labels.cpu())))
-        self.estimates = self.fabric.broadcast(found)
-        self.explanations = [estimate.explanation for _, estimate in self.estimates]
+                estimate = labeller(features, labels.to(device), target, self.explanations[position])
+                if len(domain.labelled):
+                    self.corrections[position] = labeller.correction(features, target, estimate)
+                found.append((rows, estimate.cpu()))
+        self._correct(found)
         self.refresh_seconds = time.monotonic() - began
+
+    def withholding(self, withheld: list[np.ndarray]) -> "Curriculum":
+        """As it would be after this refresh, if those rows of each target had no labels."""
+        other = replace(self, withheld=withheld)
+        other._correct(self.estimates)
+        return other
 
     def fit_statistics(self, network: Network, count: int) -> None:
         """Estimate each domain's statistics afresh, on unaugmented images with the common prior."""
@@ -106,9 +123,9 @@ class Curriculum:
                 copy_statistics(network, 0, to=slice(domain.number, domain.number + 1))
 
     def adapts(self, target: int) -> bool:
-        """False for a target that label shift alone explains: it keeps the source's statistics."""
+        """False for an unlabelled target that label shift explains: it keeps the source's statistics."""
         explanation = self.explanations[target]
-        return explanation is None or explanation.adapts
+        return explanation is None or explanation.adapts or len(self.targets[target].labelled) > 0
 
     def prior_biases(self) -> list[Tensor]:
         biases = [estimate.prior_bias(self.settings.prior_weight) for _, estimate in self.estimates]
@@ -150,6 +167,28 @@ class Curriculum:
     def _images_per_step(self) -> int:
         return self.settings.batch_size * self.fabric.world_size
 
+    def _to_withhold(self, domain: Domain) -> np.ndarray:
+        """A trained network cannot be cross-fitted, so half of a large sample is kept to measure it."""
+        half = domain.random_sample[1::2]
+        return half if len(half) >= LEAST_MEASURED and not self.blueprint.frozen else half[:0]
+
+    def _given(self, target: int) -> np.ndarray:
+        given = self.targets[target].given.copy()
+        given[self.withheld[target]] = UNLABELLED
+        return given
+
+    def _correct(self, estimates: list[tuple[np.ndarray, TargetEstimate]]) -> None:
+        """Take up the first process's estimates, with what the labels make of them."""
+        estimates = list(estimates)
+        for target, correction in self.corrections.items():
+            rows, estimate = estimates[target]
+            estimates[target] = (
+                rows,
+                estimate.corrected(correction, torch.from_numpy(self._given(target)[rows])),
+            )
+        self.estimates = self.fabric.broadcast(estimates)
+        self.explanations = [estimate.explanation for _, estimate in self.estimates]
+
     def _pools(self) -> tuple[list[Pool], list[Pool], np.ndarray]:
         prior = np.full(len(self.blueprint.classes), 1 / len(self.blueprint.classes))
         targets = [Pool.even(domain) for domain in self.targets]
@@ -157,6 +196,7 @@ class Curriculum:
             common = common_prior([estimate.prior for _, estimate in self.estimates])
             prior, pairs = common.numpy(), zip(self.targets, self.estimates, strict=True)
             targets = [Pool.of_target(domain, rows, estimate, common) for domain, (rows, estimate) in pairs]
+            targets = [pool.with_labels(self._given(position)) for position, pool in enumerate(targets)]
             if self.stated and self.sources:
                 targets = [with_stand_ins(pool, self.sources, self.stated, prior) for pool in targets]
         balanced = self.settings.balance_classes or self.estimates
@@ -199,3 +239,10 @@ class Curriculum:
 
     def _scaled(self, features: Tensor) -> Tensor:
         return power_normalised(features) if self.blueprint.kind.fine_tunes else features
+
+
+def _answered_first(domain: Domain, shuffled: np.ndarray, count: int) -> np.ndarray:
+    """`count` of the rows. Those that the user has answered come first, and fill up to half."""
+    is_answered = domain.given[shuffled] != UNLABELLED
+    is_first = is_answered & (is_answered.cumsum() <= count // 2)
+    return np.concatenate([shuffled[is_first], shuffled[~is_first]])[:count]

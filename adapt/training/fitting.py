@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from adapt.assessment.measurement import Measurement
 from adapt.assessment.scores import choose_step
 from adapt.console import say
 from adapt.nn.classifier import Classifier
@@ -14,6 +15,7 @@ from adapt.runs.folder import RunFolder
 from adapt.training.checkpoint import Progress
 from adapt.training.curriculum import Curriculum
 from adapt.training.loop import Loop
+from adapt.training.measuring import cross_fit, score_withheld
 from adapt.training.pretrained_features import PretrainedFeatures
 from adapt.training.step import Learner
 
@@ -26,6 +28,7 @@ class Fitted:
     chosen_step: int
     prior_biases: list[Tensor]  # for each target
     explanations: list[Explanation | None]
+    measurements: list[Measurement | None]
 
 
 def fit(model: Classifier, curriculum: Curriculum, steps: int, folder: RunFolder) -> Fitted:
@@ -33,8 +36,10 @@ def fit(model: Classifier, curriculum: Curriculum, steps: int, folder: RunFolder
     network, fabric, settings, course = model.network, curriculum.fabric, curriculum.settings, curriculum
     if settings.pretrained_features and model.blueprint.kind.fine_tunes:
         curriculum.pretrained = PretrainedFeatures(network)
-    if settings.weighs_explanations:
+    measurements: list[Measurement | None] = []
+    if model.blueprint.frozen and (settings.weighs_explanations or curriculum.has_labels):
         curriculum.refresh(network, 0)
+        measurements = cross_fit(model, curriculum, steps)
         if not any(map(curriculum.adapts, range(len(curriculum.targets)))):
             say("Shift     The target differs mainly in its mix of classes, so only the class prior adapts.")
             course = replace(curriculum, settings=settings.model_copy(update=UNADAPTED), estimates=[])
@@ -46,4 +51,5 @@ def fit(model: Classifier, curriculum: Curriculum, steps: int, folder: RunFolder
     chosen = read_tensors(folder.candidate(step))[0] if fabric.is_global_zero else {}
     network.load_state_dict(fabric.broadcast(chosen))
     course.fit_statistics(network, model.blueprint.kind.sample_size)
-    return Fitted(progress, step, curriculum.prior_biases(), curriculum.explanations)
+    measurements = measurements or score_withheld(network, curriculum)
+    return Fitted(progress, step, curriculum.prior_biases(), curriculum.explanations, measurements)

@@ -22,6 +22,7 @@ from adapt.runs.files import write_lines, write_tensors
 from adapt.runs.folder import RunFolder
 from adapt.training.checkpoint import Progress, restore_checkpoint, save_checkpoint
 from adapt.training.curriculum import Curriculum
+from adapt.training.measuring import score_withheld
 from adapt.training.step import Learner
 
 STEPS_BETWEEN_LOGS = 10  # reading a loss makes the host wait for the device
@@ -134,6 +135,9 @@ class Loop:
                 copy_statistics(network, -1, to=slice(None))
             with self.fabric.autocast():
                 line |= score_held_out(network, curriculum.blueprint, curriculum.sources, curriculum.targets)
+            if found := [each for each in score_withheld(network, curriculum) if each]:
+                line["measured_accuracy"] = float(np.mean([each.estimate.accuracy for each in found]))
+                line["measured_images"] = sum(each.images for each in found)
             write_tensors(self.folder.candidate(self.progress.step), network.state_dict())
         self.progress.metrics.append(line)
 

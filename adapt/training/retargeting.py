@@ -9,6 +9,7 @@ import torch
 from adapt.assessment.asking import NextRound, tell_next_round
 from adapt.assessment.conclusion import History, conclude, tell
 from adapt.assessment.evidence import IMAGES_PLOTTED, Assumptions, gather, unadapted_features
+from adapt.assessment.measurement import Measurement, attach_measurements
 from adapt.config import Settings, name_domains, with_current_names
 from adapt.console import Warnings, track
 from adapt.data.collection import collect
@@ -27,6 +28,7 @@ from adapt.runs.run import Run, SourceSample, load_run
 from adapt.training.curriculum import MOST_PSEUDO_LABELLED, Curriculum
 from adapt.training.hardware import choose_device, fastest_precision, launch, tuned_for_speed
 from adapt.training.loop import require_finite
+from adapt.training.measuring import cross_fit, score_withheld
 from adapt.training.next_command import next_retargeting
 from adapt.training.stated_classes import classes_named
 from adapt.training.step import Learner
@@ -72,13 +74,17 @@ def retarget_run(run_folder: Path, given: Settings, steps: int, overwrite: bool)
         with fabric.autocast():
             before = source.features[:IMAGES_PLOTTED], unadapted_features(network, blueprint, domain)
         curriculum = Curriculum(blueprint, settings, [], [domain], fabric)
-        metrics = _fit(model, curriculum, source, steps)
+        if curriculum.has_labels:  # statistics alone learn little from them
+            steps = steps or blueprint.kind.budget_steps[device.type][0]
+        metrics, measurements = _fit(model, curriculum, source, steps)
         facts = {"steps": steps, "chosen_step": steps, "training_seconds": time.monotonic() - began}
         with fabric.autocast():
             assumptions = Assumptions(
                 curriculum.prior_biases()[0], curriculum.explanations[0], curriculum.stated
             )
             evidence = gather(network, blueprint, source, domain, assumptions)
+        if set(old.record.labelled).isdisjoint(labelled_digests([domain])):  # or the model knew the answers
+            attach_measurements([evidence], measurements)
 
         own = {"steps": steps, "retargeted_from": str(run_folder)}
         record = Record(
@@ -99,7 +105,9 @@ def retarget_run(run_folder: Path, given: Settings, steps: int, overwrite: bool)
     return summary
 
 
-def _fit(model: Classifier, curriculum: Curriculum, source: SourceSample, steps: int) -> list[dict[str, Any]]:
+def _fit(
+    model: Classifier, curriculum: Curriculum, source: SourceSample, steps: int
+) -> tuple[list[dict[str, Any]], list[Measurement | None]]:
     """Statistics, pseudo-labels, any training, and statistics with the class prior that was found."""
     network, count, reference = (
         model.network,
@@ -108,7 +116,7 @@ def _fit(model: Classifier, curriculum: Curriculum, source: SourceSample, steps:
     )
     curriculum.fit_statistics(network, count // 4)
     curriculum.refresh(network, 0, reference, most=MOST_PSEUDO_LABELLED if steps else count)
-    losses = []
+    losses, measurements = [], cross_fit(model, curriculum, steps) if model.blueprint.frozen else []
     if steps and curriculum.adapts(0):
         network.head.requires_grad_(model.blueprint.frozen)  # the source's classifier stays, as in SHOT
         learner, batches = (
@@ -126,7 +134,8 @@ def _fit(model: Classifier, curriculum: Curriculum, source: SourceSample, steps:
     curriculum.fit_statistics(network, count)
     if curriculum.stated:
         _keep_absent_classes(network, 1 - len(curriculum.stated) / len(model.blueprint.classes))
-    return [{"step": step, "target_loss": loss.item()} for step, loss in enumerate(losses, 1)]
+    metrics = [{"step": step, "target_loss": loss.item()} for step, loss in enumerate(losses, 1)]
+    return metrics, measurements or score_withheld(network, curriculum)
 
 
 def _keep_absent_classes(network: Network, share: float) -> None:

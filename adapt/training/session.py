@@ -9,6 +9,7 @@ from adapt.assessment.asking import NextRound, tell_next_round
 from adapt.assessment.conclusion import History, conclude, tell
 from adapt.assessment.evidence import Assumptions, gather, sample_source, unadapted_features
 from adapt.assessment.label_page.pictures import source_examples
+from adapt.assessment.measurement import attach_measurements
 from adapt.config import Settings
 from adapt.console import say
 from adapt.data.features import attach_features
@@ -96,6 +97,7 @@ def _train(given: Settings, plan: Plan, curriculum: Curriculum, images: RunImage
                 curriculum.targets, fitted.prior_biases, fitted.explanations, strict=True
             )
         ]
+    attach_measurements(evidence, fitted.measurements)
     facts = {"steps": plan.steps, "chosen_step": fitted.chosen_step, "warnings": list(images.warnings)}
     timing = {"training_seconds": progress.seconds, "step_seconds": progress.step_seconds}
     write_lines(folder.metrics, progress.metrics)

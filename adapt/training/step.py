@@ -14,6 +14,7 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 from adapt.config import Settings
 from adapt.data.augmentation import VIEWS
 from adapt.data.batches import Batch
+from adapt.data.domains import UNLABELLED
 from adapt.nn.classifier import Classifier, Network, as_inputs
 from adapt.nn.convert import fix_first_layers
 from adapt.nn.losses import consistency_loss, diversity_loss, entropy_loss, mcc_loss, mec_loss
@@ -93,7 +94,7 @@ class Learner:
         with split_batch(self.network, self._shares(len(batch.sources), count)):
             logits = self.wrapped(_joined(sources + views)).logits.split(settings.batch_size)
 
-        source_loss = target_loss = logits[0].new_zeros(())
+        source_loss = labelled_loss = target_loss = logits[0].new_zeros(())
         for own, labels in zip(logits, batch.labels, strict=False):
             source_loss = source_loss + F.cross_entropy(own, labels, label_smoothing=settings.label_smoothing)
         for position, pseudo_labels in enumerate(batch.pseudo_labels):
@@ -103,11 +104,23 @@ class Learner:
             evenness = batch.evenness_weights[position]
             trust = evenness * settings.neighbour_weight
             log_prior = None if pseudo_labels is None else trust * (pseudo_labels + 1e-3).log()
+            if (given := batch.given.get(position)) is not None:
+                labelled_loss = labelled_loss + self._labelled_loss(own_views, given)
+                log_prior = _certain_of(given, own_views[0], log_prior)
             loss = TARGET_LOSSES[str(self.method.loss)](own_views + taught, log_prior)
             diversity = evenness * batch.weights[position] * diversity_loss(torch.cat(own_views), batch.prior)
             weight = settings.target_weight * batch.weights[position]
             target_loss = target_loss + weight * loss + settings.diversity_weight * diversity
-        return torch.stack([source_loss / max(1, len(batch.sources)), target_loss / max(1, len(targets))])
+        supervised_loss = source_loss / max(1, len(batch.sources)) + labelled_loss / max(1, len(targets))
+        return torch.stack([supervised_loss, target_loss / max(1, len(targets))])
+
+    def _labelled_loss(self, views: list[Tensor], given: Tensor) -> Tensor:
+        """A labelled target image counts as much as one of the source, from the first step."""
+        smoothing, labels = self.settings.label_smoothing, given.repeat(len(views))
+        losses = F.cross_entropy(
+            torch.cat(views), labels, ignore_index=UNLABELLED, reduction="none", label_smoothing=smoothing
+        )
+        return losses.mean()
 
     def _shares(self, sources: int, views: int) -> list[int]:
         if not self.method.statistics_per_domain:
@@ -138,6 +151,12 @@ class Learner:
         if progress < WARM_UP:
             return progress / WARM_UP
         return (1 + math.cos(math.pi * (progress - WARM_UP) / (1 - WARM_UP))) / 2
+
+
+def _certain_of(given: Tensor, logits: Tensor, log_prior: Tensor | None) -> Tensor:
+    """A log prior under which the consensus of a labelled image is its label."""
+    certain = 1e4 * (given[:, None] == torch.arange(logits.shape[1], device=given.device))
+    return certain if log_prior is None else certain + log_prior
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

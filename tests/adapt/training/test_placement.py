@@ -42,7 +42,7 @@ def test_train_retarget_and_evaluate_keep_their_work_on_the_device(
     heavy = set()
     for command in (
         lambda: shift.train(tmp_path / "run", eval=shift.test, **settings),
-        lambda: retarget(tmp_path / "run", shift.test, tmp_path / "again", steps=2),
+        lambda: retarget(tmp_path / "run", shift.test, tmp_path / "again", steps=2, labels=shift.test),
         lambda: evaluate(tmp_path / "again", shift.source),
     ):
         with StandIn() as device:

@@ -36,7 +36,7 @@ def learner_and_batch(method="dwt-mec", recipe="small", device="cpu", precision=
     used = slice(None if METHODS[method].loss else 0)
     fabric = launch(torch.device("cuda" if device == "cuda" else "cpu"), precision)
     return Learner(model, settings, 10, fabric), Batch(
-        [source], [labels], [target][used], [pseudo_labels][used], [1.0], [1.0], mix
+        [source], [labels], [target][used], [pseudo_labels][used], [1.0], [1.0], mix, {0: labels - 1}
     )
 
 

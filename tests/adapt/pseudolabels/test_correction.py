@@ -1,0 +1,47 @@
+import torch
+
+from adapt.pseudolabels.estimate import Features, PseudoLabeller
+from tests.adapt.pseudolabels.blobs import blobs
+
+
+def corrected(source, labels, target, given, **options):
+    labeller = PseudoLabeller(5, **{"shared_space": True} | options)
+    first = labeller(Features(source), labels, Features(target))
+    return first, first.corrected(labeller.correction(Features(source), Features(target), first), given)
+
+
+def given_for(truth, rows):
+    given = torch.full_like(truth, -1)
+    given[rows] = truth[rows]
+    return given
+
+
+def accuracy(estimate, truth):
+    return (estimate.pseudo_labels.argmax(1) == truth).float().mean()
+
+
+def test_one_label_puts_a_whole_cluster_right():
+    (source, labels), (target, truth) = blobs([40] * 5, 0), blobs([40] * 5, 1, shift=2.0)
+    truth = torch.tensor([1, 0, 2, 3, 4])[truth]  # two classes have swapped their looks
+    for shared_space in (True, False):
+        first, after = corrected(source, labels, target, given_for(truth, [0, 40]), shared_space=shared_space)
+        assert accuracy(first, truth) < 0.65 and accuracy(after, truth) > 0.95
+
+
+def test_neighbours_outvote_a_wrong_label():
+    (source, labels), (target, truth) = blobs([40] * 5, 0), blobs([40] * 5, 1, shift=2.0)
+    given = given_for(truth, slice(None, None, 8))
+    given[0] = 3
+    assert accuracy(corrected(source, labels, target, given)[1], truth) > 0.98
+
+
+def test_labels_find_a_narrow_target_and_end_the_doubt():
+    (source, labels), (target, truth) = blobs([40] * 5, 0), blobs([0, 0, 150, 0, 0], 1, shift=3.0)
+    _, after = corrected(source, labels, target, given_for(truth, slice(25)))
+    assert accuracy(after, truth) > 0.99 and after.prior[2] > 0.9 and after.explanation.disagreement == 0
+
+
+def test_stated_classes_stay_the_only_ones():
+    (source, labels), (target, truth) = blobs([40] * 5, 0), blobs([0, 60, 0, 60, 0], 1, shift=2.0)
+    _, after = corrected(source, labels, target, given_for(truth, [0, 100]), stated=(1, 3))
+    assert accuracy(after, truth) > 0.95 and after.pseudo_labels[:, [0, 2, 4]].max() == 0

@@ -1,0 +1,62 @@
+"""Labels teach every kind of network, and measure none that has seen them."""
+
+import csv
+import shutil
+
+import numpy as np
+import pytest
+
+from adapt.retarget import retarget
+from benchmarks.saved_features import Answers, FeatureSet, train_on_features
+from tests.shift import write_domain
+
+
+@pytest.fixture(scope="module")
+def swapped(tmp_path_factory):
+    """A target in which two classes have each other's names, which only labels can tell."""
+    root = tmp_path_factory.mktemp("swapped")
+    for part, count, seed in (("target", 30, 7), ("test", 10, 8)):
+        (root / part).mkdir()
+        write_domain(root / "drawn", count, seed, low=230, high=30)
+        for drawn, name in (("across", "down"), ("down", "across"), ("block", "block")):
+            shutil.move(root / "drawn" / drawn, root / part / name)
+    with open(root / "labels.csv", "w", newline="") as file:
+        paths = sorted((root / "target").glob("*/*"))
+        csv.writer(file).writerows([("path", "label"), *((path, path.parent.name) for path in paths)])
+    return {"target": root / "target", "eval": root / "test", "labels": [root / "labels.csv"]}
+
+
+def test_a_trained_network_learns_from_half_of_the_sample_and_is_measured_on_the_rest(
+    shift, swapped, tmp_path
+):
+    summary = shift.train(tmp_path, steps=80, **swapped)
+    assert summary["eval_accuracy"] > 0.8 and summary["labelled_sample"]["images"] == 45
+    assert summary["measured_accuracy"] == pytest.approx(summary["eval_accuracy"], abs=0.2)
+    assert "What the labels were worth" in (tmp_path / "report.html").read_text()
+
+
+def test_retargeting_learns_from_labels_but_measures_no_model_that_knew_them(
+    shift, swapped, tiny_transformer, tmp_path
+):
+    rate = {"steps": 30, "head_learning_rate": 0.1}
+    without = shift.train(tmp_path / "run", backbone=tiny_transformer, **rate, **swapped | {"labels": None})
+    first = retarget(tmp_path / "run", out=tmp_path / "first", steps=120, **swapped)
+    assert first["eval_accuracy"] > without["eval_accuracy"] + 0.2
+    assert first["labelled_sample"].keys() == {"images", "unadapted", "adapted", "with_labels"}
+    assert "measured_accuracy" not in retarget(
+        tmp_path / "first", out=tmp_path / "second", steps=1, **swapped
+    )
+
+
+def test_cross_fitting_is_not_fooled_by_labels_that_can_only_be_learnt_by_heart():
+    random = np.random.default_rng(0)
+    source, target = (
+        FeatureSet(
+            ["a", "b"], random.normal(size=(80, 200)).astype(np.float32), random.integers(2, size=80), None
+        )
+        for _ in range(2)
+    )
+    answers = Answers(target.labels, np.arange(80))
+    model = train_on_features(source, target.features, None, answers, steps=60, head_learning_rate=0.03)
+    assert (model.logits(target).argmax(1).numpy() == target.labels).mean() > 0.9
+    assert model.fitted.measurements[0].estimate.accuracy < 0.65
