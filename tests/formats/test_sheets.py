@@ -1,0 +1,24 @@
+"""Sheets that people have filled in keep their meaning. The files here are never rewritten."""
+
+from pathlib import Path
+
+from adapt.data.collection import collect
+from adapt.data.domains import NONE_OF_THESE
+from adapt.data.given import Labelling, stable_order
+from adapt.data.rows import RowCache
+from adapt.images import PixelSpec, scan_images
+from tests.shift import CLASSES
+
+SHEETS = Path(__file__).parent / "sheets-1"
+
+
+def test_old_sheets_find_their_renamed_images():
+    spec, cache = PixelSpec(16, 1), RowCache()
+    images = collect(SHEETS / "target", scan_images(SHEETS / "target"), spec, cache)
+    sheets = [str(SHEETS / name) for name in ("check.csv", "labels.csv")]
+    (target,) = Labelling([images], CLASSES, spec, cache, print).targets(sheets)
+    assert target.given.tolist() == [0, 1, NONE_OF_THESE]
+
+
+def test_the_order_that_makes_their_answers_a_random_sample_stays():
+    assert stable_order(list("abcdefaa"), seed=0).tolist() == [2, 7, 4, 0, 5, 6, 1, 3]
