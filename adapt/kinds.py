@@ -9,6 +9,7 @@ class Kind:
     sample_size: int  # how many images a pass can afford
     budget_steps: dict[str, tuple[int, int]]  # the least and the most by default, for each type of device
     better_model: str  # advice for when this one falls short
+    prototypes: int = 512  # of the novelty score, which must cost little beside the network
     fine_tunes: bool = False  # pretrained convolutions
     unused_settings: tuple[str, ...] = ()
 
@@ -18,6 +19,7 @@ SMALL = Kind(
     sample_size=4096,
     budget_steps={"cpu": (800, 3000), "cuda": (4000, 20_000)},
     better_model="Train for more --steps, or try a pretrained backbone such as facebook/dinov2-small.",
+    prototypes=64,
     unused_settings=("anchor", "pretrained_features", "weigh_explanations"),
 )
 CNN = Kind(

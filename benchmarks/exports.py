@@ -45,7 +45,9 @@ def write_plain(blueprint: Blueprint, card: ModelCard, pixels: np.ndarray, path:
     plain, example = Plain(blueprint).eval(), torch.from_numpy(pixels[:2])
     plain(example)
     model = to_graph(plain, example, [PROBABILITIES])
-    onnx.helper.set_model_props(model, card.model_copy(update={"drift": None}).to_metadata())
+    onnx.helper.set_model_props(
+        model, card.model_copy(update={"drift": None, "novelty_threshold": None}).to_metadata()
+    )
     onnx.save(model, path)
 
 

@@ -77,6 +77,9 @@ def _fold_into_classifier(predictor: Predictor) -> None:
     if len(neck) == 1:
         weight, bias = composed(predictor.signature_weight, predictor.signature_bias)
         predictor.signature_weight, predictor.signature_bias = weight.float(), bias.float()
+        if predictor.novelty:
+            whitening = _standing_alone(blocks, shift, rank=3)  # as one dense layer it would be D x D
+            predictor.novelty.before = nn.Sequential(nn.Unflatten(1, (-1, 1)), whitening, nn.Flatten())
     neck[0] = nn.Identity()
 
 

@@ -11,15 +11,15 @@ from onnxscript import ir, optimizer
 from torch import Tensor, nn
 
 from export.attention import drop_empty_masks, has_plain_attention, without_attention_maps
-from serve.model_card import INPUT
+from serve.model_card import INPUT, NOVELTY, PROBABILITIES, SIGNATURE
 
 # CUDA gets the kernels of a new opset late, so only a graph that gains by it takes the newer one.
 OPSET, OPSET_WITH_ATTENTION = 20, 23
 
 
 def to_graph(module: nn.Module, pixels: Tensor, outputs: list[str]) -> onnx.ModelProto:
-    """`outputs` names the module's first outputs; any others are dropped."""
-    module = _FirstOutputs(module, len(outputs)).eval().to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
+    """`outputs` names those to keep, of the probabilities, the signature and the novelty that it returns."""
+    module = _SomeOutputs(module, outputs).eval().to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
     without_attention_maps(module)
     with quietly():
         program = torch.onnx.export(
@@ -66,10 +66,11 @@ def quietly() -> Iterator[None]:
         logging.disable(before)
 
 
-class _FirstOutputs(nn.Module):
-    def __init__(self, module: nn.Module, count: int) -> None:
+class _SomeOutputs(nn.Module):
+    def __init__(self, module: nn.Module, names: list[str]) -> None:
         super().__init__()
-        self.module, self.count = module, count
+        self.module, self.names = module, names
 
     def forward(self, pixels: Tensor) -> tuple[Tensor, ...]:
-        return self.module(pixels)[: self.count]
+        outputs = dict(zip((PROBABILITIES, SIGNATURE, NOVELTY), self.module(pixels), strict=False))
+        return tuple(outputs[name] for name in self.names)

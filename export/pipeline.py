@@ -11,6 +11,7 @@ import torch
 from torch.onnx import OnnxExporterError
 
 from adapt.assessment.drift import WINDOW
+from adapt.assessment.novelty import THRESHOLD
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
 from adapt.images import InputError, PixelSpec, scan_images
@@ -20,7 +21,7 @@ from export.folding import fold_predictor
 from export.graph import to_graph
 from export.precision import to_fp16, to_int8
 from export.verification import check_against_pytorch, compare_with_float32
-from serve.model_card import PROBABILITIES, SIGNATURE, DriftRule, ModelCard, Precision
+from serve.model_card import DriftRule, ModelCard, Precision
 
 IMAGES_AGAINST_PYTORCH = 16
 MOST_FOLDER_IMAGES = 512
@@ -73,10 +74,11 @@ def _write_float32(
         precision="fp32",
         target=run.target_name(target),
         drift=DriftRule(window=WINDOW, threshold=predictor.drift_threshold.item()) if watches_drift else None,
+        novelty_threshold=THRESHOLD if predictor.novelty else None,
     )
     fold_predictor(predictor, example)
     try:
-        model = to_graph(predictor, example, [PROBABILITIES, SIGNATURE] if watches_drift else [PROBABILITIES])
+        model = to_graph(predictor, example, card.outputs)
     except OnnxExporterError as error:
         reason = str(error.__cause__ or error).partition("\n")[0][:200]
         raise InputError(f"PyTorch cannot export this backbone ({reason}); train with another one") from error

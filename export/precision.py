@@ -12,17 +12,17 @@ from onnxruntime.transformers.onnx_model import OnnxModel
 
 from export.graph import quietly
 from export.smoothing import smooth
-from serve.model_card import INPUT
+from serve.model_card import INPUT, NOVELTY
 
 CALIBRATION_BATCH = 8
 
 
 def to_fp16(source: Path, destination: Path) -> None:
-    """The input and the outputs keep their types, and the probabilities are computed in float32."""
+    """The input and the outputs keep their types. Probabilities and novelty are computed in float32."""
+    full = onnx.load(source)
+    kept = {"op_block_list": ["Softmax"], "node_block_list": _only_for_novelty(full.graph)}
     with quietly():
-        model = OnnxModel(
-            convert_float_to_float16(onnx.load(source), keep_io_types=True, op_block_list=["Softmax"])
-        )
+        model = OnnxModel(convert_float_to_float16(full, keep_io_types=True, **kept))
     model.topological_sort()
     onnx.save(model.model, destination)
 
@@ -36,14 +36,20 @@ def to_int8(source: Path, destination: Path, pixels: np.ndarray) -> None:
     with quietly(), contextlib.redirect_stdout(io.StringIO()):
         if _weight_count(graph, "MatMul") > _weight_count(graph, "Conv"):
             smooth(model, pixels)
-            quantization.quantize_dynamic(model, destination, op_types_to_quantize=["MatMul"], **weights)
+            quantization.quantize_dynamic(
+                model,
+                destination,
+                op_types_to_quantize=["MatMul"],
+                nodes_to_exclude=_only_for_novelty(graph),
+                **weights,
+            )
         else:
             quantization.quantize_static(
                 source,
                 destination,
                 _Batches(pixels),
                 activation_type=quantization.QuantType.QUInt8,
-                nodes_to_exclude=_kept_in_float(graph),
+                nodes_to_exclude=_kept_in_float(graph) + _only_for_novelty(graph),
                 # The mean of the batches' extremes: one rare activation must not coarsen all the others.
                 extra_options={"CalibMovingAverage": True},
                 **weights,
@@ -66,6 +72,17 @@ def _kept_in_float(graph: onnx.GraphProto) -> list[str]:
         for name in node.input
     }
     return [node.name for position, node in enumerate(nodes) if position < first or node.output[0] in outputs]
+
+
+def _only_for_novelty(graph: onnx.GraphProto) -> list[str]:
+    """The score is a small difference of large sums, and its images lie outside any calibrated range."""
+    needed, others = {output.name for output in graph.output} - {NOVELTY}, []
+    for node in reversed(graph.node):
+        if needed.isdisjoint(node.output):
+            others.append(node.name)
+        else:
+            needed.update(node.input)
+    return others
 
 
 class _Batches(quantization.CalibrationDataReader):

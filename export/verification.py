@@ -13,7 +13,7 @@ from adapt.runs.run import Predictor
 from serve.classifier import Classifier
 
 MOST_DIFFERENCE = 1e-3
-MOST_SIGNATURE_DIFFERENCE = 0.05  # in standard deviations of the target
+MOST_OTHER_DIFFERENCE = 0.05  # of the signature and the novelty, which spread by about 1 on the target
 TIMING_ROUNDS = 7
 
 
@@ -21,12 +21,13 @@ def check_against_pytorch(path: Path, predictor: Predictor, pixels: np.ndarray) 
     """The largest difference between the file's probabilities and the trained model's, if it is small."""
     found = Classifier(path, "cpu").run(pixels)
     with torch.no_grad():
-        probabilities, signature = (values.numpy() for values in predictor(torch.from_numpy(pixels)))
+        probabilities, *others = (values.numpy() for values in predictor(torch.from_numpy(pixels)))
     difference = float(np.abs(found.probabilities - probabilities).max())
-    signatures_match = (
-        found.signature is None or np.abs(found.signature - signature).max() <= MOST_SIGNATURE_DIFFERENCE
+    others_match = all(
+        own is None or np.allclose(own, wanted, MOST_DIFFERENCE, MOST_OTHER_DIFFERENCE)
+        for own, wanted in zip(found[1:], others, strict=False)
     )
-    if not (difference <= MOST_DIFFERENCE and signatures_match):
+    if not (difference <= MOST_DIFFERENCE and others_match):
         raise InputError(
             f"the exported model does not match the trained one (probabilities differ by {difference:.2g}, "
             f"where {MOST_DIFFERENCE:g} is allowed), so nothing was written; train with another --backbone, "

@@ -18,6 +18,13 @@ class Prediction(BaseModel):
     label: str = Field(description="The most probable class.")
     confidence: float = Field(description="Its probability.")
     top: list[ClassProbability] = Field(description="The `top_k` most probable classes, best first.")
+    unfamiliar: bool | None = Field(
+        default=None,
+        description="Whether `novelty` is above the threshold. Absent if the model has no score.",
+    )
+    novelty: float | None = Field(
+        default=None, description="0 for a typical image of the target domain; about 5% of those are above 1."
+    )
 
     @classmethod
     def from_probabilities(cls, probabilities: NDArray[np.float32], classes: list[str], top_k: int) -> Self:
@@ -44,6 +51,7 @@ class Info(BaseModel):
     precision: Precision
     target: str = Field(description="The domain that the model was adapted to.")
     provider: str = Field(description="The ONNX Runtime execution provider really in use.")
+    novelty_threshold: float | None = Field(default=None, description="Absent if the model has no score.")
     workers: int
     limits: ServerLimits
 

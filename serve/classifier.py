@@ -1,6 +1,7 @@
 """An exported model, checked against its card and ready to run."""
 
 import logging
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -8,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adapt.images import InputError
+from serve.answers import Prediction
 from serve.devices import DEVICES, Device
 from serve.machine import has_nvidia_gpu, usable_cores
-from serve.model_card import INPUT, MAX_SIGNATURE_SIZE, PROBABILITIES, SIGNATURE, ModelCard
+from serve.model_card import INPUT, MAX_SIGNATURE_SIZE, ModelCard
 from serve.sessions import MAX_BATCH, cpu_session, gpu_session
 
 if TYPE_CHECKING:
@@ -23,17 +25,25 @@ NOT_FINITE = "the model's output for this image is not finite. If it is fp16, ex
 
 class Outputs(NamedTuple):
     probabilities: NDArray[np.float32]  # [N, classes]
-    signature: NDArray[np.float32] | None  # [N, D], when the card has a drift rule
+    signature: NDArray[np.float32] | None = None  # [N, D], when the card has a drift rule
+    novelty: NDArray[np.float32] | None = None  # [N], when the card has a threshold for it
 
 
 class Classifier:
     """Runs one ONNX file written by `export.onnx`. Safe to share between threads.
 
     Device `auto` takes CUDA where it works and the CPU otherwise. A GPU asked for by name that does not
-    work is an `InputError`, as is a damaged, foreign or newer file.
+    work is an `InputError`, as is a damaged, foreign or newer file. `novelty_threshold` replaces the card's.
     """
 
-    def __init__(self, path: str | Path, device: Device = "auto", *, threads: int | None = None) -> None:
+    def __init__(
+        self,
+        path: str | Path,
+        device: Device = "auto",
+        *,
+        threads: int | None = None,
+        novelty_threshold: float | None = None,
+    ) -> None:
         if device not in DEVICES:
             raise InputError(f"unknown device {device!r}. Choose from {', '.join(DEVICES)}.")
         path, threads = Path(path), threads or usable_cores()
@@ -41,7 +51,8 @@ class Classifier:
         self._session = cpu_session(path, threads)
         self.card = ModelCard.from_metadata(self._session.get_modelmeta().custom_metadata_map, str(path))
         self.spec = self.card.spec
-        self._outputs = [PROBABILITIES, SIGNATURE] if self.card.drift else [PROBABILITIES]
+        self._outputs = self.card.outputs
+        self.novelty_threshold = _threshold(self.card, novelty_threshold, path)
         if not _fits_card(self._session, self.card) or not self._answers_as_promised():
             raise InputError(f"the graph in {path} does not match its model card. Export it again.")
         if device in ("cuda", "tensorrt"):
@@ -63,8 +74,19 @@ class Classifier:
             self._session.run(self._outputs, {INPUT: pixels[start : start + MAX_BATCH]})
             for start in range(0, len(pixels), MAX_BATCH)
         ]
-        probabilities, *signature = map(np.concatenate, zip(*runs, strict=True))
-        return Outputs(probabilities, signature[0] if signature else None)
+        outputs = map(np.concatenate, zip(*runs, strict=True))
+        return Outputs(**dict(zip(self._outputs, outputs, strict=True)))
+
+    def answer(self, outputs: Outputs, row: int, top_k: int) -> Prediction | None:
+        """For one image of a run, or None if its outputs are not finite."""
+        probabilities = outputs.probabilities[row]
+        novelty = None if outputs.novelty is None else float(outputs.novelty[row])
+        if not (np.isfinite(probabilities).all() and math.isfinite(novelty or 0)):
+            return None
+        answer = Prediction.from_probabilities(probabilities, self.card.classes, top_k)
+        if novelty is not None and self.novelty_threshold is not None:
+            answer.unfamiliar, answer.novelty = novelty > self.novelty_threshold, novelty
+        return answer
 
     def run_blank(self, count: int) -> Outputs:
         """Run black images, which makes the provider allocate its memory and choose its kernels."""
@@ -74,17 +96,32 @@ class Classifier:
     def _answers_as_promised(self) -> bool:
         # Output shapes are often symbolic, and a batch size can be baked into a node: only a run tells.
         try:
-            probabilities, signature = self.run_blank(2)
+            probabilities, signature, novelty = self.run_blank(2)
         except Exception:
             return False
-        return probabilities.shape == (2, len(self.card.classes)) and (
-            signature is None or (signature.ndim == 2 and 0 < signature.shape[1] <= MAX_SIGNATURE_SIZE)
+        return (
+            probabilities.shape == (2, len(self.card.classes))
+            and (signature is None or (signature.ndim == 2 and 0 < signature.shape[1] <= MAX_SIGNATURE_SIZE))
+            and (novelty is None or novelty.shape == (2,))
         )
+
+
+def _threshold(card: ModelCard, given: float | None, path: Path) -> float | None:
+    if given is None:
+        return card.novelty_threshold
+    if not math.isfinite(given):
+        raise InputError(f"a novelty threshold cannot be {given}. Give a number such as 1.5.")
+    if card.novelty_threshold is None:
+        raise InputError(
+            f"{path} gives no novelty score, so a threshold does not apply. Leave it out, or retarget the "
+            "run and export it again."
+        )
+    return given
 
 
 def _fits_card(session: "InferenceSession", card: ModelCard) -> bool:
     inputs = [(node.name, node.type, node.shape[1:]) for node in session.get_inputs()]
     outputs = [(node.name, node.type) for node in session.get_outputs()]
-    promised = [(PROBABILITIES, "tensor(float)"), *([(SIGNATURE, "tensor(float)")] if card.drift else [])]
+    promised = [(name, "tensor(float)") for name in card.outputs]
     image = [card.image_size, card.image_size, card.channels]
     return inputs == [(INPUT, "tensor(uint8)", image)] and outputs[: len(promised)] == promised

@@ -13,6 +13,7 @@ CONFIDENCE = Histogram(
     "Probability of the predicted class.",
     buckets=[0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99],
 )
+UNFAMILIAR = Counter("dwt_mec_unfamiliar", "Images whose novelty was above the threshold.")
 REFUSALS = Counter("dwt_mec_refusals", "Requests, and images within a batch, that were refused.", ["reason"])
 BATCH_SIZE = Histogram("dwt_mec_batch_size", "Images in one run of the model.", buckets=[1, 2, 4, 8, 16, 32])
 DRIFT_SCORE = Gauge(
@@ -32,6 +33,8 @@ def start_at_zero(classes: list[str]) -> None:
 def record_prediction(prediction: Prediction) -> None:
     PREDICTIONS.labels(prediction.label).inc()
     CONFIDENCE.observe(prediction.confidence)
+    if prediction.unfamiliar:
+        UNFAMILIAR.inc()
 
 
 def record_refusal(reason: Reason) -> None:

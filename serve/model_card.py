@@ -3,9 +3,11 @@
     input     image           uint8    [N, H, W, C]
     output 0  probabilities   float32  [N, classes]
     output 1  signature       float32  [N, D]         present when the card has `drift`
+    last      novelty         float32  [N]            present when the card has `novelty_threshold`
 
 A signature is a projection of the features, with zero mean and about unit covariance on the target
-domain, and with the directions that tell classes apart taken out.
+domain, and with the directions that tell classes apart taken out. Novelty is 0 for a typical image of
+the target domain, and above 1 for about one in twenty.
 """
 
 from collections.abc import Mapping
@@ -21,6 +23,7 @@ METADATA_KEY: Final = "dwt_mec.model_card"
 INPUT: Final = "image"
 PROBABILITIES: Final = "probabilities"
 SIGNATURE: Final = "signature"
+NOVELTY: Final = "novelty"
 MAX_SIGNATURE_SIZE: Final = 64
 
 Precision = Literal["fp32", "fp16", "int8"]
@@ -49,6 +52,7 @@ class ModelCard(BaseModel):
     precision: Precision
     target: str
     drift: DriftRule | None = None
+    novelty_threshold: float | None = Field(default=None, allow_inf_nan=False)
 
     @model_validator(mode="after")
     def _has_a_usable_spec(self) -> Self:
@@ -58,6 +62,12 @@ class ModelCard(BaseModel):
     @property
     def spec(self) -> PixelSpec:
         return PixelSpec(self.image_size, self.channels, self.deep_rule)
+
+    @property
+    def outputs(self) -> list[str]:
+        """The graph's, in order."""
+        present = {PROBABILITIES: True, SIGNATURE: self.drift, NOVELTY: self.novelty_threshold is not None}
+        return [name for name in present if present[name]]
 
     def to_metadata(self) -> dict[str, str]:
         """The entries for `onnx.helper.set_model_props`."""

@@ -11,7 +11,7 @@ from adapt.images import ImageError, ImageTooLarge, decode
 from serve import metrics
 from serve.answers import Prediction
 from serve.batcher import Batcher
-from serve.classifier import NOT_FINITE, Classifier
+from serve.classifier import NOT_FINITE, Classifier, Outputs
 from serve.drift import DriftWindow
 from serve.refusals import Reason, Refusal
 from serve.sessions import CPU, MAX_BATCH
@@ -26,7 +26,12 @@ class Pipeline:
     """Loads and warms the model. `shared` is a folder that all workers of this server have in common."""
 
     def __init__(self, settings: Settings, shared: Path) -> None:
-        self.classifier = Classifier(settings.model, settings.device, threads=settings.threads)
+        self.classifier = Classifier(
+            settings.model,
+            settings.device,
+            threads=settings.threads,
+            novelty_threshold=settings.novelty_threshold,
+        )
         card = self.classifier.card
         max_batch = CPU_BATCH if self.classifier.provider == CPU else MAX_BATCH
         self.classifier.run_blank(max_batch)
@@ -48,15 +53,14 @@ class Pipeline:
             async with asyncio.timeout(ANSWER_SECONDS):
                 decoding = self._decoders.submit(decode, image, self.classifier.spec, self._limits)
                 pixels = await asyncio.wrap_future(decoding)
-                probabilities = await asyncio.wrap_future(self._batcher.submit(pixels))
+                outputs, row = await asyncio.wrap_future(self._batcher.submit(pixels))
         except ImageError as error:
             reason = Reason.TOO_MANY_PIXELS if isinstance(error, ImageTooLarge) else Reason.BAD_IMAGE
             return _refuse(reason, str(error))
         except TimeoutError:
             return _refuse(Reason.SLOW_ANSWER, f"no answer within {ANSWER_SECONDS} seconds. Try again later.")
-        if not np.isfinite(probabilities).all():
+        if (prediction := self.classifier.answer(outputs, row, top_k)) is None:
             return _refuse(Reason.NOT_FINITE, NOT_FINITE)
-        prediction = Prediction.from_probabilities(probabilities, self.classifier.card.classes, top_k)
         metrics.record_prediction(prediction)
         return prediction
 
@@ -64,13 +68,13 @@ class Pipeline:
         self._decoders.shutdown()
         self._batcher.close()
 
-    def _run_model(self, images: list[NDArray[np.uint8]]) -> list[NDArray[np.float32]]:
-        probabilities, signatures = self.classifier.run(np.stack(images))
+    def _run_model(self, images: list[NDArray[np.uint8]]) -> list[tuple[Outputs, int]]:
+        outputs = self.classifier.run(np.stack(images))
         metrics.BATCH_SIZE.observe(len(images))
-        if self.drift and signatures is not None:
-            self.drift.add(signatures)
+        if self.drift and outputs.signature is not None:
+            self.drift.add(outputs.signature)
             metrics.record_drift(self.drift.report())
-        return list(probabilities)
+        return [(outputs, row) for row in range(len(images))]
 
 
 def _refuse(reason: Reason, message: str) -> Refusal:

@@ -31,17 +31,29 @@ if TYPE_CHECKING:
 FILES_AT_A_TIME = 32
 
 
-class Row(NamedTuple):
-    """A line of the CSV: a label and its confidence, or else an error."""
-
+class _FirstColumns(NamedTuple):
     path: str
     label: str | None = None
     confidence: float | None = None
     error: str | None = None
 
 
+class Row(_FirstColumns):
+    """A line of the CSV: a label and its confidence, or else an error.
+
+    Programs unpack it as four values, so the later columns go by name alone, as in `os.stat_result`.
+    """
+
+    unfamiliar: bool | None = None
+    novelty: float | None = None
+
+
 def predict(
-    model: str | Path, paths: Sequence[str | Path], out: str | Path | None = None, device: Device = "auto"
+    model: str | Path,
+    paths: Sequence[str | Path],
+    out: str | Path | None = None,
+    device: Device = "auto",
+    novelty_threshold: float | None = None,
 ) -> list[Row]:
     """One row for each file named, and for each image in the folders named; also written to `out`."""
     from rich.console import Console  # these are late, so that --help is quick
@@ -49,7 +61,7 @@ def predict(
 
     from serve.classifier import Classifier
 
-    classifier = Classifier(model, device)
+    classifier = Classifier(model, device, novelty_threshold=novelty_threshold)
     files = [file for path in paths for file in _files_at(Path(path))]
     console = Console(stderr=True)
     rows = track(
@@ -61,7 +73,9 @@ def predict(
         raise InputError(f"writing to {out} would destroy an input. Choose another output file.")
     with _replacing(Path(out)) as file:  # opened first, so that a bad path is found before the work
         finished = list(rows)
-        csv.writer(file).writerows([Row._fields, *map(_cells, finished)])
+        columns = Row._fields + (() if classifier.novelty_threshold is None else ("unfamiliar", "novelty"))
+        csv.writer(file).writerow(columns)
+        csv.writer(file).writerows([_cell(getattr(row, name)) for name in columns] for row in finished)
     return finished
 
 
@@ -85,21 +99,23 @@ def _label(classifier: "Classifier", files: list[str]) -> Iterator[Row]:
             group = files[start : start + FILES_AT_A_TIME]
             images = list(decoders.map(read, group))
             readable = [image for image in images if not isinstance(image, ImageError)]
-            answers = iter(classifier.run(np.stack(readable)).probabilities if readable else np.empty(0))
+            outputs = classifier.run(np.stack(readable)) if readable else None
+            answers = (outputs and classifier.answer(outputs, row, 1) for row in range(len(readable)))
             for file, image in zip(group, images, strict=True):
                 if isinstance(image, ImageError):
                     yield Row(file, error=str(image))
-                elif np.isfinite(probabilities := next(answers)).all():
-                    yield Row(
-                        file, classifier.card.classes[probabilities.argmax()], float(probabilities.max())
-                    )
+                elif answer := next(answers):
+                    row = Row(file, answer.label, answer.confidence)
+                    row.unfamiliar, row.novelty = answer.unfamiliar, answer.novelty
+                    yield row
                 else:
                     yield Row(file, error=NOT_FINITE)
 
 
-def _cells(row: Row) -> list[str]:
-    path, label, error = (spreadsheet_text(text or "") for text in (row.path, row.label, row.error))
-    return [path, label, "" if row.confidence is None else f"{row.confidence:.6f}", error]
+def _cell(value: str | bool | float | None) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return spreadsheet_text(value or "") if value is None or isinstance(value, str) else f"{value:.6f}"
 
 
 @contextmanager
@@ -126,6 +142,9 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m serve.pr
     parser.add_argument("paths", type=Path, nargs="+", metavar="path", help="an image, or a tree of images")
     parser.add_argument("--out", type=Path, default="predictions.csv", help="default: %(default)s")
     parser.add_argument("--device", choices=DEVICES, default="auto", help="default: CUDA where it works")
+    parser.add_argument(
+        "--novelty-threshold", type=float, metavar="X", help="above it an image is unfamiliar (default: 1)"
+    )
     flags = parser.parse_args(arguments)
     with exit_on_input_error():
         rows = predict(**vars(flags))

@@ -24,16 +24,16 @@ def check_bundled_model() -> None:
 def check_model(settings: Settings) -> None:
     """If the GPU's libraries crash under device `auto`, the workers are told to take the CPU."""
     if settings.device == "cpu" or (settings.device == "auto" and not has_nvidia_gpu()):
-        return _load(settings.model, "cpu")
+        return _load(settings.model, "cpu", settings.novelty_threshold)
     # A process keeps its CUDA context for life, and this one only supervises the workers.
     try:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as child:
-            child.submit(_load, settings.model, settings.device).result()
+            child.submit(_load, settings.model, settings.device, settings.novelty_threshold).result()
     except BrokenProcessPool:  # cuDNN aborts the process when a part of it is missing
         problem = "the GPU's libraries crashed on this model. Install `onnxruntime-gpu[cuda,cudnn]` again"
         if settings.device != "auto":
             raise InputError(f"{problem}, or use device cpu.") from None
-        _load(settings.model, "cpu")
+        _load(settings.model, "cpu", settings.novelty_threshold)
         print(f"warning: running on the CPU, since {problem}.", file=sys.stderr)
         os.environ[variable("device")] = "cpu"
 
@@ -47,8 +47,8 @@ def warn_if_exposed(host: str, settings: Settings) -> None:
         )
 
 
-def _load(model: Path, device: Device) -> None:
-    Classifier(model, device)
+def _load(model: Path, device: Device, novelty_threshold: float | None = None) -> None:
+    Classifier(model, device, novelty_threshold=novelty_threshold)
 
 
 def _is_loopback(host: str) -> bool:

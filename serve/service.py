@@ -10,7 +10,7 @@ from pathlib import Path
 
 import bentoml
 import click
-from pydantic import RootModel
+from pydantic import BaseModel, RootModel
 from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
@@ -39,6 +39,11 @@ def current_pipeline() -> Pipeline:
     return bentoml.get_current_service().pipeline
 
 
+def _json(answer: BaseModel) -> Response:
+    """A model with no novelty score answers without those keys."""
+    return JSONResponse(answer.model_dump(exclude_none=True))
+
+
 async def page(_: Request) -> Response:
     return page_response()
 
@@ -53,6 +58,7 @@ async def info(_: Request) -> Response:
         precision=card.precision,
         target=card.target,
         provider=classifier.provider,
+        novelty_threshold=classifier.novelty_threshold,
         workers=settings.workers,
         limits=ServerLimits(
             body_bytes=settings.limits.bytes,
@@ -61,7 +67,7 @@ async def info(_: Request) -> Response:
             queued_images_per_worker=settings.max_queue,
         ),
     )
-    return JSONResponse(answer.model_dump())
+    return _json(answer)
 
 
 async def drift(_: Request) -> Response:
@@ -121,11 +127,11 @@ class ImageClassifier:
     async def classify(self, image: bytes, top_k: int) -> Response:
         """Classify one image."""
         answer = await self.pipeline.classify(image, top_k)
-        return answer.response() if isinstance(answer, Refusal) else JSONResponse(answer.model_dump())
+        return answer.response() if isinstance(answer, Refusal) else _json(answer)
 
     @bentoml.api(input_spec=ManyImages, output_spec=Predictions)  # type: ignore[arg-type]
     async def classify_batch(self, images: list[bytes], top_k: int) -> Response:
         """Classify several images. A bad one gets an error in its place."""
         answers = await asyncio.gather(*(self.pipeline.classify(image, top_k) for image in images))
         listed = [Failure(error=str(answer)) if isinstance(answer, Refusal) else answer for answer in answers]
-        return JSONResponse(Predictions(listed).model_dump())
+        return _json(Predictions(listed))

@@ -38,6 +38,7 @@ class Settings(BaseModel):
     max_megabytes: int = Field(default=32, ge=1)
     max_megapixels: int = Field(default=64, ge=1)
     cors_origins: tuple[str, ...] = ()
+    novelty_threshold: float | None = Field(default=None, allow_inf_nan=False)
 
     @field_validator("cors_origins", mode="before")
     @classmethod

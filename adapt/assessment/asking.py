@@ -72,7 +72,7 @@ def _choose(run: Run, evidence: Evidence, waiting: np.ndarray) -> tuple[np.ndarr
     answered = np.flatnonzero(domain.given != UNLABELLED)[: len(evidence.rows)]
     free, first = np.setdiff1d(waiting, reserved), np.array(domain.ask_first, np.int64)
     first = first[np.isin(first, free)][:ROWS]
-    rows, outputs = _outputs(run, evidence, np.concatenate([waiting[:ROWS], answered, first]))
+    rows, outputs = outputs_including(run, evidence, np.concatenate([waiting[:ROWS], answered, first]))
     probabilities = (outputs.logits / run.readouts[domain.name].temperature).softmax(1)
     taken = np.isin(rows, np.concatenate([answered, first]))
     candidates = np.flatnonzero(np.isin(rows, free) & ~taken)
@@ -92,7 +92,7 @@ def reserved_rows(waiting: np.ndarray) -> np.ndarray:
     return waiting[: ROWS + GAP if has_room else min(BATCH + GAP, len(waiting) // 2)]
 
 
-def _outputs(run: Run, evidence: Evidence, wanted: np.ndarray) -> tuple[np.ndarray, Outputs]:
+def outputs_including(run: Run, evidence: Evidence, wanted: np.ndarray) -> tuple[np.ndarray, Outputs]:
     """The evidence's rows and outputs, with those of the wanted rows that it lacks."""
     more, domain = np.setdiff1d(wanted, evidence.rows), evidence.domain
     if not len(more):

@@ -15,6 +15,7 @@ from adapt.assessment.drift import fit_signature
 from adapt.assessment.estimate import estimate_accuracy, fit_temperature, measure_signals
 from adapt.assessment.evidence import Evidence
 from adapt.assessment.report import render_report
+from adapt.assessment.unknown import counted_against, unknown_and_novelty
 from adapt.assessment.verdict import VERDICTS, judge
 from adapt.console import say
 from adapt.data.collection import Collection
@@ -41,15 +42,10 @@ def conclude(
     run: Run, evidence: Sequence[Evidence], history: History, evaluation: Collection | None
 ) -> dict[str, Any]:
     """Fill in the run's readouts and write its files. Returns the summary."""
-    targets, pixels, device = {}, {}, next(run.model.network.parameters()).device
+    targets, pixels = {}, {}
     for each in evidence:
-        name, signals = each.domain.name, measure_signals(each)
-        estimate = estimate_accuracy(signals, len(run.classes))
-        temperature = fit_temperature(each.target.logits, (each.measured or estimate).accuracy)
-        prior_bias = torch.as_tensor(each.assumptions.prior_bias)
-        run.readouts[name] = Readout(temperature, *fit_signature(each.target, device), prior_bias)
-        targets[name] = judge(each, estimate, run.record.blueprint) | {"signals": signals}
-        targets[name] |= {"labelled_sample": each.worth} if each.worth else {}
+        name = each.domain.name
+        targets[name] = assess(run, each)
         count = min(MOST_IMAGES_KEPT, max(16, PIXELS_KEPT // int(np.prod(each.domain.images.pixels.shape))))
         pixels[name] = each.domain.images.pixels.take(each.rows[:count])
     run.save(evidence[0].source, pixels)
@@ -70,6 +66,23 @@ def conclude(
     write_bytes(run.folder.report, render_report(run, summary, history.metrics, evidence, history.before))
     write_json(run.folder.summary, summary)
     return summary
+
+
+def assess(run: Run, evidence: Evidence) -> dict[str, Any]:
+    """Fill in one target's readout. Returns its part of the summary."""
+    device = next(run.model.network.parameters()).device
+    name, signals = evidence.domain.name, measure_signals(evidence)
+    estimate = estimate_accuracy(signals, len(run.classes))
+    evidence.unknown, novelty = unknown_and_novelty(run, evidence)
+    accuracy = (
+        evidence.measured.accuracy if evidence.measured else (1 - evidence.unknown.share) * estimate.accuracy
+    )
+    temperature = fit_temperature(evidence.target.logits, accuracy)
+    prior_bias = torch.as_tensor(evidence.assumptions.prior_bias)
+    run.readouts[name] = Readout(temperature, *fit_signature(evidence.target, device), prior_bias, novelty)
+    judged = judge(evidence, estimate, run.record.blueprint) | {"signals": signals}
+    judged |= {"labelled_sample": evidence.worth} if evidence.worth else {}
+    return counted_against(judged, evidence.unknown.share)
 
 
 def tell(summary: dict[str, Any], folder: RunFolder) -> None:

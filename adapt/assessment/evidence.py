@@ -12,6 +12,7 @@ from adapt.data.domains import Domain
 from adapt.nn.classifier import Blueprint, Network, Outputs
 from adapt.nn.passes import outputs_of
 from adapt.pseudolabels.explanation import Explanation
+from adapt.pseudolabels.unknown import Unknown
 from adapt.recipes import RECIPES
 from adapt.runs.run import SourceSample
 
@@ -49,6 +50,7 @@ class Evidence:
     witnesses: dict[str, torch.Tensor] = field(default_factory=dict)  # other models' logits of `rows`
     measured: Estimate | None = None  # by the user's labels; it then decides in place of the estimate
     worth: dict[str, float] = field(default_factory=dict)  # the sample's size, and accuracies on it
+    unknown: Unknown | None = None  # which of `rows` are of no known class, once the run concludes
 
 
 def sample_source(network: Network, blueprint: Blueprint, sources: Sequence[Domain]) -> SourceSample:

@@ -11,7 +11,7 @@ from adapt.assessment.pictures import curves, feature_maps, thumbnail
 from adapt.errors import printable
 from adapt.runs.run import Run
 
-THUMBNAILS_EACH = 4
+THUMBNAILS_EACH, UNKNOWN_SHOWN = 4, 28
 
 
 def render_report(
@@ -30,6 +30,7 @@ def render_report(
                 old, (each.source.features[:IMAGES_PLOTTED], each.target.features[:IMAGES_PLOTTED])
             ),
             "classes": _classes(run, each),
+            "unknown": _unknown(each),
         }
         for each, old in zip(evidence, before, strict=True)
     ]
@@ -45,6 +46,17 @@ def render_report(
         curves=curves(metrics, summary["chosen_step"]) if metrics else None,
     )
     return page.encode(errors="replace")
+
+
+def _unknown(evidence: Evidence) -> list[dict[str, Any]]:
+    images, rows = (
+        evidence.domain.images,
+        evidence.rows[evidence.unknown.images.numpy()] if evidence.unknown else [],
+    )
+    return [
+        {"picture": thumbnail(images.pixels.take([row])[0].numpy()), "path": images.paths[row]}
+        for row in rows[:UNKNOWN_SHOWN]
+    ]
 
 
 def _classes(run: Run, evidence: Evidence) -> list[dict[str, Any]]:

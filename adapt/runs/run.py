@@ -3,7 +3,7 @@
 import copy
 import os
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from adapt.errors import InputError
 from adapt.nn.classifier import Classifier
+from adapt.nn.novelty import Novelty
 from adapt.nn.whitening import whitening_layers
 from adapt.runs.files import read_json, read_tensors, reading, under_prefix, with_prefix, write_tensors
 from adapt.runs.folder import Record, RunFolder
@@ -18,7 +19,7 @@ from adapt.runs.folder import Record, RunFolder
 
 @dataclass
 class Readout:
-    """What turns features and logits into a target's answers: its prior, temperature and drift signature."""
+    """What turns features and logits into a target's answers: prior, temperature, signature and novelty."""
 
     temperature: Tensor  # a scalar that divides the logits
     signature_weight: Tensor  # [D, features]; D is 0 if the target was too small to describe
@@ -27,6 +28,17 @@ class Readout:
     prior_bias: Tensor = field(
         default_factory=lambda: torch.zeros(())
     )  # added to the logits; older runs have none
+    novelty: Novelty | None = None  # older runs and tiny targets have none
+
+    @classmethod
+    def from_tensors(cls, tensors: dict[str, Tensor]) -> Self:
+        novelty = under_prefix("novelty", tensors)
+        own = {name: tensor for name, tensor in tensors.items() if "." not in name}
+        return cls(**own, novelty=Novelty(**novelty) if novelty else None)
+
+    def tensors(self) -> dict[str, Tensor]:
+        own = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return own | with_prefix("novelty", self.novelty.state_dict() if self.novelty else {})
 
 
 @dataclass
@@ -45,7 +57,7 @@ class SourceSample:
 
 
 class Predictor(nn.Module):
-    """Pixels, uint8 [N, H, W, C], to calibrated probabilities and the drift signature: what is exported."""
+    """Pixels, uint8 [N, H, W, C], to probabilities, the drift signature and any novelty: what is exported."""
 
     temperature: Tensor
     signature_weight: Tensor
@@ -55,14 +67,16 @@ class Predictor(nn.Module):
 
     def __init__(self, model: Classifier, readout: Readout) -> None:
         super().__init__()
-        self.model = model
-        for name, tensor in vars(readout).items():
-            self.register_buffer(name, tensor)
+        self.model, self.novelty = model, copy.deepcopy(readout.novelty)
+        for name, value in vars(readout).items():
+            if isinstance(value, Tensor):
+                self.register_buffer(name, value)
 
-    def forward(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, pixels: Tensor) -> tuple[Tensor, ...]:
         features, logits = self.model(pixels)
         signature = nn.functional.linear(features, self.signature_weight, self.signature_bias)
-        return ((logits + self.prior_bias) / self.temperature).softmax(1), signature
+        outputs = ((logits + self.prior_bias) / self.temperature).softmax(1), signature
+        return (*outputs, self.novelty(features)) if self.novelty else outputs
 
 
 @dataclass
@@ -103,7 +117,7 @@ class Run:
     def save(self, source: SourceSample, pixels: dict[str, Tensor]) -> None:
         tensors = with_prefix("model", self.model.state_dict())
         for position, name in enumerate(self.record.blueprint.targets):
-            tensors |= with_prefix(f"readout.{position}", vars(self.readouts[name]))
+            tensors |= with_prefix(f"readout.{position}", self.readouts[name].tensors())
         write_tensors(self.folder.model, tensors)
         write_tensors(
             self.folder.samples, with_prefix("source", vars(source)) | with_prefix("pixels", pixels)
@@ -121,7 +135,7 @@ def load_run(path: str | os.PathLike[str]) -> Run:
         model = Classifier(record.blueprint).eval()
         model.load_state_dict(under_prefix("model", tensors))
         readouts = {
-            name: Readout(**under_prefix(f"readout.{position}", tensors))
+            name: Readout.from_tensors(under_prefix(f"readout.{position}", tensors))
             for position, name in enumerate(record.blueprint.targets)
         }
     return Run(folder, record, model, readouts)

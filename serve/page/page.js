@@ -93,6 +93,10 @@ async function classify({ file, card }) {
     const prediction = await call("classify", form);
     card.querySelector("h2").textContent = prediction.label;
     card.querySelector(".bars").append(...prediction.top.map(newBar));
+    card.querySelector(".unfamiliar").hidden = !prediction.unfamiliar;
+    if ("novelty" in prediction) {
+      card.querySelector(".novelty").textContent = `Novelty ${prediction.novelty.toFixed(2)}`;
+    }
   } catch (error) {
     card.querySelector("h2").textContent = "Not classified";
     Object.assign(card.querySelector(".error"), { textContent: error.message, hidden: false });

@@ -66,8 +66,9 @@ def test_each_recipe_of_the_paper_trains_exports_and_serves(shift, few, tmp_path
 def test_a_frozen_backbone_exports_with_its_whitening_inside_the_classifier(frozen, few, tmp_path):
     assert export_onnx(frozen, tmp_path / "model.onnx")["difference"] < 1e-4
     nodes = onnx.load(tmp_path / "model.onnx").graph.node
-    last = [node.op_type for node in nodes][-4:]
-    assert sorted(last) == ["Gather", "Gemm", "Gemm", "Softmax"]  # class token, classifier, drift signature
+    reads = {node.output[0]: node for node in nodes}
+    classifier = reads[reads["probabilities"].input[0]]
+    assert [classifier.op_type, reads[classifier.input[0]].op_type] == ["Gemm", "Gather"]  # the class token
     # What the GPU's providers need: uint8 only into a Cast, and attention whole, with no mask.
     assert [node.op_type for node in nodes if "image" in node.input] == ["Cast"]
     assert [(len(node.input), len(node.output)) for node in nodes if node.op_type == "Attention"] == [(3, 1)]
@@ -109,6 +110,12 @@ def test_fewer_bits_give_a_smaller_file_with_the_same_labels(
     facts = export_onnx(request.getfixturevalue(run), tmp_path / "m.onnx", precision=precision, images=images)
     assert facts["agreement"] >= 0.9 and facts["size_ratio"] < size_ratio
     assert Classifier(tmp_path / "m.onnx").card.precision == precision
+    trained = load_run(request.getfixturevalue(run))
+    pixels = np.concatenate([trained.target_sample()[:20], 255 - trained.target_sample()[:4]])
+    wanted = (
+        trained.predictor()(torch.from_numpy(pixels))[2].numpy().clip(max=2)
+    )  # int8 saturates further out
+    assert Classifier(tmp_path / "m.onnx").run(pixels).novelty.clip(max=2) == pytest.approx(wanted, abs=0.25)
 
 
 @pytest.mark.parametrize("message", ["does not match the trained one", "lower --min-agreement"])

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.serving.servers import Server, our_server
 from tests.serve.clients import TOKEN, connect
-from tests.serve.tiny_model import card, write_model
+from tests.serve.tiny_model import first_card, write_model
 
 
 @pytest.fixture(scope="session")
@@ -22,8 +22,8 @@ def server(model: Path) -> Iterator[Server]:
 
 @pytest.fixture(scope="session")
 def strict_server(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Server]:
-    """A token, tight limits, and a model without drift statistics."""
-    model = write_model(tmp_path_factory.mktemp("model") / "model.onnx", card(drift=None).to_metadata())
+    """A token, tight limits, and a model without drift statistics or a novelty score."""
+    model = write_model(tmp_path_factory.mktemp("model") / "model.onnx", first_card().to_metadata())
     limits = {"DWT_MEC_MAX_QUEUE": "4", "DWT_MEC_MAX_MEGABYTES": "1", "DWT_MEC_MAX_MEGAPIXELS": "1"}
     limits["DWT_MEC_CORS_ORIGINS"] = "https://App.example:443/, http://localhost:8080"
     with our_server(model, DWT_MEC_WORKERS="1", DWT_MEC_TOKEN=TOKEN, **limits) as started:

@@ -11,7 +11,7 @@ from serve import classifier, machine, sessions
 from serve.classifier import Classifier
 from serve.model_card import METADATA_KEY
 from serve.settings import PROJECT_ROOT
-from tests.serve.tiny_model import CLASSES, SPEC, card, picture, plain, write_model
+from tests.serve.tiny_model import CLASSES, SPEC, card, first_card, picture, plain, write_model
 
 without_gpu = pytest.mark.skipif(machine.has_nvidia_gpu(), reason="this machine has a GPU")
 
@@ -19,7 +19,7 @@ without_gpu = pytest.mark.skipif(machine.has_nvidia_gpu(), reason="this machine 
 def test_each_row_answers_its_own_image_across_several_runs(model: Path) -> None:
     pictures = np.stack([decode(picture(label), SPEC) for label in CLASSES])
     labels = np.random.default_rng(0).integers(len(CLASSES), size=2 * sessions.MAX_BATCH + 3)
-    probabilities, signature = Classifier(model).run(pictures[labels])
+    probabilities, signature, _ = Classifier(model).run(pictures[labels])
     assert probabilities.argmax(axis=1).tolist() == labels.tolist()
     assert signature.shape == (len(labels), 3)
 
@@ -30,7 +30,7 @@ def test_the_card_comes_back_as_it_was_written(model: Path) -> None:
 
 
 def test_a_card_without_drift_gives_no_signature(tmp_path: Path) -> None:
-    model = write_model(tmp_path / "model.onnx", card(drift=None).to_metadata())
+    model = write_model(tmp_path / "model.onnx", first_card().to_metadata())
     assert Classifier(model).run(decode(plain(9), SPEC)[None]).signature is None
 
 

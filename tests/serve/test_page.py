@@ -7,7 +7,7 @@ from playwright.sync_api import Browser, Page, expect
 from benchmarks.serving.servers import Server
 from tests.browser import chromium
 from tests.serve.clients import TOKEN, classify
-from tests.serve.tiny_model import CLASSES, picture
+from tests.serve.tiny_model import CLASSES, picture, plain
 
 MARKUP = CLASSES[4]
 
@@ -71,6 +71,14 @@ def test_a_pasted_images_names_stay_text(page: Page, server: Server) -> None:
     give(page, "paste", "<b>bold</b>.png", picture(MARKUP))
     expect(page.locator(".card h2")).to_have_text(MARKUP)
     expect(page.locator(".card .name")).to_have_text("<b>bold</b>.png")
+
+
+def test_an_unfamiliar_image_is_marked_beside_its_label(page: Page, server: Server) -> None:
+    open_page(page, server)
+    page.locator("#files").set_input_files([upload("a.png", plain(128)), upload("b.png", plain(230))])
+    expect(page.locator(".novelty")).to_have_text(["Novelty 0.00", "Novelty 4.00"])
+    expect(page.locator(".unfamiliar").first).to_be_hidden()
+    expect(page.locator(".unfamiliar").last).to_be_visible()
 
 
 def test_a_bad_file_shows_its_reason_among_good_ones(page: Page, server: Server) -> None:

@@ -33,7 +33,7 @@ def test_the_command_labels_files_and_folders_and_lists_what_it_cannot_read(
     assert (result.returncode, "Labelled 2 of 3" in result.stderr) == (0, True)
 
     header, first, second, broken = read_csv(tmp_path / "out.csv")
-    assert header == ["path", "label", "confidence", "error"]
+    assert header == ["path", "label", "confidence", "error", "unfamiliar", "novelty"]
     assert [first[:2], second[:2]] == [[str(photo), "mirrored"], [str(folder / "a, 写真.png"), "左, 転"]]
     assert 1 / len(CLASSES) < float(first[2]) <= 1 and first[3] == ""
     assert broken[1:3] == ["", ""] and "not an image" in broken[3]

@@ -18,12 +18,14 @@ from tests.serve.tiny_model import CLASSES, SPEC, picture, plain
 
 
 def test_an_answer_holds_the_models_own_probabilities_best_first(client: httpx.Client, model: Path) -> None:
-    (expected,) = Classifier(model).run(decode(picture("mirrored"), SPEC)[None]).probabilities
+    (expected,), _, (novelty,) = Classifier(model).run(decode(picture("mirrored"), SPEC)[None])
     ranked = sorted(zip(expected.tolist(), CLASSES, strict=True), reverse=True)
     assert classify(client, picture("mirrored"), top_k=3).json() == {
         "label": "mirrored",
         "confidence": pytest.approx(expected.max(), abs=1e-4),
         "top": [{"label": label, "probability": pytest.approx(p, abs=1e-4)} for p, label in ranked[:3]],
+        "unfamiliar": False,
+        "novelty": pytest.approx(novelty, abs=1e-4),
     }
 
 
@@ -75,6 +77,7 @@ def test_info_describes_the_model_and_the_limits(client: httpx.Client) -> None:
         "precision": "fp32",
         "target": "studio",
         "provider": "CPUExecutionProvider",
+        "novelty_threshold": 1,
         "workers": 1,
         "limits": {
             "body_bytes": 32_000_000,
@@ -128,7 +131,7 @@ def test_openapi_lists_the_routes_and_the_fields_that_are_served(client: httpx.C
         content = operation["responses"]["200"]["content"][response.headers["content-type"].split(";")[0]]
         if reference := content.get("schema", {}).get("$ref"):
             schema = spec["components"]["schemas"][reference.rpartition("/")[2]]
-            assert set(response.json()) == set(schema["required"])
+            assert set(response.json()) == set(schema["properties"])
 
 
 def test_openapi_asks_for_the_token_only_where_it_is_needed(strict_client: httpx.Client) -> None:

@@ -1,6 +1,7 @@
 """A real ONNX classifier small enough to reason about: it names the way the clean picture is turned.
 
-Its signature is ten times each channel's mean, less mid-grey. For pure black its output is NaN.
+Its signature is ten times each channel's mean, less mid-grey, and its novelty is the largest of the three.
+For pure black its output is NaN.
 """
 
 from pathlib import Path
@@ -22,7 +23,7 @@ DRIFT = DriftRule(window=6, threshold=1.0)
 
 GRAPH = """
 <ir_version: 10, opset_import: ["" : 18]>
-tiny (uint8[N, 16, 16, 3] image) => (float[N, 8] probabilities, float[N, 3] signature) {
+tiny (uint8[N, 16, 16, 3] image) => (float[N, 8] probabilities, float[N, 3] signature, float[N] novelty) {
     pixels = Cast<to = 1>(image)
     flat = Flatten(pixels)
     scores = Gemm(flat, weights, bias)
@@ -33,6 +34,7 @@ tiny (uint8[N, 16, 16, 3] image) => (float[N, 8] probabilities, float[N, 3] sign
     means = ReduceMean<keepdims = 0>(pixels, sides)
     centred = Sub(means, grey)
     signature = Div(centred, unit)
+    novelty = ReduceMax<keepdims = 0>(signature, last)
 }
 """
 
@@ -49,7 +51,12 @@ def plain(level: int, side: int = 8, format: str = "PNG") -> bytes:
 
 def card(**changes: Any) -> ModelCard:
     fields = {"classes": CLASSES, "image_size": 16, "channels": 3, "precision": "fp32", "target": "studio"}
-    return ModelCard(**{**fields, "drift": DRIFT, **changes})
+    return ModelCard(**{**fields, "drift": DRIFT, "novelty_threshold": 1.0, **changes})
+
+
+def first_card() -> ModelCard:
+    """That of a file with probabilities alone."""
+    return card(drift=None, novelty_threshold=None)
 
 
 def write_model(path: Path, metadata: dict[str, str] | None = None) -> Path:

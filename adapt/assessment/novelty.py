@@ -1,0 +1,73 @@
+"""Fit the novelty score to a target, and scale it so that one in twenty of its future images is above 1."""
+
+import math
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from adapt.nn.classifier import Outputs
+from adapt.nn.novelty import Novelty
+from adapt.pseudolabels.linear import ridge
+
+THRESHOLD, FLAGGED = 1.0, 0.05
+LEAST_IMAGES = 8
+FOLDS = 10
+TOWARD_THE_CENTRE = 0.75  # a prototype is an image, moved this far toward the centre of its class
+DEVIATION_FLOOR = 0.1  # of the mean one: a unit that the target leaves silent must not decide alone
+UNKNOWN_NOVELTY = 4.0  # what a typical image of no known class gains
+
+
+def fit_novelty(target: Outputs, unknown: Tensor, most_prototypes: int) -> Novelty | None:
+    """`unknown` marks the images of no known class. None if too few of the others differ from each other."""
+    distinct = np.sort(np.unique(target.features.cpu().numpy(), axis=0, return_index=True)[1]).tolist()
+    features, predicted, unknown = (
+        each[distinct] for each in (target.features, target.logits.argmax(1), unknown)
+    )
+    if (~unknown).sum() < LEAST_IMAGES:
+        return None
+    count = max(most_prototypes, target.logits.shape[1])
+
+    # An image lies near what was fitted to it, so the scale comes from images that a fit has left out.
+    distances, likeness = features.new_zeros(2, len(features))
+    folds = torch.where(unknown, unknown.cumsum(0), (~unknown).cumsum(0)) % FOLDS
+    for fold in folds.unique().tolist():
+        out = folds == fold
+        fitted = _distance(features[~out & ~unknown], predicted[~out & ~unknown], count)
+        distances[out] = fitted(features[out])
+        if unknown[~out].any():
+            z = features * fitted.scale + fitted.shift
+            likeness[out] = z[out] @ _toward_unknown(z[~out], unknown[~out])
+    gain = UNKNOWN_NOVELTY * _typical_and_spread(distances[~unknown])[1]
+    typical, spread = _typical_and_spread((distances + gain * likeness.relu())[~unknown])
+
+    whole = _distance(features[~unknown], predicted[~unknown], count)
+    tensors = {"scale": whole.scale / spread, "shift": whole.shift / spread, "offset": typical / spread}
+    if unknown.any():
+        tensors["toward_unknown"] = gain * _toward_unknown(features * whole.scale + whole.shift, unknown)
+    return Novelty(prototypes=whole.prototypes, **tensors).cpu()
+
+
+def _distance(features: Tensor, predicted: Tensor, count: int) -> Novelty:
+    deviation = features.std(0)
+    scale = 1 / (deviation + DEVIATION_FLOOR * deviation.mean())
+    z, members = (features - features.mean(0)) * scale, F.one_hot(predicted).float()
+    centres = F.normalize(members, p=1, dim=0).T @ z
+    # The classes take turns, so that a rare one has its prototypes too.
+    chosen = (members.cumsum(0) * members).sum(1).argsort(stable=True)[:count]
+    prototypes = F.normalize(z[chosen].lerp(centres[predicted[chosen]], TOWARD_THE_CENTRE))
+    shift = -features.mean(0) * scale
+    return Novelty(scale=scale, shift=shift, prototypes=prototypes, offset=scale.new_zeros(()))
+
+
+def _toward_unknown(z: Tensor, unknown: Tensor) -> Tensor:
+    """Weights [D] that give the known images a mean of 0, and the unknown ones a mean of 1."""
+    weight = ridge(z, F.one_hot(unknown.long(), 2).float(), 3.0)[:, 1]
+    return weight / (z[unknown] @ weight).mean().clamp_min(1e-3)
+
+
+def _typical_and_spread(scores: Tensor) -> tuple[Tensor, Tensor]:
+    """The median, and the way from there to the conformal quantile (Vovk et al., 2005)."""
+    rank = min(math.ceil((1 - FLAGGED) * (len(scores) + 1)), len(scores))
+    return scores.median(), (scores.kthvalue(rank).values - scores.median()).clamp_min(1e-3)
