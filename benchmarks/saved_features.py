@@ -69,6 +69,7 @@ class Answers(NamedTuple):
 class Trained(NamedTuple):
     model: Classifier
     fitted: Fitted
+    curriculum: Curriculum
 
     @torch.no_grad()
     def logits(self, images: FeatureSet) -> Tensor:
@@ -112,7 +113,7 @@ def train_on_features(
             domain.second = _rows(features)
     steps = budget(settings, FROZEN, cpu, [len(source), len(target)])
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        return Trained(model, fit(model, curriculum, steps, RunFolder(folder)))
+        return Trained(model, fit(model, curriculum, steps, RunFolder(folder)), curriculum)
 
 
 def _rows(features: np.ndarray) -> Rows:

@@ -12,6 +12,7 @@ from adapt.pseudolabels.explanation import Explanation, explain
 from adapt.pseudolabels.frozen import FrozenTarget
 from adapt.pseudolabels.label_shift import class_prior, label_shift
 from adapt.pseudolabels.propagation import propagate_evenly, propagate_with_prior
+from adapt.pseudolabels.unknown import STRAYS, can_hold_groups, class_support, find_unknown
 
 LEAST_GAP = 0.25
 LABELS_THAT_DECIDE = 20  # between the explanations
@@ -126,6 +127,21 @@ class PseudoLabeller:
                 estimate = replace(estimate, pseudo_labels=averaged, domain_gap=0.0)
         answers = {"adapted": estimate.pseudo_labels, "shifted": shifted} | advised.soft_answers
         return replace(estimate, explanation=explanation, first_answers=answers)
+
+    def of_known_classes(
+        self, source: Features, labels: Tensor, target: Features, estimate: TargetEstimate
+    ) -> Tensor | None:
+        """A mask [N], if so many of the target's images are of no known class that they would mislead.
+
+        A network that trains draws those into its classes, so only a shared space shows them.
+        """
+        if not (self.shared_space and can_hold_groups(estimate.explanation, self.stated)):
+            return None
+        known, predicted = F.one_hot(labels, self.classes).float(), estimate.pseudo_labels.argmax(1)
+        unknown = find_unknown(
+            target.current, class_support(source.current, known, target.current, predicted)
+        )
+        return ~unknown.images if STRAYS < unknown.share < 1 - STRAYS else None
 
     def correction(self, source: Features, target: Features, estimate: TargetEstimate) -> Correction:
         """What turns any set of given labels into new pseudo-labels."""

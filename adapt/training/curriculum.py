@@ -92,13 +92,18 @@ class Curriculum:
                 features, labels = Features(self._scaled(source[0].to(device))), source[1]
             else:
                 features, labels = self._source_features(network, random)
+            labels = labels.to(device)
             labeller, count = self._pseudo_labeller, min(most, self.interval * self._images_per_step)
             for position, domain in enumerate(self.targets):
                 rows = _answered_first(domain, random.permutation(domain.training), count)
                 target = self._features(network, [(domain, rows)])
-                estimate = labeller(features, labels.to(device), target, self.explanations[position])
+                estimate = labeller(features, labels, target, self.explanations[position])
                 if len(domain.labelled):
                     self.corrections[position] = labeller.correction(features, target, estimate)
+                elif (known := labeller.of_known_classes(features, labels, target, estimate)) is not None:
+                    rows = rows[known.cpu().numpy() | (domain.given[rows] != UNLABELLED)]
+                    target = self._features(network, [(domain, rows)])
+                    estimate = labeller(features, labels, target, estimate.explanation)
                 found.append((rows, estimate.cpu()))
         self._correct(found)
         self.refresh_seconds = time.monotonic() - began
