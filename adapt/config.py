@@ -63,9 +63,10 @@ class Settings(BaseModel):
     recipe: str | None = flag(None, f"one of {', '.join(RECIPES)}")
     method: str = flag("dwt-mec", f"one of {', '.join(METHODS)}")
     backbone: str | None = flag(
-        None, "digits, svhn, cifar-stl, a timm model, or a transformers model or its folder", "restored"
+        None, "auto, digits, svhn, cifar-stl, a timm model, or a transformers model or its folder", "restored"
     )
     weights: Path | None = flag(None, "the backbone's weights, in place of a download", "free")
+    teacher: Path | None = flag(None, "a finished run whose predictions guide a trained network", "free")
     freeze: bool = flag(False, "train only a head, on features computed once")
     image_size: int | None = flag(None, "the side that images are resized to", "restored", ge=8, le=2048)
     mirror: bool = flag(False, "also train on mirror images: for photos, not digits or text")

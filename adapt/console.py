@@ -4,6 +4,8 @@ import os
 import sys
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TextIO, TypeVar
 
 from rich.console import Console
@@ -14,9 +16,22 @@ from adapt.errors import printable
 Item = TypeVar("Item")
 SECONDS_BETWEEN_LOG_LINES = 30
 
+_says, _warns = ContextVar("says", default=True), ContextVar("warns", default=True)
+
+
+@contextmanager
+def quietly(warn: bool = False) -> Iterator[None]:
+    """For a part of a larger job, which speaks for it. Notes and progress bars still show."""
+    tokens = _says.set(False), _warns.set(warn)
+    try:
+        yield
+    finally:
+        for token in tokens:
+            token.var.reset(token)
+
 
 def say(text: str = "") -> None:
-    if _speaks():
+    if _speaks() and _says.get():
         _print(text, sys.stdout)
 
 
@@ -30,7 +45,8 @@ class Warnings(list[str]):
     """Shows each warning at once, and keeps it for the report."""
 
     def __call__(self, text: str) -> None:
-        note(f"warning: {text}")
+        if _warns.get():
+            note(f"warning: {text}")
         self.append(text)
 
 

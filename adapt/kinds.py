@@ -35,5 +35,5 @@ FROZEN = Kind(
     sample_size=4096,
     budget_steps={"cpu": (300, 3000), "cuda": (300, 3000)},
     better_model="Try another --backbone, add a source nearer to the target, or fine-tune a CNN.",
-    unused_settings=("anchor", "pretrained_features", "fixed_share", "learning_rate"),
+    unused_settings=("anchor", "pretrained_features", "fixed_share", "learning_rate", "teacher"),
 )

@@ -119,5 +119,24 @@ RECIPES: dict[str, dict[str, Any]] = {
     },
 }
 
+# Over a recipe, with --teacher. Its predictions are the pseudo-labels, so the guards against the network's
+# own first guesses go.
+TAUGHT: dict[str, Any] = {
+    "diversity_weight": 0.0,
+    "pretrained_features": False,
+    "distribution_alignment": 0.0,
+    "label_shift_tolerance": 0.0,
+    "weigh_by_domain_gap": False,
+}
+# By kind. The small network is worth having only where it sees what its teacher misses, and a CNN is
+# mostly wanted as a quicker copy.
+TEACHER_WEIGHTS = {"small": 0.5, "cnn": 3.0}
+
 # Without --steps or --epochs, a run makes this many passes over its largest folder, within its kind's bounds.
 BUDGET_PASSES = 20
+
+
+def usual_settings(recipe: str, method: str, student: str | None) -> dict[str, Any]:
+    """`student` is the kind of the network, if it has a teacher."""
+    taught = TAUGHT | {"neighbour_weight": TEACHER_WEIGHTS[student]} if student in TEACHER_WEIGHTS else {}
+    return RECIPES[recipe] | taught | METHODS[method].settings

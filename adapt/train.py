@@ -15,14 +15,15 @@ PLACEHOLDERS = {
     "eval": "DIR",
     "labels": "FILE_OR_DIR",
     "weights": "FILE",
+    "teacher": "RUN",
 }
 
 
 def train(settings: Settings, *, resume: bool = False, overwrite: bool = False) -> dict[str, Any]:
     """Write the run folder `settings.out`, and return what its summary.json holds."""
-    from adapt.training.session import run_session  # torch is slow to import, and --help needs none of it
+    from adapt.training.choosing import choose_or_train  # torch is slow to import, and --help needs none
 
-    return run_session(settings, resume, overwrite).summary
+    return choose_or_train(settings, resume, overwrite)
 
 
 def build_parser(prog: str = PROG) -> argparse.ArgumentParser:

@@ -85,3 +85,23 @@ def compute_features(rank, folders):
         attach_features(model, images, RowCache(), torch.device("cpu"))
     torch.testing.assert_close([each.inputs.take(range(len(each))) for each in images], wanted)
     print(f"rank {rank} computed {sum(counts)}", file=sys.stderr)
+
+
+def tiny_candidates(transformer):
+    from dataclasses import replace
+
+    from adapt.training.candidates import CANDIDATES
+
+    default, quick, *trained = CANDIDATES
+    sizes = ((default, 16), (quick, 8))
+    return [
+        replace(each, settings={"backbone": transformer, "image_size": size}) for each, size in sizes
+    ] + trained
+
+
+def choose(rank, settings, transformer):
+    from adapt.train import train
+    from adapt.training import candidates
+
+    candidates.CANDIDATES = tiny_candidates(transformer)
+    train(settings[rank])

@@ -24,6 +24,7 @@ from adapt.runs.run import Run
 
 ROWS = 100  # of each sheet
 BATCH = 50  # of each kind that a person is expected to label in a round
+MOST_ASKED_FIRST = 25  # before the page's random images
 GAP = MOST_SKIPPED_IN_A_ROW + 1  # unanswered rows, at which the random sample ends
 
 
@@ -48,7 +49,9 @@ def ask_for_labels(run: Run, evidence: Evidence, next_round: NextRound) -> None:
         write_bytes(folder.sheet(name), sheet_content(map(paths.__getitem__, rows), predicted))
 
     random = waiting[:BATCH]
-    rows = np.concatenate([random, chosen[~np.isin(chosen, random)][:BATCH]])
+    others = chosen[~np.isin(chosen, random)][:BATCH]
+    is_first = np.isin(others, domain.ask_first[:MOST_ASKED_FIRST])
+    rows = np.concatenate([others[is_first], random, others[~is_first]])
     questions = [
         Question(paths[row], digests[paths[row]], picture, probabilities[row], row in random)
         for row, picture in zip(rows, pictures_of(domain, rows, run.record.blueprint), strict=True)

@@ -35,7 +35,7 @@ class History:
     metrics: list[dict[str, Any]]
     before: list[tuple[Tensor, Tensor]]  # for each target, source and target features before adaptation
     skipped: dict[str, str]
-    next_round: NextRound = field(default_factory=NextRound)
+    next_round: NextRound | None = field(default_factory=NextRound)  # None if no person will see the run
 
 
 def conclude(
@@ -49,7 +49,8 @@ def conclude(
         count = min(MOST_IMAGES_KEPT, max(16, PIXELS_KEPT // int(np.prod(each.domain.images.pixels.shape))))
         pixels[name] = each.domain.images.pixels.take(each.rows[:count])
     run.save(evidence[0].source, pixels)
-    ask_for_labels(run, evidence[0], history.next_round)
+    if history.next_round:
+        ask_for_labels(run, evidence[0], history.next_round)
 
     worst = min(targets.values(), key=_standing)
     summary = (
@@ -63,7 +64,8 @@ def conclude(
     if evaluation is not None:
         measured = measure_accuracy(run, evidence[0].domain.name, evaluation)
         summary |= {"eval_accuracy": measured["accuracy"], "eval_per_class": measured["per_class"]}
-    write_bytes(run.folder.report, render_report(run, summary, history.metrics, evidence, history.before))
+    if history.next_round:
+        write_bytes(run.folder.report, render_report(run, summary, history.metrics, evidence, history.before))
     write_json(run.folder.summary, summary)
     return summary
 

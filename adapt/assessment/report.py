@@ -6,6 +6,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from torch import Tensor
 
+from adapt.assessment.choice import choice_table
 from adapt.assessment.evidence import IMAGES_PLOTTED, Evidence
 from adapt.assessment.pictures import curves, feature_maps, thumbnail
 from adapt.errors import printable
@@ -40,6 +41,7 @@ def render_report(
     environment.filters |= {"percent": "{:.0%}".format, "printable": printable}
     page = environment.get_template("report.html").render(
         summary=summary,
+        choice_table=choice_table(summary["choice"]) if "choice" in summary else None,
         targets=targets,
         sources=run.record.blueprint.sources,
         settings=run.record.settings,

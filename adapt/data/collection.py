@@ -31,6 +31,11 @@ class Collection:
     def __len__(self) -> int:
         return len(self.paths)
 
+    def rows_of(self, paths: Sequence[str]) -> list[int]:
+        """Of those of the paths that it holds."""
+        rows = {path: row for row, path in enumerate(self.paths)}
+        return [rows[path] for path in paths if path in rows]
+
 
 def collect(
     folder: str | os.PathLike[str],

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from adapt.data.collection import Collection
 from adapt.data.rows import Rows
@@ -26,6 +27,8 @@ class Domain:
     mirrored: Rows | None = None  # a frozen backbone's features of the mirror images
     second: Rows | None = None  # a second backbone's features
     ask_first: Sequence[int] = ()  # rows to put at the top of to_label.csv
+    taught: Tensor | None = None  # a teacher's probabilities, [rows, classes]
+    known_to_teacher: Sequence[int] = ()  # rows whose labels the teacher was given
 
     @classmethod
     def split(cls, name: str, number: int, images: Collection, most_held_out: int, seed: int) -> "Domain":

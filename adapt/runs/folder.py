@@ -3,6 +3,7 @@
 import itertools
 import os
 import re
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,6 +32,7 @@ class Record(BaseModel):
     processes: int = 1
     fingerprints: dict[str, str] = {}  # "source photo" -> a digest of its pixels and labels
     labelled: list[str] = []  # digests of the images whose labels the run was given
+    teacher: str | None = None  # a digest of its model
 
 
 class RunFolder:
@@ -48,6 +50,7 @@ class RunFolder:
         self.examples = self.path / "examples.json"
         self.next_settings = self.path / "next.toml"
         self.summary = self.path / "summary.json"  # written last: it marks a finished run
+        self.networks = self.path / f"networks{PARTIAL}"  # the runs of --backbone auto, until it has chosen
         self._lock = self.path / ".lock"
 
     def candidate(self, step: int) -> Path:
@@ -61,8 +64,15 @@ class RunFolder:
         paths = (self.path / f"{name}{f'-{number}' * (number > 1)}.csv" for number in itertools.count(1))
         return next(path for path in paths if not path.exists() or self._is_blank(path))
 
+    def is_choosing(self) -> bool:
+        return any(self.networks.glob(f"*/{self.record.name}"))
+
     def read_record(self) -> Record:
         if not self.record.exists():
+            if self.is_choosing():
+                raise InputError(
+                    f"the run '{self.path}' has not finished; give its command again with --resume"
+                )
             raise InputError(
                 f"'{self.path}' is no run folder, as it has no run.json; give adapt.train's --out"
             )
@@ -84,7 +94,7 @@ class RunFolder:
             raise InputError("--resume and --overwrite exclude each other; give one of them")
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"'{self.path}' is a file; give a folder as --out")
-        if self.record.exists() and self._has_own_record():
+        if self._has_own_record() if self.record.exists() else self.is_choosing():
             if not resume and not overwrite:
                 go_on = "" if resume is None else "continue it with --resume, "
                 raise InputError(
@@ -112,6 +122,16 @@ class RunFolder:
 
     def clear(self) -> None:
         """Remove what a run wrote, and nothing else."""
+        self.remove_networks()
+        self.remove_files()
+
+    def remove_networks(self) -> None:
+        """All at once, so that what is left of them is never resumed."""
+        if self.networks.exists():
+            with tempfile.TemporaryDirectory(prefix=".removing-", dir=self.path) as aside:
+                self.networks.rename(Path(aside, self.networks.name))
+
+    def remove_files(self) -> None:
         for path in [*self._own_files()[:-1], *self.candidates(), self.record]:
             path.unlink(missing_ok=True)
             path.with_name(path.name + PARTIAL).unlink(missing_ok=True)

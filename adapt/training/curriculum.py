@@ -53,7 +53,7 @@ class Curriculum:
 
     def __post_init__(self) -> None:
         self.explanations = [None] * len(self.targets)
-        self.withheld = self.withheld or [self._to_withhold(domain) for domain in self.targets]
+        self.withheld = self.withheld or [to_withhold(each, self.blueprint.frozen) for each in self.targets]
 
     @property
     def stated(self) -> tuple[int, ...]:
@@ -86,8 +86,10 @@ class Curriculum:
     ) -> None:
         """Pseudo-label the targets for an interval. `source` is features and labels, if at hand."""
         began, found = time.monotonic(), []
-        if self.fabric.is_global_zero:
-            random, device = np.random.default_rng([self.settings.seed, number, 1]), self.fabric.device
+        random, device = np.random.default_rng([self.settings.seed, number, 1]), self.fabric.device
+        if self.fabric.is_global_zero and self.settings.teacher:
+            found = [self._taught(domain, random) for domain in self.targets]
+        elif self.fabric.is_global_zero:
             if source:
                 features, labels = Features(self._scaled(source[0].to(device))), source[1]
             else:
@@ -172,10 +174,16 @@ class Curriculum:
     def _images_per_step(self) -> int:
         return self.settings.batch_size * self.fabric.world_size
 
-    def _to_withhold(self, domain: Domain) -> np.ndarray:
-        """A trained network cannot be cross-fitted, so half of a large sample is kept to measure it."""
-        half = domain.random_sample[1::2]
-        return half if len(half) >= LEAST_MEASURED and not self.blueprint.frozen else half[:0]
+    def _taught(self, domain: Domain, random: np.random.Generator) -> tuple[np.ndarray, TargetEstimate]:
+        """The teacher's predictions as they are: the student's own pseudo-labels would soon confirm them."""
+        assert domain.taught is not None
+        rows = _answered_first(
+            domain, random.permutation(domain.training), self.interval * self._images_per_step
+        )
+        present = torch.zeros(len(self.blueprint.classes))
+        present[list(self.stated or range(len(present)))] = 1
+        pseudo_labels = F.normalize((domain.taught[rows] + 1e-9) * present, p=1)
+        return rows, TargetEstimate(pseudo_labels, 1.0, stated=self.stated)
 
     def _given(self, target: int) -> np.ndarray:
         given = self.targets[target].given.copy()
@@ -244,6 +252,13 @@ class Curriculum:
 
     def _scaled(self, features: Tensor) -> Tensor:
         return power_normalised(features) if self.blueprint.kind.fine_tunes else features
+
+
+def to_withhold(domain: Domain, frozen: bool = False) -> np.ndarray:
+    """A trained network cannot be cross-fitted, so half of a large sample is kept to measure it."""
+    half = domain.random_sample[1::2]
+    half = half[~np.isin(half, domain.known_to_teacher)]
+    return half if len(half) >= LEAST_MEASURED and not frozen else half[:0]
 
 
 def _answered_first(domain: Domain, shuffled: np.ndarray, count: int) -> np.ndarray:

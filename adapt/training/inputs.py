@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from adapt.config import Settings
+from adapt.console import Warnings
 from adapt.data.collection import Collection, collect
 from adapt.data.copies import warn_of_copies
 from adapt.data.domains import Domain
@@ -23,7 +24,7 @@ class RunImages:
     sources: list[Domain]
     targets: list[Domain]
     evaluation: Collection | None
-    warnings: list[str]
+    warnings: Warnings
 
     @property
     def collections(self) -> list[Collection]:

@@ -27,7 +27,7 @@ from adapt.kinds import CNN, FROZEN, SMALL, Kind
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import Blueprint, Classifier, has_batch_norm
 from adapt.nn.small import SMALL_NETWORKS
-from adapt.recipes import BUDGET_PASSES, DEFAULT_BACKBONE, METHODS, RECIPES, SECOND_BACKBONES
+from adapt.recipes import BUDGET_PASSES, DEFAULT_BACKBONE, RECIPES, SECOND_BACKBONES, usual_settings
 from adapt.training.default_backbone import load_default
 from adapt.training.hardware import choose_device, fastest_precision, process_count
 from adapt.training.stated_classes import classes_named
@@ -48,6 +48,10 @@ class Folders:
     labels: dict[str, list[int]]  # for the sources
     warnings: Warnings
 
+    def headers(self, side: dict[str, str]) -> list[Header]:
+        """Of some images of each of those domains."""
+        return [header for folder in side.values() for header in _some_headers(self.paths[folder])]
+
 
 @dataclass
 class Plan:
@@ -62,16 +66,18 @@ class Plan:
 def make_plan(given: Settings, begun: Blueprint | None = None) -> Plan:
     """`begun` is the blueprint of a run that is being resumed."""
     of_first_release = begun is not None and begun.deep_rules is None
-    device, folders = choose_device(given.device), _scan(given, of_first_release)
+    device, folders = choose_device(given.device), scan_folders(given, of_first_release)
     evaluation = scan_evaluation(given.eval, folders.classes, folders.warnings) if given.eval else None
 
-    source, target = (
-        [header for folder in side.values() for header in _some_headers(folders.paths[folder])]
-        for side in (folders.sources, folders.targets)
-    )
-    tiny = statistics.median([max(h.width, h.height) for h in source] or [0]) <= TINY_IMAGE_SIDE
+    source, target = folders.headers(folders.sources), folders.headers(folders.targets)
     fine_tune = "freeze" in given.model_fields_set and not given.freeze
-    usual = "small" if tiny and not given.freeze else "cnn" if fine_tune else "frozen"
+    usual = (
+        "small"
+        if are_tiny(source) and not given.freeze
+        else "cnn"
+        if fine_tune or given.teacher
+        else "frozen"
+    )
     first_guess = given.over(RECIPES[given.recipe or usual])
     # Colour that one side lacks can only mislead.
     grey = all(header.grey for header in source) or all(header.grey for header in target)
@@ -89,7 +95,7 @@ def make_plan(given: Settings, begun: Blueprint | None = None) -> Plan:
     if kind is FROZEN and fine_tune:
         raise InputError(f"'{name}' has no BatchNorm, so it cannot be fine-tuned; leave out --no-freeze")
     recipe = given.recipe or kind.name
-    settings = given.over(METHODS[given.method].settings).over(RECIPES[recipe])
+    settings = given.over(usual_settings(recipe, given.method, kind.name if given.teacher else None))
     if settings.second_backbone is None:
         settings = settings.over(SECOND_BACKBONES.get(name, {}))
     if (settings.augmentation == "features") != (kind is FROZEN) and settings.augmentation != "none":
@@ -123,8 +129,11 @@ def make_plan(given: Settings, begun: Blueprint | None = None) -> Plan:
     return Plan(settings.model_copy(update=resolved), steps, folders, evaluation, model, device)
 
 
-def announce(plan: Plan) -> None:
-    settings, folders, spec = plan.settings, plan.folders, plan.model.blueprint.spec
+def are_tiny(images: list[Header]) -> bool:
+    return statistics.median([max(each.width, each.height) for each in images] or [0]) <= TINY_IMAGE_SIDE
+
+
+def announce_folders(folders: Folders) -> None:
     for role, domains in (("Source", folders.sources), ("Target", folders.targets)):
         for name, folder in domains.items():
             classes = f" in {len(set(folders.labels[folder]))} classes" if role == "Source" else ""
@@ -133,6 +142,11 @@ def announce(plan: Plan) -> None:
     shown = [f"{name} ({counts[label]:,})" for label, name in enumerate(folders.classes[:CLASSES_SHOWN])]
     more = f" and {len(counts) - len(shown):,} more" if len(counts) > len(shown) else ""
     say(f"Classes   {', '.join(shown)}{more}")
+
+
+def announce(plan: Plan) -> None:
+    settings, folders, spec = plan.settings, plan.folders, plan.model.blueprint.spec
+    announce_folders(folders)
     for name, rule in zip(
         [*folders.sources, *folders.targets], plan.model.blueprint.deep_rules or (), strict=False
     ):
@@ -140,6 +154,8 @@ def announce(plan: Plan) -> None:
             say(f"Range     {name}: in deep images, {rule[0]:g} is black and {rule[1]:g} is white")
     look = f"{spec.size} px, {'grey' if spec.channels == 1 else 'colour'}"
     say(f"Network   {settings.backbone}{', frozen' if settings.freeze else ''}, {look}")
+    if settings.teacher:
+        say(f"Teacher   {settings.teacher}")
     mirroring = "on" if settings.mirror else "off"
     say(f"Method    {settings.method}, recipe {settings.recipe}, mirroring {mirroring}")
     say(f"Budget    {plan.steps:,} steps of {settings.batch_size} images per domain")
@@ -147,7 +163,7 @@ def announce(plan: Plan) -> None:
     say(f"Device    {settings.device}, {settings.precision}{processes}")
 
 
-def _scan(settings: Settings, of_first_release: bool) -> Folders:
+def scan_folders(settings: Settings, of_first_release: bool = False) -> Folders:
     sources, targets, warn = name_domains(settings.source), name_domains(settings.target), Warnings()
     scanner = first_release if of_first_release else scanning
     found = {

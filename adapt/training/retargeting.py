@@ -22,6 +22,7 @@ from adapt.data.seen import labelled_digests, without_labelled
 from adapt.images import InputError, scan_evaluation, scan_images
 from adapt.nn.classifier import Classifier, Network
 from adapt.nn.whitening import whitening_layers
+from adapt.recipes import RECIPES, TAUGHT
 from adapt.runs.files import explaining_faults, read_json, reading, write_lines
 from adapt.runs.folder import Record, RunFolder
 from adapt.runs.run import Run, SourceSample, load_run
@@ -162,6 +163,12 @@ def _settings(old: Run, given: Settings, device: torch.device) -> Settings:
     with reading(old.folder.record):
         kept = with_current_names(old.record.settings)
         kept = {name: value for name, value in kept.items() if name in Settings.model_fields}
+        if kept.pop("teacher", None):  # without it, the recipe's own guards are needed again
+            recipe = RECIPES[kept["recipe"]]
+            kept |= {
+                name: recipe.get(name, Settings.model_fields[name].default)
+                for name in (*TAUGHT, "neighbour_weight")
+            }
         slower = 1 if "retargeted_from" in old.record.settings else SOURCE_FREE_RATE
         kept |= {name: kept[name] * slower for name in ("learning_rate", "head_learning_rate")}
         kept |= {

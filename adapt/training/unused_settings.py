@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from adapt.config import Settings
 from adapt.errors import InputError
 from adapt.kinds import Kind
-from adapt.recipes import METHODS, RECIPES
+from adapt.recipes import METHODS, usual_settings
 
 OF_THE_TARGET_LOSS = ("target_weight", "ramp", "longest_ramp", "ramp_power", "diversity_weight")
 OF_THE_PSEUDO_LABELS = (
@@ -18,13 +18,20 @@ OF_THE_PSEUDO_LABELS = (
     "prior_weight",
     "target_classes",
     "labels",
+    "teacher",
+)
+OF_OWN_PSEUDO_LABELS = (
+    "pretrained_features",
+    "distribution_alignment",
+    "label_shift_tolerance",
+    "weigh_by_domain_gap",
 )
 OF_THE_SECOND_OPINIONS = ("read_class_names", "second_backbone")
 
 
 def refuse_unused(given: Settings, resolved: Settings, kind: Kind) -> None:
     """A value that is the recipe's anyway, or that turns its setting off, asks for nothing and passes."""
-    usual = RECIPES[str(resolved.recipe)] | METHODS[resolved.method].settings
+    usual = usual_settings(str(resolved.recipe), resolved.method, kind.name if resolved.teacher else None)
     for names, reason in _unused(resolved, kind):
         for name in names:
             value, default = getattr(given, name), Settings.model_fields[name].default
@@ -38,7 +45,10 @@ def _unused(settings: Settings, kind: Kind) -> Iterator[tuple[tuple[str, ...], s
     if loss is None:
         yield OF_THE_TARGET_LOSS, f"to the method '{settings.method}', which has no target loss"
     if loss != "mec":
-        yield ("neighbour_weight",), f"to the method '{settings.method}', which has no consensus loss"
+        yield (
+            ("neighbour_weight", "teacher"),
+            f"to the method '{settings.method}', which has no consensus loss",
+        )
     if not settings.refresh_steps:
         yield OF_THE_PSEUDO_LABELS, "without pseudo-labels, which refresh_steps = 0 turns off"
     if settings.weigh_explanations:
@@ -47,6 +57,10 @@ def _unused(settings: Settings, kind: Kind) -> Iterator[tuple[tuple[str, ...], s
         yield OF_THE_SECOND_OPINIONS, "unless a frozen backbone is adapted with weigh_explanations"
     if not settings.second_backbone:
         yield ("second_image_size",), "without a second_backbone"
+    if not (settings.neighbour_weight and settings.target_weight):
+        yield ("teacher",), "where neighbour_weight or target_weight is 0, as it acts through them"
+    if settings.teacher:
+        yield OF_OWN_PSEUDO_LABELS, "with a teacher, whose predictions are the pseudo-labels"
     if not settings.ramp:
         yield ("longest_ramp", "ramp_power"), "where ramp is 0"
     if kind.fine_tunes and not settings.pretrained_features:

@@ -1,0 +1,144 @@
+"""The choice among networks: each challenges the best so far, and must show that it is better."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+
+from adapt.assessment.comparison import Comparison, compare
+from adapt.console import say
+from adapt.nn.classifier import Outputs
+
+LABELS_WOULD_DECIDE = (
+    "A few labels would decide between the networks: label.html starts with the images on which they "
+    "disagree, and goes on to the random ones that measure each."
+)
+
+
+@dataclass
+class Entry:
+    """A candidate that has been trained."""
+
+    name: str
+    facts: dict[str, Any]  # for summary.json
+    views: list[Outputs]  # of a sample of each target, the same for all candidates
+    measured_by: int = 0  # random labels, if `facts` has a measured accuracy
+
+
+class Ruling(NamedTuple):
+    wins: bool
+    reason: str
+    is_weak: bool = False
+
+
+@dataclass
+class Choice:
+    best: Entry
+    candidates: list[dict[str, Any]] = field(init=False)
+    unsettled: list[Entry] = field(default_factory=list)  # those that the evidence could not tell from it
+
+    def __post_init__(self) -> None:
+        self.candidates = [{"name": self.best.name} | self.best.facts]
+
+    def challenge(self, entry: Entry) -> None:
+        comparison = compare(self.best.views, entry.views)
+        ruling = _by_labels(self.best, entry, comparison) or _by_referee(self.best, entry, comparison)
+        self._note(entry, comparison, ruling.reason)
+        if ruling.wins:
+            self.best, self.unsettled = entry, []
+        elif ruling.is_weak:
+            self.unsettled.append(entry)
+
+    def drops(self, trial: Entry) -> bool:
+        """Whether a short trial shows that a student has no hope."""
+        comparison = compare(self.best.views, trial.views)
+        if comparison.is_hopeless:
+            reason = f"{trial.name} was dropped after a short trial. {_told(self.best, trial, comparison)}"
+            self._note(trial, comparison, reason, dropped=True)
+        return comparison.is_hopeless
+
+    def disputed(self, target: int) -> list[int]:
+        """Places in a target's sample where an unsettled rival disagrees, with the surest of both first."""
+        own = self.best.views[target].logits.softmax(1)
+        stakes = torch.zeros(len(own))
+        for rival in self.unsettled:
+            other = rival.views[target].logits.softmax(1)
+            stakes += (own.argmax(1) != other.argmax(1)) * own.amax(1) * other.amax(1)
+        return stakes.argsort(descending=True, stable=True)[: int((stakes > 0).sum())].tolist()
+
+    def facts(self) -> dict[str, Any]:
+        reasons = [each["reason"] for each in self.candidates[1:]]
+        return {
+            "winner": self.best.name,
+            "settled": not self.unsettled,
+            "reasons": reasons + [LABELS_WOULD_DECIDE] * bool(self.unsettled),
+            "candidates": self.candidates,
+        }
+
+    def _note(self, entry: Entry, comparison: Comparison, reason: str, **more: Any) -> None:
+        evidence = {"rival": self.best.name, "disagreement": comparison.disagreement}
+        evidence |= {"support": comparison.support, "reason": reason}
+        self.candidates.append({"name": entry.name} | entry.facts | evidence | more)
+
+
+def _by_labels(best: Entry, entry: Entry, comparison: Comparison) -> Ruling | None:
+    """Only the labels of disputed images tell two models apart, so those set the standard error."""
+    if not (labels := min(best.measured_by, entry.measured_by)):
+        return None
+    old, new = (each.facts["measured_accuracy"] for each in (best, entry))
+    if abs(new - old) <= math.sqrt(comparison.disagreement / labels) and (comparison.is_clear or new == old):
+        return None
+    outcome = "beats" if new > old else "loses to"
+    return Ruling(new > old, f"{entry.name} {outcome} {best.name} by your labels, {new:.0%} to {old:.0%}.")
+
+
+def _by_referee(best: Entry, entry: Entry, comparison: Comparison) -> Ruling:
+    told = _told(best, entry, comparison)
+    if not comparison.disputed:
+        return Ruling(False, f"{entry.name} gives the same answers as {best.name}, which stays.")
+    if not comparison.is_clear:
+        return Ruling(False, f"The evidence on {entry.name} is weak, so {best.name} stays. {told}", True)
+    wins = comparison.support > 0.5
+    return Ruling(wins, f"{entry.name} {'beats' if wins else 'loses to'} {best.name}. {told}")
+
+
+def _told(best: Entry, entry: Entry, comparison: Comparison) -> str:
+    return (
+        f"They disagree on {comparison.disagreement:.0%} of the images, and the referee sides with "
+        f"{entry.name} {comparison.won} times and with {best.name} {comparison.lost} times."
+    )
+
+
+def choice_table(choice: dict[str, Any]) -> list[list[str]]:
+    """A heading, and a row for each candidate. A column that none fills is left out."""
+    columns = {
+        "name": ("Candidate", "{}"),
+        "backbone": ("Network", "{}"),
+        "image_size": ("px", "{}"),
+        "megabytes": ("MB", "{:,.0f}"),
+        "images_per_second": ("Images/s", "{:,.1f}"),
+        "estimated_accuracy": ("Estimate", "{:.0%}"),
+        "measured_accuracy": ("By labels", "{:.0%}"),
+        "disagreement": ("Disagrees", "{:.0%}"),
+        "support": ("Referee", "{:.0%}"),
+        "eval_accuracy": ("On --eval", "{:.1%}"),
+    }
+    filled = {key: each for key, each in columns.items() if any(key in row for row in choice["candidates"])}
+    rows = [
+        [form.format(row[key]) if key in row else "" for key, (_, form) in filled.items()]
+        for row in choice["candidates"]
+    ]
+    return [[heading for heading, _ in filled.values()], *rows]
+
+
+def tell_choice(choice: dict[str, Any]) -> None:
+    table = choice_table(choice)
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    say()
+    for row in table:
+        say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    say()
+    say(f"Chosen    {choice['winner']}")
+    for reason in choice["reasons"]:
+        say(f"          {reason}")
