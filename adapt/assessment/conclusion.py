@@ -15,7 +15,7 @@ from adapt.assessment.drift import fit_signature
 from adapt.assessment.estimate import estimate_accuracy, fit_temperature, measure_signals
 from adapt.assessment.evidence import Evidence
 from adapt.assessment.report import render_report
-from adapt.assessment.unknown import counted_against, unknown_and_novelty
+from adapt.assessment.unknown import counted_against, of_known_classes, unknown_and_novelty
 from adapt.assessment.verdict import VERDICTS, judge
 from adapt.console import say
 from adapt.data.collection import Collection
@@ -73,16 +73,17 @@ def conclude(
 def assess(run: Run, evidence: Evidence) -> dict[str, Any]:
     """Fill in one target's readout. Returns its part of the summary."""
     device = next(run.model.network.parameters()).device
-    name, signals = evidence.domain.name, measure_signals(evidence)
-    estimate = estimate_accuracy(signals, len(run.classes))
     evidence.unknown, novelty = unknown_and_novelty(run, evidence)
+    known = of_known_classes(evidence)
+    name, signals = evidence.domain.name, measure_signals(known)
+    estimate = estimate_accuracy(signals, len(run.classes))
     accuracy = (
         evidence.measured.accuracy if evidence.measured else (1 - evidence.unknown.share) * estimate.accuracy
     )
     temperature = fit_temperature(evidence.target.logits, accuracy)
     prior_bias = torch.as_tensor(evidence.assumptions.prior_bias)
     run.readouts[name] = Readout(temperature, *fit_signature(evidence.target, device), prior_bias, novelty)
-    judged = judge(evidence, estimate, run.record.blueprint) | {"signals": signals}
+    judged = judge(known, estimate, run.record.blueprint) | {"signals": signals}
     judged |= {"labelled_sample": evidence.worth} if evidence.worth else {}
     return counted_against(judged, evidence.unknown.share)
 

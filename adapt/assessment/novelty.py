@@ -16,7 +16,6 @@ LEAST_IMAGES = 8
 FOLDS = 10
 TOWARD_THE_CENTRE = 0.75  # a prototype is an image, moved this far toward the centre of its class
 DEVIATION_FLOOR = 0.1  # of the mean one: a unit that the target leaves silent must not decide alone
-UNKNOWN_NOVELTY = 4.0  # what a typical image of no known class gains
 
 
 def fit_novelty(target: Outputs, unknown: Tensor, most_prototypes: int) -> Novelty | None:
@@ -39,13 +38,16 @@ def fit_novelty(target: Outputs, unknown: Tensor, most_prototypes: int) -> Novel
         if unknown[~out].any():
             z = features * fitted.scale + fitted.shift
             likeness[out] = z[out] @ _toward_unknown(z[~out], unknown[~out])
-    gain = UNKNOWN_NOVELTY * _typical_and_spread(distances[~unknown])[1]
-    typical, spread = _typical_and_spread((distances + gain * likeness.relu())[~unknown])
+    typical = distances[~unknown].median()
+    spread = (_upper_quantile(distances[~unknown]) - typical).clamp_min(1e-3)
 
     whole = _distance(features[~unknown], predicted[~unknown], count)
     tensors = {"scale": whole.scale / spread, "shift": whole.shift / spread, "offset": typical / spread}
     if unknown.any():
-        tensors["toward_unknown"] = gain * _toward_unknown(features * whole.scale + whole.shift, unknown)
+        # Halfway to the unknown images, or further if that would flag too many of the others.
+        boundary = _upper_quantile(likeness[~unknown]).clamp_min(0.5)
+        weight = _toward_unknown(features * whole.scale + whole.shift, unknown)
+        tensors["toward_unknown"] = weight * spread / boundary
     return Novelty(prototypes=whole.prototypes, **tensors).cpu()
 
 
@@ -67,7 +69,7 @@ def _toward_unknown(z: Tensor, unknown: Tensor) -> Tensor:
     return weight / (z[unknown] @ weight).mean().clamp_min(1e-3)
 
 
-def _typical_and_spread(scores: Tensor) -> tuple[Tensor, Tensor]:
-    """The median, and the way from there to the conformal quantile (Vovk et al., 2005)."""
+def _upper_quantile(scores: Tensor) -> Tensor:
+    """That of conformal prediction (Vovk et al., 2005), which allows for a small sample."""
     rank = min(math.ceil((1 - FLAGGED) * (len(scores) + 1)), len(scores))
-    return scores.median(), (scores.kthvalue(rank).values - scores.median()).clamp_min(1e-3)
+    return scores.kthvalue(rank).values

@@ -1,5 +1,6 @@
 """A target's images of no known class: their share, and what that does to the verdict."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,9 +34,22 @@ def unknown_and_novelty(run: Run, evidence: Evidence) -> tuple[Unknown, Novelty 
         support = class_support(source.features.to(device), known, target.features, target.logits.argmax(1))
     given, sample = (torch.from_numpy(domain.given[each]).to(device) for each in (rows, domain.random_sample))
     answers = Answers(given >= 0, given == NONE_OF_THESE, sample == NONE_OF_THESE)
-    share, images = find_unknown(target.features, support, answers)
-    return Unknown(share, images[:count].cpu()), fit_novelty(
-        target, images, run.record.blueprint.kind.prototypes
+    unknown = find_unknown(target.features, support, answers)
+    novelty = fit_novelty(target, unknown.set_aside, run.record.blueprint.kind.prototypes)
+    return unknown._replace(images=unknown.images[:count].cpu()), novelty
+
+
+def of_known_classes(evidence: Evidence) -> Evidence:
+    """The checks would doubt many of the unknown images too, and so count them twice."""
+    if evidence.unknown is None or evidence.unknown.images.all():
+        return evidence
+    known = ~evidence.unknown.images
+    return replace(
+        evidence,
+        rows=evidence.rows[known.numpy()],
+        target=Outputs(*(each[known] for each in evidence.target)),
+        augmented=evidence.augmented[known[: len(evidence.augmented)]],
+        witnesses={name: logits[known] for name, logits in evidence.witnesses.items()},
     )
 
 

@@ -9,7 +9,7 @@ class Novelty(nn.Module):
 
     That is |z| (1 − cos θ), for the angle θ to the nearest prototype. The length finds images from far away,
     and the angle finds classes between the known ones. Where the target showed images of no known class, a
-    linear classifier of those adds to the score.
+    linear classifier of those scores too, and the higher score counts.
     """
 
     scale: Tensor  # [D]
@@ -29,4 +29,4 @@ class Novelty(nn.Module):
         z = self.before(features) * self.scale + self.shift
         nearest = F.linear(z, self.prototypes, self.offset.expand(len(self.prototypes))).amax(1)
         score = z.norm(dim=1) - nearest
-        return score if self.toward_unknown is None else score + (z @ self.toward_unknown).relu()
+        return score if self.toward_unknown is None else score.maximum(z @ self.toward_unknown)

@@ -12,7 +12,7 @@ from adapt.pseudolabels.explanation import Explanation, explain
 from adapt.pseudolabels.frozen import FrozenTarget
 from adapt.pseudolabels.label_shift import class_prior, label_shift
 from adapt.pseudolabels.propagation import propagate_evenly, propagate_with_prior
-from adapt.pseudolabels.unknown import STRAYS, can_hold_groups, class_support, find_unknown
+from adapt.pseudolabels.unknown import can_hold_groups, class_support, find_unknown
 
 LEAST_GAP = 0.25
 LABELS_THAT_DECIDE = 20  # between the explanations
@@ -141,7 +141,7 @@ class PseudoLabeller:
         unknown = find_unknown(
             target.current, class_support(source.current, known, target.current, predicted)
         )
-        return ~unknown.images if STRAYS < unknown.share < 1 - STRAYS else None
+        return ~unknown.images if unknown.is_sure else None
 
     def correction(self, source: Features, target: Features, estimate: TargetEstimate) -> Correction:
         """What turns any set of given labels into new pseudo-labels."""

@@ -21,6 +21,7 @@ NEAR, FAR = (5, 0.85), (30, 0.98)  # the hops of a diffusion, and the neighbours
 CORE = 0.3  # of a class
 COSINE_WEIGHT, LEAST_SUPPORT = 1.6, 0.55  # chosen on the field tasks
 STRAYS = 0.1  # up to this share of a target with no unknown class lacks support too
+LEAST_SET_ASIDE = 0.2  # a smaller group is as often a known class with a new look
 COPIES = 0.9  # the cosine above which images count as one, like the frames of a video
 LEAST_PER_CLASS = 10
 LEAST_SAMPLED = 20
@@ -29,6 +30,11 @@ LEAST_SAMPLED = 20
 class Unknown(NamedTuple):
     share: float
     images: Tensor  # [N], true for those taken to be of no known class
+    is_sure: bool  # enough to set those aside
+
+    @property
+    def set_aside(self) -> Tensor:
+        return self.images & self.is_sure
 
 
 class Answers(NamedTuple):
@@ -53,7 +59,10 @@ def find_unknown(target: Tensor, support: Tensor | None, answers: Answers | None
             suspicion = suspicion + 2 * _likeness_to_unknown(standardised(target), answers)
         suspicion = suspicion.masked_fill(answers.known, -torch.inf).masked_fill(answers.unknown, torch.inf)
     images = suspicion.argsort(descending=True).argsort() < round(share * len(target))
-    return Unknown(share, images if answers is None else images & ~answers.known | answers.unknown)
+    if answers is None:
+        return Unknown(share, images, share >= LEAST_SET_ASIDE)
+    is_sure = share >= LEAST_SET_ASIDE or bool(answers.unknown.any())
+    return Unknown(share, images & ~answers.known | answers.unknown, is_sure)
 
 
 def can_hold_groups(explanation: Explanation | None, stated: tuple[int, ...]) -> bool:

@@ -16,14 +16,14 @@ def support_of(target):
 
 def test_classes_that_the_source_lacks_are_found():
     target, labels = blobs([60, 60, 60, 45, 45], seed=1, shift=0.5)
-    share, images = find_unknown(target, support_of(target))
+    share, images, _ = find_unknown(target, support_of(target))
     assert share == pytest.approx(1 / 3, abs=0.02) and (images == (labels >= 3)).float().mean() > 0.97
 
 
 @pytest.mark.parametrize("counts", [[60, 60, 60, 0, 0], [200, 50, 15, 0, 0], [90, 90, 0, 0, 0]])
 def test_none_are_found_in_any_mix_of_known_classes(counts):
     target, _ = blobs(counts, seed=1, shift=0.5)
-    share, images = find_unknown(target, support_of(target))
+    share, images, _ = find_unknown(target, support_of(target))
     assert share == 0 and not images.any()
 
 
@@ -40,7 +40,7 @@ def test_a_target_too_small_for_groups_gives_no_support():
 def test_a_labelled_sample_measures_the_share_and_its_answers_spread():
     target, labels = blobs([60, 60, 60, 60, 0], seed=1)
     asked, unknown = torch.arange(len(labels)) % 10 == 0, labels == 3
-    share, images = find_unknown(target, None, Answers(asked & ~unknown, asked & unknown, unknown[asked]))
+    share, images, _ = find_unknown(target, None, Answers(asked & ~unknown, asked & unknown, unknown[asked]))
     assert share == 0.25 and (images == unknown).float().mean() > 0.97
 
 
