@@ -18,8 +18,13 @@ TOWARD_THE_CENTRE = 0.75  # a prototype is an image, moved this far toward the c
 DEVIATION_FLOOR = 0.1  # of the mean one: a unit that the target leaves silent must not decide alone
 
 
-def fit_novelty(target: Outputs, unknown: Tensor, most_prototypes: int) -> Novelty | None:
-    """`unknown` marks the images of no known class. None if too few of the others differ from each other."""
+def fit_novelty(
+    target: Outputs, unknown: Tensor, most_prototypes: int, held_out: Tensor | None = None
+) -> Novelty | None:
+    """None if too few images of known classes differ from each other.
+
+    `unknown` marks the images of no known class, and `held_out` those that the features were not trained on.
+    """
     distinct = np.sort(np.unique(target.features.cpu().numpy(), axis=0, return_index=True)[1]).tolist()
     features, predicted, unknown = (
         each[distinct] for each in (target.features, target.logits.argmax(1), unknown)
@@ -38,6 +43,8 @@ def fit_novelty(target: Outputs, unknown: Tensor, most_prototypes: int) -> Novel
         if unknown[~out].any():
             z = features * fitted.scale + fitted.shift
             likeness[out] = z[out] @ _toward_unknown(z[~out], unknown[~out])
+    if held_out is not None:
+        distances = _as_if_held_out(distances, held_out[distinct], ~unknown)
     typical = distances[~unknown].median()
     spread = (_upper_quantile(distances[~unknown]) - typical).clamp_min(1e-3)
 
@@ -61,6 +68,17 @@ def _distance(features: Tensor, predicted: Tensor, count: int) -> Novelty:
     prototypes = F.normalize(z[chosen].lerp(centres[predicted[chosen]], TOWARD_THE_CENTRE))
     shift = -features.mean(0) * scale
     return Novelty(scale=scale, shift=shift, prototypes=prototypes, offset=scale.new_zeros(()))
+
+
+def _as_if_held_out(distances: Tensor, held_out: Tensor, known: Tensor) -> Tensor:
+    """A network draws its training images together. The held-out ones, too few for a quantile, say how far.
+
+    The tail shrinks less than the mean, so the ratio of the means counts by its root.
+    """
+    unseen, seen = distances[known & held_out], distances[known & ~held_out]
+    if min(len(unseen), len(seen)) < LEAST_IMAGES:
+        return distances
+    return torch.where(held_out, distances, distances * (unseen.mean() / seen.mean()).clamp_min(1).sqrt())
 
 
 def _toward_unknown(z: Tensor, unknown: Tensor) -> Tensor:

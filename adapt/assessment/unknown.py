@@ -35,7 +35,9 @@ def unknown_and_novelty(run: Run, evidence: Evidence) -> tuple[Unknown, Novelty 
     given, sample = (torch.from_numpy(domain.given[each]).to(device) for each in (rows, domain.random_sample))
     answers = Answers(given >= 0, given == NONE_OF_THESE, sample == NONE_OF_THESE)
     unknown = find_unknown(target.features, support, answers)
-    novelty = fit_novelty(target, unknown.set_aside, run.record.blueprint.kind.prototypes)
+    blueprint = run.record.blueprint
+    held_out = None if blueprint.frozen else torch.from_numpy(np.isin(rows, domain.held_out)).to(device)
+    novelty = fit_novelty(target, unknown.set_aside, blueprint.kind.prototypes, held_out)
     return unknown._replace(images=unknown.images[:count].cpu()), novelty
 
 

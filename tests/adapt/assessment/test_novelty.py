@@ -35,6 +35,15 @@ def test_unknown_images_in_the_target_are_learnt_as_unfamiliar():
     assert flagged(untaught, [0, 0, 0, 0, 100]) < 0.5
 
 
+def test_held_out_images_that_lie_further_out_raise_the_threshold():
+    (features, labels), (centres, _) = blobs([100, 100, 100, 0, 0], 0), blobs([100, 100, 100, 0, 0], 1)
+    centres = torch.stack([centres[labels == label].mean(0) for label in range(3)])[labels]
+    held_out = torch.arange(300) % 25 == 0
+    target = Outputs(features.lerp(centres, 0.3 * ~held_out[:, None]), torch.eye(3)[labels])
+    plain, told = (fit_novelty(target, labels == 3, 64, mask) for mask in (None, held_out))
+    assert flagged(told, [200, 200, 200, 0, 0], 32) < flagged(plain, [200, 200, 200, 0, 0], 32) - 0.1
+
+
 def test_too_few_distinct_images_give_no_score():
     assert fitted([3, 2, 2, 0, 0]) is None
     assert fit_novelty(Outputs(torch.ones(50, 8), torch.ones(50, 3)), torch.zeros(50, dtype=bool), 64) is None
