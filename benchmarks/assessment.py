@@ -1,109 +1,137 @@
-"""Hold the label-free estimate, the choice of model and the calibration against the true labels."""
+"""Fit the label-free estimate, and hold it against the truth with each family of data left out of the fit."""
 
 import argparse
-import random
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from statistics import mean
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
+from scipy.optimize import least_squares
+from scipy.special import expit
+from torch import Tensor, bincount
 
-from adapt.assessment.estimate import (
-    MARGIN_FLOOR,
-    UPWARD_SHARE,
-    Fit,
-    doubt,
-    estimate_accuracy,
-    fit_temperature,
-)
-from adapt.data.collection import collect
-from adapt.data.features import attach_features
-from adapt.data.rows import RowCache
-from adapt.images import scan_evaluation
-from adapt.nn.passes import outputs_of
-from adapt.runs.files import read_tensors
-from adapt.runs.run import load_run
-from adapt.training.hardware import fastest_precision
-from benchmarks.tables import DIGITS, FROZEN, PICTURES, QUICK
-from benchmarks.tasks import Bench
+from adapt.assessment.estimate import FITS, Fit, estimate_accuracy, fit_temperature, log_odds, panel_of
+from adapt.assessment.unknown import counted_against
+from adapt.assessment.verdict import judge
+from benchmarks.field import markdown
+from benchmarks.judged_runs import Case, frozen_cases, trained_cases
 
-RUNS: list[tuple[str, str, dict[str, Any]]] = [
-    *(("digits", task, {"steps": 800}) for task in DIGITS),
-    *(("frozen", task, FROZEN) for task in PICTURES),
-    *(("ResNet-18", task, QUICK) for task in PICTURES),
-]
 BINS = 10
+HELD = 0.93  # of the fitted runs by the range, so that it holds nine in ten of others
+SMALL_ERROR = 0.05  # a larger one counts by its size, not its square
 
 
-def calibration_error(logits: Tensor, labels: Tensor) -> float:
-    confidence, predicted = logits.softmax(1).max(1)
-    gaps = torch.bincount(
+class Judged(NamedTuple):
+    case: Case
+    verdict: str
+    estimate: float
+    low: float
+    high: float
+
+    @property
+    def truth(self) -> float:
+        return self.case.seen.accuracy
+
+
+def evidence_for(panel: str, cases: Sequence[Case]) -> list[Case]:
+    """A run with second opinions also shows what the other witnesses are worth without them."""
+    return [
+        each
+        for each in cases
+        if each.seen.blueprint.frozen == (panel != "trained")
+        and set(FITS[panel].weights) <= set(each.seen.signals)
+    ]
+
+
+def regression(panel: str, cases: Sequence[Case]) -> Fit:
+    names = list(FITS[panel].weights)
+    odds = np.array([[1, *(log_odds(each.seen.signals[name]) for name in names)] for each in cases])
+    known, truth = np.array([(1 - each.seen.unknown_share, each.seen.accuracy) for each in cases]).T
+    found = least_squares(
+        lambda weights: known * expit(odds @ weights) - truth,
+        np.zeros(odds.shape[1]),
+        loss="soft_l1",
+        f_scale=SMALL_ERROR,
+    )
+    intercept, *weights = found.x.round(2).tolist()
+    return Fit(intercept, dict(zip(names, weights, strict=True)), 0.0)
+
+
+def left_out(cases: Sequence[Case], fit: Callable[[Sequence[Case]], Fit]) -> dict[str, Fit]:
+    families = {each.family for each in cases}
+    return {family: fit([each for each in cases if each.family != family]) for family in families}
+
+
+def with_range(panel: str, cases: Sequence[Case]) -> Fit:
+    fit = regression(panel, cases)
+    errors = [abs(judged(each, fit).estimate - each.seen.accuracy) for each in cases]
+    return fit._replace(margin=round(float(np.quantile(errors, HELD, method="higher")), 2))
+
+
+def judged(case: Case, fit: Fit) -> Judged:
+    seen = case.seen
+    found = judge(seen.concerns, estimate_accuracy(seen.signals, fit), seen.blueprint)
+    found = counted_against(found, seen.unknown_share)
+    return Judged(case, found["verdict"], found["estimated_accuracy"], *found["estimated_accuracy_range"])
+
+
+def calibration_error(pool: Tensor, logits: Tensor, labels: Tensor, estimate: float) -> float:
+    confidence, predicted = (logits / fit_temperature(pool, estimate)).softmax(1).max(1)
+    gaps = bincount(
         (confidence * BINS).long().clamp(max=BINS - 1), confidence - (predicted == labels).float()
     )
     return gaps.abs().sum().item() / len(labels)
 
 
-def look_back(folder: Path, labelled: Path, estimate: float) -> list[float]:
-    """On a sample: the chosen, best and last candidates' accuracy; ECE before and after calibration."""
-    run, cpu = load_run(folder), torch.device("cpu")
-    blueprint, network = run.record.blueprint, run.model.network
-    found = scan_evaluation(labelled, run.classes)
-    pairs = list(zip(found.paths, found.labels, strict=True))
-    paths, labels = zip(
-        *random.Random(0).sample(pairs, min(len(pairs), blueprint.kind.sample_size)), strict=True
-    )
-    images, truth = collect(labelled, paths, blueprint.spec, RowCache(), labels), torch.tensor(labels)
-    attach_features(run.model, [images], RowCache(), cpu)
+def figures(runs: Sequence[Judged]) -> dict[str, str]:
+    def percent(values: Sequence[float]) -> str:
+        return f"{100 * mean(values):.1f}" if values else ""
 
-    def logits() -> Tensor:
-        with torch.autocast("cpu", enabled=not blueprint.frozen and fastest_precision(cpu) == "bf16"):
-            return outputs_of(network, blueprint.only(-1), images.inputs, np.arange(len(images))).logits
+    def good_among(some: Sequence[Judged]) -> str:
+        return f"{sum(each.verdict == 'good' for each in some)} of {len(some)}"
 
-    final, accuracies = logits(), {}
-    for path in run.folder.candidates():
-        network.load_state_dict(read_tensors(path)[0])
-        accuracies[path] = (logits().argmax(1) == truth).float().mean().item()
-    chosen, last = (accuracies[run.folder.candidate(run.summary[key])] for key in ("chosen_step", "steps"))
-    errors = (calibration_error(final / heat, truth) for heat in (1, fit_temperature(final, estimate)))
-    return [chosen, max(accuracies.values()), last, *errors]
+    whole = [each for each in runs if each.case.mix == "whole"]
+    return {
+        "Mean absolute error": percent([abs(each.estimate - each.truth) for each in runs]),
+        "On whole targets": percent([abs(each.estimate - each.truth) for each in whole]),
+        "The range holds": f"{sum(each.low <= each.truth <= each.high for each in runs)} of {len(runs)}",
+        "Its width": percent([each.high - each.low for each in runs]),
+        "`good`, below 80%": good_among([each for each in runs if each.truth < 0.8]),
+        "`good`, above 90%": good_among([each for each in runs if each.truth > 0.9]),
+        "Calibration error, whole targets": percent(
+            [calibration_error(*logits, each.estimate) for each in whole if (logits := each.case.seen.logits)]
+        ),
+    }
 
 
-def fit(summaries: list[dict[str, Any]]) -> Fit:
-    """The factor with the least absolute error, and the narrowest range that holds for all of these runs."""
-    doubts, errors = np.array([(doubt(each["signals"]), 1 - each["eval_accuracy"]) for each in summaries]).T
-    factor = min(errors / doubts, key=lambda factor: np.abs(factor * doubts - errors).sum())
-    excess = (errors - factor * doubts) / np.sqrt(factor * doubts + MARGIN_FLOOR)
-    return Fit(float(factor), float(np.maximum(excess, -excess / UPWARD_SHARE).max()))
+def table(runs: Sequence[Judged]) -> str:
+    groups = dict.fromkeys(each.case.group for each in runs)
+    columns = [figures([each for each in runs if each.case.group == group]) for group in groups]
+    return markdown(list(groups), {name: [column[name] for column in columns] for name in columns[0]})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    Bench.add_arguments(parser)
-    bench = Bench(**vars(parser.parse_args()))
-    summaries, table = [bench.run(task, **settings, seed=0) for _, task, settings in RUNS], []
-    print("| Run | Range | True | Estimate | Chosen | Best | Last | ECE before | ECE after |")
-    print("| --- " * 9 + "|")
-    for (kind, task, settings), summary in zip(RUNS, summaries, strict=True):
-        others = [each for (_, other, _), each in zip(RUNS, summaries, strict=True) if other != task]
-        estimate = estimate_accuracy(summary["signals"], len(summary["classes"]), fit(others))
-        folder, labelled = bench.folder(task, settings | {"seed": 0}), bench.scored(task.split("-")[1])
-        seen = look_back(folder, labelled, estimate.accuracy)
-        true = summary["eval_accuracy"]
-        table.append([abs(estimate.accuracy - true), estimate.low <= true <= estimate.high, *seen])
-        figures = " | ".join(f"{100 * value:.1f}" for value in (true, estimate.accuracy, *seen))
-        span = f"{100 * estimate.low:.0f} to {100 * estimate.high:.0f}"
-        print(f"| {kind}, {task.replace('-', ' to ')} | {span} | {figures} |", flush=True)
-
-    error, held, *means = 100 * np.mean(table, axis=0)
-    print(f"\nMeans of the last five columns: {', '.join(f'{value:.1f}' for value in means)}")
-    print(
-        f"The estimate's mean absolute error: {error:.1f} points. Its range holds in {held:.0f}% of the runs."
-    )
-    for name in summaries[0]["signals"]:
-        alone = np.mean([abs(each["signals"][name] - each["eval_accuracy"]) for each in summaries])
-        print(f"{name} alone: {100 * alone:.1f} points")
-    print(f"On all runs: {fit(summaries)}")
+    parser.add_argument("data", type=Path, help="holds each SET's labelled, pool and unseen images")
+    parser.add_argument("siglip", type=Path, help="holds SET.npz, from benchmarks.saved_features")
+    parser.add_argument("dino", type=Path, help="the same of DINOv2-small at 126 pixels")
+    parser.add_argument("work", type=Path, help="where runs and results are kept")
+    flags = parser.parse_args()
+    cases = [*frozen_cases(flags.siglip, flags.dino, flags.work), *trained_cases(flags.data, flags.work)]
+    panels = [panel_of(each.seen.signals, each.seen.blueprint.frozen) for each in cases]
+    fair = {}
+    for panel in FITS:
+        own = evidence_for(panel, cases)
+        fair[panel] = left_out(own, lambda others, panel=panel: with_range(panel, others))  # type: ignore[misc]
+        print(f'"{panel}": {with_range(panel, own)},')
+    runs = [judged(each, fair[panel][each.family]) for each, panel in zip(cases, panels, strict=True)]
+    print(f"\nWith each run's family left out of the fit:\n\n{table(runs)}\n")
+    for run in (each for each in runs if not each.case.seen.blueprint.frozen):
+        span = f"{run.estimate:.0%}, {run.low:.0%} to {run.high:.0%}"
+        print(f"{run.case.group}, {run.case.task}: {run.truth:.1%}, {run.verdict} at {span}")
+    shipped = [judged(each, FITS[panel]) for each, panel in zip(cases, panels, strict=True)]
+    print(f"\nWith the fits in the code, which have seen these runs:\n\n{table(shipped)}")
 
 
 if __name__ == "__main__":

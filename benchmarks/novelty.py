@@ -14,13 +14,13 @@ import torch
 from sklearn.metrics import roc_auc_score
 
 from adapt.assessment.conclusion import assess
-from adapt.assessment.evidence import Assumptions, gather, sample_source
 from adapt.assessment.novelty import THRESHOLD
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED
 from adapt.nn.text_tower import embed_names
 from adapt.recipes import DEFAULT_BACKBONE
 from adapt.runs.folder import Record, RunFolder
 from adapt.runs.run import Run
+from adapt.training.gathering import evidence_on
 from benchmarks.protocol import PAIRS, SEEDS, TASKS, Trial
 from benchmarks.saved_features import Answers, FeatureSet, Opinions, Trained, sha256, train_on_features
 
@@ -96,9 +96,7 @@ def foreign(features: Path, task: str) -> np.ndarray:
 @torch.no_grad()
 def scores(trained: Trained, trial: Trial, others: np.ndarray) -> Result:
     model, curriculum = trained.model, trained.curriculum
-    source = sample_source(model.network, model.blueprint, curriculum.sources)
-    assumptions = Assumptions(trained.fitted.prior_biases[0], trained.fitted.explanations[0])
-    evidence = gather(model.network, model.blueprint, source, curriculum.targets[0], assumptions)
+    (evidence,) = evidence_on(model.network, curriculum, trained.fitted)
     run = Run(RunFolder("run"), Record(blueprint=model.blueprint, settings={}), model, {})
     summary, score = assess(run, evidence), run.readouts[evidence.domain.name].novelty
     assert score is not None

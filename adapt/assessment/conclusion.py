@@ -11,12 +11,14 @@ from torch import Tensor
 
 from adapt.assessment.accuracy import measure_accuracy
 from adapt.assessment.asking import NextRound, ask_for_labels
+from adapt.assessment.concerns import find_concerns
 from adapt.assessment.drift import fit_signature
-from adapt.assessment.estimate import estimate_accuracy, fit_temperature, measure_signals
+from adapt.assessment.estimate import FITS, estimate_accuracy, fit_temperature, measure_signals, panel_of
 from adapt.assessment.evidence import Evidence
 from adapt.assessment.report import render_report
 from adapt.assessment.unknown import counted_against, of_known_classes, unknown_and_novelty
-from adapt.assessment.verdict import VERDICTS, judge
+from adapt.assessment.verdict import VERDICTS, judge, judge_by_labels
+from adapt.assessment.witnesses import hear_witnesses
 from adapt.console import say
 from adapt.data.collection import Collection
 from adapt.runs.files import write_bytes, write_json
@@ -74,18 +76,23 @@ def assess(run: Run, evidence: Evidence) -> dict[str, Any]:
     """Fill in one target's readout. Returns its part of the summary."""
     device = next(run.model.network.parameters()).device
     evidence.unknown, novelty = unknown_and_novelty(run, evidence)
-    known = of_known_classes(evidence)
-    name, signals = evidence.domain.name, measure_signals(known)
-    estimate = estimate_accuracy(signals, len(run.classes))
-    accuracy = (
-        evidence.measured.accuracy if evidence.measured else (1 - evidence.unknown.share) * estimate.accuracy
+    blueprint, known = run.record.blueprint, of_known_classes(evidence)
+    testimony = hear_witnesses(known, device)
+    signals = measure_signals(testimony)
+    estimate = estimate_accuracy(signals, FITS[panel_of(signals, blueprint.frozen)])
+    judged = judge(list(find_concerns(known, testimony, blueprint)), estimate, blueprint)
+    judged |= judge_by_labels(evidence.measured, blueprint) if evidence.measured else {}
+    judged = counted_against(judged, evidence.unknown.share)
+
+    temperature = fit_temperature(evidence.target.logits, _standing(judged)[1])
+    prior_bias, explanation = (
+        torch.as_tensor(evidence.assumptions.prior_bias),
+        evidence.assumptions.explanation,
     )
-    temperature = fit_temperature(evidence.target.logits, accuracy)
-    prior_bias = torch.as_tensor(evidence.assumptions.prior_bias)
-    run.readouts[name] = Readout(temperature, *fit_signature(evidence.target, device), prior_bias, novelty)
-    judged = judge(known, estimate, run.record.blueprint) | {"signals": signals}
-    judged |= {"labelled_sample": evidence.worth} if evidence.worth else {}
-    return counted_against(judged, evidence.unknown.share)
+    signature = fit_signature(evidence.target, device)
+    run.readouts[evidence.domain.name] = Readout(temperature, *signature, prior_bias, novelty)
+    judged |= {"ambiguous": explanation is not None and explanation.ambiguous, "signals": signals}
+    return judged | ({"labelled_sample": evidence.worth} if evidence.worth else {})
 
 
 def tell(summary: dict[str, Any], folder: RunFolder) -> None:

@@ -2,61 +2,70 @@
 
 import math
 from collections.abc import Mapping
+from statistics import fmean
 from typing import NamedTuple
 
 import torch
 from scipy.optimize import brentq
-from sklearn.metrics.cluster import contingency_matrix
 from torch import Tensor
 
-from adapt.assessment.evidence import Estimate, Evidence
-from adapt.assessment.scores import cluster
+from adapt.assessment.evidence import Estimate
+from adapt.assessment.witnesses import Testimony
 
-MARGIN_FLOOR = 0.005
-UPWARD_SHARE = 1 / 3  # the checks often pass a mistake, and seldom object to a right answer
-CLUSTERS_PER_CLASS = 2
-MOST_CONFIDENCE = 0.99  # the checks are too coarse to vouch for more
+SMOOTHING = 0.05  # of a share, before its log odds are taken
+MOST_CONFIDENCE = 0.99  # the witnesses are too coarse to vouch for more
 TEMPERATURES = 0.25, 20.0
 
 
 class Fit(NamedTuple):
-    errors_per_doubt: float
+    """A logistic regression on the signals' log odds, and how far its range reaches to either side."""
+
+    intercept: float
+    weights: dict[str, float]
     margin: float
 
 
-FIT = Fit(errors_per_doubt=1.7, margin=0.64)  # from benchmarks.assessment
+# From benchmarks.assessment
+FITS = {
+    "advised": Fit(0.54, {"vouched": 0.84, "second_opinion": 1.19}, 0.21),
+    "frozen": Fit(1.16, {"vouched": 0.87, "supported": 0.42, "separability": -0.38}, 0.23),
+    "trained": Fit(0.0, {"vouched": 1.0}, 0.2),
+}
 
 
-def measure_signals(evidence: Evidence) -> dict[str, float]:
-    """Shares from 0 to 1 that rise with the accuracy. The last two are kept for comparison only."""
-    probabilities, (source_logits, labels) = evidence.target.logits.softmax(1), evidence.source.unseen()
-    confidence, predicted = probabilities.max(1)
-    source_error = (source_logits.argmax(1) != labels).float().mean()
-    # ATC (Garg et al., ICLR 2022): the threshold that as many source images fall below as are wrong.
-    threshold = source_logits.softmax(1).amax(1).quantile(source_error)
-    clusters = cluster(evidence.target.features, CLUSTERS_PER_CLASS * probabilities.shape[1])
+def measure_signals(testimony: Testimony) -> dict[str, float]:
+    """Shares from 0 to 1. All but `possible` are of the images whose predicted class the target may hold."""
+
+    def share(marks: Tensor) -> float:
+        return marks[testimony.possible].float().mean().nan_to_num().item()
+
+    supported = testimony.by_centres == testimony.predicted
     signals = {
-        "above_threshold": (confidence >= threshold).float().mean(),
-        "view_agreement": (evidence.augmented.argmax(1) == predicted[: len(evidence.augmented)])
-        .float()
-        .mean(),
-        "cluster_purity": contingency_matrix(predicted.numpy(), clusters).max(0).sum() / len(predicted),
-        "mean_confidence": confidence.mean(),
-        "nuclear_norm": torch.linalg.matrix_norm(probabilities, "nuc") / probabilities.numel() ** 0.5,
+        "possible": testimony.possible.float().mean().item(),
+        "supported": share(supported),
+        "vouched": share(supported & testimony.coherent),
+        "separability": testimony.separability,
     }
-    return {name: float(value) for name, value in signals.items()}
+    if opinions := testimony.opinions:
+        agreements = [share(each.answers == testimony.predicted) for each in opinions]
+        signals["second_opinion"] = fmean(agreements, [each.weight for each in opinions])
+    return signals
 
 
-def doubt(signals: Mapping[str, float]) -> float:
-    """The share of images that the three checks object to, on average."""
-    return 1 - (signals["above_threshold"] + signals["view_agreement"] + signals["cluster_purity"]) / 3
+def panel_of(signals: Mapping[str, float], frozen: bool) -> str:
+    """Which of the `FITS` is for the witnesses that were heard."""
+    return "advised" if "second_opinion" in signals else "frozen" if frozen else "trained"
 
 
-def estimate_accuracy(signals: Mapping[str, float], classes: int, fit: Fit = FIT) -> Estimate:
-    """Some mistakes pass every check, so the errors outnumber the doubts. The range widens with them."""
-    error = min(fit.errors_per_doubt * doubt(signals), 1 - 1 / classes)
-    margin = fit.margin * math.sqrt(error + MARGIN_FLOOR)
-    return Estimate(1 - error, max(0.0, 1 - error - margin), min(1.0, 1 - error + UPWARD_SHARE * margin))
+def log_odds(share: float) -> float:
+    return math.log((share + SMOOTHING) / (1 - share + SMOOTHING))
+
+
+def estimate_accuracy(signals: Mapping[str, float], fit: Fit) -> Estimate:
+    odds = fit.intercept + sum(weight * log_odds(signals[name]) for name, weight in fit.weights.items())
+    accuracy = 1 / (1 + math.exp(-odds))
+    bounds = max(0.0, accuracy - fit.margin), min(1.0, accuracy + fit.margin)
+    return Estimate(*(signals["possible"] * each for each in (accuracy, *bounds)))
 
 
 def fit_temperature(logits: Tensor, accuracy: float) -> Tensor:

@@ -50,8 +50,8 @@ def of_known_classes(evidence: Evidence) -> Evidence:
         evidence,
         rows=evidence.rows[known.numpy()],
         target=Outputs(*(each[known] for each in evidence.target)),
-        augmented=evidence.augmented[known[: len(evidence.augmented)]],
-        witnesses={name: logits[known] for name, logits in evidence.witnesses.items()},
+        inner=None if evidence.inner is None else evidence.inner[known],
+        opinions=[each._replace(answers=each.answers[known]) for each in evidence.opinions],
     )
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from adapt.pseudolabels.graph import NeighbourGraph
 from adapt.pseudolabels.linear import discriminant, narrowed, ridge, whitened
-from adapt.pseudolabels.scaling import relative, scaled, standardised
+from adapt.pseudolabels.scaling import on_source_scale, relative, scaled, standardised
 
 NEIGHBOURS = 4
 SECOND_BACKBONE = 0.5  # its weight, against the first one's
@@ -30,12 +30,7 @@ class FrozenTarget:
     def seen_from(cls, source: Tensor, known: Tensor, target: Tensor) -> Self:
         """`known` is the source's labels, one-hot."""
         members = F.normalize(known, p=1, dim=0)
-        weights = F.normalize(members.sum(1), p=1, dim=0)
-        origin = weights @ source
-        deviation = (weights @ (source - origin).square()).sqrt()
-        source, target = (
-            (x - origin) / (deviation + 1e-3 * deviation.mean() + 1e-12) for x in (source, target)
-        )
+        source, target = on_source_scale(source, known, target)
         white, by_ridge = (
             whitened(narrowed(target - target.mean(0)), target.shape[1]),
             ridge(source, known, 1.0),

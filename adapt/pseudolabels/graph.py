@@ -20,12 +20,16 @@ class NeighbourGraph:
     def mean_of_neighbours(self, values: Tensor) -> Tensor:
         return (values[self.nearest] * self.weights[:, :, None]).sum(1)
 
-    def propagate(self, own: Tensor, strength: float = 1.0) -> Tensor:
-        """Spread probabilities [N, classes] (Zhou et al., NeurIPS 2003), and sharpen them again."""
+    def diffuse(self, own: Tensor, hops: int = HOPS, weight: float = NEIGHBOURS_WEIGHT) -> Tensor:
+        """Spread values [N, D] along the links (Zhou et al., NeurIPS 2003)."""
         spread = own
-        for _ in range(HOPS):
-            spread = own.lerp(self.mean_of_neighbours(spread), strength * NEIGHBOURS_WEIGHT)
-        return F.normalize(spread.square(), p=1)
+        for _ in range(hops):
+            spread = own.lerp(self.mean_of_neighbours(spread), weight)
+        return spread
+
+    def propagate(self, own: Tensor, strength: float = 1.0) -> Tensor:
+        """Spread probabilities [N, classes], and sharpen them again."""
+        return F.normalize(self.diffuse(own, weight=strength * NEIGHBOURS_WEIGHT).square(), p=1)
 
     def autocorrelation(self, values: Tensor) -> Tensor:
         """Moran's I (1950): 1 where neighbours have the same values, and 0 where theirs say nothing."""

@@ -9,6 +9,15 @@ def standardised(values: Tensor) -> Tensor:
     return (values - values.mean(0)) / (deviation + 1e-3 * deviation.mean() + 1e-12)
 
 
+def on_source_scale(source: Tensor, known: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Both, standardised as a source would be whose classes all count alike. `known` is one-hot."""
+    weights = F.normalize(F.normalize(known, p=1, dim=0).sum(1), p=1, dim=0)
+    origin = weights @ source
+    deviation = (weights @ (source - origin).square()).sqrt()
+    scale = deviation + 1e-3 * deviation.mean() + 1e-12
+    return (source - origin) / scale, (target - origin) / scale
+
+
 def power_normalised(features: Tensor) -> Tensor:
     """Signed square roots at unit length (Perronnin et al., ECCV 2010).
 

@@ -84,11 +84,11 @@ def class_support(source: Tensor, known: Tensor, target: Tensor, predicted: Tens
     graph, source = NeighbourGraph(own, NEIGHBOURS), standardised(source)
     classifiers = discriminant(source, known, 5.0), ridge(source, known, 1.0)
     votes = torch.stack([relative(own @ F.normalize(weights, dim=0)) for weights in classifiers]).sum(0)
-    cores = _cores(_diffused(graph, votes, *NEAR), F.one_hot(predicted[distinct], known.shape[1]).float())
+    cores = _cores(graph.diffuse(votes, *NEAR), F.one_hot(predicted[distinct], known.shape[1]).float())
 
     in_core = cores.sum(1, keepdim=True)
-    reach = _diffused(graph, in_core, *FAR)[:, 0] / in_core.mean()
-    smooth = F.normalize(_diffused(graph, _principal(own, max(DIRECTIONS, 2 * known.shape[1])), *FAR))
+    reach = graph.diffuse(in_core, *FAR)[:, 0] / in_core.mean()
+    smooth = F.normalize(graph.diffuse(_principal(own, max(DIRECTIONS, 2 * known.shape[1])), *FAR))
     cosine = (smooth @ F.normalize(cores.T @ smooth).T).amax(1)
     support = (reach + 0.02).log() + COSINE_WEIGHT * cosine
     return support[(directions @ own.T).argmax(1)]
@@ -99,13 +99,6 @@ def _cores(votes: Tensor, members: Tensor) -> Tensor:
     sizes = CORE * members.sum(0).clamp(max=len(members) / members.any(0).sum().item())
     ranks = votes.masked_fill(members == 0, -torch.inf).argsort(0, descending=True).argsort(0)
     return members * (ranks < sizes.floor().clamp_min(1))
-
-
-def _diffused(graph: NeighbourGraph, values: Tensor, hops: int, weight: float) -> Tensor:
-    spread = values
-    for _ in range(hops):
-        spread = values.lerp(graph.mean_of_neighbours(spread), weight)
-    return spread
 
 
 def _principal(features: Tensor, count: int) -> Tensor:

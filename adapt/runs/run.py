@@ -49,6 +49,10 @@ class SourceSample:
     logits: Tensor
     labels: Tensor
     held_out: Tensor  # true for an image that training never saw
+    inner: Tensor | None = None  # a trained network's features before its last stage; older runs have none
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {name: value for name, value in vars(self).items() if value is not None}
 
     def unseen(self) -> tuple[Tensor, Tensor]:
         """The logits and labels of the held-out images, or of all if none was held out."""
@@ -120,7 +124,7 @@ class Run:
             tensors |= with_prefix(f"readout.{position}", self.readouts[name].tensors())
         write_tensors(self.folder.model, tensors)
         write_tensors(
-            self.folder.samples, with_prefix("source", vars(source)) | with_prefix("pixels", pixels)
+            self.folder.samples, with_prefix("source", source.tensors()) | with_prefix("pixels", pixels)
         )
 
 

@@ -98,13 +98,13 @@ class Curriculum:
             labeller, count = self._pseudo_labeller, min(most, self.interval * self._images_per_step)
             for position, domain in enumerate(self.targets):
                 rows = _answered_first(domain, random.permutation(domain.training), count)
-                target = self._features(network, [(domain, rows)])
+                target = self.features(network, [(domain, rows)])
                 estimate = labeller(features, labels, target, self.explanations[position])
                 if len(domain.labelled):
                     self.corrections[position] = labeller.correction(features, target, estimate)
                 elif (known := labeller.of_known_classes(features, labels, target, estimate)) is not None:
                     rows = rows[known.cpu().numpy() | (domain.given[rows] != UNLABELLED)]
-                    target = self._features(network, [(domain, rows)])
+                    target = self.features(network, [(domain, rows)])
                     estimate = labeller(features, labels, target, estimate.explanation)
                 found.append((rows, estimate.cpu()))
         self._correct(found)
@@ -227,9 +227,9 @@ class Curriculum:
             for each in self.sources
         ]
         labels = np.concatenate([domain.images.labels[rows] for domain, rows in drawn])
-        return self._features(network, drawn), torch.from_numpy(labels)
+        return self.features(network, drawn), torch.from_numpy(labels)
 
-    def _features(self, network: Network, drawn: list[tuple[Domain, np.ndarray]]) -> Features:
+    def features(self, network: Network, drawn: list[tuple[Domain, np.ndarray]]) -> Features:
         def joined(parts: list[Tensor]) -> Tensor | None:
             return torch.cat(parts).to(self.fabric.device) if parts else None
 

@@ -7,9 +7,8 @@ from lightning_fabric import Fabric
 
 from adapt.assessment.asking import NextRound, tell_next_round
 from adapt.assessment.conclusion import History, conclude, tell
-from adapt.assessment.evidence import Assumptions, gather, sample_source, unadapted_features
+from adapt.assessment.evidence import unadapted_features
 from adapt.assessment.label_page.pictures import source_examples
-from adapt.assessment.measurement import attach_measurements
 from adapt.config import Settings
 from adapt.console import say
 from adapt.data.domains import Domain
@@ -23,6 +22,7 @@ from adapt.runs.run import Run
 from adapt.training.curriculum import Curriculum
 from adapt.training.failures import failing_together
 from adapt.training.fitting import fit
+from adapt.training.gathering import evidence_on
 from adapt.training.hardware import is_first_process, launch, tuned_for_speed
 from adapt.training.inputs import RunImages, attach_mirrored_features, read_images
 from adapt.training.machines import require_same_images, require_same_plans
@@ -128,15 +128,7 @@ def _train(
     if not fabric.is_global_zero:
         return
 
-    with fabric.autocast():
-        sample = sample_source(network, blueprint, curriculum.sources)
-        evidence = [
-            gather(network, blueprint, sample, domain, Assumptions(bias, explanation, curriculum.stated))
-            for domain, bias, explanation in zip(
-                curriculum.targets, fitted.prior_biases, fitted.explanations, strict=True
-            )
-        ]
-    attach_measurements(evidence, fitted.measurements)
+    evidence = evidence_on(network, curriculum, fitted)
     facts = facts | {
         "steps": plan.steps,
         "chosen_step": fitted.chosen_step,

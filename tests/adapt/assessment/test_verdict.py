@@ -1,59 +1,102 @@
 import pytest
 import torch
 
-from adapt.assessment.estimate import estimate_accuracy, fit_temperature, measure_signals
-from adapt.assessment.evidence import Evidence
+from adapt.assessment.concerns import find_concerns
+from adapt.assessment.estimate import FITS, estimate_accuracy, fit_temperature, measure_signals, panel_of
+from adapt.assessment.evidence import Assumptions, Evidence, Opinion
 from adapt.assessment.verdict import judge
+from adapt.assessment.witnesses import hear_witnesses
 from adapt.nn.backbones import Backbone
 from adapt.nn.classifier import Blueprint, Outputs
+from adapt.retarget import retarget
 from adapt.runs.run import SourceSample
 from adapt.training.step import TARGET_LOSSES
+from tests.shift import write_domain
 
-BLUEPRINT = Blueprint(
-    backbone=Backbone(library="small", name="digits", image_size=28),
-    classes=[*"abcd"],
-    sources=["s"],
-    targets=["t"],
-)
 LABELS = torch.arange(400) % 4
+NOISE = torch.randint(4, (400,), generator=torch.Generator().manual_seed(0))
 
 
-def verdict_on(predicted, features_of=LABELS, unsteady=0):
-    """A target whose features show `features_of`, with the first `unsteady` predictions changed by a view."""
+def verdict_on(predicted, shown=LABELS, classes=4, frozen=True, stated=(), opinions=()):
+    """A target whose features show the classes `shown`. Those from `classes` on are not in the source."""
     torch.manual_seed(0)
-    centres, sure = 3 * torch.randn(8, 200), 9 * torch.eye(4)
-    source = SourceSample(
-        centres[LABELS] + torch.randn(400, 200), sure[LABELS], LABELS, torch.ones(400, dtype=bool)
+    centres, sure = 3 * torch.randn(2 * classes, 200), 9 * torch.eye(classes)
+    labels = torch.arange(max(400, 2 * classes)) % classes
+    there, here = (centres[each] + torch.randn(len(each), 200) for each in (labels, shown))
+    source = SourceSample(there, sure[labels], labels, labels >= 0, None if frozen else there)
+    evidence = Evidence(source, None, None, Outputs(here, sure[predicted]), Assumptions(stated=stated))
+    evidence.inner, evidence.opinions = None if frozen else here, [Opinion(*each) for each in opinions]
+    blueprint = Blueprint(
+        backbone=Backbone(library="timm", name="any", image_size=28),
+        classes=[chr(ord("a") + number) for number in range(classes)],
+        sources=["s"],
+        targets=["t"],
+        frozen=frozen,
     )
-    augmented = sure[predicted]
-    augmented[:unsteady] = augmented[:unsteady].roll(1, 1)
-    evidence = Evidence(
-        source, None, None, Outputs(centres[features_of] + torch.randn(400, 200), sure[predicted]), augmented
-    )
-    estimate = estimate_accuracy(measure_signals(evidence), classes=4)
-    return judge(evidence, estimate, BLUEPRINT), estimate
+    testimony = hear_witnesses(evidence, torch.device("cpu"))
+    signals = measure_signals(testimony)
+    estimate = estimate_accuracy(signals, FITS[panel_of(signals, frozen)])
+    return judge(list(find_concerns(evidence, testimony, blueprint)), estimate, blueprint)
+
+
+@pytest.mark.parametrize("panel", FITS)
+@pytest.mark.parametrize(("classes", "images"), [(2, 512), (126, 512), (1000, 512), (1000, 4000)])
+def test_perfect_predictions_are_good_with_any_number_of_classes(panel, classes, images):
+    truth = torch.randint(classes, (images,), generator=torch.Generator().manual_seed(0))
+    opinions = [(truth, 1.0)] * (panel == "advised")
+    found = verdict_on(truth, truth, classes, frozen=panel != "trained", opinions=opinions)
+    assert found["verdict"] == "good" and found["estimated_accuracy"] >= 0.97 and len(found["reasons"]) == 1
+
+
+@pytest.mark.parametrize("frozen", [True, False])
+@pytest.mark.parametrize("classes", [2, 126, 1000])
+def test_half_wrong_predictions_are_not_good_with_any_number_of_classes(frozen, classes):
+    truth = torch.randint(classes, (512,), generator=torch.Generator().manual_seed(0))
+    found = verdict_on((truth + torch.arange(512) % 2) % classes, truth, classes, frozen)
+    assert found["verdict"] != "good" and found["estimated_accuracy"] < 0.8
 
 
 @pytest.mark.parametrize(
     ("case", "verdict", "reason"),
     [
-        ({"predicted": LABELS}, "good", "follow the target's own clusters"),
-        ({"predicted": LABELS, "unsteady": 300}, "uncertain", "change under perturbation"),
-        ({"predicted": LABELS.clamp(max=2)}, "uncertain", "Hardly any image is predicted as: d."),
+        ({"predicted": LABELS.where(torch.arange(400) < 280, NOISE)}, "uncertain", "cannot vouch"),
+        ({"predicted": LABELS.clamp(max=2)}, "uncertain", "merged: 'd with c'."),
+        ({"predicted": LABELS % 3, "shown": LABELS % 3}, "good", "seems to lack 'd'"),
+        ({"predicted": LABELS % 2, "shown": LABELS % 2, "stated": (0, 1, 2)}, "uncertain", "said to hold"),
         ({"predicted": LABELS * 0 + 1}, "failed", "calls 100% of the target 'b'"),
-        ({"predicted": LABELS, "features_of": LABELS + 4}, "failed", "look nothing like"),
+        ({"predicted": LABELS, "shown": LABELS + 4}, "failed", "look nothing like"),
     ],
 )
 def test_each_kind_of_trouble_gets_its_verdict_and_reason(case, verdict, reason):
-    found, _ = verdict_on(**case)
-    assert found["verdict"] == verdict and reason in found["reasons"][0] and found["next_steps"]
-    assert (found["estimated_accuracy"] == 0.25) == (verdict == "failed")
+    found = verdict_on(**case)
+    assert found["verdict"] == verdict and reason in " ".join(found["reasons"])
+    assert "label.html" in found["next_steps"][-1]
+    low, high = found["estimated_accuracy_range"]
+    assert low <= found["estimated_accuracy"] <= (0.25 if verdict == "failed" else high)
 
 
-def test_the_range_widens_as_the_estimate_falls():
-    (_, steady), (_, unsteady) = verdict_on(LABELS), verdict_on(LABELS, unsteady=200)
-    assert unsteady.low < unsteady.accuracy < unsteady.high and unsteady.accuracy < steady.accuracy - 0.15
-    assert unsteady.high - unsteady.low > 2 * (steady.high - steady.low)
+def test_two_classes_with_each_others_names_lower_the_estimate():
+    assert verdict_on(torch.tensor([1, 0, 2, 3])[LABELS])["estimated_accuracy"] < 0.7
+
+
+def test_a_second_opinion_counts_by_its_weight():
+    agrees, objects, ignored = (
+        verdict_on(LABELS, opinions=[(LABELS, 1.0), names])["estimated_accuracy"]
+        for names in ((LABELS, 1.0), (NOISE, 1.0), (NOISE, 0.0))
+    )
+    assert objects < agrees == ignored
+
+
+def test_answers_outside_the_stated_classes_count_as_wrong():
+    found = verdict_on((torch.arange(400) < 100).long(), LABELS * 0, stated=(0,))
+    assert 0.4 < found["estimated_accuracy"] <= found["estimated_accuracy_range"][1] <= 0.75
+
+
+def test_a_retargeted_run_that_works_is_not_called_failed(trained, tmp_path):
+    target = write_domain(tmp_path / "target", [40, 40, 40], seed=5)
+    summary = retarget(trained, target, tmp_path / "run", eval=target)
+    low, high = summary["estimated_accuracy_range"]
+    assert summary["verdict"] != "failed" and low <= summary["eval_accuracy"] <= high
 
 
 def test_a_run_that_collapses_is_called_failed(shift, tmp_path, monkeypatch):
