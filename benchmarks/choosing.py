@@ -60,14 +60,18 @@ def auto(runs: Runs, task: str) -> Iterator[Row]:
     yield {"Task": task} | _choice(runs.run("auto", task, backbone="auto"))
 
 
-def labels(runs: Runs, task: str) -> Iterator[Row]:
-    """The first rows of the unlabelled run's check.csv are answered from the pool's own classes."""
-    runs.run("auto", task, backbone="auto")
-    sheet, answers = runs.work / f"{task}.csv", runs.folders(task)["target"].with_name("answers.csv")
-    truth = {row["file"]: row["label"] for row in _rows(answers)}
-    paths = [row["path"] for row in islice(_rows(runs.work / "auto" / task / "check.csv"), RANDOM_LABELS)]
+def answer_check_sheet(run: Path, target: Path, sheet: Path) -> None:
+    """The first rows of the run's check.csv are answered from the pool's own classes."""
+    truth = {row["file"]: row["label"] for row in _rows(target / "answers.csv")}
+    paths = [row["path"] for row in islice(_rows(run / "check.csv"), RANDOM_LABELS)]
     with open(sheet, "w", newline="") as file:
         csv.writer(file).writerows([("path", "label"), *((path, truth[Path(path).name]) for path in paths)])
+
+
+def labels(runs: Runs, task: str) -> Iterator[Row]:
+    runs.run("auto", task, backbone="auto")
+    sheet = runs.work / f"{task}.csv"
+    answer_check_sheet(runs.work / "auto" / task, runs.folders(task)["target"].parent, sheet)
     yield {"Task": task} | _choice(runs.run("labels", task, backbone="auto", labels=sheet))
 
 

@@ -1,0 +1,48 @@
+"""Time a further round with 50 labels, on cached features, against importing the training code."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from adapt.recipes import QUICK_IMAGE_SIZE
+from benchmarks.choosing import answer_check_sheet
+from benchmarks.protocol import TASKS
+
+TURNS = 3
+
+
+def seconds(*arguments: str) -> float:
+    began = time.monotonic()
+    subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.DEVNULL)
+    return time.monotonic() - began
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="holds SET/labelled, SET/pool and SET/answers.csv")
+    parser.add_argument("--task", choices=TASKS, default="plant_lab-plant_field")
+    flags = parser.parse_args()
+    source, target = (flags.data / name for name in flags.task.split("-"))
+    train = "-m", "adapt.train", f"--source={source / 'labelled'}", f"--target={target / 'pool'}"
+    with tempfile.TemporaryDirectory() as scratch:
+        train, sheet = (*train, f"--image-size={QUICK_IMAGE_SIZE}"), Path(scratch, "labels.csv")
+        seconds(*train, f"--out={scratch}/first")
+        answer_check_sheet(Path(scratch, "first"), target, sheet)
+        turns = [
+            (
+                seconds("-c", "import adapt.training.session"),
+                seconds(*train, f"--out={scratch}/{turn}", f"--labels={sheet}"),
+            )
+            for turn in range(TURNS)
+        ]
+    importing, further = map(min, zip(*turns, strict=True))
+    print(
+        f"Importing: {importing:.1f} s. A further round: {further:.1f} s, {further / importing:.2f} times that."
+    )
+
+
+if __name__ == "__main__":
+    main()
