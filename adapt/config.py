@@ -111,7 +111,7 @@ class Settings(BaseModel):
         False, "adapt frozen features only where label shift is no explanation"
     )
     read_class_names: bool = in_file(False, "let SigLIP's text tower vote, from the names of the classes")
-    second_backbone: str | None = in_file(None, "a second frozen backbone that votes; an empty name for none")
+    second_backbone: str | None = in_file(None, "a frozen backbone for a second opinion; empty for none")
     second_image_size: int | None = in_file(None, "the side of its images", ge=8, le=2048)
     prior_weight: float = in_file(0.0, "of the target's log prior in the classifier's bias", ge=0)
 

@@ -35,10 +35,9 @@ METHODS = {
 
 DEFAULT_BACKBONE = "google/siglip-base-patch16-224"
 QUICK_BACKBONE, QUICK_IMAGE_SIZE = "facebook/dinov2-small", 126
+QUICK_SECOND = {"second_backbone": QUICK_BACKBONE, "second_image_size": QUICK_IMAGE_SIZE}
 # backbone -> a second one that errs differently, at a small part of its cost
-SECOND_BACKBONES = {
-    DEFAULT_BACKBONE: {"second_backbone": QUICK_BACKBONE, "second_image_size": QUICK_IMAGE_SIZE}
-}
+SECOND_BACKBONES = {DEFAULT_BACKBONE: QUICK_SECOND}
 
 # What a recipe leaves out has its default in Settings, and those are the paper's for small networks.
 _PAPER_SMALL = {"epochs": 120, "decay_at": [50 / 120, 90 / 120]}

@@ -11,14 +11,23 @@ from scipy.optimize import least_squares
 from scipy.special import expit
 from torch import Tensor, bincount
 
-from adapt.assessment.estimate import FITS, Fit, estimate_accuracy, fit_temperature, log_odds, panel_of
+from adapt.assessment.estimate import (
+    FITS,
+    Fit,
+    estimate_accuracy,
+    fit_temperature,
+    log_odds,
+    panel_of,
+    spread,
+)
 from adapt.assessment.unknown import counted_against
 from adapt.assessment.verdict import judge
 from benchmarks.field import markdown
 from benchmarks.judged_runs import Case, frozen_cases, trained_cases
 
+UNFITTED = "trained, advised"  # the agreement itself is the estimate, as ten runs are too few to better it
 BINS = 10
-HELD = 0.93  # of the fitted runs by the range, so that it holds nine in ten of others
+HELD = 0.92  # of the fitted runs by the range, so that it holds nine in ten of others
 SMALL_ERROR = 0.05  # a larger one counts by its size, not its square
 
 
@@ -39,12 +48,14 @@ def evidence_for(panel: str, cases: Sequence[Case]) -> list[Case]:
     return [
         each
         for each in cases
-        if each.seen.blueprint.frozen == (panel != "trained")
+        if each.seen.blueprint.frozen == panel.startswith("frozen")
         and set(FITS[panel].weights) <= set(each.seen.signals)
     ]
 
 
 def regression(panel: str, cases: Sequence[Case]) -> Fit:
+    if panel == UNFITTED:
+        return FITS[panel]
     names = list(FITS[panel].weights)
     odds = np.array([[1, *(log_odds(each.seen.signals[name]) for name in names)] for each in cases])
     known, truth = np.array([(1 - each.seen.unknown_share, each.seen.accuracy) for each in cases]).T
@@ -65,7 +76,8 @@ def left_out(cases: Sequence[Case], fit: Callable[[Sequence[Case]], Fit]) -> dic
 
 def with_range(panel: str, cases: Sequence[Case]) -> Fit:
     fit = regression(panel, cases)
-    errors = [abs(judged(each, fit).estimate - each.seen.accuracy) for each in cases]
+    runs = [judged(each, fit) for each in cases]
+    errors = [abs(each.estimate - each.truth) / spread(each.estimate) for each in runs]
     return fit._replace(margin=round(float(np.quantile(errors, HELD, method="higher")), 2))
 
 

@@ -25,6 +25,7 @@ from adapt.runs.run import Run, load_run
 from adapt.train import train
 from adapt.training.gathering import evidence_on
 from adapt.training.inputs import read_images
+from adapt.training.outsider import consult_outsider
 from adapt.training.plan import make_plan
 from benchmarks.field import Field, hits_of
 from benchmarks.protocol import MIXES, SEEDS, TASKS, Trial
@@ -111,12 +112,14 @@ def _on_images(data: Path, out: Path, task: str, settings: dict[str, Any]) -> Ob
             train(given.model_copy(update={"eval": target / scored}), resume=True)
         run = load_run(out)
         network, blueprint = run.model.network, run.record.blueprint
-        images = read_images(make_plan(given, blueprint), RowCache())
+        plan = make_plan(given, blueprint)
+        images = read_images(plan, RowCache())
     (domain,) = images.targets
     assumptions = Assumptions(run.readouts[domain.name].prior_bias)
     evidence = gather(
         network, blueprint, sample_source(network, blueprint, images.sources), domain, assumptions
     )
+    consult_outsider(plan.settings, blueprint, [evidence], images.sources, torch.device("cpu"))
     return _observe(run, evidence, run.summary["eval_accuracy"], None)
 
 

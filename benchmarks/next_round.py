@@ -26,9 +26,10 @@ def main() -> None:
     parser.add_argument("--task", choices=TASKS, default="plant_lab-plant_field")
     flags = parser.parse_args()
     source, target = (flags.data / name for name in flags.task.split("-"))
-    train = "-m", "adapt.train", f"--source={source / 'labelled'}", f"--target={target / 'pool'}"
+    folders = f"--source={source / 'labelled'}", f"--target={target / 'pool'}"
+    train = "-m", "adapt.train", *folders, f"--image-size={QUICK_IMAGE_SIZE}"
     with tempfile.TemporaryDirectory() as scratch:
-        train, sheet = (*train, f"--image-size={QUICK_IMAGE_SIZE}"), Path(scratch, "labels.csv")
+        sheet = Path(scratch, "labels.csv")
         seconds(*train, f"--out={scratch}/first")
         answer_check_sheet(Path(scratch, "first"), target, sheet)
         turns = [
@@ -40,7 +41,7 @@ def main() -> None:
         ]
     importing, further = map(min, zip(*turns, strict=True))
     print(
-        f"Importing: {importing:.1f} s. A further round: {further:.1f} s, {further / importing:.2f} times that."
+        f"Importing: {importing:.1f} s. A further round: {further:.1f} s, or {further / importing:.2f} times."
     )
 
 

@@ -27,44 +27,52 @@ class Fit(NamedTuple):
 
 # From benchmarks.assessment
 FITS = {
-    "advised": Fit(0.54, {"vouched": 0.84, "second_opinion": 1.19}, 0.21),
-    "frozen": Fit(1.16, {"vouched": 0.87, "supported": 0.42, "separability": -0.38}, 0.23),
-    "trained": Fit(0.0, {"vouched": 1.0}, 0.2),
+    "frozen, advised": Fit(0.54, {"vouched": 0.84, "second_opinion": 1.19}, 0.18),
+    "frozen": Fit(1.16, {"vouched": 0.87, "supported": 0.42, "separability": -0.38}, 0.2),
+    "trained, advised": Fit(0.0, {"second_opinion": 1.2}, 0.26),  # about the agreement itself
+    "trained": Fit(-0.75, {"coherent": 1.77, "vouched": 0.55}, 0.59),
 }
 
 
 def measure_signals(testimony: Testimony) -> dict[str, float]:
     """Shares from 0 to 1. All but `possible` are of the images whose predicted class the target may hold."""
 
-    def share(marks: Tensor) -> float:
-        return marks[testimony.possible].float().mean().nan_to_num().item()
+    def share(marks: Tensor, among: Tensor | bool = True) -> float:
+        return marks[testimony.possible & among].float().mean().nan_to_num().item()
 
     supported = testimony.by_centres == testimony.predicted
     signals = {
         "possible": testimony.possible.float().mean().item(),
+        "coherent": (share(testimony.coherent) + share(testimony.clustered)) / 2,
         "supported": share(supported),
         "vouched": share(supported & testimony.coherent),
         "separability": testimony.separability,
     }
     if opinions := testimony.opinions:
-        agreements = [share(each.answers == testimony.predicted) for each in opinions]
+        agreements = [share(each.answers == testimony.predicted, each.answers >= 0) for each in opinions]
         signals["second_opinion"] = fmean(agreements, [each.weight for each in opinions])
     return signals
 
 
 def panel_of(signals: Mapping[str, float], frozen: bool) -> str:
     """Which of the `FITS` is for the witnesses that were heard."""
-    return "advised" if "second_opinion" in signals else "frozen" if frozen else "trained"
+    return ("frozen" if frozen else "trained") + ", advised" * ("second_opinion" in signals)
 
 
 def log_odds(share: float) -> float:
     return math.log((share + SMOOTHING) / (1 - share + SMOOTHING))
 
 
+def spread(accuracy: float) -> float:
+    """1 at a half, and 0.7 at either end, where a share varies less."""
+    return math.sqrt(0.5 + 2 * accuracy * (1 - accuracy))
+
+
 def estimate_accuracy(signals: Mapping[str, float], fit: Fit) -> Estimate:
     odds = fit.intercept + sum(weight * log_odds(signals[name]) for name, weight in fit.weights.items())
-    accuracy = 1 / (1 + math.exp(-odds))
-    bounds = max(0.0, accuracy - fit.margin), min(1.0, accuracy + fit.margin)
+    accuracy = min(1 / (1 + math.exp(-odds)), MOST_CONFIDENCE)
+    margin = fit.margin * spread(accuracy)
+    bounds = max(0.0, accuracy - margin), min(1.0, accuracy + margin)
     return Estimate(*(signals["possible"] * each for each in (accuracy, *bounds)))
 
 

@@ -28,7 +28,7 @@ class Estimate(NamedTuple):
 class Opinion(NamedTuple):
     """Another model's, of the sampled target images."""
 
-    answers: torch.Tensor  # [N]
+    answers: torch.Tensor  # [N], and negative for an image that it was not shown
     weight: float
 
 

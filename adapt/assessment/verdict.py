@@ -26,7 +26,8 @@ def judge(concerns: Sequence[Concern], estimate: Estimate, blueprint: Blueprint)
             "The run cannot vouch for many answers: they differ from those for similar images, or from "
             "what simpler models say."
         )
-        verdict = "failed" if estimate.high < least_accuracy(blueprint) + 0.1 else "uncertain"
+        hopeful = (estimate.accuracy + estimate.high) / 2
+        verdict = "failed" if hopeful < least_accuracy(blueprint) else "uncertain"
         concerns = [*concerns, Concern(verdict, reason, blueprint.kind.better_model)]
     verdict = min((each.verdict for each in concerns), key=VERDICTS.index, default="good")
     told = [each for each in concerns if each.verdict in (verdict, "good") or each.advice == SETTLE_IT]

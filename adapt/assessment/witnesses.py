@@ -24,14 +24,15 @@ class Testimony:
     predicted: Tensor  # [N], by the model itself
     possible: Tensor  # [N], false where the user has ruled that class out
     coherent: Tensor  # [N], true where its nearest target images all have the same prediction
+    clustered: Tensor  # [N], the same in the last features, where a trained network has drawn them together
     by_centres: Tensor  # [N], the class whose source centre is nearest to the image and its neighbours
     separability: float  # the accuracy of the centres on the source itself
     opinions: list[Opinion]
 
     def unanimous_for(self, number: int) -> Tensor:
         """[N], true where the centres and any second backbone give this class."""
-        answers = [self.by_centres, *(each.answers for each in self.opinions[:1])]
-        return (torch.stack(answers) == number).all(0)
+        second = self.opinions[0].answers if self.opinions else self.by_centres
+        return (self.by_centres == number) & ((second == number) | (second < 0))
 
 
 def hear_witnesses(evidence: Evidence, device: torch.device) -> Testimony:
@@ -41,22 +42,35 @@ def hear_witnesses(evidence: Evidence, device: torch.device) -> Testimony:
     source, target = _aligned(evidence, known)
     centres = F.normalize(known.T @ source)
 
-    own = evidence.target.features if evidence.inner is None else evidence.inner
-    graph = NeighbourGraph(standardised(own.to(device)), NEIGHBOURS)
     # An image of a small class is asked for fewer neighbours, so that it can find them.
-    fellows = (predicted.bincount()[predicted, None] - 1) // 2
-    asked = torch.arange(graph.nearest.shape[1], device=device) < fellows
-    differs = (predicted[graph.nearest] != predicted[:, None]) & asked
-    graph.weights = F.normalize(asked.float(), p=1)
-    votes = graph.diffuse(F.normalize(target) @ centres.T) + ruled_out
+    fellows = (predicted.bincount()[predicted] - 1) // 2
+    graph = last = _graph(evidence.target.features.to(device), fellows)
+    if evidence.inner is not None:
+        graph = _graph(evidence.inner.to(device), fellows)
+    by_centres = (graph.diffuse(F.normalize(target) @ centres.T) + ruled_out).argmax(1)
+
+    def coherent(links: NeighbourGraph) -> Tensor:
+        differs = (predicted[links.nearest] != predicted[:, None]) & (links.weights > 0)
+        # Where it is about alone in its class, only the source can speak for it.
+        return torch.where(fellows > 0, ~differs[:, :NEAREST].any(1), by_centres == predicted).cpu()
+
     return Testimony(
         predicted.cpu(),
         ruled_out[predicted].isfinite().cpu(),
-        ~differs[:, :NEAREST].any(1).cpu(),
-        votes.argmax(1).cpu(),
+        coherent(graph),
+        coherent(last),
+        by_centres.cpu(),
         ((source @ centres.T).argmax(1) == labels).float().mean().item(),
         evidence.opinions,
     )
+
+
+def _graph(features: Tensor, most: Tensor) -> NeighbourGraph:
+    """Each image has `most` [N] links at most, and they count alike."""
+    graph = NeighbourGraph(standardised(features), NEIGHBOURS)
+    asked = torch.arange(graph.nearest.shape[1], device=features.device) < most[:, None]
+    graph.weights = F.normalize(asked.float(), p=1)
+    return graph
 
 
 def _aligned(evidence: Evidence, known: Tensor) -> tuple[Tensor, Tensor]:

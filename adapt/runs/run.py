@@ -50,6 +50,8 @@ class SourceSample:
     labels: Tensor
     held_out: Tensor  # true for an image that training never saw
     inner: Tensor | None = None  # a trained network's features before its last stage; older runs have none
+    second: Tensor | None = None  # a frozen backbone's features of fewer images, to judge a trained network
+    second_labels: Tensor | None = None
 
     def tensors(self) -> dict[str, Tensor]:
         return {name: value for name, value in vars(self).items() if value is not None}

@@ -12,6 +12,7 @@ from adapt.pseudolabels.linear import ridge
 from adapt.pseudolabels.scaling import on_source_scale, standardised
 from adapt.training.curriculum import Curriculum
 from adapt.training.fitting import Fitted
+from adapt.training.outsider import consult_outsider
 
 
 def evidence_on(network: Network, curriculum: Curriculum, fitted: Fitted) -> list[Evidence]:
@@ -26,6 +27,7 @@ def evidence_on(network: Network, curriculum: Curriculum, fitted: Fitted) -> lis
         ]
     for each in evidence:
         each.opinions = list(_opinions(network, curriculum, each))
+    consult_outsider(curriculum.settings, blueprint, evidence, curriculum.sources, curriculum.fabric.device)
     attach_measurements(evidence, fitted.measurements)
     return evidence
 

@@ -27,7 +27,14 @@ from adapt.kinds import CNN, FROZEN, SMALL, Kind
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import Blueprint, Classifier, has_batch_norm
 from adapt.nn.small import SMALL_NETWORKS
-from adapt.recipes import BUDGET_PASSES, DEFAULT_BACKBONE, RECIPES, SECOND_BACKBONES, usual_settings
+from adapt.recipes import (
+    BUDGET_PASSES,
+    DEFAULT_BACKBONE,
+    QUICK_SECOND,
+    RECIPES,
+    SECOND_BACKBONES,
+    usual_settings,
+)
 from adapt.training.default_backbone import load_default
 from adapt.training.hardware import choose_device, fastest_precision, process_count
 from adapt.training.stated_classes import classes_named
@@ -97,7 +104,8 @@ def make_plan(given: Settings, begun: Blueprint | None = None) -> Plan:
     recipe = given.recipe or kind.name
     settings = given.over(usual_settings(recipe, given.method, kind.name if given.teacher else None))
     if settings.second_backbone is None:
-        settings = settings.over(SECOND_BACKBONES.get(name, {}))
+        needs_witness = kind is not FROZEN and not are_tiny(source)
+        settings = settings.over(QUICK_SECOND if needs_witness else SECOND_BACKBONES.get(name, {}))
     if (settings.augmentation == "features") != (kind is FROZEN) and settings.augmentation != "none":
         raise InputError(
             f"the augmentation '{settings.augmentation}' of the recipe '{recipe}' does not suit the "

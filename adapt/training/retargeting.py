@@ -31,6 +31,7 @@ from adapt.training.hardware import choose_device, fastest_precision, launch, tu
 from adapt.training.loop import require_finite
 from adapt.training.measuring import cross_fit, score_withheld
 from adapt.training.next_command import next_retargeting
+from adapt.training.outsider import consult_outsider
 from adapt.training.stated_classes import classes_named
 from adapt.training.step import Learner
 
@@ -84,6 +85,7 @@ def retarget_run(run_folder: Path, given: Settings, steps: int, overwrite: bool)
                 curriculum.prior_biases()[0], curriculum.explanations[0], curriculum.stated
             )
             evidence = gather(network, blueprint, source, domain, assumptions)
+        consult_outsider(settings, blueprint, [evidence], [], fabric.device)
         if set(old.record.labelled).isdisjoint(labelled_digests([domain])):  # or the model knew the answers
             attach_measurements([evidence], measurements)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from adapt.config import Settings
 from adapt.console import note
 from adapt.data.collection import collect
 from adapt.data.domains import Domain
@@ -12,7 +13,7 @@ from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
 from adapt.errors import InputError
 from adapt.nn.backbones import load_backbone
-from adapt.nn.classifier import Classifier
+from adapt.nn.classifier import Blueprint, Classifier
 from adapt.nn.text_tower import embed_names
 from adapt.training.plan import Plan
 
@@ -34,19 +35,25 @@ def name_embeddings(plan: Plan, device: torch.device) -> Tensor | None:
         return None
 
 
-def attach_second_features(
-    plan: Plan, domains: Sequence[Domain], cache: RowCache, device: torch.device
-) -> None:
-    settings = plan.settings
-    if not (settings.second_backbone and settings.weighs_explanations):
-        return
+def load_second(settings: Settings, blueprint: Blueprint) -> Classifier | None:
+    if not settings.second_backbone:
+        return None
     with torch.random.fork_rng(devices=[]):
         try:
             backbone, module = load_backbone(settings.second_backbone, settings.second_image_size)
         except InputError as error:
-            note(f"The pseudo-labels go without their second backbone: {error}.")
-            return
-        model = Classifier(plan.model.blueprint.model_copy(update={"backbone": backbone}), module)
+            note(f"The run goes without its second backbone: {error}.")
+            return None
+        changes = {"backbone": backbone, "frozen": True, "group_size": 1, "whitened_layers": None}
+        return Classifier(blueprint.model_copy(update=changes), module)
+
+
+def attach_second_features(
+    plan: Plan, domains: Sequence[Domain], cache: RowCache, device: torch.device
+) -> None:
+    model = load_second(plan.settings, plan.model.blueprint) if plan.settings.weighs_explanations else None
+    if model is None:
+        return
     again = [
         collect(domain.images.folder, domain.images.paths, model.blueprint.spec_of(domain.number), cache)
         for domain in domains

@@ -26,7 +26,6 @@ OF_OWN_PSEUDO_LABELS = (
     "label_shift_tolerance",
     "weigh_by_domain_gap",
 )
-OF_THE_SECOND_OPINIONS = ("read_class_names", "second_backbone")
 
 
 def refuse_unused(given: Settings, resolved: Settings, kind: Kind) -> None:
@@ -54,7 +53,8 @@ def _unused(settings: Settings, kind: Kind) -> Iterator[tuple[tuple[str, ...], s
     if settings.weigh_explanations:
         yield ("distribution_alignment",), "while weigh_explanations is on, which estimates the prior"
     if not settings.weighs_explanations:
-        yield OF_THE_SECOND_OPINIONS, "unless a frozen backbone is adapted with weigh_explanations"
+        opinions = ("read_class_names", "second_backbone") if settings.freeze else ("read_class_names",)
+        yield opinions, "unless a frozen backbone is adapted with weigh_explanations"
     if not settings.second_backbone:
         yield ("second_image_size",), "without a second_backbone"
     if not (settings.neighbour_weight and settings.target_weight):

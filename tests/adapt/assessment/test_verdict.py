@@ -1,5 +1,6 @@
 import pytest
 import torch
+from PIL import Image
 
 from adapt.assessment.concerns import find_concerns
 from adapt.assessment.estimate import FITS, estimate_accuracy, fit_temperature, measure_signals, panel_of
@@ -8,8 +9,10 @@ from adapt.assessment.verdict import judge
 from adapt.assessment.witnesses import hear_witnesses
 from adapt.nn.backbones import Backbone
 from adapt.nn.classifier import Blueprint, Outputs
+from adapt.recipes import QUICK_BACKBONE
 from adapt.retarget import retarget
-from adapt.runs.run import SourceSample
+from adapt.runs.run import SourceSample, load_run
+from adapt.training.plan import make_plan
 from adapt.training.step import TARGET_LOSSES
 from tests.shift import write_domain
 
@@ -43,8 +46,8 @@ def verdict_on(predicted, shown=LABELS, classes=4, frozen=True, stated=(), opini
 @pytest.mark.parametrize(("classes", "images"), [(2, 512), (126, 512), (1000, 512), (1000, 4000)])
 def test_perfect_predictions_are_good_with_any_number_of_classes(panel, classes, images):
     truth = torch.randint(classes, (images,), generator=torch.Generator().manual_seed(0))
-    opinions = [(truth, 1.0)] * (panel == "advised")
-    found = verdict_on(truth, truth, classes, frozen=panel != "trained", opinions=opinions)
+    opinions = [(truth, 1.0)] * ("advised" in panel)
+    found = verdict_on(truth, truth, classes, frozen="frozen" in panel, opinions=opinions)
     assert found["verdict"] == "good" and found["estimated_accuracy"] >= 0.97 and len(found["reasons"]) == 1
 
 
@@ -97,6 +100,23 @@ def test_a_retargeted_run_that_works_is_not_called_failed(trained, tmp_path):
     summary = retarget(trained, target, tmp_path / "run", eval=target)
     low, high = summary["estimated_accuracy_range"]
     assert summary["verdict"] != "failed" and low <= summary["eval_accuracy"] <= high
+
+
+def test_a_frozen_backbone_judges_a_trained_network_also_when_retargeted(shift, tmp_path, tiny_transformer):
+    first = shift.train(tmp_path / "first", steps=60, second_backbone=tiny_transformer)
+    assert load_run(tmp_path / "first").source_sample().second_labels.bincount().tolist() == [40, 40, 40]
+    second = retarget(tmp_path / "first", shift.source, tmp_path / "second")
+    assert 0 < first["signals"]["second_opinion"] <= second["signals"]["second_opinion"] > 0.6
+
+
+@pytest.mark.parametrize(("side", "second"), [(16, None), (64, QUICK_BACKBONE)])
+def test_only_a_network_on_tiny_images_goes_without_a_second_backbone(shift, tmp_path, side, second):
+    source = write_domain(tmp_path / "source", 3, seed=0)
+    for path in source.glob("*/*"):
+        Image.open(path).resize((side, side)).save(path)
+    plan = make_plan(shift.settings(tmp_path, source=source, backbone="digits"))
+    assert plan.settings.second_backbone == second
+    )
 
 
 def test_a_run_that_collapses_is_called_failed(shift, tmp_path, monkeypatch):
