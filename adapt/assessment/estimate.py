@@ -27,10 +27,10 @@ class Fit(NamedTuple):
 
 # From benchmarks.assessment
 FITS = {
-    "frozen, advised": Fit(0.54, {"vouched": 0.84, "second_opinion": 1.19}, 0.18),
+    "frozen, advised": Fit(0.16, {"vouched": 0.56, "consensus": 1.67}, 0.18),
     "frozen": Fit(1.16, {"vouched": 0.87, "supported": 0.42, "separability": -0.38}, 0.2),
     "trained, advised": Fit(0.0, {"second_opinion": 1.2}, 0.26),  # about the agreement itself
-    "trained": Fit(-0.75, {"coherent": 1.77, "vouched": 0.55}, 0.59),
+    "trained": Fit(-0.74, {"coherent": 1.77, "vouched": 0.56}, 0.59),
 }
 
 
@@ -51,6 +51,8 @@ def measure_signals(testimony: Testimony) -> dict[str, float]:
     if opinions := testimony.opinions:
         agreements = [share(each.answers == testimony.predicted, each.answers >= 0) for each in opinions]
         signals["second_opinion"] = fmean(agreements, [each.weight for each in opinions])
+        # Two backbones can fall for the same one class, and the centres seldom do.
+        signals["consensus"] = (2 * signals["second_opinion"] + signals["supported"]) / 3
     return signals
 
 

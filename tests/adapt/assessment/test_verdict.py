@@ -116,7 +116,6 @@ def test_only_a_network_on_tiny_images_goes_without_a_second_backbone(shift, tmp
         Image.open(path).resize((side, side)).save(path)
     plan = make_plan(shift.settings(tmp_path, source=source, backbone="digits"))
     assert plan.settings.second_backbone == second
-    )
 
 
 def test_a_run_that_collapses_is_called_failed(shift, tmp_path, monkeypatch):
