@@ -81,7 +81,6 @@ class Bench:
             target=f"{target}={self.unlabelled(target)}",
             eval=self.scored(target),
             out=self.folder(task, settings),
-            keep_candidates=True,
             **settings,
         )
 
