@@ -51,8 +51,8 @@ def test_the_default_states_its_cost_and_hears_opinions_that_it_does_not_keep(
     shift, tiny_siglip, use_default, tmp_path, monkeypatch, capsys
 ):
     use_default(tiny_siglip)
-    heard, real = [], Curriculum._features
-    monkeypatch.setattr(Curriculum, "_features", lambda *values: heard.append(real(*values)) or heard[-1])
+    heard, real = [], Curriculum.features
+    monkeypatch.setattr(Curriculum, "features", lambda *values: heard.append(real(*values)) or heard[-1])
     shift.train(tmp_path, **DEFAULTS)
     assert "MB to download and roughly" in capsys.readouterr().out
     assert (heard[-1].second.shape, heard[-1].by_name.shape) == ((120, 32), (120, 3))

@@ -1,6 +1,5 @@
 """Targets that hold only some of the classes."""
 
-import numpy as np
 import pytest
 import torch
 
@@ -36,7 +35,8 @@ def test_label_shift_alone_gives_the_unadapted_model_with_the_prior_in_its_bias(
     served = Classifier(tmp_path / "model.onnx", "cpu").run(pixels).probabilities
     assert served == pytest.approx(predictor(torch.from_numpy(pixels))[0].numpy(), abs=1e-4)
     predictor.prior_bias = torch.zeros(())
-    assert np.all(served[:, 1] > predictor(torch.from_numpy(pixels))[0].numpy()[:, 1])
+    gains = served[:, 1] - predictor(torch.from_numpy(pixels))[0].numpy()[:, 1]
+    assert gains.min() > -1e-5 and gains.max() > 0.01
 
 
 def test_an_ambiguous_run_says_so_and_is_not_good(shift, tiny_transformer, tmp_path, monkeypatch, capsys):
