@@ -11,7 +11,7 @@ VERDICTS = ("failed", "uncertain", "good")
 GOOD_ACCURACY, LEAST_GOOD = 0.85, 0.8  # for a measured accuracy, and for the low end of its range
 GOOD_ESTIMATE = 0.88
 
-ALL_WELL = "Similar images get the same answers, and each class lies nearest to its own in the source."
+ALL_WELL = "Similar images and independent models bear out most of the answers."
 LABEL_SOME = "Only labels can show that a whole class has the wrong name: label.html measures the accuracy."
 LABEL_MORE = "Label more images in label.html, and train again with --labels."
 
