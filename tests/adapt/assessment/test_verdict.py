@@ -109,6 +109,14 @@ def test_a_frozen_backbone_judges_a_trained_network_also_when_retargeted(shift, 
     assert 0 < first["signals"]["second_opinion"] <= second["signals"]["second_opinion"] > 0.6
 
 
+@pytest.mark.parametrize("images", [1, 3])
+def test_a_second_backbone_copes_with_a_handful_of_images(shift, tmp_path, tiny_transformer, images):
+    source = write_domain(tmp_path / "source", [1, 2, 9], seed=0)
+    target = write_domain(tmp_path / "target", [images, 0, 0], seed=1, labelled=False)
+    summary = shift.train(tmp_path / "run", source=source, target=target, second_backbone=tiny_transformer)
+    assert summary["verdict"] != "good" and 0 <= summary["signals"]["second_opinion"] <= 1
+
+
 @pytest.mark.parametrize(("side", "second"), [(16, None), (64, QUICK_BACKBONE)])
 def test_only_a_network_on_tiny_images_goes_without_a_second_backbone(shift, tmp_path, side, second):
     source = write_domain(tmp_path / "source", 3, seed=0)
