@@ -26,14 +26,14 @@ def test_the_stand_in_refuses_what_cuda_refuses():
 
 @pytest.mark.parametrize("kind", ["small", "cnn", "frozen"])
 def test_train_retarget_and_evaluate_keep_their_work_on_the_device(
-    kind, request, shift, tmp_path, monkeypatch
+    kind, tiny_transformer, shift, tmp_path, monkeypatch
 ):
-    settings = {"refresh_steps": 2}
+    settings = {"refresh_steps": 2, "second_backbone": "" if kind == "small" else tiny_transformer}
     if kind == "cnn":
         torch.save(timm.create_model("test_resnet").state_dict(), tmp_path / "weights.pth")
         settings |= {"backbone": "test_resnet", "weights": tmp_path / "weights.pth"}
     if kind == "frozen":
-        settings |= {"backbone": request.getfixturevalue("tiny_transformer")}
+        settings |= {"backbone": tiny_transformer}
     for module in ("plan", "retargeting", "evaluating"):
         monkeypatch.setattr(f"adapt.training.{module}.choose_device", lambda _: DEVICE)
     monkeypatch.setattr(Fabric, "device", DEVICE)
