@@ -40,3 +40,11 @@ def test_an_old_onnx_file_answers():
     found = classifier.run(load_run(HERE / "run-1-frozen").target_sample()[:4])
     assert found.probabilities == pytest.approx(np.array(ANSWERS["run-1-frozen"]), abs=1e-3)
     assert classifier.card.classes == ["across", "block", "down"] and found.signature.shape[0] == 4
+
+
+def test_an_old_onnx_file_with_a_novelty_score_answers():
+    run = load_run(HERE / "run-2-small")
+    pixels = run.target_sample()[:4]
+    found = Classifier(HERE / "model-1-novelty.onnx", "cpu").run(pixels)
+    assert found.probabilities == pytest.approx(np.array(ANSWERS["run-2-small"]), abs=1e-3)
+    assert found.novelty == pytest.approx(run.predictor()(torch.from_numpy(pixels))[2].numpy(), abs=1e-3)
