@@ -38,6 +38,11 @@ def test_label_shift_alone_gives_the_unadapted_model_with_the_prior_in_its_bias(
     gains = served[:, 1] - predictor(torch.from_numpy(pixels))[0].numpy()[:, 1]
     assert gains.min() > -1e-5 and gains.max() > 0.01
 
+    predictor.temperature = torch.ones(())  # the fitted one rounds the surest answers to 1
+    without = predictor(torch.from_numpy(pixels))[0][:, 1]
+    predictor.prior_bias = adapted.readouts["blocks"].prior_bias
+    assert (predictor(torch.from_numpy(pixels))[0][:, 1] > without).all()
+
 
 def test_an_ambiguous_run_says_so_and_is_not_good(shift, tiny_transformer, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("adapt.pseudolabels.estimate.explain", lambda *_: Explanation(0.6, 0.5))
