@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from statistics import mean
 from typing import NamedTuple
@@ -27,7 +28,7 @@ from benchmarks.judged_runs import Case, frozen_cases, trained_cases
 
 UNFITTED = "trained, advised"  # the agreement itself is the estimate, as ten runs are too few to better it
 BINS = 10
-HELD = 0.92  # of the fitted runs by the range, so that it holds nine in ten of others
+HELD = 0.92  # of the fitted runs by the range; it holds fewer of any others
 SMALL_ERROR = 0.05  # a larger one counts by its size, not its square
 
 
@@ -135,7 +136,7 @@ def main() -> None:
     fair = {}
     for panel in FITS:
         own = evidence_for(panel, cases)
-        fair[panel] = left_out(own, lambda others, panel=panel: with_range(panel, others))  # type: ignore[misc]
+        fair[panel] = left_out(own, partial(with_range, panel))
         print(f'"{panel}": {with_range(panel, own)},')
     runs = [judged(each, fair[panel][each.family]) for each, panel in zip(cases, panels, strict=True)]
     print(f"\nWith each run's family left out of the fit:\n\n{table(runs)}\n")

@@ -12,11 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adapt.assessment.concerns import Concern, find_concerns
-from adapt.assessment.estimate import measure_signals
+from adapt.assessment.concerns import Concern
+from adapt.assessment.conclusion import examine
 from adapt.assessment.evidence import Assumptions, Evidence, gather, sample_source
-from adapt.assessment.unknown import of_known_classes, unknown_and_novelty
-from adapt.assessment.witnesses import hear_witnesses
+from adapt.assessment.unknown import unknown_and_novelty
 from adapt.config import Settings
 from adapt.data.rows import RowCache
 from adapt.nn.classifier import Blueprint
@@ -94,7 +93,7 @@ def _kept(path: Path, observe: Callable[[], Observation]) -> Observation:
 def _on_features(field: Field, task: str, mix: str, seed: int) -> Observation:
     trial = Trial.of(field.features, task, mix, seed)
     opinions = field.opinions(trial, task, mix, seed)
-    trained = train_on_features(trial.source, trial.pool.features, opinions, seed=seed, target_classes=[])
+    trained = train_on_features(trial.source, trial.pool.features, opinions, seed=seed)
     run = Run(RunFolder("run"), Record(blueprint=trained.model.blueprint, settings={}), trained.model, {})
     (evidence,) = evidence_on(trained.model.network, trained.curriculum, trained.fitted)
     logits = evidence.target.logits, trained.logits(trial.scored), torch.from_numpy(trial.scored.labels)
@@ -127,9 +126,5 @@ def _observe(
     run: Run, evidence: Evidence, accuracy: float, logits: tuple[Tensor, Tensor, Tensor] | None
 ) -> Observation:
     evidence.unknown, _ = unknown_and_novelty(run, evidence)
-    blueprint, known = run.record.blueprint, of_known_classes(evidence)
-    testimony = hear_witnesses(known, torch.device("cpu"))
-    concerns = list(find_concerns(known, testimony, blueprint))
-    return Observation(
-        blueprint, measure_signals(testimony), concerns, evidence.unknown.share, accuracy, logits
-    )
+    signals, concerns = examine(evidence, run.record.blueprint, torch.device("cpu"))
+    return Observation(run.record.blueprint, signals, concerns, evidence.unknown.share, accuracy, logits)

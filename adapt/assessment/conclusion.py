@@ -11,7 +11,7 @@ from torch import Tensor
 
 from adapt.assessment.accuracy import measure_accuracy
 from adapt.assessment.asking import NextRound, ask_for_labels
-from adapt.assessment.concerns import find_concerns
+from adapt.assessment.concerns import Concern, find_concerns
 from adapt.assessment.drift import fit_signature
 from adapt.assessment.estimate import FITS, estimate_accuracy, fit_temperature, measure_signals, panel_of
 from adapt.assessment.evidence import Evidence
@@ -21,6 +21,7 @@ from adapt.assessment.verdict import VERDICTS, judge, judge_by_labels
 from adapt.assessment.witnesses import hear_witnesses
 from adapt.console import say
 from adapt.data.collection import Collection
+from adapt.nn.classifier import Blueprint
 from adapt.runs.files import write_bytes, write_json
 from adapt.runs.folder import RunFolder
 from adapt.runs.run import Readout, Run
@@ -76,23 +77,28 @@ def assess(run: Run, evidence: Evidence) -> dict[str, Any]:
     """Fill in one target's readout. Returns its part of the summary."""
     device = next(run.model.network.parameters()).device
     evidence.unknown, novelty = unknown_and_novelty(run, evidence)
-    blueprint, known = run.record.blueprint, of_known_classes(evidence)
-    testimony = hear_witnesses(known, device)
-    signals = measure_signals(testimony)
-    estimate = estimate_accuracy(signals, FITS[panel_of(signals, blueprint.frozen)])
-    judged = judge(list(find_concerns(known, testimony, blueprint)), estimate, blueprint)
+    blueprint = run.record.blueprint
+    signals, concerns = examine(evidence, blueprint, device)
+    judged = judge(concerns, estimate_accuracy(signals, FITS[panel_of(signals, blueprint.frozen)]), blueprint)
     judged |= judge_by_labels(evidence.measured, blueprint) if evidence.measured else {}
     judged = counted_against(judged, evidence.unknown.share)
 
     temperature = fit_temperature(evidence.target.logits, _standing(judged)[1])
-    prior_bias, explanation = (
-        torch.as_tensor(evidence.assumptions.prior_bias),
-        evidence.assumptions.explanation,
-    )
+    prior_bias = torch.as_tensor(evidence.assumptions.prior_bias)
     signature = fit_signature(evidence.target, device)
     run.readouts[evidence.domain.name] = Readout(temperature, *signature, prior_bias, novelty)
+    explanation = evidence.assumptions.explanation
     judged |= {"ambiguous": explanation is not None and explanation.ambiguous, "signals": signals}
     return judged | ({"labelled_sample": evidence.worth} if evidence.worth else {})
+
+
+def examine(
+    evidence: Evidence, blueprint: Blueprint, device: torch.device
+) -> tuple[dict[str, float], list[Concern]]:
+    """The signals and the concerns, on the images of known classes."""
+    known = of_known_classes(evidence)
+    testimony = hear_witnesses(known, device)
+    return measure_signals(testimony), list(find_concerns(known, testimony, blueprint))
 
 
 def tell(summary: dict[str, Any], folder: RunFolder) -> None:

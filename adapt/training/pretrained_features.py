@@ -5,15 +5,15 @@ A network that trains on its own guesses soon has features that confirm them. Th
 
 import copy
 from collections import defaultdict
-from contextlib import ExitStack
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from adapt.data.domains import Domain
 from adapt.nn.classifier import Network, as_inputs
+from adapt.nn.inner import keeping_maps
 from adapt.nn.passes import batch_size_for
 from adapt.pseudolabels.scaling import power_normalised
 
@@ -45,20 +45,10 @@ class PretrainedFeatures:
         return torch.cat([power_normalised((whole + close).float()) for whole, close in stages], 1)
 
     def _last_stages(self, images: Tensor) -> list[Tensor]:
-        """The pooled features, and the pooled map that the last stage starts from.
-
-        Backbones name their stages differently, so that map is found as the one but smallest that a
-        convolution reads.
-        """
-        maps: dict[int, Tensor] = {}
-        with ExitStack() as hooks:
-            for module in self._body.modules():
-                if isinstance(module, nn.Conv2d):
-                    hook = module.register_forward_pre_hook(lambda _, x: maps.update({x[0].shape[2]: x[0]}))
-                    hooks.enter_context(hook)
+        """The pooled features, and the pooled map that the last stage starts from: the second smallest."""
+        with keeping_maps(self._body) as maps:
             features = self._body(images)
-        sides = sorted(side for side in maps if side > 1)  # a side of 1 is a gate's input, already pooled
-        return [features, *(maps[side].mean((2, 3)) for side in sides[1:2])]
+        return [features, *(maps[side].mean((2, 3)) for side in sorted(maps)[1:2])]
 
 
 def _close_up(images: Tensor) -> Tensor:
