@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import statistics
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -14,10 +15,10 @@ from benchmarks.tasks import Bench
 Figures = dict[str, list[float | None]]  # row -> percent for each task, None where it has not been run
 
 
-def measure(bench: Bench, table: Table, steps: int | None, train: bool) -> Figures:
+def measure(bench: Bench, table: Table, steps: int | None, trains: Callable[[str, str], bool]) -> Figures:
     def cell(task: str, row: str) -> float | None:
         settings = table.settings | table.rows[row] | ({"steps": steps} if steps else {})
-        obtain = bench.run if train and bench.has(task) else bench.finished
+        obtain = bench.run if trains(task, row) and bench.has(task) else bench.finished
         with contextlib.redirect_stdout(sys.stderr):
             summaries = [obtain(task, **settings, seed=seed) for seed in range(table.seeds)]
         accuracies = [100 * summary["eval_accuracy"] for summary in summaries if summary]
@@ -59,12 +60,24 @@ def main() -> None:
     Bench.add_arguments(parser)
     parser.add_argument("tables", nargs="+", choices=TABLES, metavar="table", help=", ".join(TABLES))
     parser.add_argument("--steps", type=int, help="another budget than the table's own")
+    parser.add_argument("--tasks", nargs="+", metavar="TASK", help="train only these, such as usps-mnist")
+    parser.add_argument("--rows", nargs="+", metavar="ROW", help="train only these, such as dwt-mec")
     parser.add_argument("--no-training", action="store_true", help="print only what has been run")
     parser.add_argument("--plot", type=Path, metavar="PNG")
     flags = parser.parse_args()
+    tables = [TABLES[name] for name in flags.tables]
+    known = {name for table in tables for name in (*table.tasks, *table.rows)}
+    if unknown := {*(flags.tasks or ()), *(flags.rows or ())} - known:
+        parser.error(
+            f"these tables have no {', '.join(sorted(unknown))}; choose from {', '.join(sorted(known))}"
+        )
+
+    def trains(task: str, row: str) -> bool:
+        return not flags.no_training and task in (flags.tasks or [task]) and row in (flags.rows or [row])
+
     bench, results = Bench(flags.data, flags.work), {}
     for name in flags.tables:
-        results[name] = measure(bench, TABLES[name], flags.steps, not flags.no_training)
+        results[name] = measure(bench, TABLES[name], flags.steps, trains)
         print(f"\n{name}\n\n{as_markdown(TABLES[name], results[name])}", flush=True)
     if flags.plot:
         plot(results, flags.plot)
