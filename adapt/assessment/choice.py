@@ -23,6 +23,7 @@ class Entry:
     name: str
     facts: dict[str, Any]  # for summary.json
     views: list[Outputs]  # of a sample of each target, the same for all candidates
+    is_frozen: bool
     measured_by: int = 0  # random labels, if `facts` has a measured accuracy
 
 
@@ -36,15 +37,18 @@ class Ruling(NamedTuple):
 class Choice:
     best: Entry
     candidates: list[dict[str, Any]] = field(init=False)
+    frozen: list[Entry] = field(init=False)  # which may referee, as their features owe nothing to any answer
     unsettled: list[Entry] = field(default_factory=list)  # those that the evidence could not tell from it
 
     def __post_init__(self) -> None:
         self.candidates = [{"name": self.best.name} | self.best.facts]
+        self.frozen = [self.best] * self.best.is_frozen
 
     def challenge(self, entry: Entry) -> None:
-        comparison = compare(self.best.views, entry.views)
-        ruling = _by_labels(self.best, entry, comparison) or _by_referee(self.best, entry, comparison)
+        comparison = self._compare(entry)
+        ruling = _by_labels(self.best, entry, comparison) or _by_referees(self.best, entry, comparison)
         self._note(entry, comparison, ruling.reason)
+        self.frozen += [entry] * entry.is_frozen
         if ruling.wins:
             self.best, self.unsettled = entry, []
         elif ruling.is_weak:
@@ -52,7 +56,7 @@ class Choice:
 
     def drops(self, trial: Entry) -> bool:
         """Whether a short trial shows that a student has no hope."""
-        comparison = compare(self.best.views, trial.views)
+        comparison = self._compare(trial)
         if comparison.is_hopeless:
             reason = f"{trial.name} was dropped after a short trial. {_told(self.best, trial, comparison)}"
             self._note(trial, comparison, reason, dropped=True)
@@ -76,6 +80,10 @@ class Choice:
             "candidates": self.candidates,
         }
 
+    def _compare(self, entry: Entry) -> Comparison:
+        others = (each.views for each in self.frozen if each is not self.best)
+        return compare(self.best.views, entry.views, *others)
+
     def _note(self, entry: Entry, comparison: Comparison, reason: str, **more: Any) -> None:
         evidence = {"rival": self.best.name, "disagreement": comparison.disagreement}
         evidence |= {"support": comparison.support, "reason": reason}
@@ -93,7 +101,7 @@ def _by_labels(best: Entry, entry: Entry, comparison: Comparison) -> Ruling | No
     return Ruling(new > old, f"{entry.name} {outcome} {best.name} by your labels, {new:.0%} to {old:.0%}.")
 
 
-def _by_referee(best: Entry, entry: Entry, comparison: Comparison) -> Ruling:
+def _by_referees(best: Entry, entry: Entry, comparison: Comparison) -> Ruling:
     told = _told(best, entry, comparison)
     if not comparison.disputed:
         return Ruling(False, f"{entry.name} gives the same answers as {best.name}, which stays.")
@@ -105,7 +113,7 @@ def _by_referee(best: Entry, entry: Entry, comparison: Comparison) -> Ruling:
 
 def _told(best: Entry, entry: Entry, comparison: Comparison) -> str:
     return (
-        f"They disagree on {comparison.disagreement:.0%} of the images, and the referee sides with "
+        f"They disagree on {comparison.disagreement:.0%} of the images, and the referees side with "
         f"{entry.name} {comparison.won} times and with {best.name} {comparison.lost} times."
     )
 
@@ -121,7 +129,7 @@ def choice_table(choice: dict[str, Any]) -> list[list[str]]:
         "estimated_accuracy": ("Estimate", "{:.0%}"),
         "measured_accuracy": ("By labels", "{:.0%}"),
         "disagreement": ("Disagrees", "{:.0%}"),
-        "support": ("Referee", "{:.0%}"),
+        "support": ("Referees", "{:.0%}"),
         "eval_accuracy": ("On --eval", "{:.1%}"),
     }
     filled = {key: each for key, each in columns.items() if any(key in row for row in choice["candidates"])}

@@ -1,7 +1,8 @@
 """Which of two models is right where they disagree, judged without labels.
 
-Where two unlike models agree, they are mostly right. A referee learns from those images, and is asked about
-the others. It sees them through the features of the model that is being challenged, so it leans that way.
+Where two unlike models agree, they are mostly right. Referees learn from those images, and vote on the
+others. Each sees them through one network's features, and leans to that network. So both sides have one, and
+any other network's breaks their ties.
 """
 
 import math
@@ -17,7 +18,7 @@ from adapt.pseudolabels.linear import ridge
 from adapt.pseudolabels.scaling import standardised
 
 CLEAR = 2.0  # standard errors
-HOPELESS = 0.25
+HOPELESS = 0.25  # of the votes: such a student only loses what its teacher knew
 
 
 class Comparison(NamedTuple):
@@ -43,22 +44,23 @@ class Comparison(NamedTuple):
 
     @property
     def is_hopeless(self) -> bool:
-        return self.is_clear and (self.lost - self.won) / self.images > HOPELESS
+        return self.is_clear and self.support < HOPELESS
 
 
-def compare(best: Sequence[Outputs], challenger: Sequence[Outputs]) -> Comparison:
+def compare(best: Sequence[Outputs], challenger: Sequence[Outputs], *others: Sequence[Outputs]) -> Comparison:
     """From each model's outputs for the same images of each target."""
-    return Comparison(*map(sum, zip(*map(_on_one_target, best, challenger), strict=True)))
+    return Comparison(*map(sum, zip(*map(_on_one_target, best, challenger, *others), strict=True)))
 
 
-def _on_one_target(best: Outputs, challenger: Outputs) -> Comparison:
+def _on_one_target(best: Outputs, challenger: Outputs, *others: Outputs) -> Comparison:
     old, new = best.logits.argmax(1), challenger.logits.argmax(1)
     agreed = old == new
     if not agreed.any():
         return Comparison(len(old), len(old), 0, 0)
-    ruled = _referee(best.features, agreed, F.one_hot(old[agreed], best.logits.shape[1]).float())
-    won, lost = (int((ruled == answers)[~agreed].sum()) for answers in (new, old))
-    return Comparison(len(old), int((~agreed).sum()), won, lost)
+    known = F.one_hot(old[agreed], best.logits.shape[1]).float()
+    votes = torch.stack([_referee(each.features, agreed, known) for each in (best, challenger, *others)])
+    lead = (votes == new).sum(0) - (votes == old).sum(0)
+    return Comparison(len(old), int((~agreed).sum()), int((lead > 0).sum()), int((lead < 0).sum()))
 
 
 def _referee(features: Tensor, agreed: Tensor, known: Tensor) -> Tensor:

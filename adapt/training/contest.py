@@ -108,7 +108,7 @@ class Contest:
         counts = [each["labelled_sample"]["images"] for each in measured]
         if measured:
             facts["measured_accuracy"] = fmean([each["measured_accuracy"] for each in measured], counts)
-        return Entry(name, facts, views, sum(counts))
+        return Entry(name, facts, views, run.record.blueprint.frozen, sum(counts))
 
     def _move_winner(self) -> Outcome:
         winner = RunFolder(self.settings[self.best].out)

@@ -24,7 +24,7 @@ def tiny(tiny_transformer, monkeypatch):
 def rule(monkeypatch, winner, is_weak=False):
     monkeypatch.setattr(Choice, "drops", lambda *_: False)
     monkeypatch.setattr(
-        "adapt.assessment.choice._by_referee",
+        "adapt.assessment.choice._by_referees",
         lambda _, entry, __: Ruling(entry.name == winner, "Why.", is_weak),
     )
 

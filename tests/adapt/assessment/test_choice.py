@@ -1,0 +1,59 @@
+"""The choice among networks, on clusters whose true classes are known."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from adapt.assessment.choice import LABELS_WOULD_DECIDE, Choice, Entry
+from adapt.nn.classifier import Outputs
+
+CLASSES = 4
+TRUTH = torch.arange(400) % CLASSES
+
+
+def entry(name, wrong=slice(0), *, frozen=True, measured=None):
+    """A network whose features side with its own answers, which are right but for the images in `wrong`."""
+    answers = TRUTH.clone()
+    answers[wrong] = (answers[wrong] + 1) % CLASSES
+    one_hot = F.one_hot(answers, CLASSES).float()
+    noise = torch.randn(one_hot.shape, generator=torch.Generator().manual_seed(0))
+    facts = {} if measured is None else {"measured_accuracy": measured}
+    return Entry(name, facts, [Outputs(one_hot + 0.1 * noise, 5 * one_hot)], frozen, 50 * bool(facts))
+
+
+def after(*entries):
+    choice = Choice(entries[0])
+    for each in entries[1:]:
+        choice.challenge(each)
+    return choice
+
+
+def test_two_networks_that_each_stand_by_their_answers_are_left_to_labels():
+    choice = after(entry("first", slice(40)), entry("second"))
+    facts = choice.facts()
+    assert (facts["winner"], facts["settled"], facts["reasons"][-1]) == ("first", False, LABELS_WOULD_DECIDE)
+    assert sorted(choice.disputed(0)) == list(range(40))
+
+
+@pytest.mark.parametrize(("first_wrong", "student_wrong", "winner"), [(40, 0, "student"), (0, 40, "first")])
+def test_a_third_network_breaks_their_tie(first_wrong, student_wrong, winner):
+    first, student = entry("first", slice(first_wrong)), entry("student", slice(student_wrong), frozen=False)
+    assert after(first, entry("third", slice(100, 160)), student).best.name == winner
+
+
+def test_a_student_does_not_referee_another_that_shares_its_mistakes():
+    students = (entry(name, slice(40), frozen=False) for name in ("small", "cnn"))
+    assert after(entry("teacher"), *students).best.name == "teacher"
+
+
+def test_a_trial_is_dropped_only_if_it_loses_nearly_all_disputes():
+    choice = after(entry("teacher", slice(20)), entry("third", slice(100, 160)))
+    assert not choice.drops(entry("finds as much as it loses", slice(200, 220), frozen=False))
+    assert choice.drops(entry("only loses", slice(60), frozen=False))
+    assert [each["name"] for each in choice.candidates if each.get("dropped")] == ["only loses"]
+
+
+@pytest.mark.parametrize(("measured", "winner"), [(0.6, "first"), (0.79, "student"), (0.95, "student")])
+def test_labels_overrule_the_referees_only_beyond_their_noise(measured, winner):
+    first, third = entry("first", slice(40), measured=0.8), entry("third", slice(100, 160), measured=0.5)
+    assert after(first, third, entry("student", frozen=False, measured=measured)).best.name == winner
