@@ -106,6 +106,7 @@ class Settings(BaseModel):
     distribution_alignment: Share = in_file(0.0, "how far pseudo-labels are pulled toward an even prior")
     label_shift_tolerance: Share = in_file(0.0, "the unevenness up to which a prior is taken as even")
     neighbour_weight: float = in_file(0.0, "of the pseudo-labels in the consensus loss's choice", ge=0)
+    taught_share: float = in_file(1.0, "the share of the run that a teacher pseudo-labels", gt=0, le=1)
     weigh_by_domain_gap: bool = in_file(False, "turn the target loss down where the domains mingle")
     weigh_explanations: bool = in_file(
         False, "adapt frozen features only where label shift is no explanation"

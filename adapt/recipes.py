@@ -118,18 +118,20 @@ RECIPES: dict[str, dict[str, Any]] = {
     },
 }
 
-# Over a recipe, with --teacher. Its predictions are the pseudo-labels, so the guards against the network's
-# own first guesses go.
-TAUGHT: dict[str, Any] = {
-    "diversity_weight": 0.0,
-    "pretrained_features": False,
-    "distribution_alignment": 0.0,
-    "label_shift_tolerance": 0.0,
-    "weigh_by_domain_gap": False,
+# Over each kind's recipe, with --teacher.
+TAUGHT: dict[str, dict[str, Any]] = {
+    # It is worth having only where it sees what its teacher misses, so it is left to itself halfway.
+    "small": {"neighbour_weight": 2.0, "taught_share": 0.5},
+    # It is mostly wanted as a quicker copy, and needs no guards against its own first guesses.
+    "cnn": {
+        "neighbour_weight": 3.0,
+        "diversity_weight": 0.0,
+        "pretrained_features": False,
+        "distribution_alignment": 0.0,
+        "label_shift_tolerance": 0.0,
+        "weigh_by_domain_gap": False,
+    },
 }
-# By kind. The small network is worth having only where it sees what its teacher misses, and a CNN is
-# mostly wanted as a quicker copy.
-TEACHER_WEIGHTS = {"small": 0.5, "cnn": 3.0}
 
 # Without --steps or --epochs, a run makes this many passes over its largest folder, within its kind's bounds.
 BUDGET_PASSES = 20
@@ -137,5 +139,4 @@ BUDGET_PASSES = 20
 
 def usual_settings(recipe: str, method: str, student: str | None) -> dict[str, Any]:
     """`student` is the kind of the network, if it has a teacher."""
-    taught = TAUGHT | {"neighbour_weight": TEACHER_WEIGHTS[student]} if student in TEACHER_WEIGHTS else {}
-    return RECIPES[recipe] | taught | METHODS[method].settings
+    return RECIPES[recipe] | TAUGHT.get(str(student), {}) | METHODS[method].settings

@@ -39,7 +39,10 @@ def restore_checkpoint(path: Path, learner: Learner, curriculum: Curriculum) -> 
         learner.network.load_state_dict(under_prefix("network", tensors))
         if learner.teacher is not None:
             learner.teacher.load_state_dict(under_prefix("teacher", tensors))
-        curriculum.load_state_dict(under_prefix("survey", tensors))
+        progress = Progress(**notes)
+        curriculum.load_state_dict(
+            under_prefix("survey", tensors), (progress.step - 1) // curriculum.interval
+        )
 
         parameters = [parameter for group in learner.optimizer.param_groups for parameter in group["params"]]
         state: dict[int, dict[str, Tensor]] = defaultdict(dict)
@@ -49,4 +52,4 @@ def restore_checkpoint(path: Path, learner: Learner, curriculum: Curriculum) -> 
             # Fused optimizers need their state in the parameter's own memory layout.
             state[int(number)][name] = like.clone().copy_(tensor) if tensor.ndim else tensor
         learner.optimizer.load_state_dict(learner.optimizer.state_dict() | {"state": state})
-        return Progress(**notes)
+        return progress

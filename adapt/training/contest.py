@@ -49,7 +49,8 @@ class Contest:
     def teach(self, candidate: Candidate, trial_steps: int) -> None:
         teacher, trial = self._teacher(), f"{candidate.name}-trial"
         say(f"Trying    {candidate.name} for {trial_steps:,} steps, taught by {self.best_frozen}")
-        self._train(trial, candidate.settings | {"teacher": teacher, "steps": trial_steps, "epochs": None})
+        shortened = {"steps": trial_steps, "epochs": None, "taught_share": 1.0}
+        self._train(trial, candidate.settings | {"teacher": teacher} | shortened)
         if not _in_first_process(lambda: self._judge.drops(self._entry(candidate.name, trial))):
             self.enter(candidate, teacher=teacher)
 

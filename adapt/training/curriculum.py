@@ -87,7 +87,7 @@ class Curriculum:
         """Pseudo-label the targets for an interval. `source` is features and labels, if at hand."""
         began, found = time.monotonic(), []
         random, device = np.random.default_rng([self.settings.seed, number, 1]), self.fabric.device
-        if self.fabric.is_global_zero and self.settings.teacher:
+        if self.fabric.is_global_zero and self._is_taught(number):
             found = [self._taught(domain, random) for domain in self.targets]
         elif self.fabric.is_global_zero:
             if source:
@@ -147,13 +147,13 @@ class Curriculum:
             state[f"apart.{position}"] = torch.tensor(estimate.domain_gap)
         return state
 
-    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+    def load_state_dict(self, state: dict[str, Tensor], number: int) -> None:
+        """As it was saved in the interval with this number."""
         self.estimates = []
+        tolerance = 0.0 if self._is_taught(number) else self.settings.label_shift_tolerance
         for position in range(len(self.targets) if state else 0):
             rows, pseudo_labels, gap = (state[f"{key}.{position}"] for key in ("rows", "beliefs", "apart"))
-            estimate = TargetEstimate(
-                pseudo_labels, gap.item(), self.settings.label_shift_tolerance, self.stated
-            )
+            estimate = TargetEstimate(pseudo_labels, gap.item(), tolerance, self.stated)
             self.estimates.append((rows.numpy(), estimate))
 
     @property
@@ -174,8 +174,14 @@ class Curriculum:
     def _images_per_step(self) -> int:
         return self.settings.batch_size * self.fabric.world_size
 
+    def _is_taught(self, number: int) -> bool:
+        settings = self.settings
+        return bool(settings.teacher) and number * self.interval < settings.taught_share * (
+            settings.steps or 1
+        )
+
     def _taught(self, domain: Domain, random: np.random.Generator) -> tuple[np.ndarray, TargetEstimate]:
-        """The teacher's predictions as they are: the student's own pseudo-labels would soon confirm them."""
+        """The teacher's predictions as they are, with the class prior that they give."""
         assert domain.taught is not None
         rows = _answered_first(
             domain, random.permutation(domain.training), self.interval * self._images_per_step

@@ -169,7 +169,8 @@ def _settings(old: Run, given: Settings, device: torch.device) -> Settings:
             recipe = RECIPES[kept["recipe"]]
             kept |= {
                 name: recipe.get(name, Settings.model_fields[name].default)
-                for name in (*TAUGHT, "neighbour_weight")
+                for taught in TAUGHT.values()
+                for name in taught
             }
         slower = 1 if "retargeted_from" in old.record.settings else SOURCE_FREE_RATE
         kept |= {name: kept[name] * slower for name in ("learning_rate", "head_learning_rate")}

@@ -59,7 +59,9 @@ def _unused(settings: Settings, kind: Kind) -> Iterator[tuple[tuple[str, ...], s
         yield ("second_image_size",), "without a second_backbone"
     if not (settings.neighbour_weight and settings.target_weight):
         yield ("teacher",), "where neighbour_weight or target_weight is 0, as it acts through them"
-    if settings.teacher:
+    if not settings.teacher:
+        yield ("taught_share",), "without a teacher"
+    elif settings.taught_share == 1:
         yield OF_OWN_PSEUDO_LABELS, "with a teacher, whose predictions are the pseudo-labels"
     if not settings.ramp:
         yield ("longest_ramp", "ramp_power"), "where ramp is 0"

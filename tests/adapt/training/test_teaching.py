@@ -1,6 +1,7 @@
 import json
 import shutil
 import signal
+from dataclasses import replace
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ import torch
 from adapt import InputError
 from adapt.retarget import retarget
 from adapt.runs.run import load_run
+from adapt.training.curriculum import Curriculum
 from adapt.training.step import Learner
 from tests.shift import CLASSES, write_domain
 
@@ -42,6 +44,21 @@ def test_a_student_resumes_only_with_its_teacher_and_needs_none_later(shift, tra
     assert (settings["teacher"], settings["neighbour_weight"]) == (None, 0)
 
 
+def test_a_small_student_is_left_to_its_own_pseudo_labels_halfway(shift, trained, tmp_path, monkeypatch):
+    refresh, tolerances = Curriculum.refresh, []
+
+    def watched(curriculum, *values):
+        refresh(curriculum, *values)
+        estimate, restored = curriculum.estimates[0][1], replace(curriculum)
+        restored.load_state_dict(curriculum.state_dict(), values[1])
+        tolerances.append((estimate.tolerance, restored.estimates[0][1].tolerance))
+
+    monkeypatch.setattr(Curriculum, "refresh", watched)
+    shift.train(tmp_path, teacher=trained, steps=8, refresh_steps=2)
+    # A teacher's class prior is taken as it is, and the student's own only where it is clearly uneven.
+    assert tolerances == [(0, 0), (0, 0), (0.1, 0.1), (0.1, 0.1)]
+
+
 def test_what_a_teacher_cannot_teach_is_refused(shift, trained, tiny_transformer, tmp_path):
     others = shutil.copytree(shift.source, tmp_path / "others")
     (others / "block").rename(others / "square")
@@ -51,6 +68,7 @@ def test_what_a_teacher_cannot_teach_is_refused(shift, trained, tiny_transformer
         ({"method": "dwt"}, "'teacher' does not apply to the method 'dwt'"),
         ({"refresh_steps": 0}, "'teacher' does not apply without pseudo-labels"),
         ({"neighbour_weight": 0}, "'teacher' does not apply where neighbour_weight"),
+        ({"teacher": None, "taught_share": 0.5}, "'taught_share' does not apply without a teacher"),
         ({"teacher": shift.source}, "is no run folder"),
     ]:
         with pytest.raises(InputError, match=message):
