@@ -10,6 +10,7 @@ import bentoml
 from bentoml._internal.server.http.traffic import TimeoutMiddleware
 from bentoml._internal.utils.analytics.usage_stats import do_not_track
 from bentoml.exceptions import BentoMLException
+from circus.sighandler import SysHandler
 from pydantic import Field
 from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import Request
@@ -37,6 +38,18 @@ def reported_in_one_line() -> Iterator[None]:
 def stop_usage_reports() -> None:
     os.environ["BENTOML_DO_NOT_TRACK"] = "true"
     do_not_track.cache_clear()  # the `bentoml` command has read the variable before it imports a service
+
+
+def never_miss_a_stop() -> None:
+    """BentoML's supervisor drops a SIGTERM that comes while it starts its workers or checks on them."""
+
+    def insist(handler: SysHandler) -> None:
+        controller = handler.controller
+        if not controller.arbiter._stopping:
+            controller.dispatch((None, '{"command": "quit"}'))
+            controller.loop.call_later(0.1, insist, handler)
+
+    SysHandler.quit = lambda handler: handler.controller.loop.add_callback_from_signal(insist, handler)
 
 
 class GatedService(bentoml.Service[Any]):

@@ -17,7 +17,14 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from serve.answers import Failure, Info, Prediction, ServerLimits
-from serve.hosting import GatedService, ManyImages, OneImage, reported_in_one_line, stop_usage_reports
+from serve.hosting import (
+    GatedService,
+    ManyImages,
+    OneImage,
+    never_miss_a_stop,
+    reported_in_one_line,
+    stop_usage_reports,
+)
 from serve.openapi import describe
 from serve.page import page_response
 from serve.pipeline import Pipeline
@@ -111,6 +118,7 @@ class ImageClassifier:
             warn_if_exposed(host, settings)  # the host given to `bentoml serve` is told to no hook
         with reported_in_one_line():
             check_model(settings)
+        never_miss_a_stop()
         os.environ[SHARED_FOLDER] = folder = tempfile.mkdtemp(prefix="dwt-mec-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
 

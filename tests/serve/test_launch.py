@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from adapt.images import InputError
-from benchmarks.serving.servers import HOST, PATIENCE_SECONDS, Server, free_port, our_server
+from benchmarks.serving.servers import HOST, PATIENCE_SECONDS, Server, free_port, our_server, running
 from serve import settings
 from serve.machine import has_nvidia_gpu
 from serve.preflight import warn_if_exposed
@@ -110,3 +110,10 @@ def test_sigterm_finishes_the_request_in_flight_and_leaves_nothing(model: Path, 
         assert server.process.wait(PATIENCE_SECONDS) == 0
     assert not [process for process in processes if process.is_running()]
     assert not list(tmp_path.iterdir())
+
+
+def test_sigterm_is_not_lost_on_a_busy_supervisor(model: Path, tmp_path: Path) -> None:
+    variables = {"DWT_MEC_WORKERS": "1", "CUE": str(tmp_path / "cue")}
+    with running(["tests.serve.busy_supervisor", str(model)], variables) as server:
+        (tmp_path / "cue").touch()
+        assert server.process.wait(PATIENCE_SECONDS) == 0
