@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
+from adapt.nn.spectral import SpectralConv2d
+
 
 class GlobalAverage(nn.Module):
     """Global average pooling whose gradient is channels-last, which spares every earlier layer a copy."""
@@ -14,8 +16,12 @@ class GlobalAverage(nn.Module):
 
 
 def _convolution(inputs: int, outputs: int, kernel: int, padding: int, *pool: nn.Module) -> list[nn.Module]:
+    convolution = (
+        SpectralConv2d(inputs, outputs, kernel)
+        if kernel == 5 and inputs > 3
+        else nn.Conv2d(inputs, outputs, kernel, padding=padding, bias=False)
+    )
     # Max pooling commutes with ReLU, and going first leaves ReLU a quarter of the pixels.
-    convolution = nn.Conv2d(inputs, outputs, kernel, padding=padding, bias=False)
     return [convolution, nn.BatchNorm2d(outputs), *pool, nn.ReLU(inplace=True)]
 
 
