@@ -38,6 +38,7 @@ class Choice:
     best: Entry
     candidates: list[dict[str, Any]] = field(init=False)
     frozen: list[Entry] = field(init=False)  # which may referee, as their features owe nothing to any answer
+    trials: list[Entry] = field(default_factory=list)  # each referees for the student of its name
     unsettled: list[Entry] = field(default_factory=list)  # those that the evidence could not tell from it
 
     def __post_init__(self) -> None:
@@ -60,6 +61,8 @@ class Choice:
         if comparison.is_hopeless:
             reason = f"{trial.name} was dropped after a short trial. {_told(self.best, trial, comparison)}"
             self._note(trial, comparison, reason, dropped=True)
+        else:
+            self.trials.append(trial)
         return comparison.is_hopeless
 
     def disputed(self, target: int) -> list[int]:
@@ -81,8 +84,10 @@ class Choice:
         }
 
     def _compare(self, entry: Entry) -> Comparison:
-        others = (each.views for each in self.frozen if each is not self.best)
-        return compare(self.best.views, entry.views, *others)
+        # Frozen backbones miss the same fine detail, so they would outvote a student that stood alone.
+        others = [each for each in self.frozen if each is not self.best]
+        others += [each for each in self.trials if each.name in (self.best.name, entry.name)]
+        return compare(self.best.views, entry.views, *(each.views for each in others))
 
     def _note(self, entry: Entry, comparison: Comparison, reason: str, **more: Any) -> None:
         evidence = {"rival": self.best.name, "disagreement": comparison.disagreement}

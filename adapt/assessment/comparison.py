@@ -2,7 +2,7 @@
 
 Where two unlike models agree, they are mostly right. Referees learn from those images, and vote on the
 others. Each sees them through one network's features, and leans to that network. So both sides have one, and
-any other network's breaks their ties.
+other networks' break their ties.
 """
 
 import math

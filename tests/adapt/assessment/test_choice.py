@@ -46,6 +46,21 @@ def test_a_student_does_not_referee_another_that_shares_its_mistakes():
     assert after(entry("teacher"), *students).best.name == "teacher"
 
 
+@pytest.mark.parametrize(("trial_wrong", "winner"), [(slice(0), "student"), (slice(60), "teacher")])
+def test_a_students_trial_offsets_a_backbone_that_shares_the_teachers_mistakes(trial_wrong, winner):
+    choice = after(entry("teacher", slice(60)), entry("third", slice(30)))
+    assert not choice.drops(entry("student", trial_wrong, frozen=False))
+    choice.challenge(entry("student", frozen=False))
+    assert choice.best.name == winner
+
+
+def test_a_student_and_its_trial_cannot_win_without_a_frozen_backbones_vote():
+    choice = after(entry("teacher"), entry("third"))
+    choice.trials.append(entry("student", slice(60), frozen=False))
+    choice.challenge(entry("student", slice(60), frozen=False))
+    assert choice.best.name == "teacher"
+
+
 def test_a_trial_is_dropped_only_if_it_loses_nearly_all_disputes():
     choice = after(entry("teacher", slice(20)), entry("third", slice(100, 160)))
     assert not choice.drops(entry("finds as much as it loses", slice(200, 220), frozen=False))
