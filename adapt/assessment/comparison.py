@@ -59,8 +59,10 @@ def _on_one_target(best: Outputs, challenger: Outputs, *others: Outputs) -> Comp
         return Comparison(len(old), len(old), 0, 0)
     known = F.one_hot(old[agreed], best.logits.shape[1]).float()
     votes = torch.stack([_referee(each.features, agreed, known) for each in (best, challenger, *others)])
-    lead = (votes == new).sum(0) - (votes == old).sum(0)
-    return Comparison(len(old), int((~agreed).sum()), int((lead > 0).sum()), int((lead < 0).sum()))
+    for_new, for_old = (votes == new).sum(0), (votes == old).sum(0)
+    # A mere lead would let a poor student and its trial win wherever the others name a third class.
+    won, lost = ~agreed & (2 * for_new > len(votes)), for_old > for_new
+    return Comparison(len(old), int((~agreed).sum()), int(won.sum()), int(lost.sum()))
 
 
 def _referee(features: Tensor, agreed: Tensor, known: Tensor) -> Tensor:

@@ -54,8 +54,12 @@ def test_a_students_trial_offsets_a_backbone_that_shares_the_teachers_mistakes(t
     assert choice.best.name == winner
 
 
-def test_a_student_and_its_trial_cannot_win_without_a_frozen_backbones_vote():
-    choice = after(entry("teacher"), entry("third"))
+@pytest.mark.parametrize("frozen_vote", [0, 2], ids=["for the teacher", "for a third class"])
+def test_a_student_and_its_trial_cannot_win_without_a_frozen_backbones_vote(frozen_vote):
+    teacher, third = entry("teacher"), entry("third")
+    for each in (teacher, third):
+        each.views[0].features[:60] = each.views[0].features[:60].roll(frozen_vote, 1)
+    choice = after(teacher, third)
     choice.trials.append(entry("student", slice(60), frozen=False))
     choice.challenge(entry("student", slice(60), frozen=False))
     assert choice.best.name == "teacher"
