@@ -102,19 +102,17 @@ def untaught(runs: Runs, task: str) -> Iterator[Row]:
 
 
 def serving(runs: Runs, task: str) -> Iterator[Row]:
-    """One image at a time on one thread, by CPU time. `benchmarks.exports` scores the int8 files."""
+    """One image at a time on one thread, by CPU time. `benchmarks.exports` scores the int8 file."""
     runs.student(task)
-    precisions: tuple[Precision, ...] = ("fp32", "int8")
-    for role, name in (("teacher", "default"), ("student", "taught")):
-        folder = runs.work / name / task
-        for precision in precisions:
-            path = runs.work / "onnx" / f"{task}-{role}-{precision}.onnx"
-            if not path.exists():
-                export_onnx(folder, path, precision=precision)
-            answer = partial(
-                cpu_session(path, threads=1).run, None, {INPUT: load_run(folder).target_sample()[:1]}
-            )
-            yield {"File": path.name, "MB": path.stat().st_size / 1e6, "Images/s": 1 / _cpu_seconds(answer)}
+    files: list[tuple[str, Precision]] = [("default", "fp32"), ("taught", "int8")]
+    for name, precision in files:
+        folder, path = runs.work / name / task, runs.work / "onnx" / f"{task}-{name}-{precision}.onnx"
+        if not path.exists():
+            export_onnx(folder, path, precision=precision)
+        answer = partial(
+            cpu_session(path, threads=1).run, None, {INPUT: load_run(folder).target_sample()[:1]}
+        )
+        yield {"File": path.name, "MB": path.stat().st_size / 1e6, "Images/s": 1 / _cpu_seconds(answer)}
 
 
 TABLES: dict[str, tuple[Callable[[Runs, str], Iterator[Row]], list[str]]] = {
