@@ -67,8 +67,8 @@ def _transforms(side: int, kernel: int, dtype: torch.dtype) -> _Transforms:
     rows = _rotations(-frequencies.outer(pixels)).permute(0, 3, 2, 1).reshape(2 * period, 2 * side)
     gains = _rotations(lower.outer(taps)[:, None, :, None] + frequencies.outer(taps)[:, None])
     mirrored = 1 + (2 * torch.arange(len(lower)) % period > 0).repeat_interleave(2)
-    matrices = columns, rows, gains.permute(0, 1, 4, 5, 2, 3).reshape(-1, kernel**2)
-    matrices += rows.T / period, columns.T * mirrored / period
+    gains = gains.permute(0, 1, 4, 5, 2, 3).reshape(-1, kernel**2)
+    matrices = columns, rows, gains, rows.T / period, columns.T * mirrored / period
     return _Transforms(*(each.to(dtype).contiguous() for each in matrices))
 
 
