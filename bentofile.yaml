@@ -7,6 +7,7 @@ include:
   - /serve/
   - /adapt/__init__.py
   - /adapt/errors.py
+  - /adapt/datasets/
   - /adapt/images/
 python:
   # Locking would make every build need the network.

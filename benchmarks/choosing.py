@@ -16,7 +16,7 @@ import torch
 
 from adapt.config import Settings
 from adapt.data.features import _encode
-from adapt.images import scan_images
+from adapt.datasets import scan_images
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import Blueprint, Classifier
 from adapt.recipes import DEFAULT_BACKBONE, QUICK_BACKBONE, QUICK_IMAGE_SIZE

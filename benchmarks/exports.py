@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
-from adapt.images import scan_evaluation
+from adapt.datasets import scan_evaluation
 from adapt.nn.classifier import Blueprint, Normalise, as_inputs
 from adapt.runs.run import load_run
 from export.folding import with_standard_pooling

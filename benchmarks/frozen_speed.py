@@ -11,8 +11,8 @@ import torch
 from transformers import AutoModel
 
 from adapt.data.rows import CACHE_VARIABLE
+from adapt.datasets import scan_images
 from adapt.evaluate import evaluate
-from adapt.images import scan_images
 from benchmarks.tasks import Bench
 
 BATCH, BATCHES = 16, 6

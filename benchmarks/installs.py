@@ -12,9 +12,9 @@ from pathlib import Path
 
 import httpx
 
+from adapt.command import COMMANDS
 from adapt.sample_data import write_sample_data
 from benchmarks.serving.servers import running
-from export.command import COMMANDS
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 
@@ -46,7 +46,7 @@ def check(requirement: str, data: Path) -> None:
         if b"Verdict" not in (home / "rün" / "report.html").read_bytes():
             sys.exit(f"{requirement}: the report is wrong")
         for server_command in (
-            ["export.command", "serve", "model.onnx"],
+            ["adapt.command", "serve", "model.onnx"],
             ["bentoml", "serve", "dwt_mec:latest"],
         ):
             with (

@@ -18,7 +18,7 @@ from adapt.data.collection import Collection, collect
 from adapt.data.domains import Domain
 from adapt.data.features import attach_features
 from adapt.data.rows import RowCache, Rows
-from adapt.images import scan_labelled
+from adapt.datasets import scan_labelled
 from adapt.kinds import FROZEN
 from adapt.nn.backbones import Backbone, load_backbone
 from adapt.nn.classifier import Blueprint, Classifier

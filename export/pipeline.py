@@ -14,7 +14,9 @@ from adapt.assessment.drift import WINDOW
 from adapt.assessment.novelty import THRESHOLD
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
-from adapt.images import InputError, PixelSpec, scan_images
+from adapt.datasets import scan_images
+from adapt.errors import InputError
+from adapt.images import PixelSpec
 from adapt.runs.files import explaining_faults, write_bytes
 from adapt.runs.run import Run, load_run
 from export.folding import fold_predictor

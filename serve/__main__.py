@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from adapt.images import exit_on_input_error
+from adapt.errors import exit_on_input_error
 from serve.devices import DEVICES
 
 

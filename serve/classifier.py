@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from adapt.images import InputError
+from adapt.errors import InputError
 from serve.answers import Prediction
 from serve.devices import DEVICES, Device
 from serve.machine import has_nvidia_gpu, usable_cores

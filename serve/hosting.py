@@ -15,7 +15,7 @@ from pydantic import Field
 from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import Request
 
-from adapt.images import InputError
+from adapt.errors import InputError
 from serve.gate import Gate
 from serve.openapi import describe
 from serve.preflight import check_bundled_model

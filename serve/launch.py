@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from adapt.images import InputError
+from adapt.errors import InputError
 from serve.devices import Device
 from serve.preflight import warn_if_exposed
 from serve.settings import PROJECT_ROOT, Settings, variable

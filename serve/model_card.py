@@ -15,7 +15,8 @@ from typing import Final, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from adapt.images import FIRST_RELEASE, PER_FILE, RESIZE_RULE, DeepRule, InputError, PixelSpec
+from adapt.errors import InputError
+from adapt.images import FIRST_RELEASE, PER_FILE, RESIZE_RULE, DeepRule, PixelSpec
 
 FORMAT_VERSION: Final = 1
 METADATA_KEY: Final = "dwt_mec.model_card"

@@ -13,15 +13,9 @@ from typing import TYPE_CHECKING, NamedTuple, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from adapt.images import (
-    ImageError,
-    InputError,
-    decode,
-    exit_on_input_error,
-    printable,
-    scan_images,
-    spreadsheet_text,
-)
+from adapt.datasets import scan_images, spreadsheet_text
+from adapt.errors import InputError, exit_on_input_error, printable
+from adapt.images import ImageError, decode
 from serve.devices import DEVICES, Device
 from serve.machine import usable_cores
 

@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
-from adapt.images import InputError
+from adapt.errors import InputError
 from serve.classifier import Classifier
 from serve.devices import Device
 from serve.machine import has_nvidia_gpu

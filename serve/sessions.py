@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from adapt.images import InputError
+from adapt.errors import InputError
 from serve.devices import Device
 from serve.machine import has_nvidia_gpu
 from serve.model_card import INPUT, ModelCard

@@ -7,7 +7,8 @@ from typing import Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
-from adapt.images import InputError, Limits
+from adapt.errors import InputError
+from adapt.images import Limits
 from serve.devices import Device
 from serve.machine import usable_cores
 

@@ -68,7 +68,7 @@ def compute_features(rank, folders):
     from adapt.data.collection import collect
     from adapt.data.features import attach_features
     from adapt.data.rows import RowCache
-    from adapt.images import scan_images
+    from adapt.datasets import scan_images
     from adapt.nn.backbones import Backbone
     from adapt.nn.classifier import Blueprint, Classifier, as_inputs
 

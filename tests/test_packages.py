@@ -8,8 +8,12 @@ import pytest
 
 import adapt
 
-MAY_IMPORT = {"adapt": ("adapt",), "serve": ("serve", "adapt.images"), "export": ("export", "adapt", "serve")}
-INNER_PACKAGES = ["training", "assessment", "runs", "data", "pseudolabels", "nn", "images"]
+MAY_IMPORT = {
+    "adapt": ("adapt",),
+    "serve": ("serve", "adapt.datasets", "adapt.errors", "adapt.images"),
+    "export": ("export", "adapt", "serve"),
+}
+INNER_PACKAGES = ["training", "assessment", "runs", "data", "pseudolabels", "nn", "datasets", "images"]
 COMMANDS = [
     "adapt.train",
     "adapt.evaluate",

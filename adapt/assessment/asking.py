@@ -15,7 +15,7 @@ from adapt.assessment.queries import most_useful
 from adapt.console import say
 from adapt.data.decoded import file_digest
 from adapt.data.domains import MOST_SKIPPED_IN_A_ROW, UNLABELLED
-from adapt.images.answers import noted_digests
+from adapt.datasets.answers import noted_digests
 from adapt.nn.classifier import Outputs
 from adapt.nn.passes import outputs_of
 from adapt.runs.files import write_bytes, write_json

@@ -5,8 +5,8 @@ import io
 import os
 from collections.abc import Iterable
 
-from adapt.images import spreadsheet_text
-from adapt.images.answers import COLUMNS
+from adapt.datasets import spreadsheet_text
+from adapt.datasets.answers import COLUMNS
 
 
 def sheet_content(paths: Iterable[str], predicted: Iterable[str]) -> bytes:

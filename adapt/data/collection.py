@@ -10,7 +10,8 @@ import numpy as np
 
 from adapt.data.decoded import decode_files
 from adapt.data.rows import RowCache, Rows
-from adapt.images import InputError, PixelSpec
+from adapt.errors import InputError
+from adapt.images import PixelSpec
 
 MOST_SKIPPED_SHARE = 0.1
 ALWAYS_SKIPPABLE = 5

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from adapt.data.collection import Collection
 from adapt.data.domains import Domain
-from adapt.images.walking import Warn
+from adapt.datasets.walking import Warn
 
 
 def warn_of_copies(

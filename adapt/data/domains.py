@@ -8,7 +8,7 @@ from torch import Tensor
 
 from adapt.data.collection import Collection
 from adapt.data.rows import Rows
-from adapt.images.labels import NONE_OF_THESE as NONE_OF_THESE
+from adapt.datasets.labels import NONE_OF_THESE as NONE_OF_THESE
 
 HELD_OUT_ONE_IN = 10
 MOST_SKIPPED_IN_A_ROW, LEAST_ANSWERED = 5, 0.8  # sparser answers were picked, and are no sample

@@ -14,12 +14,12 @@ from adapt.data.collection import Collection
 from adapt.data.decoded import decode_files, file_digest, file_digests, pixel_digest
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.rows import RowCache
+from adapt.datasets.answers import Answer, read_answers
+from adapt.datasets.labels import NO_CLASS
+from adapt.datasets.locating import KnownFiles
+from adapt.datasets.walking import Warn
 from adapt.errors import InputError, listed
 from adapt.images import PixelSpec
-from adapt.images.answers import Answer, read_answers
-from adapt.images.labels import NO_CLASS
-from adapt.images.locating import KnownFiles
-from adapt.images.walking import Warn
 
 Place = tuple[int, int]  # a target's position, and a row of its images
 

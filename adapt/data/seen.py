@@ -10,7 +10,7 @@ from adapt.data.collection import Collection
 from adapt.data.decoded import file_digest, file_digests, pixel_digest
 from adapt.data.domains import UNLABELLED, Domain
 from adapt.data.rows import RowCache
-from adapt.images.walking import Warn
+from adapt.datasets.walking import Warn
 
 DIGITS_KEPT = 16
 

@@ -12,9 +12,9 @@ from typing import Any
 from filelock import FileLock, Timeout
 from pydantic import BaseModel
 
+from adapt.datasets.answers import COLUMNS, DIGESTS
+from adapt.datasets.tables import read_table
 from adapt.errors import InputError
-from adapt.images.answers import COLUMNS, DIGESTS
-from adapt.images.tables import read_table
 from adapt.nn.classifier import Blueprint
 from adapt.runs.files import PARTIAL, read_json, reading, write_json
 

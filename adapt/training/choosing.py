@@ -12,8 +12,8 @@ from adapt.assessment.choice import tell_choice
 from adapt.assessment.conclusion import tell
 from adapt.config import Settings
 from adapt.console import duration, quietly, say
+from adapt.datasets import scan_evaluation
 from adapt.errors import InputError
-from adapt.images import scan_evaluation
 from adapt.kinds import FROZEN
 from adapt.runs.files import explaining_faults, read_json
 from adapt.runs.folder import RunFolder

@@ -8,8 +8,9 @@ from adapt.data.collection import collect
 from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
 from adapt.data.seen import without_labelled
-from adapt.images import InputError, scan_evaluation
-from adapt.images.walking import print_warning
+from adapt.datasets import scan_evaluation
+from adapt.datasets.walking import print_warning
+from adapt.errors import InputError
 from adapt.runs.files import explaining_faults
 from adapt.runs.run import load_run
 from adapt.training.hardware import choose_device, tuned_for_speed

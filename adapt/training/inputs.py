@@ -14,8 +14,8 @@ from adapt.data.features import attach_features
 from adapt.data.given import Labelling
 from adapt.data.rows import RowCache
 from adapt.data.seen import labelled_digests, without_labelled
+from adapt.datasets import first_release
 from adapt.errors import InputError
-from adapt.images import first_release
 from adapt.training.plan import Plan
 
 

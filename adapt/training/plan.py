@@ -11,18 +11,10 @@ import torch
 from adapt.config import Settings, name_domains
 from adapt.console import Warnings, say
 from adapt.data.decoded import domain_rule
-from adapt.images import (
-    DeepRule,
-    Header,
-    ImageError,
-    InputError,
-    LabelledFolder,
-    first_release,
-    probe,
-    scan_evaluation,
-    scanning,
-)
-from adapt.images.scanning import labels_by_name
+from adapt.datasets import LabelledFolder, first_release, scan_evaluation, scanning
+from adapt.datasets.scanning import labels_by_name
+from adapt.errors import InputError
+from adapt.images import DeepRule, Header, ImageError, probe
 from adapt.kinds import CNN, FROZEN, SMALL, Kind
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import Blueprint, Classifier, has_batch_norm

@@ -19,7 +19,8 @@ from adapt.data.features import attach_features
 from adapt.data.given import Labelling
 from adapt.data.rows import RowCache
 from adapt.data.seen import labelled_digests, without_labelled
-from adapt.images import InputError, scan_evaluation, scan_images
+from adapt.datasets import scan_evaluation, scan_images
+from adapt.errors import InputError
 from adapt.nn.classifier import Classifier, Network
 from adapt.nn.whitening import whitening_layers
 from adapt.recipes import RECIPES, TAUGHT

@@ -3,8 +3,8 @@
 import difflib
 from collections.abc import Sequence
 
+from adapt.datasets.labels import class_finder
 from adapt.errors import InputError, listed
-from adapt.images.labels import class_finder
 
 
 def classes_named(names: Sequence[str], classes: list[str]) -> list[str]:

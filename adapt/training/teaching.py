@@ -17,9 +17,9 @@ from adapt.data.features import attach_features
 from adapt.data.rows import RowCache
 from adapt.data.seen import DIGITS_KEPT, without_labelled
 from adapt.data.sharing import from_all_ranks
+from adapt.datasets import spreadsheet_text
+from adapt.datasets.labels import NO_CLASS
 from adapt.errors import InputError, listed
-from adapt.images import spreadsheet_text
-from adapt.images.labels import NO_CLASS
 from adapt.nn.classifier import Outputs
 from adapt.nn.passes import outputs_of
 from adapt.runs.folder import Record, RunFolder

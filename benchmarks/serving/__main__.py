@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from adapt.images import exit_on_input_error
+from adapt.errors import exit_on_input_error
 from benchmarks.serving.soak import soak
 from benchmarks.serving.speed import speed
 

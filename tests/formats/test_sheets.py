@@ -6,7 +6,8 @@ from adapt.data.collection import collect
 from adapt.data.domains import NONE_OF_THESE
 from adapt.data.given import Labelling, stable_order
 from adapt.data.rows import RowCache
-from adapt.images import PixelSpec, scan_images
+from adapt.datasets import scan_images
+from adapt.images import PixelSpec
 from tests.shift import CLASSES
 
 SHEETS = Path(__file__).parent / "sheets-1"

@@ -31,7 +31,7 @@ def bentoml(project: Path, *arguments: object) -> subprocess.CompletedProcess[st
 def test_a_bento_stands_alone_without_torch_or_usage_reports(model: Path, tmp_path: Path) -> None:
     (tmp_path / "my model.onnx").symlink_to(model)
     variables = {"BENTOML_HOME": "home", "PYTHONPATH": str(PROJECT_ROOT), **REPORTS_LOGGED}
-    built = command("export.command", "bento", "my model.onnx", cwd=tmp_path, **variables)
+    built = command("adapt.command", "bento", "my model.onnx", cwd=tmp_path, **variables)
     assert built.returncode == 0, built.stderr
 
     (bento,) = tmp_path.glob("home/bentos/dwt_mec/*/src/..")
@@ -39,7 +39,12 @@ def test_a_bento_stands_alone_without_torch_or_usage_reports(model: Path, tmp_pa
     requirements = (bento / "env/python/requirements.txt").read_text()
     assert "onnxruntime-gpu[cuda,cudnn]" in requirements and "torch" not in requirements
     assert all(name in requirements for name in ("tifffile", "imagecodecs", "pydicom"))
-    assert {path.name for path in (bento / "src/adapt").iterdir()} == {"__init__.py", "errors.py", "images"}
+    assert {path.name for path in (bento / "src/adapt").iterdir()} == {
+        "__init__.py",
+        "errors.py",
+        "images",
+        "datasets",
+    }
     assert "BENTOML_HOST=0.0.0.0" in (bento / "env/docker/Dockerfile").read_text()
 
     variables = {"BENTOML_HOME": str(tmp_path / "home"), "PYTHONPATH": "", **REPORTS_LOGGED}

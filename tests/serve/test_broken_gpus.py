@@ -6,7 +6,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from adapt.images import InputError
+from adapt.errors import InputError
 from benchmarks.serving.servers import free_port, our_server
 from serve import classifier
 from serve.classifier import Classifier

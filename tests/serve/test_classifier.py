@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from adapt.images import InputError, decode
+from adapt.errors import InputError
+from adapt.images import decode
 from serve import classifier, machine, sessions
 from serve.classifier import Classifier
 from serve.model_card import METADATA_KEY

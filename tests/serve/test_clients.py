@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from adapt.images import InputError
+from adapt.errors import InputError
 from serve.settings import Settings
 from tests.serve.clients import classify, connect
 from tests.serve.tiny_model import picture, plain

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from adapt.images import InputError
+from adapt.errors import InputError
 from benchmarks.serving.servers import HOST, PATIENCE_SECONDS, Server, free_port, our_server, running
 from serve import settings
 from serve.machine import has_nvidia_gpu

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from adapt.images import InputError
+from adapt.errors import InputError
 from serve.predict import FILES_AT_A_TIME, predict
 from tests.serve.clients import command
 from tests.serve.tiny_model import CLASSES, picture, plain

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from adapt.images import InputError
+from adapt.errors import InputError
 from serve.pipeline import Pipeline
 from serve.predict import main, predict
 from serve.preflight import check_model

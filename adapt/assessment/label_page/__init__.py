@@ -10,9 +10,9 @@ from jinja2 import Environment, StrictUndefined
 from torch import Tensor
 
 from adapt.assessment.label_page.pictures import Examples
+from adapt.datasets import spreadsheet_text
+from adapt.datasets.labels import NO_CLASS, class_finder
 from adapt.errors import printable
-from adapt.images import spreadsheet_text
-from adapt.images.labels import NO_CLASS, class_finder
 
 MOST_KEYS, LIKELIEST_OF_MANY = 10, 6  # the classes shown for an image: all of a few, or some of many
 MOST_CLASSES_PICTURED = 1000

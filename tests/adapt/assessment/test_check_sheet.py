@@ -5,8 +5,8 @@ import pytest
 
 from adapt import InputError
 from adapt.assessment.check_sheet import sheet_content
+from adapt.datasets import scan_evaluation
 from adapt.evaluate import evaluate
-from adapt.images import scan_evaluation
 
 CLASSES = ["007", "=sum", "Öl, roh"]
 SAVINGS = {

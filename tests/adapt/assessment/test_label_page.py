@@ -16,7 +16,8 @@ from adapt.assessment.label_page.pictures import pictures_of
 from adapt.data.collection import collect
 from adapt.data.domains import NONE_OF_THESE, Domain
 from adapt.data.rows import RowCache
-from adapt.images import PixelSpec, read_labels
+from adapt.datasets import read_labels
+from adapt.images import PixelSpec
 from tests.browser import chromium
 from tests.shift import CLASSES
 

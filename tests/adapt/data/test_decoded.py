@@ -8,7 +8,9 @@ from PIL import Image
 from adapt.data import decoded, pixel_cache
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
-from adapt.images import InputError, PixelSpec, decode, scan_images
+from adapt.datasets import scan_images
+from adapt.errors import InputError
+from adapt.images import PixelSpec, decode
 
 SPEC = PixelSpec(40, 1)
 
@@ -16,7 +18,8 @@ SPEC = PixelSpec(40, 1)
 COUNTED_COLLECT = """
 import sys
 from adapt.data import collection, decoded, rows
-from adapt.images import PixelSpec, decode, scan_images
+from adapt.images import PixelSpec, decode
+from adapt.datasets import scan_images
 decoded.decode = lambda path, spec: (sys.stdout.write(path + "\\n"), decode(path, spec))[1]
 print("ready", flush=True)
 input()

@@ -6,7 +6,7 @@ import torch
 from adapt.data import features
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
-from adapt.images import scan_images
+from adapt.datasets import scan_images
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import Blueprint, Classifier, as_inputs
 

@@ -13,7 +13,8 @@ from adapt.data.collection import collect
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.given import Labelling
 from adapt.data.rows import RowCache
-from adapt.images import PixelSpec, scan_images
+from adapt.datasets import scan_images
+from adapt.images import PixelSpec
 from tests.shift import CLASSES, write_domain
 
 SPEC = PixelSpec(16, 1)

@@ -29,7 +29,8 @@ CAPPED_DECODE = """
 import os, resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (10**9, 10**9))  # address space, which bounds resident memory
 from PIL import ImageFile
-from adapt.images import PixelSpec, decode, exit_on_input_error
+from adapt.images import PixelSpec, decode
+from adapt.errors import exit_on_input_error
 ImageFile.ImageFile.load = lambda image: os._exit(99)
 with exit_on_input_error():
     decode(sys.stdin.buffer.read(), PixelSpec(32, 3))

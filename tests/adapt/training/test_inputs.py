@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from adapt.datasets import scan_images, scan_labelled
 from adapt.evaluate import evaluate, show
-from adapt.images import FIRST_RELEASE, PER_FILE, scan_images, scan_labelled
+from adapt.images import FIRST_RELEASE, PER_FILE
 from adapt.retarget import retarget
 from adapt.runs.run import load_run
 from export.onnx import export_onnx

@@ -5,7 +5,7 @@ import torch
 from adapt.data.collection import collect
 from adapt.data.domains import Domain
 from adapt.data.rows import RowCache
-from adapt.images import scan_images
+from adapt.datasets import scan_images
 from adapt.nn.backbones import Backbone
 from adapt.nn.classifier import Blueprint, Classifier
 from adapt.training import pretrained_features

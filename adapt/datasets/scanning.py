@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from adapt.datasets.folders import Groups, LabelledFolder, class_folders, refuse_parts
+from adapt.datasets.label_files import LabelFile, find_label_file, has_table
+from adapt.datasets.labels import NO_CLASS, NONE_OF_THESE, means_no_class
+from adapt.datasets.tables import read_table
+from adapt.datasets.walking import Warn, find_images, print_warning
 from adapt.errors import InputError, listed
-from adapt.images.folders import Groups, LabelledFolder, class_folders, refuse_parts
 from adapt.images.formats import FORMAT_NAMES
-from adapt.images.label_files import LabelFile, find_label_file, has_table
-from adapt.images.labels import NO_CLASS, NONE_OF_THESE, means_no_class
-from adapt.images.tables import read_table
-from adapt.images.walking import Warn, find_images, print_warning
 
 Folder = str | os.PathLike[str]
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from adapt.images import InputError, check_apart, scan_images, scan_labelled, scan_source
+from adapt.datasets import check_apart, scan_images, scan_labelled, scan_source
+from adapt.errors import InputError
 from tests.image_variants import variants
 
 

@@ -7,15 +7,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from adapt.datasets.cells import WORKBOOKS
+from adapt.datasets.folders import LabelledFolder
+from adapt.datasets.label_files import TABLES
+from adapt.datasets.labels import labels_of_rows
+from adapt.datasets.locating import KnownFiles, locate
+from adapt.datasets.scanning import find_labels, labels_by_name
+from adapt.datasets.tables import Table, read_table
+from adapt.datasets.walking import Warn
 from adapt.errors import InputError
-from adapt.images.cells import WORKBOOKS
-from adapt.images.folders import LabelledFolder
-from adapt.images.label_files import TABLES
-from adapt.images.labels import labels_of_rows
-from adapt.images.locating import KnownFiles, locate
-from adapt.images.scanning import find_labels, labels_by_name
-from adapt.images.tables import Table, read_table
-from adapt.images.walking import Warn
 
 SHEETS = ("check", "to_label", "labels")  # how the names of a run's sheets begin
 COLUMNS = ("path", "predicted", "label")

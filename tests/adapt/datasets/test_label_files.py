@@ -2,8 +2,9 @@ import shutil
 
 import pytest
 
-from adapt.images import InputError, scan_evaluation, scan_images, scan_source
-from adapt.images.scanning import scan_apart
+from adapt.datasets import scan_evaluation, scan_images, scan_source
+from adapt.datasets.scanning import scan_apart
+from adapt.errors import InputError
 from tests.image_variants import png_bytes
 
 KAGGLE = ["train_images/1.png", "train_images/2.png", "test_images/1.png", "test_images/2.png"]

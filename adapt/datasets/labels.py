@@ -7,11 +7,11 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from adapt.datasets.columns import several_labels
+from adapt.datasets.locating import locate
+from adapt.datasets.tables import Row, Table, read_table
+from adapt.datasets.walking import composed
 from adapt.errors import InputError, listed
-from adapt.images.columns import several_labels
-from adapt.images.locating import locate
-from adapt.images.tables import Row, Table, read_table
-from adapt.images.walking import composed
 
 CONFIRMATIONS = ("yes", "y", "ok")
 NO_CLASS, NONE_OF_THESE = "None of these", -2  # an answer as it is written, and beside the classes' numbers

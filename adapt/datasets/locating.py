@@ -8,8 +8,8 @@ from functools import cache
 from itertools import takewhile
 from pathlib import Path
 
+from adapt.datasets.walking import composed, is_folder, named_as_image, visible_entries
 from adapt.errors import InputError, listed
-from adapt.images.walking import composed, is_folder, named_as_image, visible_entries
 
 DEEPEST_SEARCH = 3
 NAMES_TRIED = 50

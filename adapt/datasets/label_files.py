@@ -8,11 +8,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from adapt.errors import InputError, listed
-from adapt.images.cells import GUESSED_ENCODING, WORKBOOKS, first_words
-from adapt.images.columns import NoTable, several_labels
-from adapt.images.folders import LabelledFolder
-from adapt.images.labels import (
+from adapt.datasets.cells import GUESSED_ENCODING, WORKBOOKS, first_words
+from adapt.datasets.columns import NoTable, several_labels
+from adapt.datasets.folders import LabelledFolder
+from adapt.datasets.labels import (
     NO_CLASS,
     NONE_OF_THESE,
     folder_names,
@@ -20,9 +19,10 @@ from adapt.images.labels import (
     match_labels,
     refuse_several,
 )
-from adapt.images.locating import entries_if_any, locate, name_key
-from adapt.images.tables import Row, Table, read_table
-from adapt.images.walking import Warn, composed, named_as_image, path_order
+from adapt.datasets.locating import entries_if_any, locate, name_key
+from adapt.datasets.tables import Row, Table, read_table
+from adapt.datasets.walking import Warn, composed, named_as_image, path_order
+from adapt.errors import InputError, listed
 
 TABLES = (".csv", ".tsv", ".txt", ".tab", ".lst")
 

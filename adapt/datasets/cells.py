@@ -8,9 +8,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from adapt.datasets.archives import refuse_archive
+from adapt.datasets.spreadsheet import from_spreadsheet_text
 from adapt.errors import InputError
-from adapt.images.archives import refuse_archive
-from adapt.images.spreadsheet import from_spreadsheet_text
 
 MOST_BYTES = 128 << 20
 GLANCE_BYTES = 1 << 16

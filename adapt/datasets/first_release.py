@@ -2,10 +2,10 @@
 
 from PIL import Image
 
+from adapt.datasets.folders import Groups, LabelledFolder, class_folders
+from adapt.datasets.walking import Warn, find_images, named_as_image
 from adapt.errors import InputError, listed
-from adapt.images.folders import Groups, LabelledFolder, class_folders
 from adapt.images.formats import SIGNATURE_BYTES, identify
-from adapt.images.walking import Warn, find_images, named_as_image
 
 LATER_FORMATS = ("DICOM", "JPEG 2000", "JPEG XL")
 READ_MORE_FULLY_SINCE = ("JPEG", "PNG", "TIFF")

@@ -4,8 +4,8 @@ import os
 import re
 from dataclasses import dataclass
 
+from adapt.datasets.walking import composed
 from adapt.errors import InputError, listed
-from adapt.images.walking import composed
 
 Groups = dict[str, list[str]]  # the name of a folder in the root, or "" for the root itself -> its images
 

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from adapt.images import from_spreadsheet_text, spreadsheet_text
+from adapt.datasets import from_spreadsheet_text, spreadsheet_text
 
 PIECES = [*"'=+-@ \t\r\n\0\x1b\\aé\udce9", "udce9", "u005c"]
 

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from adapt.datasets.cells import DELIMITERS, Line, read_text, split_lines
+from adapt.datasets.columns import LABEL_HEADINGS, PATH_HEADINGS, NoTable, file_column, headed, label_cells
+from adapt.datasets.walking import named_as_image
 from adapt.errors import InputError
-from adapt.images.cells import DELIMITERS, Line, read_text, split_lines
-from adapt.images.columns import LABEL_HEADINGS, PATH_HEADINGS, NoTable, file_column, headed, label_cells
 from adapt.images.formats import EXTENSIONS
-from adapt.images.walking import named_as_image
 
 MOST_LINES_ABOVE_HEADER = 100
 

@@ -8,8 +8,8 @@ from collections import deque
 from collections.abc import Callable
 from pathlib import PurePath
 
+from adapt.datasets import archives
 from adapt.errors import InputError, listed, printable
-from adapt.images import archives
 from adapt.images.formats import EXTENSIONS, SIGNATURE_BYTES, identify
 
 # Beside these, every name that starts with a dot.

@@ -2,7 +2,8 @@ import zipfile
 
 import pytest
 
-from adapt.images import InputError, read_labels
+from adapt.datasets import read_labels
+from adapt.errors import InputError
 
 CLASSES = ["cat", "dog", "Öl"]
 

@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
+from adapt.datasets.cells import Line
+from adapt.datasets.walking import named_as_image
 from adapt.errors import InputError, listed
-from adapt.images.cells import Line
-from adapt.images.walking import named_as_image
 
 # Headings without their case and punctuation. An earlier pattern wins over a later one.
 PATH_HEADINGS = (

@@ -4,9 +4,9 @@ from importlib.metadata import version
 
 import pytest
 
+from adapt.command import COMMANDS, main
 from adapt.console import say
 from adapt.errors import exit_on_input_error
-from export.command import COMMANDS, main
 
 
 def status(*arguments):

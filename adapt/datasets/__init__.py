@@ -1,0 +1,19 @@
+"""Folders and files of labels, as lists of images. Nothing here decodes an image or imports torch."""
+
+from adapt.datasets.folders import LabelledFolder
+from adapt.datasets.labels import LabelledRow, read_labels
+from adapt.datasets.scanning import check_apart, scan_evaluation, scan_images, scan_labelled, scan_source
+from adapt.datasets.spreadsheet import from_spreadsheet_text, spreadsheet_text
+
+__all__ = [
+    "LabelledFolder",
+    "LabelledRow",
+    "check_apart",
+    "from_spreadsheet_text",
+    "read_labels",
+    "scan_evaluation",
+    "scan_images",
+    "scan_labelled",
+    "scan_source",
+    "spreadsheet_text",
+]
