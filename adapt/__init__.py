@@ -3,6 +3,7 @@
 Names are imported when first used, so that the server, which needs only `adapt.images`, runs without torch.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,9 @@ if TYPE_CHECKING:
     from adapt.nn.convert import convert
     from adapt.nn.losses import mec_loss
     from adapt.nn.whitening import DomainWhitening, split_batch
+
+# PyTorch reads this when it is imported. What Apple's GPU lacks then runs on the CPU.
+os.environ.setdefault("PYTORCH_ENABLE_MPS_FALLBACK", "1")
 
 __all__ = ["DomainWhitening", "InputError", "Settings", "convert", "mec_loss", "split_batch"]
 

@@ -75,7 +75,7 @@ class Settings(BaseModel):
     batch_size: int = flag(64, "images per domain and process, the paper's m", ge=2)
     group_size: int = flag(4, "channels whitened together, the paper's g", "restored", ge=1)
     seed: int = flag(0, "the seed of all random choices", ge=0)
-    device: Literal["auto", "cpu", "cuda"] = flag("auto", "auto, cpu or cuda", "free")
+    device: Literal["auto", "cpu", "cuda", "mps"] = flag("auto", "auto, cpu, cuda or mps", "free")
 
     whitened_layers: int | None = in_file(None, "how many of the first BatchNorms whiten", ge=0)
     anchor: bool = in_file(False, "start a pretrained CNN from its own features of the target")

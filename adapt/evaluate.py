@@ -11,7 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from adapt.console import say
+from adapt.callback import reporting_to, say
+from adapt.console import Terminal
 from adapt.errors import exit_on_input_error, printable
 
 MOST_CLASSES_IN_MATRIX = 20
@@ -25,9 +26,10 @@ def evaluate(
     device: str = "auto",
 ) -> dict[str, Any]:
     """`accuracy`, its 95% `interval`, `images`, `per_class`, `classes`, `confusion` and `skipped`."""
-    from adapt.training.evaluating import evaluate_run  # torch is slow to import, and --help needs none
+    from adapt.assessment.accuracy import evaluate_run  # torch is slow to import, and --help needs none
 
-    return evaluate_run(Path(run).expanduser(), Path(labelled).expanduser(), target, device)
+    with reporting_to(Terminal()):
+        return evaluate_run(Path(run).expanduser(), Path(labelled).expanduser(), target, device)
 
 
 def show(result: dict[str, Any]) -> None:
@@ -63,14 +65,15 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.ev
     parser.add_argument(
         "--target", metavar="NAME", help="the target that the images are from, if there are several"
     )
-    parser.add_argument("--device", choices=["auto", "cpu", "cuda"], default="auto")
+    parser.add_argument("--device", choices=["auto", "cpu", "cuda", "mps"], default="auto")
     flags = parser.parse_args(arguments)
     with exit_on_input_error():
         result = evaluate(flags.run, flags.labelled, target=flags.target, device=flags.device)
     if flags.json:
         print(json.dumps(result))
     else:
-        show(result)
+        with reporting_to(Terminal()):
+            show(result)
 
 
 if __name__ == "__main__":

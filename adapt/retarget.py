@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from adapt.callback import reporting_to
 from adapt.config import Folder, Settings
+from adapt.console import Terminal
 from adapt.errors import InputError, exit_on_input_error
 
 
@@ -34,11 +36,13 @@ def retarget(
         target_classes=target_classes,
         labels=labels,
     )
-    from adapt.training.retargeting import (
-        retarget_run,  # torch is slow to import, and --help needs none of it
-    )
+    from adapt import pipeline  # torch is slow to import, and --help needs none
+    from adapt.planning.retargeting import plan_retargeting
 
-    return retarget_run(Path(run), given, steps, overwrite)
+    with reporting_to(Terminal()), pipeline.guarded("The first run is untouched"):
+        return pipeline.run(
+            plan_retargeting(Path(run).expanduser(), given, steps, overwrite)
+        ).summary.as_json()
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.retarget") -> None:
@@ -63,7 +67,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.re
         metavar="NAME",
         help="the classes that it holds",
     )
-    parser.add_argument("--device", choices=["auto", "cpu", "cuda"], default="auto")
+    parser.add_argument("--device", choices=["auto", "cpu", "cuda", "mps"], default="auto")
     parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
     flags = parser.parse_args(arguments)
     with exit_on_input_error():

@@ -4,7 +4,9 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
+from adapt.callback import reporting_to
 from adapt.config import Settings, overlay, read_settings_file, settings_that_are
+from adapt.console import Terminal
 from adapt.errors import exit_on_input_error
 
 PROG = "python -m adapt.train"
@@ -21,9 +23,10 @@ PLACEHOLDERS = {
 
 def train(settings: Settings, *, resume: bool = False, overwrite: bool = False) -> dict[str, Any]:
     """Write the run folder `settings.out`, and return what its summary.json holds."""
-    from adapt.training.choosing import choose_or_train  # torch is slow to import, and --help needs none
+    from adapt.selection.search import choose_or_train  # torch is slow to import, and --help needs none
 
-    return choose_or_train(settings, resume, overwrite)
+    with reporting_to(Terminal()):
+        return choose_or_train(settings, resume, overwrite).as_json()
 
 
 def build_parser(prog: str = PROG) -> argparse.ArgumentParser:

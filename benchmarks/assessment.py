@@ -1,150 +1,76 @@
-"""Fit the label-free estimate, and hold it against the truth with each family of data left out of the fit."""
+"""Fit the range that a run gives without labels, and test it with each family of images left out."""
 
 import argparse
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from statistics import mean
-from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
-from scipy.special import expit
-from torch import Tensor, bincount
 
-from adapt.assessment.estimate import (
-    FITS,
-    Fit,
-    estimate_accuracy,
-    fit_temperature,
-    log_odds,
-    panel_of,
-    spread,
-)
-from adapt.assessment.unknown import counted_against
-from adapt.assessment.verdict import judge
-from benchmarks.field import markdown
-from benchmarks.judged_runs import Case, frozen_cases, trained_cases
+from adapt import fitted
+from adapt.assessment.estimate import agreement
+from benchmarks.field import Field
+from benchmarks.protocol import MIXES, SEEDS, TASKS, family_of
+from benchmarks.results import Result, markdown, publish
 
-UNFITTED = "trained, advised"  # the agreement itself is the estimate, as ten runs are too few to better it
-BINS = 10
-HELD = 0.92  # of the fitted runs by the range; it holds fewer of any others
-SMALL_ERROR = 0.05  # a larger one counts by its size, not its square
+MISSED = 0.1  # of each family's runs, on either side
+Centre = Callable[[Mapping[str, float]], float]
+CENTRES: dict[str, Centre] = {"The run's range": agreement, "A constant range": lambda _: 0.0}
 
 
-class Judged(NamedTuple):
-    case: Case
-    verdict: str
-    estimate: float
-    low: float
-    high: float
-
-    @property
-    def truth(self) -> float:
-        return self.case.seen.accuracy
+def margins(runs: Sequence[Result], centre: Centre) -> dict[str, float]:
+    """Conformal over families: a new one is taken to err no more than the worst of those that were seen."""
+    errors: dict[str, list[float]] = {}
+    for run in runs:
+        error = run["adapted"] / 100 - centre(run["summary"]["signals"])
+        errors.setdefault(family_of(run["task"]), []).append(error)
+    lows, highs = np.array([np.quantile(own, [MISSED, 1 - MISSED]) for own in errors.values()]).T
+    return {"below": round(-float(lows.min()), 2), "above": round(float(highs.max()), 2)}
 
 
-def evidence_for(panel: str, cases: Sequence[Case]) -> list[Case]:
-    """A run with second opinions also shows what the other witnesses are worth without them."""
-    return [
-        each
-        for each in cases
-        if each.seen.blueprint.frozen == panel.startswith("frozen")
-        and set(FITS[panel].weights) <= set(each.seen.signals)
-    ]
+def left_out(run: Result, runs: Sequence[Result], centre: Centre) -> tuple[bool, float]:
+    """Whether the range holds the run's accuracy, and its width, when it is fitted to the other families."""
+    own = margins([each for each in runs if family_of(each["task"]) != family_of(run["task"])], centre)
+    low, high = np.clip(centre(run["summary"]["signals"]) + np.array([-own["below"], own["above"]]), 0, 1)
+    return bool(low <= run["adapted"] / 100 <= high), float(high - low)
 
 
-def regression(panel: str, cases: Sequence[Case]) -> Fit:
-    if panel == UNFITTED:
-        return FITS[panel]
-    names = list(FITS[panel].weights)
-    odds = np.array([[1, *(log_odds(each.seen.signals[name]) for name in names)] for each in cases])
-    known, truth = np.array([(1 - each.seen.unknown_share, each.seen.accuracy) for each in cases]).T
-    found = least_squares(
-        lambda weights: known * expit(odds @ weights) - truth,
-        np.zeros(odds.shape[1]),
-        loss="soft_l1",
-        f_scale=SMALL_ERROR,
-    )
-    intercept, *weights = found.x.round(2).tolist()
-    return Fit(intercept, dict(zip(names, weights, strict=True)), 0.0)
-
-
-def left_out(cases: Sequence[Case], fit: Callable[[Sequence[Case]], Fit]) -> dict[str, Fit]:
-    families = {each.family for each in cases}
-    return {family: fit([each for each in cases if each.family != family]) for family in families}
-
-
-def with_range(panel: str, cases: Sequence[Case]) -> Fit:
-    fit = regression(panel, cases)
-    runs = [judged(each, fit) for each in cases]
-    errors = [abs(each.estimate - each.truth) / spread(each.estimate) for each in runs]
-    return fit._replace(margin=round(float(np.quantile(errors, HELD, method="higher")), 2))
-
-
-def judged(case: Case, fit: Fit) -> Judged:
-    seen = case.seen
-    found = judge(seen.concerns, estimate_accuracy(seen.signals, fit), seen.blueprint)
-    found = counted_against(found, seen.unknown_share)
-    return Judged(case, found["verdict"], found["estimated_accuracy"], *found["estimated_accuracy_range"])
-
-
-def calibration_error(pool: Tensor, logits: Tensor, labels: Tensor, estimate: float) -> float:
-    confidence, predicted = (logits / fit_temperature(pool, estimate)).softmax(1).max(1)
-    gaps = bincount(
-        (confidence * BINS).long().clamp(max=BINS - 1), confidence - (predicted == labels).float()
-    )
-    return gaps.abs().sum().item() / len(labels)
-
-
-def figures(runs: Sequence[Judged]) -> dict[str, str]:
-    def percent(values: Sequence[float]) -> str:
-        return f"{100 * mean(values):.1f}" if values else ""
-
-    def good_among(some: Sequence[Judged]) -> str:
-        return f"{sum(each.verdict == 'good' for each in some)} of {len(some)}"
-
-    whole = [each for each in runs if each.case.mix == "whole"]
-    return {
-        "Mean absolute error": percent([abs(each.estimate - each.truth) for each in runs]),
-        "On whole targets": percent([abs(each.estimate - each.truth) for each in whole]),
-        "The range holds": f"{sum(each.low <= each.truth <= each.high for each in runs)} of {len(runs)}",
-        "Its width": percent([each.high - each.low for each in runs]),
-        "`good`, below 80%": good_among([each for each in runs if each.truth < 0.8]),
-        "`good`, above 90%": good_among([each for each in runs if each.truth > 0.9]),
-        "Calibration error, whole targets": percent(
-            [calibration_error(*logits, each.estimate) for each in whole if (logits := each.case.seen.logits)]
-        ),
-    }
-
-
-def table(runs: Sequence[Judged]) -> str:
-    groups = dict.fromkeys(each.case.group for each in runs)
-    columns = [figures([each for each in runs if each.case.group == group]) for group in groups]
-    return markdown(list(groups), {name: [column[name] for column in columns] for name in columns[0]})
+def table(own: Sequence[Result], runs: Sequence[Result]) -> str:
+    families = dict.fromkeys(family_of(each["task"]) for each in own)
+    groups = {name: [each for each in own if family_of(each["task"]) == name] for name in families}
+    rows: dict[str, list[object]] = {}
+    for name, group in (groups | {"All": list(own)}).items():
+        figures = [
+            np.mean([left_out(each, runs, centre) for each in group], 0) for centre in CENTRES.values()
+        ]
+        rows[name] = [len(group), *(100 * np.concatenate(figures)).tolist()]
+    return markdown(["Runs", *(each for name in CENTRES for each in (f"{name} holds", "Its width"))], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="holds each SET's labelled, pool and unseen images")
     parser.add_argument("siglip", type=Path, help="holds SET.npz, from benchmarks.saved_features")
     parser.add_argument("dino", type=Path, help="the same of DINOv2-small at 126 pixels")
-    parser.add_argument("work", type=Path, help="where runs and results are kept")
+    parser.add_argument("work", type=Path, help="where results are kept")
+    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
+    parser.add_argument("--docs", action="store_true", help="write the tables into the docs, and fitted.json")
     flags = parser.parse_args()
-    cases = [*frozen_cases(flags.siglip, flags.dino, flags.work), *trained_cases(flags.data, flags.work)]
-    panels = [panel_of(each.seen.signals, each.seen.blueprint.frozen) for each in cases]
-    fair = {}
-    for panel in FITS:
-        own = evidence_for(panel, cases)
-        fair[panel] = left_out(own, partial(with_range, panel))
-        print(f'"{panel}": {with_range(panel, own)},')
-    runs = [judged(each, fair[panel][each.family]) for each, panel in zip(cases, panels, strict=True)]
-    print(f"\nWith each run's family left out of the fit:\n\n{table(runs)}\n")
-    for run in (each for each in runs if not each.case.seen.blueprint.frozen):
-        span = f"{run.estimate:.0%}, {run.low:.0%} to {run.high:.0%}"
-        print(f"{run.case.group}, {run.case.task}: {run.truth:.1%}, {run.verdict} at {span}")
-    shipped = [judged(each, FITS[panel]) for each, panel in zip(cases, panels, strict=True)]
-    print(f"\nWith the fits in the code, which have seen these runs:\n\n{table(shipped)}")
+    results = {
+        field.name: [field.result(task, mix, seed) for task in TASKS for mix in MIXES for seed in flags.seeds]
+        for field in (Field(flags.siglip, flags.work, flags.dino), Field(flags.dino, flags.work))
+    }
+    # Only the runs that show a range count: one that says nothing would always hold.
+    shown = {
+        name: [each for each in own if each["summary"]["estimated_accuracy_range"] != [0, 1]]
+        for name, own in results.items()
+    }
+    runs = [each for own in shown.values() for each in own]
+    for name, own in shown.items():
+        publish(f"range, {name}", table(own, runs), flags.docs)
+        good = sum(each["summary"]["verdict"] == "good" for each in results[name])
+        print(f"Of {len(results[name])} runs, {len(own)} show a range, and {good} are good.\n")
+    print(f"Margins: {(numbers := margins(runs, agreement))}")
+    if flags.docs:
+        fitted.refit("estimate", numbers)
 
 
 if __name__ == "__main__":

@@ -23,8 +23,8 @@ from PIL import Image
 from sklearn.datasets import load_digits
 
 from adapt.config import Settings
+from adapt.hardware import cuda_obstacle
 from adapt.train import train
-from adapt.training.hardware import cuda_obstacle
 from benchmarks.serving.servers import our_server
 from export.onnx import export_onnx
 from serve.machine import has_nvidia_gpu

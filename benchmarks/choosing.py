@@ -15,14 +15,15 @@ from typing import Any
 import torch
 
 from adapt.config import Settings
-from adapt.data.features import _encode
 from adapt.datasets import scan_images
-from adapt.nn.backbones import load_backbone
-from adapt.nn.classifier import Blueprint, Classifier
+from adapt.nn.classifier import as_inputs
+from adapt.nn.cpu_kernels import CpuKernels
 from adapt.recipes import DEFAULT_BACKBONE, QUICK_BACKBONE, QUICK_IMAGE_SIZE
 from adapt.runs.run import load_run
 from adapt.train import train
 from benchmarks.protocol import TASKS
+from benchmarks.results import code_version
+from benchmarks.saved_features import frozen_model
 from export.onnx import export_onnx
 from serve.model_card import INPUT, Precision
 from serve.sessions import cpu_session
@@ -139,10 +140,10 @@ def _rows(path: Path) -> list[dict[str, str]]:
 
 
 def _seconds_per_image(name: str, size: int | None = None) -> float:
-    backbone, module = load_backbone(name, size)
-    blueprint = Blueprint(backbone=backbone, classes=["a"], sources=["s"], targets=["t"], frozen=True)
-    pixels = torch.randint(256, (8, backbone.image_size, backbone.image_size, 3), dtype=torch.uint8)
-    return _cpu_seconds(partial(_encode, Classifier(blueprint, module).encoder.eval(), pixels)) / len(pixels)
+    model = frozen_model(name, size)
+    pixels = torch.randint(256, (8, model.config.spec.size, model.config.spec.size, 3), dtype=torch.uint8)
+    with torch.no_grad(), CpuKernels(model.encoder.parameters()):
+        return _cpu_seconds(partial(model.encoder, as_inputs(pixels))) / len(pixels)
 
 
 def _cpu_seconds(call: Callable[[], object], least: float = 3.0) -> float:
@@ -165,7 +166,11 @@ def main() -> None:
     flags = parser.parse_args()
     for name in flags.tables:
         table, tasks = TABLES[name]
-        rows = [row for task in flags.tasks or tasks for row in table(Runs(flags.data, flags.work), task)]
+        rows = [
+            row
+            for task in flags.tasks or tasks
+            for row in table(Runs(flags.data, flags.work / code_version()), task)
+        ]
         if len(rows) > 1 and "Task" in rows[0]:
             means = {
                 key: mean(row[key] for row in rows) for key in rows[0] if isinstance(rows[0][key], float)

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
 from adapt.datasets import scan_evaluation
-from adapt.nn.classifier import Blueprint, Normalise, as_inputs
+from adapt.nn.classifier import ModelConfig, Normalise, as_inputs
 from adapt.runs.run import load_run
 from export.folding import with_standard_pooling
 from export.graph import to_graph
@@ -27,12 +27,10 @@ from serve.model_card import PROBABILITIES, ModelCard
 class Plain(nn.Module):
     """The same backbone with its own BatchNorm and one linear layer: no adaptation, no drift signature."""
 
-    def __init__(self, blueprint: Blueprint) -> None:
+    def __init__(self, config: ModelConfig) -> None:
         super().__init__()
-        head = nn.LazyLinear(len(blueprint.classes))
-        self.layers = nn.Sequential(
-            Normalise(blueprint.backbone), blueprint.backbone.build(), head, nn.Softmax(1)
-        )
+        head = nn.LazyLinear(len(config.classes))
+        self.layers = nn.Sequential(Normalise(config.backbone), config.backbone.build(), head, nn.Softmax(1))
         for parameter in self.layers[1].parameters():
             nn.init.normal_(parameter, std=0.05)  # the exporter would drop or share constant ones
         with_standard_pooling(self)
@@ -41,8 +39,8 @@ class Plain(nn.Module):
         return (self.layers(as_inputs(pixels)),)
 
 
-def write_plain(blueprint: Blueprint, card: ModelCard, pixels: np.ndarray, path: Path) -> None:
-    plain, example = Plain(blueprint).eval(), torch.from_numpy(pixels[:2])
+def write_plain(config: ModelConfig, card: ModelCard, pixels: np.ndarray, path: Path) -> None:
+    plain, example = Plain(config).eval(), torch.from_numpy(pixels[:2])
     plain(example)
     model = to_graph(plain, example, [PROBABILITIES])
     onnx.helper.set_model_props(
@@ -56,9 +54,9 @@ def main() -> None:
     parser.add_argument("run", type=Path)
     parser.add_argument("labelled", type=Path, help="target images, one folder per class")
     flags = parser.parse_args()
-    blueprint = load_run(flags.run).record.blueprint
-    found = scan_evaluation(flags.labelled, blueprint.classes)
-    images = collect(flags.labelled, found.paths, blueprint.spec, RowCache(), found.labels)
+    config = load_run(flags.run).record.config
+    found = scan_evaluation(flags.labelled, config.classes)
+    images = collect(flags.labelled, found.paths, config.spec, RowCache(), found.labels)
     pixels = images.pixels.take(range(len(images))).numpy()
     with tempfile.TemporaryDirectory() as scratch:
         paths = {name: Path(scratch, f"{name}.onnx") for name in ("plain", "fp32", "int8")}
@@ -67,7 +65,7 @@ def main() -> None:
             export_onnx(flags.run, paths["fp32"]),
             sep="\n",
         )
-        write_plain(blueprint, Classifier(paths["fp32"]).card, pixels, paths["plain"])
+        write_plain(config, Classifier(paths["fp32"]).card, pixels, paths["plain"])
         models = {name: Classifier(path, threads=1) for name, path in paths.items()}
         seconds = interleaved_seconds(
             [partial(model.run, pixels[:1]) for model in models.values()], rounds=200

@@ -1,4 +1,4 @@
-"""Run the field protocol on saved features, from where it stopped, and print its tables as Markdown."""
+"""The field protocol on saved features: the accuracy in each mix of classes, beside that of source-only."""
 
 import argparse
 import json
@@ -6,154 +6,132 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from statistics import mean
+from statistics import fmean
 from typing import Any
 
 import numpy as np
 import torch
 
+from adapt import pipeline, saving
 from adapt.nn.text_tower import embed_names
-from adapt.pseudolabels.explanation import Explanation
 from adapt.recipes import DEFAULT_BACKBONE
+from adapt.training.state import State
 from benchmarks.protocol import MIXES, SEEDS, TASKS, Trial
-from benchmarks.saved_features import FeatureSet, Opinions, Trained, train_on_features
+from benchmarks.results import Result, kept, markdown, publish
+from benchmarks.saved_features import embedded, hits_of
 
 HARM, GRAVE_HARM = 3, 10  # points below source-only
-Result = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Field:
+    """One backbone. With a second, it is the default: SigLIP, which also reads the classes' names."""
+
     features: Path
     work: Path
+    second: Path | None = None
     changes: str = "{}"  # settings, as JSON
-    second: Path | None = None  # a second backbone's features
-    names: str = "none"
 
     @staticmethod
-    def add_arguments(parser: argparse.ArgumentParser) -> None:
+    def parser(description: str | None) -> argparse.ArgumentParser:
+        parser = argparse.ArgumentParser(description=description)
         parser.add_argument("features", type=Path, help="holds SET.npz, from benchmarks.saved_features")
-        parser.add_argument("work", type=Path, help="where results are kept; give each backbone its own")
+        parser.add_argument("work", type=Path, help="where results are kept")
+        parser.add_argument("--second", type=Path, metavar="FEATURES", help="DINOv2-small's, beside SigLIP's")
         parser.add_argument("--tasks", nargs="+", default=TASKS, metavar="SOURCE-TARGET")
-        parser.add_argument("--second", type=Path, metavar="FEATURES", help="those of a second backbone")
-        parser.add_argument(
-            "--names", choices=["none", "folders", "numbers"], default="none", help="for SigLIP to read"
+        parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
+        parser.add_argument("--docs", action="store_true", help="write the tables into the docs")
+        return parser
+
+    @property
+    def name(self) -> str:
+        return "the default" if self.second else "DINOv2-small"
+
+    def start(self, trial: Trial, other: Trial | None, seed: int, **changes: Any) -> State:
+        """`other` is the same trial in the second backbone's features."""
+        second = (other.source.features, other.pool.features) if other else ()
+        names = _embedded(tuple(trial.source.classes)) if other else None
+        return embedded(
+            trial.source, trial.pool.features, second, names, seed=seed, **json.loads(self.changes) | changes
         )
 
-    @classmethod
-    def of(cls, flags: argparse.Namespace, changes: str = "{}") -> "Field":
-        return cls(flags.features, flags.work, changes, flags.second, flags.names)
+    def trials(self, task: str, mix: str, seed: int) -> tuple[Trial, Trial | None]:
+        other = Trial.of(self.second, task, mix, seed) if self.second else None
+        return Trial.of(self.features, task, mix, seed), other
 
     def result(self, task: str, mix: str, seed: int, stated: bool = False) -> Result:
-        """Each figure is a pair: that of source-only, and that of the adapted model."""
-        path = self.work / f"{task},{mix},{seed}{',stated' * stated}.json"
-        if not path.exists():
-            trial = Trial.of(self.features, task, mix, seed)
-            names = [trial.pool.classes[label] for label in np.unique(trial.pool.labels)] if stated else []
-            adapted = train_on_features(
-                trial.source,
-                trial.pool.features,
-                self.opinions(trial, task, mix, seed),
-                seed=seed,
-                target_classes=names,
-                **json.loads(self.changes),
-            )
-            models, (explanation,) = (
-                (source_only(self.features, task, seed), adapted),
-                adapted.fitted.explanations,
-            )
-            result = {
-                "accuracy": [100 * hits_of(model, trial.scored).mean() for model in models],
-                "of_all_classes": [100 * hits_of(model, trial.unseen).mean() for model in models],
-                "recalls": [_recalls(model, trial.scored) for model in models],
-                "explanation": explanation and vars(explanation),
-            }
-            self.work.mkdir(parents=True, exist_ok=True)
-            path.write_text(json.dumps(result))
-        return json.loads(path.read_text())
+        def compute() -> Result:
+            trial, other = self.trials(task, mix, seed)
+            present = [trial.pool.classes[label] for label in np.unique(trial.pool.labels)]
+            adapted = pipeline.fit(self.start(trial, other, seed, target_classes=present if stated else []))
+            return self.scores(adapted, trial, task, seed) | {"task": task, "mix": mix}
 
-    def results(self, tasks: Iterable[str], mix: str, stated: bool = False) -> list[Result]:
-        return [self.result(task, mix, seed, stated) for task in tasks for seed in SEEDS]
+        return kept(self.work, (self, task, mix, seed, stated), compute)
 
-    def opinions(self, trial: Trial, task: str, mix: str, seed: int) -> Opinions:
-        other, classes = self.second and Trial.of(self.second, task, mix, seed), trial.source.classes
-        names = {"none": (), "folders": tuple(classes), "numbers": tuple(map(str, range(len(classes))))}[
-            self.names
-        ]
-        return Opinions((other.source.features, other.pool.features) if other else None, _embedded(names))
+    def scores(self, adapted: saving.Result, trial: Trial, task: str, seed: int) -> Result:
+        baseline = _source_only(self.features, task, seed)
+        return {
+            "source-only": 100 * hits_of(baseline, trial.scored).mean(),
+            "adapted": 100 * hits_of(adapted, trial.scored).mean(),
+            "of all classes": 100 * hits_of(adapted, trial.unseen).mean(),
+            "summary": adapted.targets[0].summary.model_dump(),
+        }
 
 
 @cache
-def _embedded(names: tuple[str, ...]) -> torch.Tensor | None:
-    return embed_names(DEFAULT_BACKBONE, names, torch.device("cpu")) if names else None
+def _embedded(names: tuple[str, ...]) -> torch.Tensor:
+    return embed_names(DEFAULT_BACKBONE, names, torch.device("cpu"))
 
 
 @cache
-def source_only(features: Path, task: str, seed: int) -> Trained:
+def _source_only(features: Path, task: str, seed: int) -> saving.Result:
     trial = Trial.of(features, task, "whole", seed)
-    return train_on_features(trial.source, trial.pool.features, seed=seed, method="source-only")
+    return pipeline.fit(embedded(trial.source, trial.pool.features, seed=seed, method="source-only"))
 
 
-def hits_of(model: Trained, images: FeatureSet) -> np.ndarray:
-    return model.logits(images).argmax(1).numpy() == images.labels
+def mean_of(results: Iterable[Result], key: str = "adapted") -> float:
+    return fmean(each[key] for each in results)
 
 
-def _recalls(model: Trained, images: FeatureSet) -> list[float]:
-    hits = hits_of(model, images)
-    return [100 * hits[images.labels == label].mean() for label in np.unique(images.labels)]
+def harmed(results: Iterable[Result], points: float = HARM) -> list[Result]:
+    return [each for each in results if each["adapted"] < each["source-only"] - points]
 
 
-def pair(results: Sequence[Result], key: str = "accuracy") -> str:
-    return ", ".join(f"{mean(np.mean(each[key][side]) for each in results):.1f}" for side in (0, 1))
-
-
-def harmed(results: Sequence[Result], points: float) -> list[Result]:
-    return [each for each in results if each["accuracy"][1] < each["accuracy"][0] - points]
-
-
-def is_ambiguous(result: Result) -> bool:
-    return bool(result["explanation"]) and Explanation(**result["explanation"]).ambiguous
-
-
-def table(field: Field, tasks: Sequence[str], mixes: Sequence[str], stated: bool) -> str:
-    columns = [field.results(tasks, mix, stated) for mix in mixes]
-    rows = {
-        task.replace("-", " to "): [pair(field.results([task], mix, stated)) for mix in mixes]
-        for task in tasks
-    }
-    summaries = {
-        "Mean": pair,
-        "Mean accuracy per class": lambda results: pair(results, "recalls"),
-        "On the unseen images of all classes": lambda results: pair(results, "of_all_classes"),
-        "Runs harmed": lambda results: len(harmed(results, HARM)),
-        "Runs that lose over 10 points": lambda results: len(harmed(results, GRAVE_HARM)),
-        "Of those, not ambiguous": lambda results: sum(
-            not is_ambiguous(each) for each in harmed(results, GRAVE_HARM)
-        ),
-        "Runs that are ambiguous": lambda results: sum(map(is_ambiguous, results)),
-        "Classes that fall from half right to under a quarter": lambda results: sum(
-            before >= 50 and after < 25
-            for each in results
-            for before, after in zip(*each["recalls"], strict=True)
-        ),
-    }
-    rows |= {name: [str(summary(results)) for results in columns] for name, summary in summaries.items()}
-    return markdown(mixes, rows)
-
-
-def markdown(columns: Sequence[str], rows: dict[str, list[str]]) -> str:
-    lines = [["", *columns], ["---"] * (len(columns) + 1), *([name, *cells] for name, cells in rows.items())]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+def by_task(results: Sequence[Result]) -> dict[str, list[Result]]:
+    """The rows of a table, of which the last is all of them."""
+    tasks = dict.fromkeys(each["task"] for each in results)
+    rows = {task.replace("-", " to "): [each for each in results if each["task"] == task] for task in tasks}
+    return rows | {"Mean": list(results)}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    Field.add_arguments(parser)
+    parser = Field.parser(__doc__)
     parser.add_argument("--mixes", nargs="+", default=list(MIXES), choices=[*MIXES, "all"])
     parser.add_argument("--stated", action="store_true", help="give each run its --target-classes")
     parser.add_argument("--settings", default="{}", metavar="JSON", help="changes to the adapted runs")
     flags = parser.parse_args()
-    print(table(Field.of(flags, flags.settings), flags.tasks, flags.mixes, flags.stated))
+    field = Field(flags.features, flags.work, flags.second, flags.settings)
+    mixes = {
+        mix: [field.result(task, mix, seed, flags.stated) for task in flags.tasks for seed in flags.seeds]
+        for mix in flags.mixes
+    }
+    name, columns = f"{field.name}{', stated classes' * flags.stated}", ["Source-only", "Adapted"]
+    for mix in {"whole", "all"} & set(mixes):
+        rows = {
+            task: [mean_of(own, "source-only"), mean_of(own)] for task, own in by_task(mixes[mix]).items()
+        }
+        publish(f"{mix}, {name}", markdown(columns, rows), flags.docs)
+    columns += ["Adapted, on all classes", "Runs", f"That lose {HARM} points", f"That lose {GRAVE_HARM}"]
+    figures = {
+        mix: [
+            *(mean_of(own, key) for key in ("source-only", "adapted", "of all classes")),
+            len(own),
+            len(harmed(own)),
+            len(harmed(own, GRAVE_HARM)),
+        ]
+        for mix, own in mixes.items()
+    }
+    publish(f"mixes, {name}", markdown(columns, figures), flags.docs)
 
 
 if __name__ == "__main__":

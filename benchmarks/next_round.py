@@ -34,7 +34,7 @@ def main() -> None:
         answer_check_sheet(Path(scratch, "first"), target, sheet)
         turns = [
             (
-                seconds("-c", "import adapt.training.session"),
+                seconds("-c", "import adapt.pipeline"),
                 seconds(*train, f"--out={scratch}/{turn}", f"--labels={sheet}"),
             )
             for turn in range(TURNS)

@@ -15,6 +15,8 @@ PAIRS = [
     ("office_amazon", "office_webcam"),
     ("plant_lab", "plant_field"),
     ("blood_barcelona", "blood_bccd"),
+    ("signs_germany", "signs_belgium"),
+    ("solar_mono", "solar_poly"),
 ]
 TASKS = [f"{source}-{target}" for pair in PAIRS for source, target in (pair, pair[::-1])]
 SEEDS = (0, 1, 2)
@@ -52,6 +54,10 @@ class Trial:
                 kept[rows[: math.ceil(MIXES[mix](place, len(order)) * len(rows))]] = True
         scored = kept & unseen if (kept & unseen).sum() >= LEAST_SCORED else kept
         return cls(source, target[kept & ~unseen], target[scored], target[unseen])
+
+
+def family_of(task: str) -> str:
+    return task.partition("_")[0]
 
 
 _load = cache(FeatureSet.load)

@@ -1,34 +1,34 @@
 """Save a frozen backbone's features of labelled sets, so that a whole run on them takes seconds."""
 
 import argparse
-import contextlib
 import hashlib
-import io
-import tempfile
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from adapt.auxiliary import with_class_names
+from adapt.callback import Warnings, reporting_to
 from adapt.config import Settings
+from adapt.console import Terminal
 from adapt.data.collection import Collection, collect
-from adapt.data.domains import Domain
-from adapt.data.features import attach_features
+from adapt.data.copies import with_groups
+from adapt.data.domains import Data, Domain
+from adapt.data.features import inputs_for
 from adapt.data.rows import RowCache, Rows
 from adapt.datasets import scan_labelled
-from adapt.kinds import FROZEN
+from adapt.hardware import choose_device, launch
 from adapt.nn.backbones import Backbone, load_backbone
-from adapt.nn.classifier import Blueprint, Classifier
-from adapt.recipes import METHODS, RECIPES
-from adapt.runs.folder import RunFolder
-from adapt.training.curriculum import Curriculum
-from adapt.training.fitting import Fitted, fit
-from adapt.training.hardware import launch
-from adapt.training.inputs import split_domain
-from adapt.training.plan import budget
+from adapt.nn.classifier import Classifier, ModelConfig, Outputs
+from adapt.nn.networks import FrozenBackbone
+from adapt.planning.training import budget
+from adapt.recipes import usual_settings
+from adapt.saving import Result
+from adapt.training.state import State
 
 
 @dataclass(frozen=True)
@@ -56,43 +56,21 @@ class FeatureSet:
         return FeatureSet(self.classes, self.features[rows], self.labels[rows], self.digests[rows])
 
 
-class Opinions(NamedTuple):
-    second: tuple[np.ndarray, np.ndarray] | None  # another backbone's features of the source and the target
-    names: Tensor | None
-
-
-class Answers(NamedTuple):
-    given: np.ndarray  # as in `Domain`
-    order: np.ndarray
-
-
-class Trained(NamedTuple):
-    model: Classifier
-    fitted: Fitted
-    curriculum: Curriculum
-
-    @torch.no_grad()
-    def logits(self, images: FeatureSet) -> Tensor:
-        return (
-            self.model.network.eval()(torch.from_numpy(images.features)).logits + self.fitted.prior_biases[0]
-        )
-
-
 def sha256(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def train_on_features(
+def embedded(
     source: FeatureSet,
     target: np.ndarray,
-    opinions: Opinions | None = None,
-    answers: Answers | None = None,
+    second: Sequence[np.ndarray] = (),
+    names: Tensor | None = None,
     **changes: Any,
-) -> Trained:
-    """What `adapt.train` does between computing the features and assessing the model."""
+) -> State:
+    """What the pipeline's first two stages give. `second` is another backbone's features of both sides."""
     given, cpu = Settings(source="source", target="target", out="run", **changes), torch.device("cpu")
-    settings = given.over(METHODS[given.method].settings).over(RECIPES["frozen"])
-    blueprint = Blueprint(
+    settings = given.over(usual_settings("frozen", given.method, None))
+    config = ModelConfig(
         backbone=Backbone(library="transformers", name="saved", image_size=8),
         classes=source.classes,
         sources=["source"],
@@ -101,33 +79,51 @@ def train_on_features(
         group_size=settings.group_size,
     )
     torch.manual_seed(settings.seed)
-    model = Classifier(blueprint, nn.Sequential(nn.Flatten(), nn.Linear(3 * 8 * 8, target.shape[1])))
-    sides = (source.features, source.labels), (target, source.labels[:0])
-    sources, targets = ([_domain(number, *side, settings)] for number, side in enumerate(sides))
-    if answers:
-        targets[0].given, targets[0].order = answers
-    curriculum = Curriculum(blueprint, settings, sources, targets, launch(cpu, "fp32"))
-    if opinions:
-        curriculum.names = opinions.names
-        for domain, features in zip(sources + targets, opinions.second or (), strict=False):
-            domain.second = _rows(features)
-    steps = budget(settings, FROZEN, cpu, [len(source), len(target)])
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        return Trained(model, fit(model, curriculum, steps, RunFolder(folder)), curriculum)
+    model = FrozenBackbone(config, nn.Sequential(nn.Flatten(), nn.Linear(3 * 8 * 8, target.shape[1])))
+    domains = [
+        Domain.split(
+            "source", 0, _collection(source.features, source.labels), settings.held_out, settings.seed
+        ),
+        Domain.split("target", 1, _collection(target, source.labels[:0]), 0, settings.seed),
+    ]
+    for number, rows in enumerate(map(_rows, second)):
+        domains[number] = replace(domains[number].voting(second=rows), auxiliary=rows)
+    data = with_groups(Data(domains[:1], domains[1:]), Warnings())
+    data = data if names is None else with_class_names(data, names)
+    steps = budget(settings, FrozenBackbone, cpu, [len(source), len(target)])
+    return State(model, data, settings, steps, launch(cpu, "fp32"))
+
+
+def with_labels(state: State, labels: np.ndarray) -> State:
+    return replace(state, data=replace(state.data, targets=[replace(state.data.targets[0], labels=labels)]))
+
+
+def outputs_of(result: Result, features: np.ndarray) -> Outputs:
+    """As the exported model gives them, but for the temperature."""
+    own, logits = result.trained.state.model.outputs([torch.from_numpy(features)], -1)
+    return Outputs(own, logits + result.trained.state.prior_bias(0))
+
+
+def hits_of(result: Result, images: FeatureSet) -> np.ndarray:
+    return outputs_of(result, images.features).logits.argmax(1).numpy() == images.labels
+
+
+def features_of(model: Classifier, pixels: Rows) -> np.ndarray:
+    return inputs_for(model, pixels, RowCache(), choose_device("auto")).take(range(len(pixels))).numpy()
+
+
+def frozen_model(name: str, image_size: int | None) -> Classifier:
+    backbone, module = load_backbone(name, image_size)
+    config = ModelConfig(backbone=backbone, classes=["any"], sources=["any"], targets=["any"], frozen=True)
+    return FrozenBackbone(config, module)
 
 
 def _rows(features: np.ndarray) -> Rows:
-    rows = RowCache().allocate(len(features), features.shape[1:], np.float32)
-    for row in features:
-        rows.append(row)
-    return rows
+    return RowCache().store(features, len(features))
 
 
-def _domain(number: int, features: np.ndarray, labels: np.ndarray, settings: Settings) -> Domain:
-    rows = _rows(features)
-    return split_domain(
-        "", number, Collection("", [""] * len(features), labels, rows, rows, {}, ""), settings
-    )
+def _collection(features: np.ndarray, labels: np.ndarray) -> Collection:
+    return Collection("", [""] * len(features), labels, _rows(features), {}, "")
 
 
 def main() -> None:
@@ -138,21 +134,16 @@ def main() -> None:
     parser.add_argument("--backbone", required=True)
     parser.add_argument("--image-size", type=int)
     flags = parser.parse_args()
-    backbone, module = load_backbone(flags.backbone, flags.image_size)
-    blueprint = Blueprint(backbone=backbone, classes=["any"], sources=["any"], targets=[], frozen=True)
-    model = Classifier(blueprint, module)
+    model = frozen_model(flags.backbone, flags.image_size)
     flags.out.mkdir(parents=True, exist_ok=True)
     for name in flags.sets:
-        images = collect(
-            name, scan_labelled(flags.data / name / "labelled").paths, blueprint.spec, RowCache()
-        )
-        attach_features(
-            model, [images], RowCache(), torch.device("cuda" if torch.cuda.is_available() else "cpu")
-        )
+        with reporting_to(Terminal()):
+            images = collect(
+                name, scan_labelled(flags.data / name / "labelled").paths, model.config.spec, RowCache()
+            )
+            features = features_of(model, images.pixels)
         files = ["/".join(Path(path).parts[-2:]) for path in images.paths]
-        np.savez(
-            flags.out / f"{name}.npz", files=files, features=images.inputs.take(range(len(images))).numpy()
-        )
+        np.savez(flags.out / f"{name}.npz", files=files, features=features)
 
 
 if __name__ == "__main__":

@@ -10,12 +10,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from adapt.hardware import choose_device, fastest_precision, tuned_for_speed
 from adapt.nn.backbones import Backbone
 from adapt.nn.convert import convert, fix_first_layers
 from adapt.nn.losses import mec_loss
 from adapt.nn.whitening import DomainWhitening, split_batch, whitening_layers
 from adapt.recipes import RECIPES
-from adapt.training.hardware import choose_device, fastest_precision, tuned_for_speed
 from benchmarks.reference import whiten_by_the_equations
 from export.verification import interleaved_seconds
 

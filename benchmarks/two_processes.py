@@ -10,9 +10,10 @@ from typing import Any
 
 import torch
 
+from adapt import pipeline
 from adapt.config import Settings
+from adapt.planning.training import plan_training
 from adapt.runs.files import read_tensors, write_tensors
-from adapt.training.session import run_session
 from benchmarks.serving.servers import HOST, free_port
 from benchmarks.tasks import Bench
 
@@ -38,7 +39,9 @@ def train_on_two(settings: Settings) -> tuple[dict[str, Any], bool]:
 def main() -> None:
     if SETTINGS_VARIABLE in os.environ:  # one of the two processes
         settings = Settings(**json.loads(os.environ[SETTINGS_VARIABLE]))
-        model = run_session(settings, overwrite=True).model
+        result = pipeline.run(plan_training(settings, overwrite=True)).result
+        assert result is not None
+        model = result.trained.state.model
         write_tensors(settings.out / f"process-{os.environ['RANK']}.safetensors", model.state_dict())
         return
     parser = argparse.ArgumentParser(description=__doc__)

@@ -17,8 +17,8 @@ LINEAR_IN_THEIR_WEIGHTS = {"Conv2d", "Conv2dSame", "SpectralConv2d", "Linear"}
 def fold_predictor(predictor: Predictor, pixels: Tensor) -> None:
     """Leave, in place, an ordinary network that gives the same answers. `pixels` is any valid batch."""
     model = predictor.model
-    if model.blueprint.frozen:
-        _fold_into_classifier(predictor)
+    if leading := model.leading_whitening():
+        _fold_into_classifier(predictor, leading)
     with torch.no_grad():
         inputs = model.encoder(pixels.permute(0, 3, 1, 2) / 255)
     fold_whitening(model.network, inputs)
@@ -62,11 +62,11 @@ def _fold_into(layer: Any, blocks: Tensor, bias: Tensor) -> None:
     _set(layer, kernel.reshape(layer.weight.shape), bias)
 
 
-def _fold_into_classifier(predictor: Predictor) -> None:
+def _fold_into_classifier(predictor: Predictor, leading: DomainWhitening) -> None:
     """A frozen encoder's features are whitened first of all, so that layer folds into what reads them."""
     network = predictor.model.network
     neck: Any = network.body.neck
-    blocks, shift = _affine(neck[0])
+    blocks, shift = _affine(leading)
 
     def composed(weight: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor]:
         weight = weight.double()

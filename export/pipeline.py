@@ -41,7 +41,7 @@ def write_model(
     run = load_run(run_folder)
     if out.is_dir() or out.suffix.lower() != ".onnx":
         raise InputError(f"'{out}' is no name for an ONNX file; give one such as --out model.onnx")
-    spec = run.record.blueprint.spec_of(run.record.blueprint.target_domain(target))
+    spec = run.record.config.spec_of(run.record.config.target_domain(target))
     with explaining_faults("Any earlier file is untouched"):
         pixels = run.target_sample(target) if images is None else _some_images(images, spec)
         out.parent.mkdir(parents=True, exist_ok=True)

@@ -14,7 +14,7 @@ from benchmarks.serving.servers import HOST
 
 PATIENCE_SECONDS = 120
 context = multiprocessing.get_context("forkserver")
-context.set_forkserver_preload(["adapt.training.session", __name__])
+context.set_forkserver_preload(["adapt.selection.search", __name__])
 
 
 def on_two_machines(work, folder, *arguments):
@@ -47,7 +47,7 @@ def _as_rank(rank, port, folder, work, arguments):
 
 def train(rank, settings, failing=None, error=None):
     """Train with this rank's settings. One rank may fail in its first step, while the other hears nothing."""
-    from adapt.training.session import run_session
+    from adapt.train import train
     from adapt.training.step import Learner
 
     def step(*_):
@@ -58,7 +58,12 @@ def train(rank, settings, failing=None, error=None):
 
     if error:
         Learner.step = step
-    run_session(settings[rank])
+    train(settings[rank])
+
+
+def train_apart(rank, settings, root):
+    os.chdir(root / str(rank))
+    train(rank, [settings] * 2)
 
 
 def compute_features(rank, folders):
@@ -66,31 +71,33 @@ def compute_features(rank, folders):
     import torch
 
     from adapt.data.collection import collect
-    from adapt.data.features import attach_features
+    from adapt.data.features import inputs_for
     from adapt.data.rows import RowCache
     from adapt.datasets import scan_images
     from adapt.nn.backbones import Backbone
-    from adapt.nn.classifier import Blueprint, Classifier, as_inputs
+    from adapt.nn.classifier import ModelConfig, as_inputs
+    from adapt.nn.networks import build
 
     torch.distributed.init_process_group("gloo")
     torch.manual_seed(0)
     backbone = Backbone(library="small", name="digits", image_size=16)
-    model = Classifier(Blueprint(backbone=backbone, classes=["a"], sources=["s"], targets=["t"], frozen=True))
-    images = [collect(each, scan_images(each), model.blueprint.spec, RowCache()) for each in folders[rank]]
+    model = build(ModelConfig(backbone=backbone, classes=["a"], sources=["s"], targets=["t"], frozen=True))
+    images = [collect(each, scan_images(each), model.config.spec, RowCache()) for each in folders[rank]]
     wanted = [model.encoder(as_inputs(each.pixels.take(range(len(each))))) for each in images]
     counts = []
     model.encoder.register_forward_pre_hook(lambda _, inputs: counts.append(len(inputs[0])))
-    attach_features(model, images, RowCache(), torch.device("cpu"), together=True)
+    cpu = torch.device("cpu")
+    found = [inputs_for(model, each.pixels, RowCache(), cpu, together=True) for each in images[:1]]
     if rank == 0:  # as when a script goes on to evaluate in one process
-        attach_features(model, images, RowCache(), torch.device("cpu"))
-    torch.testing.assert_close([each.inputs.take(range(len(each))) for each in images], wanted)
+        found.append(inputs_for(model, images[1].pixels, RowCache(), cpu))
+    torch.testing.assert_close([each.take(range(len(each))) for each in found], wanted)
     print(f"rank {rank} computed {sum(counts)}", file=sys.stderr)
 
 
 def tiny_candidates(transformer):
     from dataclasses import replace
 
-    from adapt.training.candidates import CANDIDATES
+    from adapt.selection.candidates import CANDIDATES
 
     default, quick, *trained = CANDIDATES
     sizes = ((default, 16), (quick, 8))
@@ -100,8 +107,8 @@ def tiny_candidates(transformer):
 
 
 def choose(rank, settings, transformer):
+    from adapt.selection import candidates
     from adapt.train import train
-    from adapt.training import candidates
 
     candidates.CANDIDATES = tiny_candidates(transformer)
     train(settings[rank])

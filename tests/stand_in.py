@@ -22,7 +22,8 @@ WIDEST_LIGHT = 16  # more than there are classes, and fewer than there are image
 
 
 class StandIn(TorchFunctionMode):
-    def __init__(self):
+    def __init__(self, has_float64=True):
+        self.has_float64 = has_float64
         self.calls_on_device = 0
         self.heavy_on_host = set()  # as "file: function"
 
@@ -45,6 +46,7 @@ class StandIn(TorchFunctionMode):
         result = func(*args, **kwargs)
         if name not in MAY_MIX:
             tree_map(_place, result)
+        assert self.has_float64 or getattr(result, "dtype", None) != torch.float64, f"{name} gave float64"
         return result
 
 

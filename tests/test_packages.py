@@ -1,6 +1,7 @@
 """The packages' outsides: which imports what, and what starts without torch."""
 
 import ast
+import re
 import subprocess
 import sys
 
@@ -13,7 +14,23 @@ MAY_IMPORT = {
     "serve": ("serve", "adapt.datasets", "adapt.errors", "adapt.images"),
     "export": ("export", "adapt", "serve"),
 }
-INNER_PACKAGES = ["training", "assessment", "runs", "data", "pseudolabels", "nn", "datasets", "images"]
+# Each layer of adapt/ uses only those after it. Packages that share a layer do not use each other.
+LAYERS = [
+    {"command", "train", "retarget", "evaluate", "sample_data", "__init__"},
+    {"selection", "console"},
+    {"pipeline"},
+    {"loading", "embedding", "saving"},
+    {"auxiliary", "report"},
+    {"planning"},
+    {"training", "assessment", "labelling"},
+    {"runs"},
+    {"data", "hardware"},
+    {"pseudolabels", "nn", "distributed"},
+    {"datasets", "config"},
+    {"images", "recipes", "fitted", "callback"},
+    {"errors"},
+]
+KINDS = "SmallNetwork", "FineTunedCnn", "FrozenBackbone"
 COMMANDS = [
     "adapt.train",
     "adapt.evaluate",
@@ -30,7 +47,7 @@ def imports(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)
@@ -41,14 +58,37 @@ def test_imports_run_one_way(package, pytestconfig):
     assert package != "serve" or not [name for name in names if name.startswith("torch")]
 
 
-@pytest.mark.parametrize("package", INNER_PACKAGES)
-def test_an_inner_package_uses_only_those_below_it(package, pytestconfig):
-    names = {
-        name for path in (pytestconfig.rootpath / "adapt" / package).rglob("*.py") for name in imports(path)
+def test_each_layer_uses_only_those_below_it(pytestconfig):
+    root, depth = (
+        pytestconfig.rootpath / "adapt",
+        {name: n for n, layer in enumerate(LAYERS) for name in layer},
+    )
+    upward = []
+    for path in root.rglob("*.py"):
+        own = path.relative_to(root).parts[0].removesuffix(".py")
+        used = {name.split(".")[1] for name in imports(path) if name.startswith("adapt.")} - {own}
+        upward += [f"{path.name} imports {name}" for name in used if depth[name] <= depth[own]]
+    assert upward == []
+
+
+def test_only_the_network_classes_ask_which_kind_a_network_is(pytestconfig):
+    asks = re.compile(
+        rf"\.frozen\b(?<!self\.frozen)(?<!pseudolabels\.frozen)(?<!networks\.frozen)|settings\.freeze\b(?!,)|\.library\b|(is|isinstance|issubclass|==).*({'|'.join(KINDS)})"
+    )
+    files = [
+        path for package in ("adapt", "export") for path in (pytestconfig.rootpath / package).rglob("*.py")
+    ]
+    asking = {
+        path.relative_to(pytestconfig.rootpath).as_posix() for path in files if asks.search(path.read_text())
     }
-    used = {name.split(".")[1] for name in names if name.startswith("adapt.")}
-    assert used and not used & set(INNER_PACKAGES[: INNER_PACKAGES.index(package)])
-    assert package != "pseudolabels" or used == {package}
+    assert asking == {"adapt/nn/networks/__init__.py", "adapt/nn/backbones.py"}
+
+
+def test_only_the_commands_print(pytestconfig):
+    files = (pytestconfig.rootpath / "adapt").rglob("*.py")
+    printing = {path.stem for path in files if re.search(r"\bprint\(", path.read_text())}
+    # The last three say why a process ends, or warn a program that calls scan_source by itself.
+    assert printing <= {"console", "evaluate", "sample_data", "errors", "distributed", "walking"}
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -12,12 +12,12 @@ IMAGES_PER_DIRECTION = 8
 NOISE_MULTIPLE = 8
 
 
-def fit_signature(target: Outputs, device: torch.device | str = "cpu") -> tuple[Tensor, Tensor, Tensor]:
+def fit_signature(target: Outputs) -> tuple[Tensor, Tensor, Tensor]:
     """An affine map that whitens the target's features, and the score above which traffic has drifted.
 
     The map is blind to the differences between class centres, so a new mix of classes does not move its mean.
     """
-    features = target.features.to(device, torch.float64)
+    features = target.features.double()
     predicted = F.one_hot(target.logits.argmax(1)).to(features)
     mean, counts = features.mean(0), predicted.sum(0)
     centres = (predicted.T @ (features - mean))[counts > 0] / counts[counts > 0, None]

@@ -1,100 +1,98 @@
-"""What the final model makes of samples of the source and of each target. No target label is among it."""
+"""What the final model makes of samples of the source and of each target."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from adapt.data.domains import Domain
-from adapt.nn.classifier import Blueprint, Network, Outputs
-from adapt.nn.inner import keeping_inner_features
-from adapt.nn.passes import outputs_of
-from adapt.pseudolabels.explanation import Explanation
-from adapt.pseudolabels.unknown import Unknown
-from adapt.runs.run import SourceSample
+from adapt.data.domains import NONE_OF_THESE, Data, Domain, SourceSample
+from adapt.data.measurement import Measurement
+from adapt.data.predictions import Assumptions, Predictions
+from adapt.nn.classifier import Classifier
+from adapt.pseudolabels.estimate import Features, PseudoLabeller
+from adapt.pseudolabels.unknown import find_unknown
 
-IMAGES_PLOTTED = 150
 LEAST_PER_CLASS = 8  # in a sample, on average
+AUXILIARY_IMAGES = 400  # of each side
 
 
-class Estimate(NamedTuple):
-    accuracy: float
-    low: float
-    high: float
-
-
-class Opinion(NamedTuple):
-    """Another model's, of the sampled target images."""
-
-    answers: torch.Tensor  # [N], and negative for an image that it was not shown
-    weight: float
-
-
-@dataclass
-class Assumptions:
-    """What adapting took the target to be."""
-
-    prior_bias: torch.Tensor | float = 0.0
-    explanation: Explanation | None = None
-    stated: tuple[int, ...] = ()  # the classes that the user says it holds
-
-    @property
-    def is_narrow(self) -> bool:
-        """Whether it may hold few of the classes."""
-        return bool(self.stated) or (self.explanation is not None and not self.explanation.adapts)
-
-    def ruled_out(self, classes: int) -> torch.Tensor:
-        """What to add to votes [N, classes], so that none goes to a class that is stated to be absent."""
-        return torch.full((classes,), -torch.inf).index_fill(
-            0, torch.tensor(self.stated or range(classes)), 0
-        )
-
-
-@dataclass
+@dataclass(frozen=True)
 class Evidence:
     source: SourceSample
-    domain: Domain
-    rows: np.ndarray  # a random sample of the target
-    target: Outputs
-    assumptions: Assumptions = field(default_factory=Assumptions)
-    inner: torch.Tensor | None = None  # a trained network's features before its last stage
-    opinions: list[Opinion] = field(default_factory=list)
-    measured: Estimate | None = None  # by the user's labels; it then decides in place of the estimate
-    worth: dict[str, float] = field(default_factory=dict)  # the sample's size, and accuracies on it
-    unknown: Unknown | None = None  # which of `rows` are of no known class, once the run concludes
+    target: Predictions  # of a random sample, with one image for each group of near copies
+    unknown: Tensor  # [N], true where the user's labels show that an image is of no known class
+    auxiliary: Tensor | None = None  # a second backbone's own answers, for the first images
+    measurement: Measurement | None = None
 
 
-def source_rows(blueprint: Blueprint, domain: Domain) -> np.ndarray:
-    count = max(blueprint.kind.sample_size // 2, LEAST_PER_CLASS * len(blueprint.classes))
-    return domain.sample(count // len(blueprint.sources))
+def gather(model: Classifier, data: Data, assumptions: Sequence[Assumptions]) -> list[Evidence]:
+    """For each target."""
+    least, evidence = LEAST_PER_CLASS * len(model.config.classes), []
+    source = data.source_sample or _sample_source(model, data, least)
+    for domain, own in zip(data.targets, assumptions, strict=True):
+        target = Predictions.of(
+            model, domain, own, domain.distinct(domain.sample(max(model.sample_size, least)))
+        )
+        evidence.append(Evidence(source, target, _unknown(target), _second_opinion(source, target, least)))
+    return evidence
 
 
-def sample_source(network: Network, blueprint: Blueprint, sources: Sequence[Domain]) -> SourceSample:
-    parts = []
-    with keeping_inner_features(network) as inner:
-        for domain in sources:
-            rows = source_rows(blueprint, domain)
-            outputs = outputs_of(network, blueprint.only(domain.number), domain.images.inputs, rows)
-            facts = domain.images.labels[rows], np.isin(rows, domain.held_out)
-            parts.append((*outputs, *map(torch.from_numpy, facts)))
-    features, logits, labels, held_out = map(torch.cat, zip(*parts, strict=True))
-    return SourceSample(features, logits, labels, held_out, torch.cat(inner).bfloat16() if inner else None)
+def _unknown(target: Predictions) -> Tensor:
+    domain, device = target.domain, target.model.algebra_device
+    labelled = target.including(domain.answered[: target.model.sample_size])
+    features, labels = (
+        labelled.outputs.features.to(device),
+        torch.from_numpy(domain.labels[labelled.rows]).to(device),
+    )
+    return find_unknown(features, labels >= 0, labels == NONE_OF_THESE, domain.unknown_share)[
+        : len(target.rows)
+    ].cpu()
 
 
-def gather(
-    network: Network, blueprint: Blueprint, source: SourceSample, domain: Domain, assumptions: Assumptions
-) -> Evidence:
-    rows = domain.sample(max(blueprint.kind.sample_size, LEAST_PER_CLASS * len(blueprint.classes)))
-    with keeping_inner_features(network) as inner:
-        target = outputs_of(network, blueprint.only(domain.number), domain.images.inputs, rows)
-    target = target._replace(logits=target.logits + assumptions.prior_bias)
-    return Evidence(source, domain, rows, target, assumptions, torch.cat(inner) if inner else None)
+def _sample_source(model: Classifier, data: Data, least: int) -> SourceSample:
+    sources, parts = data.sources, []
+    for domain in sources:
+        rows = domain.sample(max(model.sample_size // 2, least) // len(sources))
+        facts = map(torch.from_numpy, (domain.labels[rows], np.isin(rows, domain.held_out)))
+        part = dict(
+            zip(
+                ("features", "logits", "labels", "held_out"),
+                (*domain.outputs(model, rows), *facts),
+                strict=True,
+            )
+        )
+        part |= {name: own.take(rows) for name, own in domain.voters.items() if name != "pretrained"}
+        if domain.auxiliary is not None:
+            if "second" not in part:
+                rows = _of_all_classes(domain, max(AUXILIARY_IMAGES, least) // len(sources))
+            part |= {
+                "second": domain.auxiliary.take(rows),
+                "second_labels": torch.from_numpy(domain.labels[rows]),
+            }
+        parts.append(part)
+    return SourceSample(
+        **{name: torch.cat([part[name] for part in parts]) for name in parts[0]}, names=data.names
+    )
 
 
-def unadapted_features(network: Network, blueprint: Blueprint, domain: Domain) -> torch.Tensor:
-    """Features of the first sampled images as the first source's statistics leave them."""
-    return outputs_of(
-        network, blueprint.only(0), domain.images.inputs, domain.sample(IMAGES_PLOTTED)
-    ).features
+def _of_all_classes(domain: Domain, count: int) -> np.ndarray:
+    """Rows at random, where the classes take turns."""
+    rows = domain.sample(len(domain.images))
+    rows = rows[domain.labels[rows].argsort(kind="stable")]
+    turns = np.arange(len(rows)) - domain.labels[rows].searchsorted(domain.labels[rows])
+    return rows[turns.argsort(kind="stable")[:count]]
+
+
+def _second_opinion(source: SourceSample, target: Predictions, least: int) -> Tensor | None:
+    """The second backbone pseudo-labels the target by itself."""
+    if target.domain.auxiliary is None or source.second is None or source.second_labels is None:
+        return None
+    own = target.domain.auxiliary.take(target.rows[: max(AUXILIARY_IMAGES, least)])
+    classes, device = len(target.model.config.classes), target.model.algebra_device
+    labeller = PseudoLabeller(classes, shared_space=True, target_classes=target.assumptions.target_classes)
+    found = labeller(
+        Features(source.second.to(device)), source.second_labels.to(device), Features(own.to(device))
+    )
+    return found.pseudo_labels.argmax(1).cpu()

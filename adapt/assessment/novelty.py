@@ -45,14 +45,15 @@ def fit_novelty(
             likeness[out] = z[out] @ _toward_unknown(z[~out], unknown[~out])
     if held_out is not None:
         distances = _as_if_held_out(distances, held_out[distinct], ~unknown)
+    flagged = FLAGGED / 2 if unknown.any() else FLAGGED  # two scores then share it
     typical = distances[~unknown].median()
-    spread = (_upper_quantile(distances[~unknown]) - typical).clamp_min(1e-3)
+    spread = (_upper_quantile(distances[~unknown], flagged) - typical).clamp_min(1e-3)
 
     whole = _distance(features[~unknown], predicted[~unknown], count)
     tensors = {"scale": whole.scale / spread, "shift": whole.shift / spread, "offset": typical / spread}
     if unknown.any():
         # Halfway to the unknown images, or further if that would flag too many of the others.
-        boundary = _upper_quantile(likeness[~unknown]).clamp_min(0.5)
+        boundary = _upper_quantile(likeness[~unknown], flagged).clamp_min(0.5)
         weight = _toward_unknown(features * whole.scale + whole.shift, unknown)
         tensors["toward_unknown"] = weight * spread / boundary
     return Novelty(prototypes=whole.prototypes, **tensors).cpu()
@@ -87,7 +88,7 @@ def _toward_unknown(z: Tensor, unknown: Tensor) -> Tensor:
     return weight / (z[unknown] @ weight).mean().clamp_min(1e-3)
 
 
-def _upper_quantile(scores: Tensor) -> Tensor:
+def _upper_quantile(scores: Tensor, flagged: float) -> Tensor:
     """That of conformal prediction (Vovk et al., 2005), which allows for a small sample."""
-    rank = min(math.ceil((1 - FLAGGED) * (len(scores) + 1)), len(scores))
+    rank = min(math.ceil((1 - flagged) * (len(scores) + 1)), len(scores))
     return scores.kthvalue(rank).values

@@ -1,59 +1,79 @@
-"""A plain verdict on a target, with its reasons and what to try next."""
+"""The verdict on a target, with its reasons and what to try next. Only labels can make it `good`."""
 
-from collections.abc import Sequence
 from typing import Any
 
-from adapt.assessment.concerns import SETTLE_IT, Concern, least_accuracy
-from adapt.assessment.evidence import Estimate
-from adapt.nn.classifier import Blueprint
+from adapt.assessment.checks import FailedCheck, failed_checks, has_enough_images, least_accuracy
+from adapt.assessment.estimate import NO_GUIDE, estimate_accuracy
+from adapt.assessment.evidence import Evidence
+from adapt.assessment.proxies import proxy_metrics
+from adapt.data.measurement import Measurement
+from adapt.nn.classifier import Classifier
+from adapt.runs.summary import TargetSummary
 
-VERDICTS = ("failed", "uncertain", "good")
 GOOD_ACCURACY, LEAST_GOOD = 0.85, 0.8  # for a measured accuracy, and for the low end of its range
-GOOD_ESTIMATE = 0.88
 
-ALL_WELL = "Similar images and independent models bear out most of the answers."
-LABEL_SOME = "Only labels can show that a whole class has the wrong name: label.html measures the accuracy."
+NOT_MEASURED = "The accuracy is not measured. Without labels, a whole class can have the wrong name unseen."
+NOTHING_FOUND = (
+    "These checks found nothing wrong: the accuracy on the source, the type of shift, and the mix of the "
+    "predicted classes."
+)
+MEASURE_IT = (
+    "To measure it in five minutes, label the first 50 images in label.html, and run the next command."
+)
 LABEL_MORE = "Label more images in label.html, and train again with --labels."
+ADD_CLASSES = "Look at the images of no known class in the report, and add their classes to the source."
 
 
-def judge(concerns: Sequence[Concern], estimate: Estimate, blueprint: Blueprint) -> dict[str, Any]:
-    """Without labels. The gravest concern decides."""
-    chance = 1 / len(blueprint.classes)
-    if any(each.verdict == "failed" for each in concerns):  # the witnesses mean little then
-        estimate = Estimate(min(chance, estimate.accuracy), 0.0, estimate.high)
-    elif estimate.accuracy < GOOD_ESTIMATE:
-        reason = (
-            "The run cannot vouch for many answers: they differ from those for similar images, or from "
-            "what simpler models say."
+def assess(evidence: Evidence) -> TargetSummary:
+    model, proxies, failed = evidence.target.model, proxy_metrics(evidence), failed_checks(evidence)
+    judged = _by_labels(evidence.measurement, model) if evidence.measurement else _without_labels(failed)
+    if unknown := evidence.target.domain.unknown_share:
+        judged["reasons"].append(
+            f"By your labels, {unknown:.0%} of the target is of no known class, and cannot be right."
         )
-        hopeful = (estimate.accuracy + estimate.high) / 2
-        verdict = "failed" if hopeful < least_accuracy(blueprint) else "uncertain"
-        concerns = [*concerns, Concern(verdict, reason, blueprint.kind.better_model)]
-    verdict = min((each.verdict for each in concerns), key=VERDICTS.index, default="good")
-    told = [each for each in concerns if each.verdict in (verdict, "good") or each.advice == SETTLE_IT]
-    told.sort(key=lambda each: VERDICTS.index(each.verdict))
+        judged["next_steps"].append(ADD_CLASSES)
+
+    # A network that has trained agrees with any simple model of its own features, right or wrong.
+    has_guide = has_enough_images(evidence) and (model.caches_features or evidence.auxiliary is not None)
+    centre, low, high = ((1 - unknown) * each for each in estimate_accuracy(proxies))
+    return TargetSummary(
+        **judged,
+        estimated_accuracy=centre,
+        estimated_accuracy_range=(low, high)
+        if has_guide and not any(each.is_fatal for each in failed)
+        else NO_GUIDE,
+        unknown_share=unknown,
+        ambiguous=evidence.target.assumptions.ambiguity > 0,
+        signals=proxies,
+    )
+
+
+def _without_labels(failed: list[FailedCheck]) -> dict[str, Any]:
+    is_fatal = any(each.is_fatal for each in failed)
     return {
-        "verdict": verdict,
-        "estimated_accuracy": estimate.accuracy,
-        "estimated_accuracy_range": [estimate.low, estimate.high],
-        "reasons": [ALL_WELL] * (verdict == "good") + [each.reason for each in told],
-        "next_steps": [*dict.fromkeys(each.advice for each in told), LABEL_SOME],
+        "verdict": "failed" if is_fatal else "uncertain",
+        "reasons": [NOT_MEASURED] * (not is_fatal) + ([each.reason for each in failed] or [NOTHING_FOUND]),
+        "next_steps": [*(each.advice for each in failed), MEASURE_IT],
     }
 
 
-def judge_by_labels(measured: Estimate, blueprint: Blueprint) -> dict[str, Any]:
-    verdict, reason, advice = "good", "The labelled sample shows that the model works.", []
+def _by_labels(measurement: Measurement, model: Classifier) -> dict[str, Any]:
+    measured, count = measurement.interval, len(measurement.hits)
+    verdict, reasons, advice = "good", ["The labelled sample shows that the model works."], []
     if measured.accuracy < GOOD_ACCURACY:
-        verdict = "failed" if measured.accuracy < least_accuracy(blueprint) else "uncertain"
-        reason = f"The model gets {1 - measured.accuracy:.0%} of the labelled sample wrong."
-        advice = [LABEL_MORE, blueprint.kind.better_model]
+        verdict = "failed" if measured.accuracy < least_accuracy(len(model.config.classes)) else "uncertain"
+        reasons = [f"The model gets {1 - measured.accuracy:.0%} of the labelled sample wrong."]
+        advice = [LABEL_MORE, model.advice]
     elif measured.low < LEAST_GOOD:
         verdict, advice = "uncertain", [LABEL_MORE]
-        reason = f"The labelled sample is too small to rule out an accuracy under {LEAST_GOOD:.0%}."
+        reasons = [f"The labelled sample is too small to rule out an accuracy under {LEAST_GOOD:.0%}."]
+    if (distinct := len(set(measurement.groups))) < count:
+        reasons.append(f"The sample's {count} images count as {distinct}, since near copies count once.")
     return {
         "verdict": verdict,
-        "measured_accuracy": measured.accuracy,
-        "measured_accuracy_range": [measured.low, measured.high],
-        "reasons": [reason],
+        "reasons": reasons,
         "next_steps": advice,
+        "measured_accuracy": measured.accuracy,
+        "measured_accuracy_range": (measured.low, measured.high),
+        "labelled_sample": {"images": count} | measurement.baselines | {"with_labels": measured.accuracy},
     }

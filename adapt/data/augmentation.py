@@ -1,7 +1,9 @@
 """Data augmentation: of a whole batch on its device, each image with its own random parameters."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -23,17 +25,9 @@ class Augmentation:
     grey: float = 0.0  # chance of losing all colour
     texture: float = 0.0  # chance of a random 3 x 3 filter (Xu et al., ICLR 2021)
     erase: float = 0.0  # largest side of a blanked square, as a share of the side
-    dropout: float = 0.0  # for cached features
 
     def __call__(self, batch: Tensor, mirror: bool = False) -> Tensor:
-        """Augment images [N, C, H, W] with values from 0 to 1, or features [N, D]."""
-        if batch.ndim == 2:
-            # F.dropout takes several times as long on a CPU.
-            return (
-                batch * (torch.rand_like(batch) >= self.dropout) / (1 - self.dropout)
-                if self.dropout
-                else batch
-            )
+        """Augment images [N, C, H, W] with values from 0 to 1."""
         if mirror or self.least_area < 1 or any((self.affine, self.slant, self.zoom, self.shift, self.warp)):
             batch = self._move(batch, mirror)
         if self.blur:
@@ -105,12 +99,17 @@ def _uniform(batch: Tensor, low: float, high: float, *shape: int) -> Tensor:
     return batch.new_empty(len(batch), *shape).uniform_(low, high)
 
 
+def _dropout(share: float, features: Tensor, mirror: bool = False) -> Tensor:
+    """F.dropout takes several times as long on a CPU."""
+    return features * (torch.rand_like(features) >= share) / (1 - share)
+
+
 UNAUGMENTED = Augmentation()
 _PAPER = Augmentation(affine=0.1, shift=0.05, blur=0.1)
 _CROPS = Augmentation(least_area=0.5)
 
 # name -> the weak and the strong view
-VIEWS = {
+VIEWS: dict[str, tuple[Callable[..., Tensor], Callable[..., Tensor]]] = {
     "none": (UNAUGMENTED, UNAUGMENTED),
     "paper": (_PAPER, _PAPER),
     "crops": (_CROPS, _CROPS),
@@ -122,5 +121,5 @@ VIEWS = {
         Augmentation(least_area=0.7),
         Augmentation(least_area=0.4, affine=0.1, colour=0.4, grey=0.3, texture=0.5, erase=0.4),
     ),
-    "features": (Augmentation(dropout=0.3), Augmentation(dropout=0.5)),
+    "features": (partial(_dropout, 0.3), partial(_dropout, 0.5)),
 }

@@ -17,25 +17,17 @@ MOST_SKIPPED_SHARE = 0.1
 ALWAYS_SKIPPABLE = 5
 
 
-@dataclass
+@dataclass(frozen=True)
 class Collection:
-    """A folder's readable images. `inputs` is what the network trains on: the pixels, or their features."""
-
     folder: str
     paths: list[str]
     labels: np.ndarray  # empty for a target
     pixels: Rows
-    inputs: Rows
     skipped: dict[str, str]  # path -> reason
     fingerprint: str  # of the pixels and labels, in order
 
     def __len__(self) -> int:
         return len(self.paths)
-
-    def rows_of(self, paths: Sequence[str]) -> list[int]:
-        """Of those of the paths that it holds."""
-        rows = {path: row for row, path in enumerate(self.paths)}
-        return [rows[path] for path in paths if path in rows]
 
 
 def collect(
@@ -59,4 +51,12 @@ def collect(
     for content in chain(pixels.contents(), [kept_labels.tobytes()]):
         digest.update(content)
     kept_paths = [paths[index] for index in kept]
-    return Collection(os.fspath(folder), kept_paths, kept_labels, pixels, pixels, skipped, digest.hexdigest())
+    return Collection(os.fspath(folder), kept_paths, kept_labels, pixels, skipped, digest.hexdigest())
+
+
+def read_again(paths: Sequence[str], spec: PixelSpec, cache: RowCache) -> Rows:
+    """Images that were read before, as another network takes them. A gap would shift all later rows."""
+    pixels, failures = decode_files(paths, spec, cache)
+    for index, reason in failures.items():
+        raise InputError(f"'{paths[index]}' can no longer be read ({reason}); put it back, or start again")
+    return pixels

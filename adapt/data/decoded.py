@@ -15,7 +15,7 @@ import numpy as np
 from pydantic import TypeAdapter
 
 import adapt.images
-from adapt.console import note, track
+from adapt.callback import note, track
 from adapt.data.pixel_cache import Notes, open_entry
 from adapt.data.rows import CACHE_VARIABLE, RowCache, Rows
 from adapt.images import DeepRule, ImageError, PixelSpec, decode, fit_range

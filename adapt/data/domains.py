@@ -1,60 +1,148 @@
-"""A domain's images, split into those that train and those that are held out."""
+"""The images of a run, as immutable records: each domain, and all of them together."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 from torch import Tensor
 
 from adapt.data.collection import Collection
-from adapt.data.rows import Rows
+from adapt.data.rows import LazyRows, RowCache, Rows
 from adapt.datasets.labels import NONE_OF_THESE as NONE_OF_THESE
+from adapt.nn.classifier import Classifier, Outputs
 
 HELD_OUT_ONE_IN = 10
 MOST_SKIPPED_IN_A_ROW, LEAST_ANSWERED = 5, 0.8  # sparser answers were picked, and are no sample
-UNLABELLED = -1  # beside the classes' numbers and NONE_OF_THESE, among a target's given labels
+LEAST_SAMPLED = 20
+UNLABELLED = -1  # beside the classes' numbers and NONE_OF_THESE, among a target's labels
 
 
-@dataclass
+def no_rows() -> np.ndarray:
+    return np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True)
 class Domain:
     name: str
     number: int  # of its statistics in the whitening layers
     images: Collection
-    training: np.ndarray  # rows of `images`
+    inputs: Rows  # what the network takes: the pixels, or their features once they are embedded
+    labels: np.ndarray  # for each row. A target's are those from --labels
+    training: np.ndarray  # rows
     held_out: np.ndarray
     order: np.ndarray  # the folder's rows at random, as check.csv asks for them
-    given: np.ndarray  # for each row, the label from --labels
-    mirrored: Rows | None = None  # a frozen backbone's features of the mirror images
-    second: Rows | None = None  # a second backbone's features
-    ask_first: Sequence[int] = ()  # rows to put at the top of to_label.csv
-    taught: Tensor | None = None  # a teacher's probabilities, [rows, classes]
-    known_to_teacher: Sequence[int] = ()  # rows whose labels the teacher was given
+    groups: np.ndarray  # for each row, a number that its near copies share
+    withheld: np.ndarray = field(default_factory=no_rows)  # rows whose labels measure, and do not teach
+    seen: np.ndarray = field(default_factory=no_rows)  # rows whose labels an earlier model learnt from
+    mirrored: Rows | None = None  # the features of the mirror images
+    voters: Mapping[str, Rows | LazyRows] = field(default_factory=dict)  # by their field of `Features`
+    auxiliary: Rows | LazyRows | None = None  # a second backbone's features, whether or not it votes
+    teacher: Tensor | None = None  # its probabilities, [rows, classes]
 
     @classmethod
-    def split(cls, name: str, number: int, images: Collection, most_held_out: int, seed: int) -> "Domain":
+    def split(cls, name: str, number: int, images: Collection, most_held_out: int = 0, seed: int = 0) -> Self:
         """Hold out at most a tenth of each class, so that a small class keeps all of its images."""
         random = np.random.default_rng([seed, number])
-        labels = images.labels if len(images.labels) else np.zeros(len(images), np.int64)
+        labels = images.labels if len(images.labels) else np.full(len(images), UNLABELLED)
         order = random.permutation(len(images))
         by_class = [order[labels[order] == label] for label in np.unique(labels)]
         spare = np.concatenate([rows[: len(rows) // HELD_OUT_ONE_IN] for rows in by_class])
         held_out = random.permutation(spare)[:most_held_out]
         training = order[~np.isin(order, held_out)]
-        return cls(name, number, images, training, held_out, order, np.full(len(images), UNLABELLED))
+        return cls(
+            name, number, images, images.pixels, labels, training, held_out, order, np.arange(len(images))
+        )
 
     def sample(self, count: int) -> np.ndarray:
         """A fixed random sample of rows, the held-out ones first."""
         return np.concatenate([self.held_out, self.training[:count]])[:count]
 
+    def voting(self, **voters: Rows | LazyRows) -> Self:
+        return replace(self, voters={**self.voters, **voters})
+
+    def turns(self, rows: np.ndarray) -> np.ndarray:
+        """The groups of these rows, numbered from 0 in the order in which they first appear."""
+        _, first, groups = np.unique(self.groups[rows], return_index=True, return_inverse=True)
+        return first.argsort().argsort()[groups]
+
+    def distinct(self, rows: np.ndarray) -> np.ndarray:
+        """The first of each group."""
+        return rows[np.sort(np.unique(self.groups[rows], return_index=True)[1])]
+
+    def with_near_copies(self, rows: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.groups, self.groups[rows]))
+
+    def outputs(self, model: Classifier, rows: np.ndarray, statistics: int | None = None) -> Outputs:
+        """Under the domain's own statistics, or those with another number."""
+        return model.outputs(self.inputs.batches(rows), self.number if statistics is None else statistics)
+
     @property
-    def labelled(self) -> np.ndarray:
-        """The rows that were given a class."""
-        return np.flatnonzero(self.given >= 0)
+    def answered(self) -> np.ndarray:
+        """The rows that have a class, or the answer "None of these"."""
+        return np.flatnonzero(self.labels != UNLABELLED)
+
+    @property
+    def has_labels(self) -> bool:
+        return bool((self.labels >= 0).any())
+
+    @property
+    def training_labels(self) -> np.ndarray:
+        return np.where(np.isin(self.groups, self.groups[self.withheld]), UNLABELLED, self.labels)
 
     @property
     def random_sample(self) -> np.ndarray:
         """The answered rows at the start of `order`. They alone are a fair sample, and can measure."""
-        places = np.flatnonzero(self.given[self.order] != UNLABELLED)
+        # No sheet asks about a near copy of an earlier image, so to leave one out is no skip.
+        order = self.order[np.isin(self.order, np.concatenate([self.distinct(self.order), self.answered]))]
+        places = np.flatnonzero(self.labels[order] != UNLABELLED)
         unbroken = np.cumsum(np.diff(places, prepend=-1) > MOST_SKIPPED_IN_A_ROW + 1) == 0
         dense = np.flatnonzero(unbroken & (np.arange(1, len(places) + 1) >= LEAST_ANSWERED * (places + 1)))
-        return self.order[places[: dense.max(initial=-1) + 1]]
+        return order[places[: dense.max(initial=-1) + 1]]
+
+    @property
+    def unknown_share(self) -> float:
+        """Of the images that are of no known class: as in the random sample, or else as far as labelled."""
+        sample = self.labels[self.random_sample]
+        return float(((sample if len(sample) >= LEAST_SAMPLED else self.labels) == NONE_OF_THESE).mean())
+
+
+@dataclass(frozen=True)
+class SourceSample:
+    """The model's view of some source images. A run keeps it, so that retargeting needs no source."""
+
+    features: Tensor
+    logits: Tensor
+    labels: Tensor
+    held_out: Tensor  # true for an image that training never saw
+    second: Tensor | None = None  # a second backbone's features: of fewer images, unless it votes
+    second_labels: Tensor | None = None
+    by_name: Tensor | None = None  # the images' likeness to each class's name
+    names: Tensor | None = None  # the text tower's vectors, [classes, D]
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Data:
+    sources: list[Domain]  # none when a run is retargeted
+    targets: list[Domain]
+    evaluation: Domain | None = None  # only ever reported on
+    source_sample: SourceSample | None = None  # in the place of `sources`
+    names: Tensor | None = None  # the text tower's vectors, [classes, D]
+    labelled: tuple[str, ...] = ()  # digests of the images whose labels this run or an earlier one has
+    warnings: tuple[str, ...] = ()
+    cache: RowCache = field(default_factory=RowCache)
+
+    @property
+    def domains(self) -> list[Domain]:
+        return self.sources + self.targets
+
+    def map(self, change: Callable[[Domain], Domain]) -> Self:
+        return replace(self, sources=list(map(change, self.sources)), targets=list(map(change, self.targets)))
+
+    @property
+    def skipped(self) -> dict[str, str]:
+        domains = filter(None, [*self.domains, self.evaluation])
+        return {path: reason for domain in domains for path, reason in domain.images.skipped.items()}

@@ -3,67 +3,62 @@
 import hashlib
 import sqlite3
 import time
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from typing import Any
+from collections.abc import Container, Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
-from adapt.console import duration, note, track
-from adapt.data.collection import Collection
+from adapt.callback import duration, note, track
 from adapt.data.rows import CACHE_VARIABLE, RowCache, Rows, cache_folder
-from adapt.data.sharing import from_all_ranks, own_share
+from adapt.distributed import from_all_ranks, rank, require_same_everywhere
 from adapt.errors import InputError
 from adapt.nn.classifier import Classifier, as_inputs
+from adapt.nn.cpu_kernels import CpuKernels
 
 FEATURES_PER_MESSAGE = 4096
 
 
-def attach_features(
-    model: Classifier,
-    collections: Sequence[Collection],
-    cache: RowCache,
-    device: torch.device,
-    *,
-    together: bool = False,
-) -> None:
-    """If the model has a frozen encoder, make its features each collection's `inputs`.
+def inputs_for(
+    model: Classifier, pixels: Rows, cache: RowCache, device: torch.device, *, together: bool = False
+) -> Rows:
+    """What `model.network` takes for these images: the encoder's features, or else the pixels themselves.
 
     With `together`, torchrun's processes share the work, so all of them must make the call.
     """
-    if not model.blueprint.frozen:
-        return
-    keys = [[_key(images.pixels.take([row])) for row in range(len(images))] for images in collections]
-    with _store(_fingerprint(model)) as store:
-        missing = {
-            key: (images.pixels, row)
-            for images, its_keys in zip(collections, keys, strict=True)
-            for row, key in enumerate(its_keys)
-            if not _look_up(store, key)
-        }
-        own = own_share(missing) if together else list(missing)
-        _compute(model.encoder.to(device), {key: missing[key] for key in own}, store, device)
+    if not model.caches_features:
+        return pixels
+    keys, encoder = [hashlib.sha256(row).digest() for row in pixels.contents()], _fingerprint(model)
+    if together:
+        require_same_everywhere({f"the weights or preprocessing of {model.config.backbone.name}": encoder})
+    with _store(encoder) as store:
+        missing = {key: row for row, key in enumerate(keys) if not _look_up(store, key)}
+        own = _own_share(list(missing)) if together else list(missing)
+        with torch.no_grad(), _exactly(), CpuKernels(model.encoder.to(device).parameters()):
+            _compute(model.encoder, pixels, {key: missing[key] for key in own}, store, device)
         if together:
             _exchange(own, missing, store)
-        for images, its_keys in zip(collections, keys, strict=True):
-            shape = np.frombuffer(_look_up(store, its_keys[0]), np.float32).shape
-            images.inputs = cache.allocate(len(images), shape, np.float32)
-            for key in its_keys:
-                images.inputs.append(np.frombuffer(_look_up(store, key), np.float32))
+        return cache.store((np.frombuffer(_look_up(store, key), np.float32) for key in keys), len(keys))
+
+
+def _own_share(needed: list[bytes]) -> list[bytes]:
+    """This process's part of what all need. Machines' caches differ, so a key goes to one that needs it."""
+    needed_by: dict[bytes, list[int]] = {}
+    for number, keys in enumerate(from_all_ranks(needed)):
+        for key in keys:
+            needed_by.setdefault(key, []).append(number)
+    return [key for turn, (key, ranks) in enumerate(needed_by.items()) if ranks[turn % len(ranks)] == rank()]
 
 
 def _compute(
-    encoder: nn.Module, queue: dict[bytes, tuple[Rows, int]], store: sqlite3.Connection, device: torch.device
+    encoder: nn.Module, images: Rows, queue: dict[bytes, int], store: sqlite3.Connection, device: torch.device
 ) -> None:
     keys, batch_size = list(queue), 8 if device.type == "cpu" else 128
     starts, at_once = range(0, len(keys), batch_size), batch_size
     for start in track(starts, "Computing features", len(starts)):
         began, batch = time.monotonic(), keys[start : start + batch_size]
-        pixels = torch.cat([rows.take([row]) for rows, row in map(queue.__getitem__, batch)])
+        pixels = images.take(queue[key] for key in batch)
         features, at_once = _encode_within_memory(encoder, pixels, device, at_once)
         _keep(store, zip(batch, map(np.ndarray.tobytes, features.numpy()), strict=True))
         if start == batch_size:  # the first batch also pays for warming up
@@ -86,7 +81,7 @@ def _encode_within_memory(
     while True:
         try:
             return torch.cat(
-                [_encode(encoder, part.to(device)).cpu() for part in pixels.split(at_once)]
+                [encoder(as_inputs(part.to(device))).cpu() for part in pixels.split(at_once)]
             ), at_once
         except RuntimeError as error:
             # The CPU's allocator and cuBLAS raise no error class of their own.
@@ -97,22 +92,14 @@ def _encode_within_memory(
         at_once //= 2
 
 
-@torch.inference_mode()
-def _encode(encoder: nn.Module, pixels: Tensor) -> Tensor:
-    """Always in float32, so that the cached features are those that the exported model computes."""
-    with _OneDnnLinear() if pixels.is_cpu and torch.backends.mkldnn.is_available() else nullcontext():
-        return encoder(as_inputs(pixels))
-
-
-class _OneDnnLinear(TorchFunctionMode):
-    """Send linear layers to oneDNN, since the default library runs at half the speed on AMD processors."""
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        if func is F.linear and not kwargs:
-            return F.linear(args[0].to_mkldnn(), *args[1:]).to_dense()
-        return func(*args, **kwargs or {})
+@contextmanager
+def _exactly() -> Iterator[None]:
+    """In true float32, as the exported model computes. cuDNN's convolutions take TF32 unless told not to."""
+    allowed, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.allow_tf32 = allowed
 
 
 @contextmanager
@@ -147,12 +134,8 @@ def _look_up(store: sqlite3.Connection, key: bytes) -> bytes:
     return found[0] if found else b""
 
 
-def _key(pixels: Tensor) -> bytes:
-    return hashlib.sha256(pixels.numpy().data).digest()
-
-
 def _fingerprint(model: Classifier) -> str:
-    digest = hashlib.sha256(model.blueprint.backbone.model_dump_json().encode())
+    digest = hashlib.sha256(model.config.backbone.model_dump_json().encode())
     for tensor in model.encoder.state_dict().values():
-        digest.update(tensor.cpu().numpy().tobytes())
+        digest.update(tensor.cpu().contiguous().numpy().data)
     return digest.hexdigest()[:32]

@@ -4,7 +4,8 @@ import io
 import math
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import IO
 
@@ -15,6 +16,9 @@ from numpy.typing import DTypeLike
 from torch import Tensor
 
 CACHE_VARIABLE = "DWT_MEC_CACHE"
+VALUES_PER_BATCH = 64 * 3 * 128 * 128
+LEAST_PER_BATCH, MOST_PER_BATCH = 16, 1024
+MOST_REMEMBERED = 16_384  # lazy rows
 
 
 def cache_folder() -> Path:
@@ -49,14 +53,37 @@ class Rows:
             content += self._file.read(self._row_bytes)
         return torch.from_numpy(np.frombuffer(content, self._dtype).reshape(-1, *self.shape))
 
+    def each(self, indices: Iterable[int]) -> Iterator[np.ndarray]:
+        return (self.take([index])[0].numpy() for index in indices)
+
     def contents(self) -> Iterator[bytes]:
         for index in range(self._count):
             self._file.seek(index * self._row_bytes)
             yield self._file.read(self._row_bytes)
 
-    def batches(self, indices: np.ndarray, size: int) -> Iterator[Tensor]:
-        """The rows in batches of nearly equal sizes, none above `size`."""
-        return map(self.take, np.array_split(indices, max(1, math.ceil(len(indices) / size))))
+    @property
+    def batch_size(self) -> int:
+        """For a pass with no gradient."""
+        return min(max(LEAST_PER_BATCH, VALUES_PER_BATCH // math.prod(self.shape)), MOST_PER_BATCH)
+
+    def batches(self, indices: np.ndarray) -> Iterator[Tensor]:
+        """The rows in batches of nearly equal sizes."""
+        count = math.ceil(len(indices) / min(256, self.batch_size))
+        return map(self.take, np.array_split(indices, max(1, count)))
+
+
+class LazyRows:
+    """Rows that are computed when they are first asked for."""
+
+    def __init__(self, compute: Callable[[np.ndarray], Tensor]) -> None:
+        self._compute, self._known = compute, dict[int, Tensor]()
+
+    def take(self, indices: np.ndarray) -> Tensor:
+        if len(self._known) > MOST_REMEMBERED:
+            self._known.clear()
+        if len(new := np.setdiff1d(indices, list(self._known))):
+            self._known.update(zip(new.tolist(), self._compute(new).cpu(), strict=True))
+        return torch.stack([self._known[index] for index in indices.tolist()])
 
 
 class RowCache:
@@ -71,6 +98,14 @@ class RowCache:
             return Rows(io.BytesIO(bytes(size)), shape, dtype)
         # The system's temporary folder is often memory itself. The file has no name, so none is left behind.
         return Rows(tempfile.TemporaryFile(dir=cache_folder()), shape, dtype)
+
+    def store(self, rows: Iterable[np.ndarray], count: int) -> Rows:
+        """`count` is how many there are, which is at least one."""
+        first = next(rows := iter(rows))
+        stored = self.allocate(count, first.shape, first.dtype)
+        for row in chain([first], rows):
+            stored.append(row)
+        return stored
 
     def adopt(self, file: IO[bytes], count: int, shape: tuple[int, ...], dtype: DTypeLike) -> Rows:
         """The rows that a file already holds."""

@@ -1,60 +1,58 @@
 """A run remembers the images whose labels it was given, so that none of them ever scores it."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from adapt.data.collection import Collection
 from adapt.data.decoded import file_digest, file_digests, pixel_digest
-from adapt.data.domains import UNLABELLED, Domain
+from adapt.data.domains import Domain, no_rows
 from adapt.data.rows import RowCache
-from adapt.datasets.walking import Warn
 
 DIGITS_KEPT = 16
 
 
-def labelled_digests(targets: Sequence[Domain]) -> list[str]:
+def labelled_digests(targets: Sequence[Domain]) -> set[str]:
     """Of each file, which any network would know again, and of its pixels, which another format keeps."""
-    digests = set()
-    for domain in targets:
-        for row in np.flatnonzero(domain.given != UNLABELLED).tolist():
-            pixels = domain.images.pixels.take([row]).numpy().tobytes()
-            digests |= {file_digest(domain.images.paths[row]), pixel_digest(pixels)}
-    return sorted(digest[:DIGITS_KEPT] for digest in digests)
+    digests = set[str]()
+    for images, rows in ((domain.images, domain.answered) for domain in targets):
+        digests.update(file_digest(images.paths[row]) for row in rows)
+        digests.update(pixel_digest(pixels.tobytes()) for pixels in images.pixels.each(rows))
+    return {digest[:DIGITS_KEPT] for digest in digests}
 
 
 def labels_fingerprint(targets: Sequence[Domain]) -> str | None:
     """Of which image has which label, however they were given. None without labels."""
-    digest, given = hashlib.sha256(), np.concatenate([domain.given for domain in targets])
+    digest = hashlib.sha256()
     for domain in targets:
-        for row in range(len(domain.order), len(domain.images)):
-            digest.update(domain.images.pixels.take([row]).numpy().tobytes())
-    digest.update(given.astype(np.int64).tobytes())
-    return digest.hexdigest() if (given != UNLABELLED).any() else None
+        for pixels in domain.images.pixels.each(range(len(domain.order), len(domain.images))):
+            digest.update(pixels.tobytes())
+    digest.update(np.concatenate([domain.labels for domain in targets]).astype(np.int64).tobytes())
+    return digest.hexdigest() if any(len(domain.answered) for domain in targets) else None
+
+
+def rows_among(images: Collection, digests: Iterable[str]) -> np.ndarray:
+    if not (seen := set(digests)):
+        return no_rows()
+    pairs = zip(file_digests(images.paths), map(pixel_digest, images.pixels.contents()), strict=True)
+    return np.flatnonzero([not seen.isdisjoint(each[:DIGITS_KEPT] for each in pair) for pair in pairs])
 
 
 def without_labelled(
-    images: Collection, digests: Iterable[str], cache: RowCache, warn: Warn
+    images: Collection, digests: Iterable[str], cache: RowCache, warn: Callable[[str], None]
 ) -> Collection | None:
     """None if no image is left."""
-    if not (seen := set(digests)):
-        return images
-    pairs = zip(file_digests(images.paths), map(pixel_digest, images.pixels.contents()), strict=True)
-    kept = [row for row, pair in enumerate(pairs) if seen.isdisjoint(each[:DIGITS_KEPT] for each in pair)]
-    if len(kept) == len(images):
+    if not len(seen := rows_among(images, digests)):
         return images
     warn(
-        f"{len(images) - len(kept):,} of the {len(images):,} images of '{images.folder}' are not scored, "
-        "since the run was given their labels"
+        f"{len(seen):,} of the {len(images):,} images of '{images.folder}' are not scored, since the run was "
+        "given their labels"
     )
-    pixels = cache.allocate(len(kept), images.pixels.shape, np.uint8)
-    for row in kept:
-        pixels.append(images.pixels.take([row]).numpy())
-    paths = [images.paths[row] for row in kept]
-    return (
-        replace(images, paths=paths, labels=images.labels[kept], pixels=pixels, inputs=pixels)
-        if kept
-        else None
+    if not len(kept := np.setdiff1d(range(len(images)), seen)):
+        return None
+    pixels = cache.store(images.pixels.each(kept), len(kept))
+    return replace(
+        images, paths=[images.paths[row] for row in kept], labels=images.labels[kept], pixels=pixels
     )

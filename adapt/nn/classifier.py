@@ -1,22 +1,25 @@
 """The whole model, from pixels to logits, and the record from which it is built."""
 
+import copy
 from collections import OrderedDict
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from pydantic import BaseModel
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from adapt.errors import InputError
 from adapt.images import FIRST_RELEASE, DeepRule, PixelSpec
-from adapt.kinds import CNN, FROZEN, SMALL, Kind
 from adapt.nn.backbones import Backbone
-from adapt.nn.convert import convert
+from adapt.nn.convert import convert, evaluating
 from adapt.nn.small import dense
+from adapt.nn.whitening import DomainWhitening, has_float64, split_batch
+
+Layers = OrderedDict[str, nn.Module]
 
 
-class Blueprint(BaseModel):
+class ModelConfig(BaseModel):
     """Everything about a model but its weights. Domains are numbered with the sources first."""
 
     backbone: Backbone
@@ -38,10 +41,6 @@ class Blueprint(BaseModel):
     def spec_of(self, domain: int) -> PixelSpec:
         rule = self.deep_rules[domain] if self.deep_rules else FIRST_RELEASE
         return PixelSpec(self.backbone.image_size, self.backbone.channels, rule)
-
-    @property
-    def kind(self) -> Kind:
-        return FROZEN if self.frozen else SMALL if self.backbone.library == "small" else CNN
 
     @property
     def domains(self) -> int:
@@ -79,37 +78,97 @@ class Network(nn.Module):
 
 
 class Classifier(nn.Module):
-    """Pixels, uint8 [N, H, W, C], through the frozen `encoder` if there is one, then through `network`."""
+    """Pixels, uint8 [N, H, W, C], through the frozen `encoder`, which may be empty, then through `network`.
 
-    def __init__(self, blueprint: Blueprint, backbone: nn.Module | None = None) -> None:
+    Each kind of network is a subclass, in `networks`.
+    """
+
+    recipe: ClassVar[str]
+    sample_size: ClassVar[int]  # how many images a pass can afford
+    cpu_steps: ClassVar[tuple[int, int]]  # the least and the most by default
+    gpu_steps: ClassVar[tuple[int, int]]
+    remark: ClassVar[str] = ""  # after the backbone's name, when a run begins
+    advice: ClassVar[str]  # for when it falls short
+    unused_settings: ClassVar[tuple[str, ...]]
+    augmentations: ClassVar[tuple[str, ...]] = ("none", "paper", "crops", "strokes", "photos")
+    prototypes: ClassVar[int] = 512  # of the novelty score, which must cost little beside the network
+    caches_features: ClassVar[bool] = False  # then its batches hold features, not pixels
+    hides_domain_gap: ClassVar[bool] = False  # its own features mingle any two domains
+    folds: ClassVar[int] = 0  # of cross-fitting. With none, labels that measure are kept from training
+
+    def __init__(self, config: ModelConfig, backbone: nn.Module | None = None) -> None:
         super().__init__()
-        self.blueprint = blueprint
-        backbone = blueprint.backbone.build() if backbone is None else backbone
-        width = _feature_width(backbone, blueprint.spec)
-        pixels_to_features = OrderedDict(normalise=Normalise(blueprint.backbone), backbone=backbone)
+        self.config = config
+        backbone = config.backbone.build() if backbone is None else backbone
+        width = _feature_width(backbone, config.spec)
+        layers = Layers(normalise=Normalise(config.backbone), backbone=backbone)
+        encoder, body, neck = self._divide(layers, width)
+        if config.bottleneck:
+            neck, width = [*neck, *dense(width, config.bottleneck)], config.bottleneck
+        head = nn.Sequential(nn.Linear(width, len(config.classes)))
+        if config.normalise_logits:
+            head.append(nn.BatchNorm1d(len(config.classes)))
 
-        neck: list[nn.Module] = [nn.BatchNorm1d(width)] if blueprint.frozen else []
-        if blueprint.bottleneck:
-            neck, width = [*neck, *dense(width, blueprint.bottleneck)], blueprint.bottleneck
-        head = nn.Sequential(nn.Linear(width, len(blueprint.classes)))
-        if blueprint.normalise_logits:
-            head.append(nn.BatchNorm1d(len(blueprint.classes)))
-
-        self.encoder = nn.Sequential(pixels_to_features if blueprint.frozen else OrderedDict())
-        self.encoder.requires_grad_(False).eval()
-        body = nn.Sequential(OrderedDict() if blueprint.frozen else pixels_to_features)
-        body.add_module("neck", nn.Sequential(*neck))
-        self.network = Network(body, head)
-
-        whitened = blueprint.whitened_layers
-        if whitened is None and blueprint.backbone.library == "small":
-            whitened = sum(isinstance(module, nn.BatchNorm2d) for module in backbone.modules())
-        size, domains = blueprint.group_size, blueprint.domains
+        self.encoder = nn.Sequential(encoder).requires_grad_(False).eval()
+        self.network = Network(nn.Sequential(Layers(body, neck=nn.Sequential(*neck))), head)
+        whitened = config.whitened_layers
+        whitened = self._usual_whitened_layers(backbone) if whitened is None else whitened
+        size, domains = config.group_size, config.domains
         convert(self.network, None, group_size=size, whitened_layers=whitened, domains=domains)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, pixels: Tensor) -> Outputs:
         return self.network(self.encoder(as_inputs(pixels)))
+
+    @classmethod
+    def usual_steps(cls, device: torch.device) -> tuple[int, int]:
+        return cls.cpu_steps if device.type == "cpu" else cls.gpu_steps
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.network.parameters()).device
+
+    @property
+    def algebra_device(self) -> torch.device:
+        """For the pseudo-labels and the checks, whose factorisations need float64."""
+        return self.device if has_float64(self.device) else torch.device("cpu")
+
+    def fork(self) -> Self:
+        """A copy to train, which shares the frozen encoder."""
+        return copy.deepcopy(self, {id(self.encoder): self.encoder})
+
+    @torch.no_grad()
+    def outputs(self, batches: Iterable[Tensor], domain: int) -> Outputs:
+        """Of batches as `network` takes them, under one domain's frozen statistics. They come to the CPU."""
+        with evaluating(self.network), split_batch(self.network, self.config.only(domain)):
+            parts = [[each.cpu() for each in self.network(as_inputs(x.to(self.device)))] for x in batches]
+        return Outputs(*map(torch.cat, zip(*parts, strict=True)))
+
+    def initialise(self, images: Tensor, anchored: bool) -> None:
+        """Prepare pretrained layers for statistics per domain, from a batch of one domain."""
+
+    def prepare_source_free(self) -> None:
+        """With no source to hold it in place, the classifier stays as it is (SHOT: Liang et al., 2020)."""
+        self.network.head.requires_grad_(False)
+
+    def for_neighbours(self, features: Tensor) -> Tensor:
+        """The features on the scale at which their angles mean most."""
+        return features
+
+    def pretrained_features(self) -> Callable[[Tensor], Tensor] | None:
+        """A function from images to what the network sees in them now, which training will not change."""
+        return None
+
+    def leading_whitening(self) -> DomainWhitening | None:
+        """A layer that no convolution comes before, and that an export folds into what follows it."""
+        return None
+
+    def _divide(self, layers: Layers, width: int) -> tuple[Layers, Layers, list[nn.Module]]:
+        """The layers of the encoder, those that train, and the first ones of the neck."""
+        return Layers(), layers, []
+
+    def _usual_whitened_layers(self, backbone: nn.Module) -> int | None:
+        return None
 
 
 class Normalise(nn.Module):
@@ -129,10 +188,6 @@ def as_inputs(rows: Tensor) -> Tensor:
     """Pixels, uint8 [N, H, W, C], become images [N, C, H, W] from 0 to 1. Features pass as they are."""
     # The cast comes first, since TensorRT takes uint8 into nothing else.
     return rows.float().permute(0, 3, 1, 2) / 255 if rows.dtype == torch.uint8 else rows
-
-
-def has_batch_norm(backbone: nn.Module) -> bool:
-    return any(isinstance(module, _BatchNorm) for module in backbone.modules())
 
 
 @torch.no_grad()

@@ -28,7 +28,7 @@ def convert(
     correlations that it has on `source_images`, a batch as the network takes it: the source then passes as
     through BatchNorm, and the target is aligned to it. Pass None for the paper's plain whitening.
     """
-    norms = [(name, module) for name, module in network.named_modules() if isinstance(module, _BatchNorm)]
+    norms = batch_norms(network)
     if not norms:
         raise ValueError("the network has no BatchNorm to convert; put a DomainWhitening on its features")
     if whitened_layers is None:
@@ -40,6 +40,10 @@ def convert(
     if source_images is not None:
         colour_like(network, source_images)
     return network
+
+
+def batch_norms(network: nn.Module) -> list[tuple[str, _BatchNorm]]:
+    return [(name, module) for name, module in network.named_modules() if isinstance(module, _BatchNorm)]
 
 
 @torch.no_grad()

@@ -1,9 +1,14 @@
 """The pixels that a published model expects, from the files that come with its weights."""
 
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from adapt.callback import note
+from adapt.errors import InputError
+
+PROCESSOR_FILE = "preprocessor_config.json"
 USUAL_SIZE = 224
 IMAGENET_MEAN, IMAGENET_STD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
 
@@ -42,7 +47,13 @@ def _processor_settings(name: str) -> dict[str, Any]:
 
     try:
         written, _ = ImageProcessingMixin.get_image_processor_dict(name)
-    except OSError:
+    except OSError as error:
+        if not _has_no_processor(name):
+            raise InputError(
+                f"cannot fetch {PROCESSOR_FILE} of '{name}', which says how its pixels are scaled; try again "
+                "online, or download the whole model elsewhere and give its folder as --backbone"
+            ) from error
+        note(f"'{name}' has no {PROCESSOR_FILE}, so its pixels are scaled as ImageNet's.")
         return {}
     try:
         processor = AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
@@ -50,6 +61,15 @@ def _processor_settings(name: str) -> dict[str, Any]:
         return written
     # The file leaves out what the processor's class does by default, such as MobileViT's channel order.
     return processor.to_dict() | {"do_normalize": processor.do_normalize}
+
+
+def _has_no_processor(name: str) -> bool:
+    """transformers raises the same error offline and on a hub's fault. The cache remembers a 404."""
+    from huggingface_hub import try_to_load_from_cache
+
+    if os.path.isdir(name):
+        return not os.path.exists(os.path.join(name, PROCESSOR_FILE))
+    return not isinstance(try_to_load_from_cache(name, PROCESSOR_FILE), str | None)
 
 
 def _size(processor: dict[str, Any], config: Any) -> int:

@@ -71,13 +71,13 @@ def cifar_stl(channels: int, size: int) -> nn.Module:
 
 
 @dataclass(frozen=True)
-class SmallNetwork:
+class Architecture:
     build: Callable[[int, int], nn.Module]
     image_size: int
 
 
 SMALL_NETWORKS = {
-    "digits": SmallNetwork(digits, 28),
-    "svhn": SmallNetwork(svhn, 32),
-    "cifar-stl": SmallNetwork(cifar_stl, 32),
+    "digits": Architecture(digits, 28),
+    "svhn": Architecture(svhn, 32),
+    "cifar-stl": Architecture(cifar_stl, 32),
 }

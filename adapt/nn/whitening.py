@@ -12,6 +12,12 @@ from adapt.nn import blocks
 from adapt.nn.batch_whitening import WhitenDomains, cholesky, moments, whitening_matrix
 from adapt.nn.standardising import StandardiseDomains
 
+WITHOUT_FLOAT64 = {"mps"}  # Apple's GPU
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type not in WITHOUT_FLOAT64
+
 
 class DomainWhitening(nn.Module):
     """y = γ · C W (x − μ) + β for inputs [N, C, ...], with μ and W = L⁻¹, Σ = LLᵀ, per domain and group.
@@ -88,13 +94,15 @@ class DomainWhitening(nn.Module):
     @torch.compiler.disable  # the compiler fails on the writes into slices
     def _apply_batch_statistics(self, x: Tensor, rows: dict[int, slice]) -> Tensor:
         function = StandardiseDomains if self.group_size == 1 else WhitenDomains
+        if not x.is_contiguous(memory_format=torch.channels_last):
+            x = x.contiguous()  # the kernels misread a view with gaps, such as a transformer's class token
         return function.apply(x, self.weight, self.bias, self, rows)
 
     def _apply_frozen(self, x: Tensor, domain: int) -> Tensor:
         if self.group_size == 1:
             variance = self.running_covariance[domain].flatten()
             return F.batch_norm(x, self.running_mean[domain], variance, self.weight, self.bias, eps=self.eps)
-        matrix, bias = self.frozen_affine(domain)
+        matrix, bias = self.frozen_affine(domain, torch.float64 if has_float64(x.device) else torch.float32)
         return blocks.transform(x, blocks.as_kernels(matrix, x.dtype), bias.to(x.dtype))
 
     def _rows_by_domain(self, batch_size: int) -> dict[int, slice]:

@@ -8,19 +8,18 @@ from torch import Tensor
 
 from adapt.pseudolabels.correction import Correction
 from adapt.pseudolabels.domain_gap import domain_gap
-from adapt.pseudolabels.explanation import Explanation, explain
 from adapt.pseudolabels.frozen import FrozenTarget
 from adapt.pseudolabels.label_shift import class_prior, label_shift
 from adapt.pseudolabels.propagation import propagate_evenly, propagate_with_prior
-from adapt.pseudolabels.unknown import can_hold_groups, class_support, find_unknown
+from adapt.pseudolabels.shift_type import ShiftType, judge_shift
 
 LEAST_GAP = 0.25
-LABELS_THAT_DECIDE = 20  # between the explanations
+LABELS_THAT_DECIDE = 20  # the type of shift
 
 
 @dataclass(frozen=True)
 class Features:
-    """Of one domain's images [N, D], as the network has them now, and any second opinions."""
+    """Of one domain's images [N, D], as the network has them now, and the other voters see them."""
 
     current: Tensor
     pretrained: Tensor | None = None  # a CNN's own before training
@@ -37,17 +36,17 @@ class TargetEstimate:
     pseudo_labels: Tensor  # soft, [N, classes]
     domain_gap: float  # from 0 to 1, and the weight of the target loss
     tolerance: float = 0.0  # of unevenness in the prior; with 0, any is taken for real
-    stated: tuple[int, ...] = ()  # the classes that the user says the target holds
-    explanation: Explanation | None = None
+    target_classes: tuple[int, ...] = ()  # the classes that the user says the target holds
+    shift_type: ShiftType | None = None
     first_answers: dict[str, Tensor] = field(default_factory=dict)  # in a shared space, without any label
 
-    def corrected(self, correction: Correction, given: Tensor) -> "TargetEstimate":
-        """`given` [N] has the user's labels, and is negative elsewhere."""
-        pseudo_labels = correction(given.to(correction.whitened.device)).to(self.pseudo_labels.device)
-        explanation = self.explanation
-        if explanation and (given >= 0).sum() >= min(LABELS_THAT_DECIDE, len(given)):
-            explanation = replace(explanation, disagreement=0.0)
-        return replace(self, pseudo_labels=pseudo_labels, domain_gap=correction.gap, explanation=explanation)
+    def corrected(self, correction: Correction, labels: Tensor) -> "TargetEstimate":
+        """`labels` [N] has the user's labels, and is negative elsewhere."""
+        pseudo_labels = correction(labels.to(correction.whitened.device)).to(self.pseudo_labels.device)
+        shift_type = self.shift_type
+        if shift_type and (labels >= 0).sum() >= min(LABELS_THAT_DECIDE, len(labels)):
+            shift_type = replace(shift_type, disagreement=0.0)
+        return replace(self, pseudo_labels=pseudo_labels, domain_gap=correction.gap, shift_type=shift_type)
 
     def cpu(self) -> "TargetEstimate":
         answers = {name: each.cpu() for name, each in self.first_answers.items()}
@@ -62,10 +61,10 @@ class TargetEstimate:
         """
         classes, trust = self.pseudo_labels.shape[1], self._label_shift if self.tolerance else 1
         found = F.normalize(class_prior(self._of_present) ** trust, p=1, dim=0)
-        if not self.stated:
+        if not self.target_classes:
             return found
         prior = found.new_full((classes,), 1 / classes)
-        prior[list(self.stated)] = found * len(self.stated) / classes
+        prior[list(self.target_classes)] = found * len(self.target_classes) / classes
         return prior
 
     @property
@@ -83,7 +82,7 @@ class TargetEstimate:
 
     @property
     def _of_present(self) -> Tensor:
-        return self.pseudo_labels[:, list(self.stated)] if self.stated else self.pseudo_labels
+        return self.pseudo_labels[:, list(self.target_classes)] if self.target_classes else self.pseudo_labels
 
     @property
     def _label_shift(self) -> float:
@@ -97,15 +96,15 @@ class PseudoLabeller:
     tolerance: float = 0.0
     measures_gap: bool = False
     shared_space: bool = False  # both domains' features are on one scale, with no statistics per domain
-    stated: tuple[int, ...] = ()
+    target_classes: tuple[int, ...] = ()
 
     def __call__(
-        self, source: Features, labels: Tensor, target: Features, explanation: Explanation | None = None
+        self, source: Features, labels: Tensor, target: Features, shift_type: ShiftType | None = None
     ) -> TargetEstimate:
-        """In a shared space, the explanations are weighed too, unless one is given or classes are stated."""
+        """In a shared space, the type of shift is judged too, unless it is given or classes are stated."""
         gap = self._gap(source, target) if self.measures_gap else 1.0
         known = F.one_hot(labels, self.classes).float()
-        present = torch.tensor(self.stated or range(self.classes), device=labels.device)
+        present = torch.tensor(self.target_classes or range(self.classes), device=labels.device)
         if not self.shared_space:
             return self._estimate(
                 self._evenly(source.joined, known[:, present], target.joined, gap), present, gap
@@ -119,39 +118,24 @@ class PseudoLabeller:
             advised = advised.with_class_names(source.by_name, known, target.by_name)
         estimate = self._estimate(propagate_with_prior(advised, present, gap), present, gap)
         shifted = estimate.pseudo_labels
-        if not self.stated:
-            explanation = explanation or explain(seen, second, shifted)
-            if not explanation.adapts:
+        if not self.target_classes:
+            shift_type = shift_type or judge_shift(seen, second, shifted)
+            if not shift_type.adapts:
                 # Only the prior is taken from these, and it leans on each explanation by its probability.
-                averaged = seen.answers.lerp(shifted, explanation.domain_shift)
+                averaged = seen.answers.lerp(shifted, shift_type.domain_shift)
                 estimate = replace(estimate, pseudo_labels=averaged, domain_gap=0.0)
         answers = {"adapted": estimate.pseudo_labels, "shifted": shifted} | advised.soft_answers
-        return replace(estimate, explanation=explanation, first_answers=answers)
-
-    def of_known_classes(
-        self, source: Features, labels: Tensor, target: Features, estimate: TargetEstimate
-    ) -> Tensor | None:
-        """A mask [N], if so many of the target's images are of no known class that they would mislead.
-
-        A network that trains draws those into its classes, so only a shared space shows them.
-        """
-        if not (self.shared_space and can_hold_groups(estimate.explanation, self.stated)):
-            return None
-        known, predicted = F.one_hot(labels, self.classes).float(), estimate.pseudo_labels.argmax(1)
-        unknown = find_unknown(
-            target.current, class_support(source.current, known, target.current, predicted)
-        )
-        return ~unknown.images if unknown.is_sure else None
+        return replace(estimate, shift_type=shift_type, first_answers=answers)
 
     def correction(self, source: Features, target: Features, estimate: TargetEstimate) -> Correction:
         """What turns any set of given labels into new pseudo-labels."""
         views = [target.joined] if target.second is None else [target.joined, target.second]
         answers = list(estimate.first_answers.values()) or [estimate.pseudo_labels]
         gap = self._gap(source, target) if self.measures_gap else 1.0
-        return Correction(views, answers, self.stated or range(self.classes), gap)
+        return Correction(views, answers, self.target_classes or range(self.classes), gap)
 
     def _evenly(self, source: Tensor, known: Tensor, target: Tensor, gap: float) -> Tensor:
-        if self.stated:
+        if self.target_classes:
             source, known = source[known.any(1)], known[known.any(1)]
         pseudo_labels = propagate_evenly(source, known, target, gap, self.alignment)
         # A target that stays uneven under distribution alignment really is, and gets less of it.
@@ -161,7 +145,7 @@ class PseudoLabeller:
 
     def _estimate(self, of_present: Tensor, present: Tensor, gap: float) -> TargetEstimate:
         pseudo_labels = of_present.new_zeros(len(of_present), self.classes).index_copy(1, present, of_present)
-        return TargetEstimate(pseudo_labels, gap, self.tolerance, self.stated)
+        return TargetEstimate(pseudo_labels, gap, self.tolerance, self.target_classes)
 
     def _gap(self, source: Features, target: Features) -> float:
         if source.pretrained is None or target.pretrained is None:

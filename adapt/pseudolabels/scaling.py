@@ -18,14 +18,6 @@ def on_source_scale(source: Tensor, known: Tensor, target: Tensor) -> tuple[Tens
     return (source - origin) / scale, (target - origin) / scale
 
 
-def power_normalised(features: Tensor) -> Tensor:
-    """Signed square roots at unit length (Perronnin et al., ECCV 2010).
-
-    Without this, a few large activations would decide a CNN's neighbours.
-    """
-    return F.normalize(features.sign() * features.abs().sqrt())
-
-
 def scaled(votes: Tensor) -> Tensor:
     return votes / (votes.std(correction=0) + 1e-12)
 

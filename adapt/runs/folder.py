@@ -10,35 +10,38 @@ from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from adapt.datasets.answers import COLUMNS, DIGESTS
 from adapt.datasets.tables import read_table
 from adapt.errors import InputError
-from adapt.nn.classifier import Blueprint
+from adapt.nn.classifier import ModelConfig
 from adapt.runs.files import PARTIAL, read_json, reading, write_json
+from adapt.runs.summary import Summary
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _WRITTEN_SHEET = re.compile(r"(check|to_label)(-\d+)?\.csv")
 
 
-class Record(BaseModel):
+class Record(BaseModel, frozen=True):
     """run.json: what was asked for, and on which data."""
 
     format_version: int = FORMAT_VERSION
-    blueprint: Blueprint
+    config: ModelConfig = Field(alias="blueprint")
     settings: dict[str, Any]
     processes: int = 1
     fingerprints: dict[str, str] = {}  # "source photo" -> a digest of its pixels and labels
     labelled: list[str] = []  # digests of the images whose labels the run was given
     teacher: str | None = None  # a digest of its model
+    voters: list[str] | None = None  # those that took part in the pseudo-labels
+    fitted_version: str | None = None  # of fitted.json
 
 
 class RunFolder:
-    def __init__(self, path: str | os.PathLike[str], given: Sequence[str] = ()) -> None:
-        """`given` are files of the user's, which may lie in the folder."""
-        self.path, self._given = Path(path), set(map(os.path.realpath, given))
+    def __init__(self, path: str | os.PathLike[str], labels: Sequence[str] = ()) -> None:
+        """`labels` are files of the user's, which may lie in the folder."""
+        self.path, self._labels = Path(path), set(map(os.path.realpath, labels))
         self.record = self.path / "run.json"
         self.checkpoint = self.path / "checkpoint.safetensors"
         self.model = self.path / "model.safetensors"
@@ -85,8 +88,12 @@ class RunFolder:
                 )
             return Record.model_validate(content)
 
+    def read_summary(self) -> Summary:
+        with reading(self.summary):
+            return Summary.model_validate(read_json(self.summary))
+
     def write_record(self, record: Record) -> None:
-        write_json(self.record, record.model_dump(mode="json"))
+        write_json(self.record, record.model_dump(mode="json", by_alias=True))
 
     def check_free(self, resume: bool | None, overwrite: bool) -> None:
         """Refuse to write where something could be lost. `resume` is None for a command that cannot."""
@@ -150,7 +157,7 @@ class RunFolder:
         except InputError:
             return False
         untouched = all(tuple(row.cells) == COLUMNS and not row.label for row in rows)
-        return untouched and os.path.realpath(sheet) not in self._given
+        return untouched and os.path.realpath(sheet) not in self._labels
 
     def _has_own_record(self) -> bool:
         return b'"blueprint"' in self.record.read_bytes()

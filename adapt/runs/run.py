@@ -3,31 +3,35 @@
 import copy
 import os
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from adapt.data.collection import read_again
+from adapt.data.domains import SourceSample
+from adapt.data.features import inputs_for
+from adapt.data.rows import RowCache
 from adapt.errors import InputError
-from adapt.nn.classifier import Classifier
+from adapt.nn.classifier import Classifier, Outputs
+from adapt.nn.networks import build
 from adapt.nn.novelty import Novelty
 from adapt.nn.whitening import whitening_layers
-from adapt.runs.files import read_json, read_tensors, reading, under_prefix, with_prefix, write_tensors
+from adapt.runs.files import read_tensors, reading, under_prefix, with_prefix, write_tensors
 from adapt.runs.folder import Record, RunFolder
+from adapt.runs.summary import Summary
 
 
-@dataclass
-class Readout:
+@dataclass(frozen=True)
+class Calibration:
     """What turns features and logits into a target's answers: prior, temperature, signature and novelty."""
 
     temperature: Tensor  # a scalar that divides the logits
     signature_weight: Tensor  # [D, features]; D is 0 if the target was too small to describe
     signature_bias: Tensor
     drift_threshold: Tensor
-    prior_bias: Tensor = field(
-        default_factory=lambda: torch.zeros(())
-    )  # added to the logits; older runs have none
+    prior_bias: Tensor = field(default_factory=lambda: torch.zeros(()))  # older runs have none
     novelty: Novelty | None = None  # older runs and tiny targets have none
 
     @classmethod
@@ -41,27 +45,6 @@ class Readout:
         return own | with_prefix("novelty", self.novelty.state_dict() if self.novelty else {})
 
 
-@dataclass
-class SourceSample:
-    """The model's view of some source images. It stands in for them when the run is retargeted."""
-
-    features: Tensor
-    logits: Tensor
-    labels: Tensor
-    held_out: Tensor  # true for an image that training never saw
-    inner: Tensor | None = None  # a trained network's features before its last stage; older runs have none
-    second: Tensor | None = None  # a frozen backbone's features of fewer images, to judge a trained network
-    second_labels: Tensor | None = None
-
-    def tensors(self) -> dict[str, Tensor]:
-        return {name: value for name, value in vars(self).items() if value is not None}
-
-    def unseen(self) -> tuple[Tensor, Tensor]:
-        """The logits and labels of the held-out images, or of all if none was held out."""
-        rows = self.held_out | ~self.held_out.any()
-        return self.logits[rows], self.labels[rows]
-
-
 class Predictor(nn.Module):
     """Pixels, uint8 [N, H, W, C], to probabilities, the drift signature and any novelty: what is exported."""
 
@@ -71,10 +54,10 @@ class Predictor(nn.Module):
     drift_threshold: Tensor
     prior_bias: Tensor
 
-    def __init__(self, model: Classifier, readout: Readout) -> None:
+    def __init__(self, model: Classifier, calibration: Calibration) -> None:
         super().__init__()
-        self.model, self.novelty = model, copy.deepcopy(readout.novelty)
-        for name, value in vars(readout).items():
+        self.model, self.novelty = model, copy.deepcopy(calibration.novelty)
+        for name, value in vars(calibration).items():
             if isinstance(value, Tensor):
                 self.register_buffer(name, value)
 
@@ -85,31 +68,41 @@ class Predictor(nn.Module):
         return (*outputs, self.novelty(features)) if self.novelty else outputs
 
 
-@dataclass
+@dataclass(frozen=True)
 class Run:
     folder: RunFolder
     record: Record
     model: Classifier
-    readouts: dict[str, Readout]  # by target
+    calibrations: dict[str, Calibration]  # by target
 
     @property
     def classes(self) -> list[str]:
-        return self.record.blueprint.classes
+        return self.record.config.classes
 
     @property
-    def summary(self) -> dict[str, Any]:
-        return read_json(self.folder.summary)
+    def summary(self) -> Summary:
+        return self.folder.read_summary()
 
     def target_name(self, target: str | None = None) -> str:
-        blueprint = self.record.blueprint
-        return blueprint.targets[blueprint.target_domain(target) - len(blueprint.sources)]
+        config = self.record.config
+        return config.targets[config.target_domain(target) - len(config.sources)]
 
     def predictor(self, target: str | None = None) -> Predictor:
         """A copy of the model, in evaluation mode, that takes every image to be from this target."""
         model = copy.deepcopy(self.model).requires_grad_(False)
         for layer in whitening_layers(model):
-            layer.shares = tuple(model.blueprint.only(model.blueprint.target_domain(target)))
-        return Predictor(model, self.readouts[self.target_name(target)]).eval()
+            layer.shares = tuple(model.config.only(model.config.target_domain(target)))
+        return Predictor(model, self.calibrations[self.target_name(target)]).eval()
+
+    def outputs(self, target: str, paths: list[str], device: torch.device) -> Outputs:
+        """The features and calibrated logits of a target's files. A lone target goes by any name."""
+        config, cache = self.record.config, RowCache()
+        name = self.target_name(target if len(config.targets) > 1 else None)
+        number, calibration = config.target_domain(name), self.calibrations[name]
+        inputs = inputs_for(self.model, read_again(paths, config.spec_of(number), cache), cache, device)
+        features, logits = self.model.to(device).outputs(inputs.batches(np.arange(len(paths))), number)
+        self.model.cpu()
+        return Outputs(features, (logits + calibration.prior_bias) / calibration.temperature)
 
     def target_sample(self, target: str | None = None) -> np.ndarray:
         """Some of the target's images, uint8 [N, H, W, C], to calibrate and verify an export."""
@@ -118,12 +111,14 @@ class Run:
 
     def source_sample(self) -> SourceSample:
         with reading(self.folder.samples):
-            return SourceSample(**under_prefix("source", read_tensors(self.folder.samples)[0]))
+            tensors = under_prefix("source", read_tensors(self.folder.samples)[0])
+            tensors.pop("inner", None)  # of format 2, and no longer used
+            return SourceSample(**tensors)
 
     def save(self, source: SourceSample, pixels: dict[str, Tensor]) -> None:
         tensors = with_prefix("model", self.model.state_dict())
-        for position, name in enumerate(self.record.blueprint.targets):
-            tensors |= with_prefix(f"readout.{position}", self.readouts[name].tensors())
+        for position, name in enumerate(self.record.config.targets):
+            tensors |= with_prefix(f"readout.{position}", self.calibrations[name].tensors())
         write_tensors(self.folder.model, tensors)
         write_tensors(
             self.folder.samples, with_prefix("source", source.tensors()) | with_prefix("pixels", pixels)
@@ -138,10 +133,10 @@ def load_run(path: str | os.PathLike[str]) -> Run:
         raise InputError(f"the run '{path}' has not finished; give its command again with --resume")
     tensors, _ = read_tensors(folder.model)
     with reading(folder.record), torch.random.fork_rng(devices=[]):
-        model = Classifier(record.blueprint).eval()
+        model = build(record.config).eval()
         model.load_state_dict(under_prefix("model", tensors))
-        readouts = {
-            name: Readout.from_tensors(under_prefix(f"readout.{position}", tensors))
-            for position, name in enumerate(record.blueprint.targets)
+        calibrations = {
+            name: Calibration.from_tensors(under_prefix(f"readout.{position}", tensors))
+            for position, name in enumerate(record.config.targets)
         }
-    return Run(folder, record, model, readouts)
+    return Run(folder, record, model, calibrations)

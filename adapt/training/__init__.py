@@ -1,1 +1,1 @@
-"""The step, the loop and the run folder."""
+"""Training: pseudo-labels, the sampler, the step and the loop."""

@@ -5,7 +5,8 @@ import pytest
 from scipy import ndimage
 from sklearn.datasets import load_digits
 
-from benchmarks.saved_features import FeatureSet, train_on_features
+from adapt import pipeline
+from benchmarks.saved_features import FeatureSet, embedded, outputs_of
 
 POOL = 600
 
@@ -22,10 +23,12 @@ def slanted_digits():
 
 def test_the_frozen_recipe_keeps_its_accuracy():
     source, target = slanted_digits()
-    trained = train_on_features(source, target.features[:POOL])
-    ((rows, estimate),) = trained.curriculum.estimates
-    probabilities, truth = trained.logits(target).softmax(1)[POOL:].numpy(), target.labels[POOL:]
+    fitted = pipeline.fit(embedded(source, target.features[:POOL]))
+    (own,), logits = fitted.trained.state.pseudo_labels, outputs_of(fitted, target.features[POOL:]).logits
+    probabilities, truth = logits.softmax(1).numpy(), target.labels[POOL:]
     assert (probabilities.argmax(1) == truth).mean() == pytest.approx(0.866, abs=0.005)
     # The probability of the true class moves with a constant even where no answer does.
-    assert estimate.pseudo_labels[range(POOL), target.labels[rows]].mean() == pytest.approx(0.8765, abs=1e-3)
+    assert own.estimate.pseudo_labels[range(POOL), target.labels[own.rows]].mean() == pytest.approx(
+        0.8765, abs=1e-3
+    )
     assert probabilities[range(len(truth)), truth].mean() == pytest.approx(0.8057, abs=2e-3)

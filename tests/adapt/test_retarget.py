@@ -3,6 +3,7 @@ import torch
 
 from adapt import InputError
 from adapt.evaluate import evaluate
+from adapt.pseudolabels.shift_type import ShiftType
 from adapt.retarget import main, retarget
 from adapt.runs.run import load_run
 from tests.shift import write_domain
@@ -42,3 +43,15 @@ def test_a_frozen_run_can_be_retargeted_again_and_again(shift, tiny_transformer,
 def test_the_run_itself_is_never_overwritten(trained, dark):
     with pytest.raises(InputError, match="the run itself"):
         retarget(trained, dark, trained, overwrite=True)
+
+
+def test_a_run_in_the_home_folder_is_found(trained, dark, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(trained.parent))
+    assert retarget("~/run", dark, tmp_path)["steps"] == 0
+
+
+def test_steps_that_were_skipped_are_not_reported(shift, tiny_transformer, dark, tmp_path, monkeypatch):
+    shift.train(tmp_path / "first", backbone=tiny_transformer)
+    monkeypatch.setattr("adapt.pseudolabels.estimate.judge_shift", lambda *_: ShiftType(0.0, 0.0))
+    assert retarget(tmp_path / "first", dark, tmp_path / "second", steps=7)["steps"] == 0
+    assert load_run(tmp_path / "second").record.settings["steps"] == 0

@@ -26,7 +26,7 @@ def test_an_old_run_answers_exports_and_retargets(name, shift, tmp_path):
         np.array(ANSWERS[name]), abs=1e-4
     )
     assert export_onnx(HERE / name, tmp_path / "model.onnx")["target"] == "washed"
-    assert retarget(HERE / name, shift.target, tmp_path / "run", steps=1)["classes"] == run.summary["classes"]
+    assert retarget(HERE / name, shift.target, tmp_path / "run", steps=1)["classes"] == run.summary.classes
 
 
 def test_an_old_checkpoint_opens():

@@ -18,8 +18,8 @@ ANSWER = np.array([[0.3099904, 0.34002304, 0.34998655]])
 
 def test_a_run_and_an_onnx_file_keep_their_range():
     run, classifier = load_run(HERE / "run-1-ranges"), Classifier(HERE / "model-1-range.onnx", "cpu")
-    assert run.record.blueprint.deep_rules == [(0, 16383), (682, 802)]
-    assert run.record.blueprint.spec == classifier.spec
+    assert run.record.config.deep_rules == [(0, 16383), (682, 802)]
+    assert run.record.config.spec == classifier.spec
     pixels = decode(DEEP_IMAGE, classifier.spec)[None]
     assert classifier.run(pixels).probabilities == pytest.approx(ANSWER, abs=1e-4)
     assert run.predictor()(torch.from_numpy(pixels))[0].numpy() == pytest.approx(ANSWER, abs=1e-4)
@@ -27,7 +27,7 @@ def test_a_run_and_an_onnx_file_keep_their_range():
 
 def test_those_of_the_first_release_take_ten_bits_for_twelve():
     for spec in (
-        load_run(HERE / "run-1-small").record.blueprint.spec,
+        load_run(HERE / "run-1-small").record.config.spec,
         Classifier(HERE / "model-1.onnx").spec,
     ):
         assert spec.deep == FIRST_RELEASE and decode(DEEP_IMAGE, spec).max() == pytest.approx(

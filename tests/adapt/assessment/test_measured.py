@@ -1,27 +1,20 @@
+import numpy as np
 import pytest
 import torch
 
-from adapt.assessment.conclusion import conclude
-from adapt.assessment.evidence import Estimate
+from adapt.data.measurement import Measurement
 from adapt.runs.run import load_run
 
 
 @pytest.mark.parametrize(
-    ("measured", "verdict"),
-    [
-        (Estimate(0.92, 0.85, 0.96), "good"),
-        (Estimate(0.88, 0.70, 0.96), "uncertain"),
-        (Estimate(0.45, 0.35, 0.55), "failed"),
-    ],
+    ("right", "count", "verdict"), [(92, 100, "good"), (22, 25, "uncertain"), (45, 100, "failed")]
 )
 def test_a_measurement_decides_the_verdict_and_the_confidence(
-    shift, tmp_path, monkeypatch, capsys, measured, verdict
+    shift, tmp_path, monkeypatch, capsys, right, count, verdict
 ):
-    def with_measurement(run, evidence, *rest):
-        evidence[0].measured = measured
-        return conclude(run, evidence, *rest)
-
-    monkeypatch.setattr("adapt.training.session.conclude", with_measurement)
+    measurement = Measurement(np.arange(count) < right, np.arange(count), {})
+    monkeypatch.setattr("adapt.training.stages.measure", lambda *_: [measurement])
+    measured = measurement.interval
     summary = shift.train(tmp_path, steps=10)
     assert summary["verdict"] == verdict
     assert (summary["measured_accuracy"], *summary["measured_accuracy_range"]) == measured

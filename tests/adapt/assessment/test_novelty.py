@@ -2,7 +2,6 @@ import pytest
 import torch
 
 from adapt.assessment.novelty import THRESHOLD, fit_novelty
-from adapt.assessment.unknown import counted_against
 from adapt.nn.classifier import Outputs
 from tests.adapt.pseudolabels.blobs import blobs
 
@@ -47,12 +46,3 @@ def test_held_out_images_that_lie_further_out_raise_the_threshold():
 def test_too_few_distinct_images_give_no_score():
     assert fitted([3, 2, 2, 0, 0]) is None
     assert fit_novelty(Outputs(torch.ones(50, 8), torch.ones(50, 3)), torch.zeros(50, dtype=bool), 64) is None
-
-
-def test_unknown_images_lower_the_estimate_and_rule_out_good():
-    good = {"verdict": "good", "reasons": ["All is well."], "next_steps": []}
-    good |= {"estimated_accuracy": 0.9, "estimated_accuracy_range": [0.8, 1.0]}
-    assert counted_against(good, 0.0) == good | {"unknown_share": 0}
-    judged = counted_against(good, 1 / 3)
-    assert (judged["verdict"], judged["estimated_accuracy"]) == ("uncertain", pytest.approx(0.6))
-    assert ["33%" in reason for reason in judged["reasons"]] == [True]

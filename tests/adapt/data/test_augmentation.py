@@ -14,9 +14,7 @@ def copies():
     return torch.rand(1, 3, 16, 16).repeat(32, 1, 1, 1)
 
 
-@pytest.mark.parametrize(
-    "name", [field.name for field in fields(Augmentation) if field.name not in ("blur", "dropout")]
-)
+@pytest.mark.parametrize("name", [field.name for field in fields(Augmentation) if field.name != "blur"])
 def test_each_image_gets_its_own_parameters_and_stays_in_range(copies, name):
     original = copies.clone()
     perturbed = Augmentation(**{name: 0.5})(copies)

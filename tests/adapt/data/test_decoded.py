@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from adapt.callback import reporting_to
+from adapt.console import Terminal
 from adapt.data import decoded, pixel_cache
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
@@ -17,8 +19,12 @@ SPEC = PixelSpec(40, 1)
 # Both wait until both have started, so that they meet at the cache.
 COUNTED_COLLECT = """
 import sys
+from adapt.callback import reporting_to
+from adapt.console import Terminal
 from adapt.data import collection, decoded, rows
 from adapt.images import PixelSpec, decode
+from adapt.callback import reporting_to
+from adapt.console import Terminal
 from adapt.datasets import scan_images
 decoded.decode = lambda path, spec: (sys.stdout.write(path + "\\n"), decode(path, spec))[1]
 print("ready", flush=True)
@@ -97,4 +103,5 @@ def test_what_is_past_the_bound_lasts_only_as_long_as_the_process(shift, cache, 
 
 def test_a_cache_that_cannot_be_written_only_costs_time(shift, cache, capsys):
     cache.touch()
-    assert len(read(shift.test)) == 45 and "image cache cannot be used" in capsys.readouterr().err
+    with reporting_to(Terminal()):
+        assert len(read(shift.test)) == 45 and "image cache cannot be used" in capsys.readouterr().err

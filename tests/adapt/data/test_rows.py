@@ -2,8 +2,9 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import torch
 
-from adapt.data.rows import RowCache
+from adapt.data.rows import LazyRows, RowCache
 
 
 @pytest.mark.parametrize("megabytes", [0, 1])
@@ -27,3 +28,13 @@ def test_all_folders_together_stay_under_the_bound():
     tracemalloc.stop()
     assert 3e6 < peak < 4 << 20
     assert folders[-1].take([29]).sum() == len(row)
+
+
+@pytest.mark.parametrize(("most", "computed"), [(2, 9), (100, 5)])
+def test_each_lazy_row_is_its_own_whatever_is_remembered(monkeypatch, most, computed):
+    monkeypatch.setattr("adapt.data.rows.MOST_REMEMBERED", most)
+    asked = []
+    lazy = LazyRows(lambda rows: asked.extend(rows) or 10 * torch.from_numpy(rows))
+    for rows in ([5, 1, 3], [3, 7, 0, 5], [7, 0]):
+        assert lazy.take(np.array(rows)).tolist() == [10 * row for row in rows]
+    assert len(asked) == computed

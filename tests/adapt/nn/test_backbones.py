@@ -1,3 +1,5 @@
+import shutil
+
 import pytest
 import safetensors.torch
 import timm
@@ -45,3 +47,22 @@ def test_a_transformer_is_built_again_from_its_record_alone(tiny_transformer):
 def test_a_size_that_the_patches_do_not_fit_is_refused(tiny_transformer):
     with pytest.raises(InputError, match="multiples of 4 pixels, not 18; use --image-size 16"):
         load_backbone(tiny_transformer, 18)
+
+
+@pytest.mark.parametrize("hub_said_404", [False, True])
+def test_a_processor_that_cannot_be_fetched_is_never_replaced_in_silence(
+    offline, tiny_transformer, tmp_path, monkeypatch, hub_said_404
+):
+    """The hub's cache holds the weights, and not the file that says how the pixels are scaled."""
+    model, commit = tmp_path / "models--some--model", "0" * 40
+    shutil.copytree(tiny_transformer, model / "snapshots" / commit)
+    (model / "refs").mkdir()
+    (model / "refs" / "main").write_text(commit)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    if hub_said_404:
+        (model / ".no_exist" / commit).mkdir(parents=True)
+        (model / ".no_exist" / commit / "preprocessor_config.json").touch()
+        assert load_backbone("some/model", None)[0].mean[0] == 0.485
+    else:
+        with pytest.raises(InputError, match="cannot fetch preprocessor_config"):
+            load_backbone("some/model", None)

@@ -111,4 +111,4 @@ def test_a_run_resumes_at_the_size_that_it_began_with(shift, few, tmp_path):
     shift.train(tmp_path / "run", image_size=SIDE // 2, **settings)
     (tmp_path / "run" / "summary.json").unlink()
     shift.train(tmp_path / "run", resume=True, image_size=None, **settings)
-    assert load_run(tmp_path / "run").record.blueprint.spec.size == SIDE // 2
+    assert load_run(tmp_path / "run").record.config.spec.size == SIDE // 2

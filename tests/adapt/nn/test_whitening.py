@@ -149,3 +149,11 @@ def test_domains_that_are_absent_from_a_batch_keep_their_statistics():
         torch.testing.assert_close(layer.running_mean[domain], values.mean(1))
         torch.testing.assert_close(layer.running_covariance[domain, 1], values[4:].cov())
     assert not layer.running_mean[1].any()
+
+
+@pytest.mark.parametrize("group_size", [1, 4])
+def test_a_view_with_gaps_gives_the_same_as_its_copy(group_size):
+    class_tokens = torch.randn(12, 5, 8, generator=torch.Generator().manual_seed(0))[:, 0]
+    torch.testing.assert_close(
+        *(DomainWhitening(8, group_size)(x) for x in (class_tokens, class_tokens.clone()))
+    )

@@ -38,10 +38,10 @@ def test_neighbours_outvote_a_wrong_label():
 def test_labels_find_a_narrow_target_and_end_the_doubt():
     (source, labels), (target, truth) = blobs([40] * 5, 0), blobs([0, 0, 150, 0, 0], 1, shift=3.0)
     _, after = corrected(source, labels, target, given_for(truth, slice(25)))
-    assert accuracy(after, truth) > 0.99 and after.prior[2] > 0.9 and after.explanation.disagreement == 0
+    assert accuracy(after, truth) > 0.99 and after.prior[2] > 0.9 and after.shift_type.disagreement == 0
 
 
 def test_stated_classes_stay_the_only_ones():
     (source, labels), (target, truth) = blobs([40] * 5, 0), blobs([0, 60, 0, 60, 0], 1, shift=2.0)
-    _, after = corrected(source, labels, target, given_for(truth, [0, 100]), stated=(1, 3))
+    _, after = corrected(source, labels, target, given_for(truth, [0, 100]), target_classes=(1, 3))
     assert accuracy(after, truth) > 0.95 and after.pseudo_labels[:, [0, 2, 4]].max() == 0

@@ -29,7 +29,7 @@ DAMAGE = {
     r"model\.safetensors' is missing or damaged": lambda run: (run / "model.safetensors").write_bytes(b"cut"),
     "its checksum is wrong": lambda run: flip_a_bit(run / "model.safetensors"),
     "format version 99.*upgrade": lambda run: edit(
-        run / "run.json", lambda r: r.update(format_version=99, blueprint=1)
+        run / "run.json", lambda r: r.update(format_version=99, config=1)
     ),
 }
 

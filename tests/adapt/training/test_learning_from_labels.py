@@ -6,8 +6,14 @@ import shutil
 import numpy as np
 import pytest
 
+from adapt import pipeline
+from adapt.data.measurement import measurable
+from adapt.loading import load
+from adapt.planning.training import plan_training
 from adapt.retarget import retarget
-from benchmarks.saved_features import Answers, FeatureSet, train_on_features
+from adapt.runs.folder import RunFolder
+from adapt.training.state import State
+from benchmarks.saved_features import FeatureSet, embedded, hits_of, with_labels
 from tests.shift import write_domain
 
 
@@ -48,15 +54,41 @@ def test_retargeting_learns_from_labels_but_measures_no_model_that_knew_them(
     )
 
 
-def test_cross_fitting_is_not_fooled_by_labels_that_can_only_be_learnt_by_heart():
+@pytest.mark.parametrize(("scenes", "frames", "least_width"), [(80, 1, 0.2), (16, 5, 0.4)])
+def test_cross_fitting_is_not_fooled_by_labels_that_can_only_be_learnt_by_heart(scenes, frames, least_width):
     random = np.random.default_rng(0)
     source, target = (
         FeatureSet(
-            ["a", "b"], random.normal(size=(80, 200)).astype(np.float32), random.integers(2, size=80), None
+            ["a", "b"],
+            random.normal(size=(count, 200)).astype(np.float32),
+            random.integers(2, size=count),
+            np.arange(count),
         )
-        for _ in range(2)
+        for count in (80, scenes)
     )
-    answers = Answers(target.labels, np.arange(80))
-    model = train_on_features(source, target.features, None, answers, steps=60, head_learning_rate=0.03)
-    assert (model.logits(target).argmax(1).numpy() == target.labels).mean() > 0.9
-    assert model.fitted.measurements[0].estimate.accuracy < 0.65
+    target = target[np.arange(scenes).repeat(frames)]
+    target.features[:] += 0.1 * random.normal(size=target.features.shape)
+    fitted = pipeline.fit(
+        with_labels(embedded(source, target.features, steps=60, head_learning_rate=0.03), target.labels)
+    )
+    low, high = fitted.targets[0].summary.measured_accuracy_range
+    assert (
+        hits_of(fitted, target).mean() > 0.9
+        and low < 0.5 < high
+        and least_width < high - low < least_width + 0.1
+    )
+
+
+def test_no_checkpoint_is_chosen_by_the_labels_that_measure_it(shift, swapped, tmp_path):
+    """The withheld labels are turned upside down, and the model stays the same."""
+    plan = plan_training(
+        shift.settings(tmp_path / "run", steps=10, target=swapped["target"], labels=swapped["labels"])
+    )
+    start = State(plan.model, load(plan), plan.settings, plan.steps, plan.fabric)
+    (domain,), results = start.data.targets, []
+    withheld = np.isin(range(len(domain.labels)), measurable(domain, every=2))
+    for turn in (0, 1):
+        (folder := RunFolder(tmp_path / str(turn))).path.mkdir()
+        results.append(pipeline.fit(with_labels(start, (domain.labels + turn * withheld) % 3), folder))
+    assert results[0].trained.progress.metrics == results[1].trained.progress.metrics
+    assert len({each.targets[0].summary.measured_accuracy for each in results}) == 2

@@ -5,7 +5,7 @@ import torch
 
 from adapt import InputError
 from adapt.evaluate import evaluate
-from adapt.pseudolabels.explanation import Explanation
+from adapt.pseudolabels.shift_type import ShiftType
 from adapt.retarget import retarget
 from adapt.runs.run import load_run
 from adapt.train import main
@@ -28,7 +28,7 @@ def test_label_shift_alone_gives_the_unadapted_model_with_the_prior_in_its_bias(
     shift.train(tmp_path / "baseline", method="source-only", **frozen)
     adapted, baseline = (load_run(tmp_path / name) for name in ("adapted", "baseline"))
     torch.testing.assert_close(adapted.model.state_dict(), baseline.model.state_dict(), atol=0, rtol=0)
-    assert adapted.readouts["blocks"].prior_bias.argmax() == 1 and summary["verdict"] != "failed"
+    assert adapted.calibrations["blocks"].prior_bias.argmax() == 1 and summary["verdict"] != "failed"
 
     export_onnx(tmp_path / "adapted", tmp_path / "model.onnx")
     pixels, predictor = adapted.target_sample()[:8], adapted.predictor()
@@ -40,15 +40,15 @@ def test_label_shift_alone_gives_the_unadapted_model_with_the_prior_in_its_bias(
 
     predictor.temperature = torch.ones(())  # the fitted one rounds the surest answers to 1
     without = predictor(torch.from_numpy(pixels))[0][:, 1]
-    predictor.prior_bias = adapted.readouts["blocks"].prior_bias
+    predictor.prior_bias = adapted.calibrations["blocks"].prior_bias
     assert (predictor(torch.from_numpy(pixels))[0][:, 1] > without).all()
 
 
-def test_an_ambiguous_run_says_so_and_is_not_good(shift, tiny_transformer, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("adapt.pseudolabels.estimate.explain", lambda *_: Explanation(0.6, 0.5))
+def test_an_ambiguous_run_says_so(shift, tiny_transformer, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("adapt.pseudolabels.estimate.judge_shift", lambda *_: ShiftType(0.6, 0.5))
     summary = shift.train(tmp_path, backbone=tiny_transformer)
     printed = capsys.readouterr().out
-    assert summary["ambiguous"] is True and summary["verdict"] != "good"
+    assert summary["ambiguous"] is True
     assert "cannot tell" in printed and "--target-classes" in printed
 
 

@@ -24,9 +24,11 @@ def test_the_stand_in_refuses_what_cuda_refuses():
         assert device.heavy_on_host
 
 
-@pytest.mark.parametrize("kind", ["small", "cnn", "frozen"])
+@pytest.mark.parametrize(
+    ("kind", "has_float64"), [("small", True), ("cnn", True), ("frozen", True), ("cnn", False)]
+)
 def test_train_retarget_and_evaluate_keep_their_work_on_the_device(
-    kind, tiny_transformer, shift, tmp_path, monkeypatch
+    kind, has_float64, tiny_transformer, shift, tmp_path, monkeypatch
 ):
     settings = {"refresh_steps": 2, "second_backbone": "" if kind == "small" else tiny_transformer}
     if kind == "cnn":
@@ -34,9 +36,10 @@ def test_train_retarget_and_evaluate_keep_their_work_on_the_device(
         settings |= {"backbone": "test_resnet", "weights": tmp_path / "weights.pth"}
     if kind == "frozen":
         settings |= {"backbone": tiny_transformer}
-    for module in ("plan", "retargeting", "evaluating"):
-        monkeypatch.setattr(f"adapt.training.{module}.choose_device", lambda _: DEVICE)
+    for module in ("planning.training", "planning.retargeting", "assessment.accuracy"):
+        monkeypatch.setattr(f"adapt.{module}.choose_device", lambda _: DEVICE)
     monkeypatch.setattr(Fabric, "device", DEVICE)
+    monkeypatch.setattr("adapt.nn.whitening.WITHOUT_FLOAT64", set() if has_float64 else {DEVICE.type})
     monkeypatch.setenv("DWT_MEC_CACHE", str(tmp_path / "cache"))
 
     heavy = set()
@@ -45,8 +48,8 @@ def test_train_retarget_and_evaluate_keep_their_work_on_the_device(
         lambda: retarget(tmp_path / "run", shift.test, tmp_path / "again", steps=2, labels=shift.test),
         lambda: evaluate(tmp_path / "again", shift.source),
     ):
-        with StandIn() as device:
+        with StandIn(has_float64) as device:
             command()
         assert device.calls_on_device
         heavy |= device.heavy_on_host - MAY_STAY_ON_THE_HOST
-    assert not heavy
+    assert bool(heavy) != has_float64, heavy  # as on Apple's GPU, the algebra then goes to the host

@@ -2,6 +2,7 @@ import shutil
 import time
 
 import pytest
+from safetensors.torch import load_file, save_file
 
 from adapt import InputError
 from adapt.runs.run import load_run
@@ -54,3 +55,28 @@ def test_ranks_share_the_features_that_both_need(shift, tmp_path):
     folders = [shift.target, shift.test], [shift.target]  # of 120 and 45 images
     statuses, errors = ranks.on_two_machines(ranks.compute_features, tmp_path, folders)
     assert statuses == [0, 0] and "rank 0 computed 105" in errors and "rank 1 computed 60" in errors
+
+
+def test_ranks_whose_weights_differ_under_one_name_share_no_features(shift, tiny_transformer, tmp_path):
+    other = shutil.copytree(tiny_transformer, tmp_path / "other")
+    weights = {name: 2 * each for name, each in load_file(other / "model.safetensors").items()}
+    save_file(weights, other / "model.safetensors", {"format": "pt"})
+    settings = [
+        shift.settings(tmp_path / "run", backbone=tiny_transformer, weights=each)
+        for each in (tiny_transformer, other)
+    ]
+    statuses, errors = ranks.on_two_machines(ranks.train, tmp_path, settings)
+    assert statuses == [2, 2] and "differ in the weights or preprocessing" in errors
+
+
+def test_a_model_that_one_machine_lacks_stops_no_process(shift, trained, tiny_transformer, tmp_path):
+    """Each rank works in its own folder. Only the first has the teacher and the second backbone."""
+    shutil.copytree(trained, tmp_path / "0" / "teacher")
+    shutil.copytree(tiny_transformer, tmp_path / "0" / "second")
+    (tmp_path / "1").mkdir()
+    settings = shift.settings("run", teacher="teacher", second_backbone="second")
+    statuses, errors = ranks.on_two_machines(ranks.train_apart, tmp_path, settings, tmp_path)
+    assert statuses == [0, 0], errors
+    assert any(
+        "without an auxiliary model" in each for each in load_run(tmp_path / "0" / "run").summary.warnings
+    )

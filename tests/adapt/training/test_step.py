@@ -4,12 +4,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from adapt import Settings
-from adapt.data.batches import Batch
+from adapt.data.domains import Data
+from adapt.hardware import launch
 from adapt.nn.backbones import Backbone
-from adapt.nn.classifier import Blueprint, Classifier
+from adapt.nn.classifier import ModelConfig
+from adapt.nn.networks import build
 from adapt.recipes import METHODS, RECIPES
 from adapt.training import step
-from adapt.training.hardware import launch
+from adapt.training.sampler import Batch, Images
+from adapt.training.state import State
 from adapt.training.step import Learner
 
 BACKBONES = {
@@ -25,7 +28,7 @@ def learner_and_batch(method="dwt-mec", recipe="small", device="cpu", precision=
     given = Settings(source="s", target="t", out="o", method=method, batch_size=4)
     settings = given.over(METHODS[method].settings).over(RECIPES[recipe])
     domains = {"classes": ["a", "b"], "sources": ["s"], "targets": ["t"]}
-    model = Classifier(Blueprint(backbone=BACKBONES[recipe], frozen=settings.freeze, **domains)).to(device)
+    model = build(ModelConfig(backbone=BACKBONES[recipe], frozen=settings.freeze, **domains)).to(device)
     rows = (
         torch.rand(2, 4, 100) if settings.freeze else torch.randint(256, (2, 4, 16, 16, 3), dtype=torch.uint8)
     )
@@ -35,9 +38,8 @@ def learner_and_batch(method="dwt-mec", recipe="small", device="cpu", precision=
     )
     used = slice(None if METHODS[method].loss else 0)
     fabric = launch(torch.device("cuda" if device == "cuda" else "cpu"), precision)
-    return Learner(model, settings, 10, fabric), Batch(
-        [source], [labels], [target][used], [pseudo_labels][used], [1.0], [1.0], mix, {0: labels - 1}
-    )
+    batch = Batch([Images(source, labels)], [Images(target, labels - 1, pseudo_labels)][used], mix)
+    return Learner(State(model, Data([], []), settings, 10, fabric)), batch
 
 
 class OnDeviceOnly(TorchDispatchMode):
@@ -91,11 +93,13 @@ def test_the_three_batches_take_one_forward_pass():
 
 def test_the_teacher_is_a_moving_average_and_the_outcome():
     learner, batch = learner_and_batch("dwt-mec-mt")
-    learner.steps, old = 1000, learner.teacher.head[0].weight.clone()
+    learner.steps, old = 1000, learner.mean_teacher.head[0].weight.clone()
     learner.step(batch, 200)
     new = learner.network.head[0].weight
     assert not torch.equal(old, new)
-    torch.testing.assert_close(learner.outcome.head[0].weight, 0.99 * old + 0.01 * new, atol=1e-7, rtol=0)
+    torch.testing.assert_close(
+        learner.outcome.network.head[0].weight, 0.99 * old + 0.01 * new, atol=1e-7, rtol=0
+    )
 
 
 def test_the_papers_rate_drops_tenfold_after_50_and_90_of_120_epochs():
@@ -131,11 +135,16 @@ def test_a_cnn_keeps_its_first_weights_and_adapts_their_statistics():
 
 def test_without_the_evenness_weight_neither_pseudo_labels_nor_prior_count():
     learner, batch = learner_and_batch(recipe="cnn")
-    swayed = batch._replace(pseudo_labels=[torch.tensor([[1.0, 0.0]] * 4)], prior=torch.tensor([0.9, 0.1]))
+    swayed = batch._replace(
+        targets=[batch.targets[0]._replace(pseudo_labels=torch.tensor([[1.0, 0.0]] * 4))],
+        prior=torch.tensor([0.9, 0.1]),
+    )
 
     def target_loss(batch, weight):
         torch.manual_seed(0)
-        return learner.losses(batch._replace(evenness_weights=[weight]))[1].item()
+        return learner.losses(batch._replace(targets=[batch.targets[0]._replace(evenness_weight=weight)]))[
+            1
+        ].item()
 
     assert target_loss(swayed, 0.0) == target_loss(batch, 0.0)
     assert target_loss(swayed, 1.0) != target_loss(batch, 1.0)

@@ -1,7 +1,7 @@
+import contextlib
 import json
 import shutil
 import signal
-from dataclasses import replace
 
 import pytest
 import torch
@@ -9,7 +9,7 @@ import torch
 from adapt import InputError
 from adapt.retarget import retarget
 from adapt.runs.run import load_run
-from adapt.training.curriculum import Curriculum
+from adapt.training import loop
 from adapt.training.step import Learner
 from tests.shift import CLASSES, write_domain
 
@@ -45,18 +45,20 @@ def test_a_student_resumes_only_with_its_teacher_and_needs_none_later(shift, tra
 
 
 def test_a_small_student_is_left_to_its_own_pseudo_labels_halfway(shift, trained, tmp_path, monkeypatch):
-    refresh, tolerances = Curriculum.refresh, []
+    batches, tolerances = loop.batches, []
 
-    def watched(curriculum, *values):
-        refresh(curriculum, *values)
-        estimate, restored = curriculum.estimates[0][1], replace(curriculum)
-        restored.load_state_dict(curriculum.state_dict(), values[1])
-        tolerances.append((estimate.tolerance, restored.estimates[0][1].tolerance))
+    def watched(state, interval, start):
+        tolerances.append(state.pseudo_labels[0].estimate.tolerance)
+        if (interval, start) in ((1, 0), (2, 0)):
+            signal.raise_signal(signal.SIGTERM)
+        return batches(state, interval, start)
 
-    monkeypatch.setattr(Curriculum, "refresh", watched)
-    shift.train(tmp_path, teacher=trained, steps=8, refresh_steps=2)
+    monkeypatch.setattr(loop, "batches", watched)
+    for _ in range(3):
+        with contextlib.suppress(SystemExit):
+            shift.train(tmp_path, resume=True, teacher=trained, steps=8, refresh_steps=2)
     # A teacher's class prior is taken as it is, and the student's own only where it is clearly uneven.
-    assert tolerances == [(0, 0), (0, 0), (0.1, 0.1), (0.1, 0.1)]
+    assert tolerances == [0, 0, 0, 0.1, 0.1, 0.1]
 
 
 def test_what_a_teacher_cannot_teach_is_refused(shift, trained, tiny_transformer, tmp_path):

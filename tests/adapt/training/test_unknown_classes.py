@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 import torch
 
+from adapt import pipeline
+from adapt.assessment.proxies import least_like_the_source
+from adapt.data.domains import UNLABELLED
 from adapt.images import decode
 from adapt.retarget import retarget
 from adapt.runs.run import load_run
-from benchmarks.novelty import scores
-from benchmarks.protocol import Trial
-from benchmarks.saved_features import FeatureSet, train_on_features
+from benchmarks.saved_features import FeatureSet, embedded, outputs_of, with_labels
 from tests.adapt.pseudolabels.blobs import blobs
 from tests.shift import draw
 
@@ -22,18 +23,26 @@ def blob_set(counts, seed, shift=0.0):
     return FeatureSet(["a", "b", "c"], features, np.where(labels < 3, labels, -2), labels)
 
 
-@pytest.mark.parametrize("strangers", [0, 45])
-def test_unknown_images_are_left_out_of_training_and_counted_against_the_run(strangers):
+@pytest.mark.parametrize("labelled", [0, 50])
+def test_unknown_images_are_a_hint_until_labels_confirm_them(labelled):
     source = blob_set([60, 60, 60, 0, 0], 0)
-    pool, unseen = (blob_set([60, 60, 60, strangers, strangers], seed, shift=1.5) for seed in (1, 2))
-    trained = train_on_features(source, pool.features, steps=40, head_learning_rate=0.02, held_out=0)
-    ((rows, _),) = trained.curriculum.estimates
-    assert sorted(rows) == pytest.approx(np.flatnonzero(pool.labels >= 0))
-
-    found = scores(trained, Trial(source, pool, unseen, unseen), unseen.features)
-    assert found["share"] == pytest.approx(found["truth"], abs=2)
-    assert found["estimate"] == pytest.approx(100 - found["truth"], abs=8)
-    assert (found["verdict"] == "good") == (not strangers) and found.get("unknown", 100) > 95
+    pool, unseen = (blob_set([60, 60, 60, 45, 45], seed, shift=1.5) for seed in (1, 2))
+    start = embedded(source, pool.features, steps=40, head_learning_rate=0.02)
+    labels = np.where(start.data.targets[0].order.argsort() < labelled, pool.labels, UNLABELLED)
+    fitted = pipeline.fit(with_labels(start, labels))
+    ((evidence, summary, calibration),), (own,) = fitted.targets, fitted.trained.state.pseudo_labels
+    trained_on = np.setdiff1d(own.rows, np.flatnonzero(labels != UNLABELLED))
+    flagged = (calibration.novelty(outputs_of(fitted, unseen.features).features) > 1).numpy()
+    assert flagged[unseen.labels >= 0].mean() < 0.08
+    if labelled:
+        assert (
+            summary.unknown_share == pytest.approx(1 / 3, abs=0.1)
+            and (pool.labels[trained_on] < 0).mean() < 0.1
+        )
+        assert flagged[unseen.labels < 0].mean() > 0.9
+    else:
+        assert summary.unknown_share == 0 and len(trained_on) == len(pool) and flagged.mean() < 0.1
+        assert (pool.labels[evidence.target.rows[least_like_the_source(evidence)[:28]]] < 0).all()
 
 
 def test_none_of_these_teaches_a_retargeted_run_and_shows_in_its_report(trained, shift, tmp_path):
@@ -50,6 +59,6 @@ def test_none_of_these_teaches_a_retargeted_run_and_shows_in_its_report(trained,
 
     run = load_run(tmp_path / "run")
     for paths, share in ((tmp_path.glob("slanted-*"), 1), (shift.test.glob("*/*"), 0)):
-        pixels = np.stack([decode(path, run.record.blueprint.spec) for path in paths])
+        pixels = np.stack([decode(path, run.record.config.spec) for path in paths])
         novelty = run.predictor()(torch.from_numpy(pixels))[2]
         assert (novelty > 1).float().mean() == pytest.approx(share, abs=0.2)

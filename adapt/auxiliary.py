@@ -1,0 +1,116 @@
+"""Auxiliary models, which vote on the pseudo-labels or check the result. The trained model holds none.
+
+A network that trains on its own guesses soon has features that confirm them. These models cannot.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from adapt.data.collection import read_again
+from adapt.data.domains import Data, Domain
+from adapt.data.features import inputs_for
+from adapt.data.rows import LazyRows, RowCache, Rows
+from adapt.datasets.walking import Warn
+from adapt.distributed import from_all_ranks
+from adapt.errors import InputError
+from adapt.nn.backbones import load_backbone
+from adapt.nn.classifier import Classifier, as_inputs
+from adapt.nn.networks import FrozenBackbone
+from adapt.nn.text_tower import embed_names
+from adapt.planning.plan import Plan
+
+Model = TypeVar("Model")
+WITH_A_TEXT_TOWER = "siglip_vision_model"
+
+
+def with_auxiliary_models(plan: Plan, data: Data, voters: Sequence[str] | None, warn: Warn) -> Data:
+    """`voters` are those that a resumed run began with. No other joins it."""
+    settings, sample = plan.settings, data.source_sample
+    wanted = ("pretrained", "second", "by_name") if voters is None else voters
+    if settings.pretrained_features and data.sources and (look := plan.model.pretrained_features()):
+        data = data.map(lambda each: each.voting(pretrained=LazyRows(partial(_seen_by, look, plan, each))))
+
+    can_compare = sample is None or sample.second is not None
+    if settings.second_backbone and can_compare and (second := _on_all_ranks(_load_second, plan, warn)):
+        votes = settings.weighs_explanations and "second" in wanted
+        data = data.map(partial(_with_second_backbone, second, votes, plan, data.cache))
+
+    names = sample.names if sample else None
+    reads = settings.read_class_names and settings.weighs_explanations and "by_name" in wanted
+    if reads and data.sources and plan.model.config.backbone.name == WITH_A_TEXT_TOWER:
+        names = _on_all_ranks(_load_names, plan, warn)
+    if names is not None:
+        data = with_class_names(data, names)
+
+    if teacher := plan.teacher:
+        order = [teacher.classes.index(name) for name in plan.folders.classes]
+        outputs = (teacher.outputs(each.name, each.images.paths, plan.fabric.device) for each in data.targets)
+        pairs = zip(data.targets, outputs, strict=True)
+        data = replace(
+            data, targets=[replace(each, teacher=own.logits[:, order].softmax(1)) for each, own in pairs]
+        )
+    return data
+
+
+def with_class_names(data: Data, names: Tensor) -> Data:
+    """`names` are the text tower's vectors, [classes, D]."""
+
+    def likeness(domain: Domain, rows: np.ndarray) -> Tensor:
+        return F.normalize(domain.inputs.take(rows)) @ names.T
+
+    return replace(data.map(lambda each: each.voting(by_name=LazyRows(partial(likeness, each)))), names=names)
+
+
+def _on_all_ranks(load: Callable[[Plan], Model], plan: Plan, warn: Warn) -> Model | None:
+    """None if any process fails to load it. One that went on alone would leave the others waiting."""
+    try:
+        with torch.random.fork_rng(devices=[]):
+            model, problem = load(plan), None
+    except InputError as error:
+        model, problem = None, str(error)
+    for first in filter(None, from_all_ranks(problem)):
+        warn(f"the run goes on without an auxiliary model, as it {first}")
+        return None
+    return model
+
+
+def _load_second(plan: Plan) -> Classifier:
+    backbone, module = load_backbone(str(plan.settings.second_backbone), plan.settings.second_image_size)
+    changes = {"backbone": backbone, "frozen": True, "group_size": 1, "whitened_layers": None}
+    return FrozenBackbone(plan.model.config.model_copy(update=changes), module)
+
+
+def _load_names(plan: Plan) -> Tensor:
+    checkpoint = str(plan.settings.weights or plan.settings.backbone)
+    return embed_names(checkpoint, plan.model.config.classes, plan.fabric.device)
+
+
+def _with_second_backbone(
+    second: Classifier, votes: bool, plan: Plan, cache: RowCache, domain: Domain
+) -> Domain:
+    """As a voter it sees every image. Otherwise it sees only those that it is asked about."""
+
+    def features(rows: np.ndarray, cache: RowCache) -> Rows:
+        paths = [domain.images.paths[row] for row in rows]
+        pixels = read_again(paths, second.config.spec_of(domain.number), cache)
+        return inputs_for(second, pixels, cache, plan.fabric.device, together=votes)
+
+    if not votes:
+        return replace(
+            domain, auxiliary=LazyRows(lambda rows: features(rows, RowCache()).take(range(len(rows))))
+        )
+    whole = features(np.arange(len(domain.images)), cache)
+    return replace(domain.voting(second=whole), auxiliary=whole)
+
+
+def _seen_by(look: Callable[[Tensor], Tensor], plan: Plan, domain: Domain, rows: np.ndarray) -> Tensor:
+    return torch.cat(
+        [look(as_inputs(batch.to(plan.fabric.device))).cpu() for batch in domain.inputs.batches(rows)]
+    )

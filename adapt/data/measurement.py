@@ -1,0 +1,49 @@
+"""What labelled images say of a model that has not learnt from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import norm
+
+from adapt.data.domains import LEAST_SAMPLED, Domain
+
+Z = float(norm.ppf(0.975))
+
+
+class Interval(NamedTuple):
+    accuracy: float
+    low: float
+    high: float
+
+
+class Measurement(NamedTuple):
+    """Of a target's random sample."""
+
+    hits: np.ndarray  # true where the model is right. An image of no known class is always a miss
+    groups: np.ndarray  # of near copies
+    baselines: dict[str, float]  # accuracies on the same images without any label, where they are known
+
+    @property
+    def interval(self) -> Interval:
+        """Each group of near copies counts as one image."""
+        groups = np.unique(self.groups, return_inverse=True)[1]
+        return wilson(np.bincount(groups, self.hits) / np.bincount(groups))
+
+
+def wilson(hits: np.ndarray) -> Interval:
+    """The accuracy, and Wilson's 95% interval. SciPy's takes no fractions, which groups give."""
+    share, extra = float(hits.mean()), Z**2 / len(hits)
+    middle, reach = share + extra / 2, (extra * share * (1 - share) + extra**2 / 4) ** 0.5
+    return Interval(
+        share,
+        min(share, max(0.0, (middle - reach) / (1 + extra))),
+        max(share, min(1.0, (middle + reach) / (1 + extra))),
+    )
+
+
+def measurable(domain: Domain, every: int = 1) -> np.ndarray:
+    """The random sample, or every second group in it, but for those that an earlier model has learnt."""
+    rows = domain.random_sample
+    rows = rows[domain.turns(rows) % every == every - 1]
+    rows = rows[~np.isin(rows, domain.with_near_copies(domain.seen))]
+    return rows if len(rows) >= LEAST_SAMPLED else rows[:0]

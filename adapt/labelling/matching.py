@@ -1,0 +1,197 @@
+"""The labels that a user gives: which image each is of, by its path or else by its content."""
+
+import hashlib
+import os
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from adapt.callback import say
+from adapt.config import Settings
+from adapt.data.collection import Collection
+from adapt.data.decoded import decode_files, file_digest, file_digests, pixel_digest
+from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
+from adapt.data.rows import RowCache
+from adapt.datasets.answers import Answer, read_answers
+from adapt.datasets.labels import NO_CLASS
+from adapt.datasets.locating import KnownFiles
+from adapt.datasets.walking import Warn
+from adapt.errors import InputError, listed
+from adapt.images import PixelSpec
+
+Place = tuple[int, int]  # a target's position, and a row of its images
+
+
+@dataclass
+class Target:
+    """A target's images, of which the last may be further ones that --labels brought."""
+
+    images: Collection
+    digests: list[str]  # of the files of the folder's own images
+    labels: np.ndarray
+
+    def into(self, domain: Domain, seed: int) -> Domain:
+        """A labelled image is never held out."""
+        answered = self.labels[domain.held_out] != UNLABELLED
+        return replace(
+            domain,
+            training=np.concatenate([domain.training, domain.held_out[answered]]),
+            held_out=domain.held_out[~answered],
+            order=stable_order(self.digests, seed),
+            labels=self.labels,
+        )
+
+
+def stable_order(digests: Sequence[str], seed: int) -> np.ndarray:
+    """At random, and by content alone: two images keep their order whatever is added, moved or renamed."""
+    copies, keys = Counter[str](), []
+    for digest in digests:
+        keys.append(hashlib.sha256(f"{seed} {digest} {copies[digest]}".encode()).digest())
+        copies[digest] += 1
+    return np.array(sorted(range(len(keys)), key=keys.__getitem__), np.int64)
+
+
+@dataclass
+class Labelling:
+    """Gives each target its labels. `spec` is that of the first, which takes the images that are in none."""
+
+    collections: Sequence[Collection]
+    classes: list[str]
+    spec: PixelSpec
+    cache: RowCache
+    warn: Warn
+
+    def targets(self, settings: Settings) -> list[Target]:
+        answers = self._read(files := settings.labels, settings.target_classes)
+        found = [(answer, self._place(answer)) for answer in answers]
+        self._mention_changes(found)
+        first, outside = self._with_further_images([answer for answer, place in found if place is None])
+        targets = [
+            Target(images, digests, np.full(len(images), UNLABELLED))
+            for images, digests in zip([first, *self.collections[1:]], self._digests, strict=True)
+        ]
+        earlier: dict[Place, Answer] = {}
+        for answer, place in found:
+            if place := place or outside.get(answer.path):
+                if (other := earlier.setdefault(place, answer)).label != answer.label:
+                    raise InputError(
+                        f"{other.where} and {answer.where} disagree on the same image: it is "
+                        f"'{self._name(other)}' and '{self._name(answer)}'; mend or remove one of them"
+                    )
+                targets[place[0]].labels[place[1]] = answer.label
+        if files:
+            further = len(first) - len(self.collections[0])
+            added = f", of which {further:,} were in no target and join '{first.folder}'" if further else ""
+            say(f"Labels    {len(earlier):,} images{added}")
+        return targets
+
+    def _read(self, files: Sequence[str], target_classes: Sequence[str]) -> list[Answer]:
+        if not files:
+            return []
+        known = KnownFiles({images.folder: images.paths for images in self.collections})
+        each = {file: read_answers(file, self.classes, known, self.warn) for file in files}
+        answers = [answer for answers in each.values() for answer in answers]
+        for file in (file for file in each if not each[file]):
+            if not answers:
+                raise InputError(
+                    f"'{file}' has no labels yet; in the column 'label', write yes or the right class"
+                )
+            self.warn(f"'{file}' has no labels yet")
+        for answer in answers:
+            if target_classes and answer.label != NONE_OF_THESE and self._name(answer) not in target_classes:
+                raise InputError(
+                    f"{answer.where} has the class '{self._name(answer)}', which is not among "
+                    f"--target-classes ({listed(target_classes, 20)}); mend the label, or add the class there"
+                )
+        return answers
+
+    def _place(self, answer: Answer) -> Place | None:
+        """None for a file that is not byte for byte a target's."""
+        exists = os.path.isfile(answer.path)
+        path = answer.path if exists else answer.namesake
+        place = self._by_path.get(os.path.abspath(path)) if path else None
+        if place and answer.digest in (None, self._digest(place)):
+            return place
+        if answer.digest and answer.digest in self._by_digest:
+            return self._by_digest[answer.digest]
+        if not exists:
+            raise InputError(
+                f"{answer.where} names '{answer.path}', which is no file, and no readable image of the "
+                "target; mend the path, or remove the line. If the letters look wrong, save it as CSV UTF-8"
+            )
+        if place:
+            return place  # the file has changed
+        digest = file_digest(answer.path)
+        if answer.namesake and file_digest(answer.namesake) != digest:
+            raise InputError(
+                f"{answer.where} is ambiguous: it may mean '{answer.path}' or '{answer.namesake}'; "
+                "write each file's path in full"
+            )
+        return self._by_digest.get(digest)
+
+    def _mention_changes(self, found: list[tuple[Answer, Place | None]]) -> None:
+        placed = [(answer, place) for answer, place in found if place]
+        if changed := [
+            answer for answer, place in placed if answer.digest not in (None, self._digest(place))
+        ]:
+            self.warn(
+                f"{len(changed):,} of the labelled files have changed since they were asked about, such as "
+                f"that of {changed[0].where}; check that their labels still hold"
+            )
+
+    def _with_further_images(self, answers: list[Answer]) -> tuple[Collection, dict[str, Place]]:
+        """The first target with the images that are new, and the place of each file that can be read."""
+        first, paths = self.collections[0], sorted({answer.path for answer in answers})
+        if not paths:
+            return first, {}
+        pixels, failures = decode_files(paths, self.spec, self.cache)
+        skipped = {paths[index]: reason for index, reason in failures.items()}
+        if lost := [answer for answer in answers if answer.path in skipped]:
+            self.warn(
+                f"{len(lost):,} of the labels are left out, as their images cannot be read, such as that of "
+                f"{lost[0].where}: {skipped[lost[0].path]}"
+            )
+        readable = [path for path in paths if path not in skipped]
+        keys = list(map(pixel_digest, pixels.contents()))
+        places = _places([map(pixel_digest, images.pixels.contents()) for images in self.collections])
+        # In the order of their content, so that a run resumes after they have moved.
+        new = sorted({key: row for row, key in enumerate(keys) if key not in places}.items())
+        places |= {key: (0, len(first) + position) for position, (key, _) in enumerate(new)}
+        first = replace(first, skipped=first.skipped | skipped)
+        if new:
+            rows = [row for _, row in new]
+            both = chain(first.pixels.each(range(len(first))), pixels.each(rows))
+            joined = self.cache.store(both, len(first) + len(rows))
+            first = replace(first, paths=first.paths + [readable[row] for row in rows], pixels=joined)
+        return first, {path: places[key] for path, key in zip(readable, keys, strict=True)}
+
+    def _name(self, answer: Answer) -> str:
+        return NO_CLASS if answer.label == NONE_OF_THESE else self.classes[answer.label]
+
+    def _digest(self, place: Place) -> str:
+        return self._digests[place[0]][place[1]]
+
+    @cached_property
+    def _digests(self) -> list[list[str]]:
+        return [file_digests(images.paths) for images in self.collections]
+
+    @cached_property
+    def _by_digest(self) -> dict[str, Place]:
+        return _places(self._digests)
+
+    @cached_property
+    def _by_path(self) -> dict[str, Place]:
+        return _places([map(os.path.abspath, images.paths) for images in self.collections])
+
+
+def _places(keys: Sequence[Iterable[str]]) -> dict[str, Place]:
+    """The first image with each key."""
+    places: dict[str, Place] = {}
+    for position, its_keys in enumerate(keys):
+        for row, key in enumerate(its_keys):
+            places.setdefault(key, (position, row))
+    return places

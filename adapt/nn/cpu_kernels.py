@@ -1,0 +1,93 @@
+"""Quicker CPU kernels for a network whose own weights never change."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import cache, cached_property
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+USUAL_ROWS = 1024  # a hint for oneDNN's layout; any number of rows works
+
+
+class CpuKernels(TorchFunctionMode):
+    """Within this context, linear layers with these `weights` use oneDNN in both directions.
+
+    On AMD processors that is twice as fast as the default. Keep the object, since it packs each weight
+    once. Other devices, and float32 under autocast, keep their own kernels.
+    """
+
+    def __init__(self, weights: Iterable[Tensor]) -> None:
+        super().__init__()
+        self._packed = {id(weight): _Packed(weight) for weight in weights if weight.ndim == 2}
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        own = {F.linear: self.linear, F.scaled_dot_product_attention: _attention}
+        return own.get(func, func)(*args, **kwargs or {})
+
+    def linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+        in_float32 = input.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+        if input.is_cpu and in_float32 and id(weight) in self._packed and _has_onednn():
+            return _FrozenLinear.apply(input, self._packed[id(weight)], bias)
+        return F.linear(input, weight, bias)
+
+
+class _Packed:
+    """A weight in oneDNN's layout, for each direction that is used."""
+
+    def __init__(self, weight: Tensor) -> None:
+        self.weight = weight
+
+    @cached_property
+    def forward(self) -> Tensor:
+        return _pack(self.weight)
+
+    @cached_property
+    def backward(self) -> Tensor:
+        return _pack(self.weight.T)
+
+
+class _FrozenLinear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: _Packed, bias: Tensor | None) -> Tensor:
+        ctx.weight = weight
+        return _multiply(x, weight.forward, bias)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, dy: Tensor) -> tuple[Tensor, None, None]:
+        return _multiply(dy, ctx.weight.backward, None), None, None
+
+
+def _pack(weight: Tensor) -> Tensor:
+    return torch.ops.mkldnn._reorder_linear_weight(weight.detach().contiguous(), USUAL_ROWS)
+
+
+def _multiply(x: Tensor, packed: Tensor, bias: Tensor | None) -> Tensor:
+    # Detached, since the result is a view, and autograd forbids adding to a function's view in place.
+    return torch.ops.mkldnn._linear_pointwise(x.contiguous(), packed, bias, "none", [], "").detach()
+
+
+@cache
+def _has_onednn() -> bool:
+    """These operators are private, and some builds lack them."""
+    try:
+        _multiply(torch.ones(2, 2), _pack(torch.ones(2, 2)), None)
+    except (AttributeError, RuntimeError):
+        return False
+    return True
+
+
+def _attention(query: Tensor, key: Tensor, value: Tensor, *args: Any, **options: Any) -> Tensor:
+    """In bfloat16 the backward pass of the CPU's fused kernel takes a third of a step."""
+    slow = query.is_cpu and query.dtype == torch.bfloat16 and torch.is_grad_enabled()
+    extras = [*args, *(each for name, each in options.items() if name != "scale")]
+    if not slow or any(isinstance(each, Tensor) or each for each in extras):
+        return F.scaled_dot_product_attention(query, key, value, *args, **options)
+    scale = options.get("scale") or 1 / math.sqrt(query.shape[-1])
+    return (query * scale @ key.mT).softmax(-1) @ value

@@ -1,0 +1,83 @@
+"""What the folders of a run hold, by path."""
+
+import difflib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from adapt.callback import Warnings
+from adapt.config import Settings, name_domains
+from adapt.datasets import LabelledFolder, first_release, scanning
+from adapt.datasets.labels import class_finder
+from adapt.errors import InputError, listed
+from adapt.images import Header, ImageError, probe
+
+HEADERS_READ = 64
+
+
+@dataclass(frozen=True)
+class Folders:
+    """All labels are positions in `classes`."""
+
+    sources: dict[str, str]  # name -> folder
+    targets: dict[str, str]
+    classes: list[str]
+    paths: dict[str, list[str]]  # folder -> files
+    labels: dict[str, list[int]]  # for the sources
+    evaluation: LabelledFolder | None
+    warnings: list[str]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(paths) for paths in self.paths.values()]
+
+    def headers(self, side: dict[str, str]) -> list[Header]:
+        """Of some images of each of those domains."""
+        return [header for folder in side.values() for header in _some_headers(self.paths[folder])]
+
+
+def scan_folders(
+    settings: Settings, classes: list[str] | None = None, as_first_release: bool = False
+) -> Folders:
+    """With `classes`, which are those of a run to retarget, there is no source to scan."""
+    sources, targets = {} if classes else name_domains(settings.source), name_domains(settings.target)
+    scanner, warn = first_release if as_first_release else scanning, Warnings()
+    found = {
+        folder: scanning.scan_apart(folder, list(targets.values()), scanner.scan_source, warn)
+        for folder in sources.values()
+    }
+    classes = classes or sorted({name for each in found.values() for name in each.classes})
+    if len({name.casefold() for name in classes}) < len(classes):
+        raise InputError(
+            "the sources have classes that differ only in case; spell each class the same in all"
+        )
+    paths = {folder: each.paths for folder, each in found.items()}
+    paths |= {folder: scanner.scan_images(folder, warn) for folder in targets.values()}
+    labels = {folder: scanning.labels_by_name(each, classes, folder) for folder, each in found.items()}
+    evaluation = scanning.scan_evaluation(settings.eval, classes, warn) if settings.eval else None
+    return Folders(sources, targets, classes, paths, labels, evaluation, warn)
+
+
+def classes_named(names: Sequence[str], classes: list[str]) -> list[str]:
+    """Those of --target-classes, in the model's own spelling and order."""
+    found, class_named = set(), class_finder(classes)
+    for name in names:
+        if (number := class_named(name)) is None:
+            close = difflib.get_close_matches(name, classes, n=1)
+            guess = f"did you mean '{close[0]}'? " if close else ""
+            raise InputError(
+                f"--target-classes has '{name}', which is no class of the source; {guess}"
+                f"Give names with spaces between them, from: {listed(classes, 20)}"
+            )
+        found.add(number)
+    return [classes[number] for number in sorted(found)]
+
+
+def _some_headers(paths: list[str]) -> list[Header]:
+    headers = []
+    for path in paths[:: math.ceil(len(paths) / HEADERS_READ)]:
+        try:
+            headers.append(probe(path))
+        except ImageError:
+            continue  # reported when the images are read
+    return headers

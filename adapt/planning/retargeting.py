@@ -1,0 +1,73 @@
+"""Plan a run that starts from a finished one, with a new target and no source images."""
+
+from pathlib import Path
+
+import torch
+
+from adapt.config import Settings, with_current_names
+from adapt.data.decoded import domain_rule
+from adapt.errors import InputError
+from adapt.hardware import choose_device, fastest_precision, launch
+from adapt.nn.classifier import Classifier
+from adapt.nn.whitening import whitening_layers
+from adapt.planning.folders import classes_named, scan_folders
+from adapt.planning.plan import Plan
+from adapt.recipes import RECIPES, TAUGHT
+from adapt.runs.files import reading
+from adapt.runs.folder import RunFolder
+from adapt.runs.run import Run, load_run
+
+SOURCE_FREE_RATE = 0.2  # of the run's learning rates, since no labels hold the network in place
+REFRESH_STEPS = 100
+
+
+def plan_retargeting(run: Path, given: Settings, steps: int, overwrite: bool) -> Plan:
+    earlier, device = load_run(run), choose_device(given.device)
+    if given.out.resolve() == run.resolve():
+        raise InputError("--out is the run itself, which would be lost; give another folder")
+    if len(given.target) > 1:
+        raise InputError("retarget takes one target; run it once for each")
+    RunFolder(given.out, given.labels).check_free(resume=None, overwrite=overwrite)
+    folders, settings = scan_folders(given, earlier.classes), _settings(earlier, given, device)
+    ((name, path),) = folders.targets.items()
+    model = _with_one_target(earlier.model.fork(), name, folders.paths[path])
+    if given.labels:  # statistics alone learn little from them
+        steps = steps or model.usual_steps(device)[0]
+    fabric, labelled = launch(device, settings.precision), earlier.record.labelled
+    return Plan(given, settings, steps, folders, model, fabric, None, overwrite, None, earlier, labelled)
+
+
+def _with_one_target(model: Classifier, name: str, paths: list[str]) -> Classifier:
+    """Drop the statistics of all targets but the first, which the new target will replace."""
+    rules = model.config.deep_rules
+    rules = rules and [*rules[: len(model.config.sources)], domain_rule(paths)]
+    model.config = model.config.model_copy(update={"targets": [name], "deep_rules": rules})
+    for layer in whitening_layers(model):
+        layer.running_mean = layer.running_mean[: model.config.domains]
+        layer.running_covariance = layer.running_covariance[: model.config.domains]
+        layer.shares = tuple(model.config.only(-1))
+    return model
+
+
+def _settings(earlier: Run, given: Settings, device: torch.device) -> Settings:
+    """The run's own settings, changed to DWT-MEC on the new target."""
+    with reading(earlier.folder.record):
+        kept = with_current_names(earlier.record.settings)
+        kept = {name: value for name, value in kept.items() if name in Settings.model_fields}
+        if kept.pop("teacher", None):  # without it, the recipe's own guards are needed again
+            usual, names = RECIPES[kept["recipe"]], {name for each in TAUGHT.values() for name in each}
+            kept |= {name: usual.get(name, Settings.model_fields[name].default) for name in names}
+        slower = 1 if "retargeted_from" in earlier.record.settings else SOURCE_FREE_RATE
+        kept |= {name: kept[name] * slower for name in ("learning_rate", "head_learning_rate")}
+        kept |= {
+            "method": "dwt-mec",
+            "steps": None,
+            "ramp": 0.0,
+            "choose_model": False,
+            "refresh_steps": kept["refresh_steps"] or REFRESH_STEPS,
+            "weigh_explanations": earlier.model.caches_features,
+            "target_classes": classes_named(given.target_classes, earlier.classes),
+            "device": device.type,
+            "precision": "fp32" if earlier.model.caches_features else fastest_precision(device),
+        }
+    return Settings(**kept | given.model_dump(include={"target", "out", "eval", "labels"}))

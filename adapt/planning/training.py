@@ -1,0 +1,156 @@
+"""Plan a training run: look at the folders and the machine, and resolve every setting that was left open."""
+
+import math
+import statistics
+from typing import Any
+
+import torch
+from torch import nn
+
+from adapt.config import Settings, settings_that_are
+from adapt.data.decoded import domain_rule
+from adapt.distributed import in_first_process, process_count, rank, require_same_everywhere
+from adapt.errors import InputError
+from adapt.hardware import choose_device, fastest_precision, launch
+from adapt.images import Header
+from adapt.nn.backbones import Backbone, load_backbone
+from adapt.nn.classifier import Classifier, ModelConfig
+from adapt.nn.networks import choose_kind
+from adapt.planning.consistency import with_its_recipe
+from adapt.planning.default_backbone import load_default
+from adapt.planning.folders import Folders, classes_named, scan_folders
+from adapt.planning.plan import Plan, announce
+from adapt.planning.teacher import open_teacher, with_teachers_labels
+from adapt.planning.unused_settings import refuse_unused
+from adapt.recipes import (
+    BUDGET_PASSES,
+    DEFAULT_BACKBONE,
+    QUICK_SECOND,
+    RECIPES,
+    SECOND_BACKBONES,
+    usual_settings,
+)
+from adapt.runs.folder import Record, RunFolder
+
+TINY_IMAGE_SIDE = 40
+
+
+def plan_training(given: Settings, resume: bool = False, overwrite: bool = False) -> Plan:
+    device = choose_device(given.device)
+    launch(device, "fp32")  # from here on, the processes can share values
+    given = given.model_copy(update=in_first_process(lambda: with_teachers_labels(given)))
+    begun = in_first_process(lambda: _begun(RunFolder(given.out, given.labels), resume, overwrite))
+    asked = with_its_recipe(given, begun) if begun else given
+    folders = scan_folders(asked, as_first_release=begun is not None and begun.config.deep_rules is None)
+
+    torch.manual_seed(given.seed)
+    name, backbone, module = _load_backbone(asked, folders, device)
+    kind = choose_kind(name, module, _wants_frozen(asked))
+    settings = _resolve(asked, kind, name, folders, device).model_copy(
+        update={"image_size": backbone.image_size}
+    )
+    if not begun:
+        refuse_unused(given, settings, kind)
+    model = kind(_config(settings, backbone, folders, begun), module)
+    _require_same_everywhere(settings, folders)
+
+    teacher = open_teacher(settings, folders) if rank() == 0 else None
+    labelled = in_first_process(lambda: teacher.record.labelled if teacher else [])
+    fabric, steps = launch(device, settings.precision), settings.steps or 0
+    plan = Plan(
+        given, settings, steps, folders, model, fabric, resume, overwrite, teacher, labelled_before=labelled
+    )
+    announce(plan)
+    return plan
+
+
+def budget(settings: Settings, kind: type[Classifier], device: torch.device, sizes: list[int]) -> int:
+    images_per_step = settings.batch_size * process_count()
+    if settings.steps:
+        return settings.steps
+    if settings.epochs:
+        return math.ceil(settings.epochs * min(sizes) / images_per_step)
+    least, most = kind.usual_steps(device)
+    return min(max(least, round(BUDGET_PASSES * max(sizes) // images_per_step, -2)), most)
+
+
+def _begun(folder: RunFolder, resume: bool, overwrite: bool) -> Record | None:
+    folder.check_free(resume, overwrite)
+    return folder.read_record() if resume and folder.record.exists() else None
+
+
+def _wants_frozen(given: Settings) -> bool | None:
+    """None where neither the user nor a recipe that they named has said."""
+    if "freeze" in given.model_fields_set:
+        return given.freeze
+    return RECIPES[given.recipe].get("freeze") if given.recipe else None
+
+
+def _load_backbone(
+    given: Settings, folders: Folders, device: torch.device
+) -> tuple[str, Backbone, nn.Module]:
+    source, target = folders.headers(folders.sources), folders.headers(folders.targets)
+    usual = "cnn" if _wants_frozen(given) is False or given.teacher else "frozen"
+    guess = given.over(
+        RECIPES[given.recipe or ("small" if _are_tiny(source) and not given.freeze else usual)]
+    )
+    if guess.backbone == DEFAULT_BACKBONE and not given.backbone:
+        return load_default(given, sum(folders.sizes), device)
+    # Colour that one side lacks can only mislead.
+    grey = all(header.grey for header in source) or all(header.grey for header in target)
+    return str(guess.backbone), *load_backbone(str(guess.backbone), guess.image_size, grey, given.weights)
+
+
+def _resolve(
+    given: Settings, kind: type[Classifier], name: str, folders: Folders, device: torch.device
+) -> Settings:
+    recipe = given.recipe or kind.recipe
+    settings = given.over(usual_settings(recipe, given.method, kind.recipe if given.teacher else None))
+    if settings.second_backbone is None:
+        # A network that trains cannot check itself, and a pretrained one can say nothing of tiny images.
+        needs_one = not kind.caches_features and not _are_tiny(folders.headers(folders.sources))
+        settings = settings.over(QUICK_SECOND if needs_one else SECOND_BACKBONES.get(name, {}))
+    if settings.augmentation not in kind.augmentations:
+        raise InputError(
+            f"the augmentation '{settings.augmentation}' of the recipe '{recipe}' does not suit the "
+            f"{kind.recipe} network '{name}'; use --recipe {kind.recipe}"
+        )
+    resolved: dict[str, Any] = {
+        "recipe": recipe,
+        "backbone": name,
+        "freeze": kind.caches_features,
+        "target_classes": classes_named(given.target_classes, folders.classes),
+        "steps": budget(settings, kind, device, folders.sizes),
+        "epochs": None,
+        "device": device.type,
+        "precision": fastest_precision(device) if settings.precision == "auto" else settings.precision,
+    }
+    return settings.model_copy(update=resolved)
+
+
+def _config(settings: Settings, backbone: Backbone, folders: Folders, begun: Record | None) -> ModelConfig:
+    domains = [*folders.sources.values(), *folders.targets.values()]
+    as_begun = begun and begun.config.domains == len(domains)
+    return ModelConfig(
+        backbone=backbone,
+        classes=folders.classes,
+        sources=list(folders.sources),
+        targets=list(folders.targets),
+        frozen=settings.freeze,
+        deep_rules=begun.config.deep_rules
+        if begun and as_begun
+        else [domain_rule(folders.paths[each]) for each in domains],
+        **settings.model_dump(include={"group_size", "whitened_layers", "bottleneck", "normalise_logits"}),
+    )
+
+
+def _require_same_everywhere(settings: Settings, folders: Folders) -> None:
+    """What is known before the images are read, which may take long."""
+    facts: dict[str, Any] = {"the classes": folders.classes}
+    for role, domains in (("source", folders.sources), ("target", folders.targets)):
+        facts[f"the numbers of {role} images"] = [len(folders.paths[path]) for path in domains.values()]
+    require_same_everywhere(facts | settings.model_dump(mode="json", exclude=set(settings_that_are("free"))))
+
+
+def _are_tiny(images: list[Header]) -> bool:
+    return statistics.median([max(each.width, each.height) for each in images] or [0]) <= TINY_IMAGE_SIDE

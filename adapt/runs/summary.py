@@ -1,0 +1,63 @@
+"""summary.json. docs/runs.md says what each key means."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel
+
+Verdict = Literal["failed", "uncertain", "good"]
+VERDICTS: tuple[Verdict, ...] = ("failed", "uncertain", "good")
+
+
+class TargetSummary(BaseModel, frozen=True):
+    verdict: Verdict
+    reasons: list[str]
+    next_steps: list[str]
+    estimated_accuracy: float
+    estimated_accuracy_range: tuple[float, float]
+    measured_accuracy: float | None = None
+    measured_accuracy_range: tuple[float, float] | None = None
+    labelled_sample: dict[str, int | float] | None = None
+    unknown_share: float = 0.0
+    ambiguous: bool = False
+    signals: dict[str, float] = {}
+
+    @property
+    def accuracy(self) -> float:
+        """As measured, or else as estimated."""
+        return self.estimated_accuracy if self.measured_accuracy is None else self.measured_accuracy
+
+    @property
+    def verdict_in_words(self) -> str:
+        return (
+            "not measured" if self.verdict == "uncertain" and self.measured_accuracy is None else self.verdict
+        )
+
+    @property
+    def rough_range(self) -> tuple[float, float] | None:
+        """The estimate's range, unless it says nothing."""
+        return None if self.estimated_accuracy_range == (0, 1) else self.estimated_accuracy_range
+
+
+class Summary(TargetSummary, frozen=True):
+    """Its own verdict and figures are those of the worst target."""
+
+    classes: list[str]
+    targets: dict[str, TargetSummary]
+    steps: int
+    chosen_step: int
+    training_seconds: float
+    step_seconds: float = 0.0
+    warnings: list[str] = []
+    skipped: dict[str, str] = {}
+    eval_accuracy: float | None = None
+    eval_per_class: dict[str, float] | None = None
+    choice: dict[str, Any] | None = None
+
+    @classmethod
+    def of(cls, targets: dict[str, TargetSummary], **facts: Any) -> "Summary":
+        worst = min(targets.values(), key=lambda each: (VERDICTS.index(each.verdict), each.accuracy))
+        ambiguous = any(each.ambiguous for each in targets.values())
+        return cls.model_validate(dict(worst) | {"ambiguous": ambiguous, "targets": targets} | facts)
+
+    def as_json(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_none=True)

@@ -1,0 +1,98 @@
+"""The pipeline's last stage: a result becomes the files of a run folder."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from adapt.assessment.accuracy import measure_accuracy
+from adapt.assessment.evidence import Evidence
+from adapt.data.domains import Domain
+from adapt.labelling.next_command import next_retargeting, next_training
+from adapt.labelling.page.pictures import source_examples
+from adapt.labelling.sheets import ask_for_labels
+from adapt.planning.consistency import begin
+from adapt.planning.plan import Plan
+from adapt.report.page import render_report
+from adapt.report.terminal import tell
+from adapt.runs.files import read_json, write_bytes, write_json, write_lines
+from adapt.runs.folder import Record
+from adapt.runs.run import Calibration, Run
+from adapt.runs.summary import Summary, TargetSummary
+from adapt.training.stages import Trained
+
+PIXELS_KEPT = 300 * 224 * 224 * 3
+LEAST_IMAGES_KEPT, MOST_IMAGES_KEPT = 16, 512
+
+
+class Assessed(NamedTuple):
+    """One target."""
+
+    evidence: Evidence
+    summary: TargetSummary
+    calibration: Calibration
+
+
+class Result(NamedTuple):
+    trained: Trained
+    targets: list[Assessed]
+
+
+def save(plan: Plan, record: Record, result: Result) -> None:
+    state, progress, folder = result.trained.state, result.trained.progress, plan.folder
+    if not plan.resumable:  # so far, whatever was in the folder has been left whole
+        record = begin(plan, record.model_copy(update={"settings": record.settings | {"steps": state.steps}}))
+    targets = dict(zip(record.config.targets, result.targets, strict=True))
+    run = Run(folder, record, state.model, {name: each.calibration for name, each in targets.items()})
+    run.save(
+        result.targets[0].evidence.source, {each.name: _some_pixels(each) for each in state.data.targets}
+    )
+    write_lines(folder.metrics, progress.metrics)
+
+    summary = Summary.of(
+        {name: each.summary for name, each in targets.items()},
+        classes=run.classes,
+        steps=state.steps,
+        chosen_step=result.trained.chosen_step,
+        training_seconds=progress.seconds,
+        step_seconds=progress.step_seconds,
+        warnings=state.data.warnings,
+        skipped=state.data.skipped,
+        choice=plan.choice and plan.choice.facts,
+        **_scores(run, state.data.evaluation),  # the model is saved by now, so these labels can shape nothing
+    )
+    command = _write_pages(plan, run, summary, result) if plan.writes_pages else None
+    write_json(folder.summary, summary.as_json())
+    for path in [] if plan.settings.keep_candidates else folder.candidates():
+        path.unlink()
+    if command:
+        tell(summary, folder, command)
+
+
+def _some_pixels(domain: Domain) -> Tensor:
+    """To calibrate and verify an export."""
+    count = np.clip(PIXELS_KEPT // np.prod(domain.images.pixels.shape), LEAST_IMAGES_KEPT, MOST_IMAGES_KEPT)
+    return domain.images.pixels.take(domain.sample(int(count)))
+
+
+def _scores(run: Run, evaluation: Domain | None) -> dict[str, Any]:
+    if evaluation is None:
+        return {}
+    measured = measure_accuracy(run, evaluation)
+    return {"eval_accuracy": measured["accuracy"], "eval_per_class": measured["per_class"]}
+
+
+def _write_pages(plan: Plan, run: Run, summary: Summary, result: Result) -> str:
+    """The report, the sheets and the labelling page. Returns the command of the next round."""
+    data, evidence = result.trained.state.data, [each.evidence for each in result.targets]
+    if plan.earlier:
+        command = next_retargeting(plan.earlier.folder.path, plan.given, plan.steps)
+        examples = read_json(path) if (path := plan.earlier.folder.examples).exists() else {}
+    else:
+        command = next_training(plan.choice.given if plan.choice else plan.given, plan.settings, run.folder)
+        examples = source_examples(data.sources, run.record.config)
+    ask_for_labels(run, evidence[0].target, examples, command, plan.choice.disputed if plan.choice else [])
+    with plan.fabric.autocast():
+        page = render_report(run, summary, result.trained.progress.metrics, evidence, plan.model, data)
+    write_bytes(run.folder.report, page)
+    return command

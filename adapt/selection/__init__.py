@@ -1,0 +1,1 @@
+"""--backbone auto: train several networks, and keep the best."""

@@ -1,0 +1,96 @@
+"""The images that a domain's batches are drawn from for now, each with its sampling weight."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
+from adapt.data.rows import Rows
+from adapt.pseudolabels.estimate import TargetEstimate
+
+LABELLED_SHARE, MOST_BOOST = 0.25, 8  # of a batch, unless a labelled image would come up that much more often
+
+
+class Part(NamedTuple):
+    inputs: Rows
+    rows: np.ndarray
+    shifts: Tensor | None = None  # added to the rows' features
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Positions in a pool run through its parts in order."""
+
+    domain: Domain
+    parts: list[Part]
+    weights: np.ndarray  # [N]
+    labels: np.ndarray | None = None  # [N], if any image has one
+    pseudo_labels: np.ndarray | None = None  # [N, classes]
+    loss_weight: float = 1.0
+    evenness_weight: float = 1.0  # of the terms of the loss that lean toward an even prior
+
+    @classmethod
+    def even(cls, domain: Domain) -> "Pool":
+        return cls(domain, [Part(domain.inputs, domain.training)], np.ones(len(domain.training)))
+
+    @classmethod
+    def of_source(cls, domain: Domain, prior: np.ndarray | None) -> "Pool":
+        pool, labels = cls.even(domain), domain.labels[domain.training]
+        weights = pool.weights if prior is None else prior[labels] / np.bincount(labels)[labels]
+        return replace(pool, weights=weights, labels=labels)
+
+    @classmethod
+    def of_target(cls, domain: Domain, rows: np.ndarray, estimate: TargetEstimate, prior: Tensor) -> "Pool":
+        """Labelled images come up more often, and those of no known class all but never."""
+        weights, own, labels = estimate.importance_weights(prior).numpy(), domain.training_labels[rows], None
+        if (own != UNLABELLED).any():
+            boost = np.clip(LABELLED_SHARE * len(own) / max(1, (own >= 0).sum()), 1, MOST_BOOST)
+            weights = weights * np.select([own >= 0, own == NONE_OF_THESE], [boost, 1e-9], 1)
+            labels = own.clip(min=UNLABELLED)
+        parts, soft = [Part(domain.inputs, rows)], estimate.pseudo_labels.numpy()
+        return cls(domain, parts, weights, labels, soft, estimate.domain_gap, estimate.evenness_weight)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def joined(self, part: Part, **columns: np.ndarray | None) -> "Pool":
+        """`columns` are the part's weights, labels and pseudo-labels. Any that the pool lacks go."""
+        own = {name: values for name in columns if (values := getattr(self, name)) is not None}
+        longer: dict[str, Any] = {
+            name: np.concatenate([values, columns[name]]) for name, values in own.items()
+        }
+        return replace(self, parts=[*self.parts, part], **longer)
+
+    def with_mirror_images(self) -> "Pool":
+        """Features cannot be mirrored on the way, as pixels are, so theirs are a part of their own."""
+        if self.domain.mirrored is None:
+            return self
+        own, weights = slice(len(self.parts[0].rows)), self.weights.copy()
+        weights[own] /= 2
+        labels, soft = (None if each is None else each[own] for each in (self.labels, self.pseudo_labels))
+        part = self.parts[0]._replace(inputs=self.domain.mirrored)
+        return replace(self, weights=weights).joined(
+            part, weights=weights[own], labels=labels, pseudo_labels=soft
+        )
+
+    def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Positions in the pool, by systematic sampling: each comes up as often as is due, to within one."""
+        order = random.permutation(len(self))
+        edges = np.cumsum(self.weights[order], dtype=np.float64)
+        marks = (random.random() + np.arange(count)) / count * edges[-1]
+        return random.permutation(order[np.searchsorted(edges, marks).clip(max=len(order) - 1)])
+
+    def take(self, positions: np.ndarray) -> Tensor:
+        if len(self.parts) == 1:
+            return self.parts[0].inputs.take(self.parts[0].rows[positions])
+        values, places, start = [], [], 0
+        for inputs, rows, shifts in self.parts:
+            places.append(np.flatnonzero((start <= positions) & (positions < start + len(rows))))
+            if len(places[-1]):
+                own = positions[places[-1]] - start
+                values.append(inputs.take(rows[own]) + (0 if shifts is None else shifts[own]))
+            start += len(rows)
+        return torch.cat(values)[np.argsort(np.concatenate(places))]

@@ -1,0 +1,142 @@
+"""Pseudo-label the targets for one interval of training, from the network's features or from a teacher."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
+from adapt.distributed import in_first_process
+from adapt.pseudolabels.estimate import Features, PseudoLabeller, TargetEstimate
+from adapt.pseudolabels.unknown import find_unknown
+from adapt.training.pools import Pool
+from adapt.training.state import PseudoLabels, State
+
+MOST_PSEUDO_LABELLED = 4096
+LEAST_OF_THE_SOURCE, LEAST_PER_CLASS = 512, 8
+
+
+def refresh(state: State, interval: int) -> State:
+    """The first process does the work, and alone keeps the corrections."""
+    if state.fabric.is_global_zero:
+        find = _from_teacher if is_taught(state, interval) else _from_features
+        found = find(state, np.random.default_rng([state.settings.seed, interval, 1]))
+        state = replace(state, pseudo_labels=tuple(found))
+    return with_given_labels(state)
+
+
+def with_given_labels(state: State) -> State:
+    """Correct the first process's estimates by the labels that are not withheld, and share them."""
+
+    def corrected() -> list[PseudoLabels]:
+        pairs = zip(state.pseudo_labels, state.data.targets, strict=True)
+        return [PseudoLabels(own.rows, _corrected(own, domain)) for own, domain in pairs]
+
+    shared = in_first_process(corrected)
+    if state.fabric.is_global_zero:
+        pairs = zip(state.pseudo_labels, shared, strict=True)
+        shared = [replace(own, estimate=new.estimate) for own, new in pairs]
+    return replace(state, pseudo_labels=tuple(shared))
+
+
+def is_taught(state: State, interval: int) -> bool:
+    settings = state.settings
+    return bool(settings.teacher) and interval * state.interval < settings.taught_share * state.steps
+
+
+def _corrected(own: PseudoLabels, domain: Domain) -> TargetEstimate:
+    labels = torch.from_numpy(domain.training_labels[own.rows])
+    return own.estimate.corrected(own.correction, labels) if own.correction else own.estimate
+
+
+def _from_teacher(state: State, random: np.random.Generator) -> list[PseudoLabels]:
+    """Its predictions as they are, with the class prior that they give."""
+    present, found = torch.zeros(len(state.model.config.classes)), []
+    present[list(state.target_classes or range(len(present)))] = 1
+    for domain in state.data.targets:
+        assert domain.teacher is not None
+        rows = _draw(domain, state.interval * state.images_per_step, random)
+        pseudo_labels = F.normalize((domain.teacher[rows] + 1e-9) * present, p=1)
+        found.append(PseudoLabels(rows, TargetEstimate(pseudo_labels, 1.0, 0.0, state.target_classes)))
+    return found
+
+
+def _from_features(state: State, random: np.random.Generator) -> list[PseudoLabels]:
+    settings, model, found = state.settings, state.model, []
+    source, labels = _source_features(state, random)
+    labeller = PseudoLabeller(
+        len(model.config.classes),
+        alignment=settings.distribution_alignment,
+        tolerance=settings.label_shift_tolerance,
+        measures_gap=settings.weigh_by_domain_gap
+        and (source.pretrained is not None or not model.hides_domain_gap),
+        shared_space=settings.weigh_explanations,
+        target_classes=state.target_classes,
+    )
+    most = MOST_PSEUDO_LABELLED if state.steps else model.sample_size
+    for position, domain in enumerate(state.data.targets):
+        rows = _draw(domain, min(most, state.interval * state.images_per_step), random)
+        target = _features(state, [(domain, rows)])
+        given = torch.from_numpy(domain.training_labels[rows]).to(labels.device)
+        unknown = (
+            find_unknown(target.current, given >= 0, given == NONE_OF_THESE, domain.unknown_share)
+            .cpu()
+            .numpy()
+        )
+        if (aside := unknown & (domain.labels[rows] == UNLABELLED)).any():
+            rows = rows[~aside]
+            target = _features(state, [(domain, rows)])
+        # The first verdict on the type of shift stands for the whole run.
+        shift_type = state.pseudo_labels[position].estimate.shift_type if state.pseudo_labels else None
+        estimate = labeller(source, labels, target, shift_type)
+        correction = labeller.correction(source, target, estimate) if domain.has_labels else None
+        found.append(PseudoLabels(rows, estimate.cpu(), correction))
+    return found
+
+
+def _draw(domain: Domain, count: int, random: np.random.Generator) -> np.ndarray:
+    """Rows at random. Those that the user has answered come first, and fill up to half."""
+    shuffled = random.permutation(domain.training)
+    is_answered = domain.labels[shuffled] != UNLABELLED
+    is_first = is_answered & (is_answered.cumsum() <= count // 2)
+    return np.concatenate([shuffled[is_first], shuffled[~is_first]])[:count]
+
+
+def _source_features(state: State, random: np.random.Generator) -> tuple[Features, Tensor]:
+    """With their labels. All classes count alike."""
+    sources, sample, device = state.data.sources, state.data.source_sample, state.model.algebra_device
+    if sample is not None:
+        votes = {name: getattr(sample, name).to(device) for name in state.data.targets[0].voters}
+        return Features(state.model.for_neighbours(sample.features.to(device)), **votes), sample.labels.to(
+            device
+        )
+    even = np.ones(len(state.model.config.classes))
+    count = max(state.model.sample_size // 2, LEAST_OF_THE_SOURCE, LEAST_PER_CLASS * len(even)) // len(
+        sources
+    )
+    drawn = [
+        (each, np.unique(each.training[Pool.of_source(each, even).draw(count, random)])) for each in sources
+    ]
+    labels = np.concatenate([domain.labels[rows] for domain, rows in drawn])
+    return _features(state, drawn), torch.from_numpy(labels).to(device)
+
+
+def _features(state: State, drawn: list[tuple[Domain, np.ndarray]]) -> Features:
+    device = state.model.algebra_device
+    with state.fabric.autocast():
+        current = torch.cat([_current_features(state, *each) for each in drawn]).to(device)
+        votes = {
+            name: torch.cat([domain.voters[name].take(rows) for domain, rows in drawn]).to(device)
+            for name in drawn[0][0].voters
+        }
+    return Features(state.model.for_neighbours(current), **votes)
+
+
+def _current_features(state: State, domain: Domain, rows: np.ndarray) -> Tensor:
+    """The type of shift is judged in one space: the backbone's, or that of the source's statistics."""
+    shared = state.settings.weigh_explanations
+    if shared and state.data.sources and state.model.caches_features:
+        return domain.inputs.take(rows)
+    return domain.outputs(state.model, rows, statistics=0 if shared else None).features
