@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, Self, cast
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 from adapt.errors import InputError
-from adapt.recipes import METHODS, RECIPES
+from adapt.recipes import METHODS, OF_THE_HEAD_TOO, RECIPES, usual_settings
 
 Folder = str | os.PathLike[str]
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -67,7 +67,9 @@ class Settings(BaseModel):
     )
     weights: Path | None = flag(None, "the backbone's weights, in place of a download", "free")
     teacher: Path | None = flag(None, "a finished run whose predictions guide a trained network", "free")
-    freeze: bool = flag(False, "train only a head, on features computed once")
+    freeze: bool = flag(
+        False, "train only a head, on features computed once; --no-freeze trains the network too"
+    )
     image_size: int | None = flag(None, "the side that images are resized to", "restored", ge=8, le=2048)
     mirror: bool = flag(False, "also train on mirror images: for photos, not digits or text")
     steps: int | None = flag(None, "the length of training", "restored", ge=1)
@@ -79,7 +81,9 @@ class Settings(BaseModel):
 
     whitened_layers: int | None = in_file(None, "how many of the first BatchNorms whiten", ge=0)
     anchor: bool = in_file(False, "start a pretrained CNN from its own features of the target")
-    fixed_share: Share = in_file(0.0, "the share of the BatchNorms up to which no weight trains")
+    fixed_share: Share = in_file(0.0, "how much of the network stays fixed: 0.25 is its first quarter")
+    adapter_rank: int = in_file(8, "the rank of a transformer's adapters", ge=1)
+    kept_patches: float = in_file(1.0, "the share of each image's patches that adapters train on", gt=0, le=1)
     bottleneck: int = in_file(0, "the width of a hidden layer before the classifier", ge=0)
     normalise_logits: bool = in_file(False, "put a BatchNorm per domain after the classifier")
     optimizer: Literal["adam", "adamw", "sgd"] = in_file("adam", "adam, adamw or sgd")
@@ -87,9 +91,15 @@ class Settings(BaseModel):
     head_learning_rate: float = in_file(1e-3, "the peak rate of the layers after the backbone", gt=0)
     weight_decay: float = in_file(5e-4, "the optimizer's weight decay", ge=0)
     decay_at: list[Share] = in_file([], "shares of the run at which the rates drop; none for one cycle")
-    augmentation: Literal["none", "paper", "crops", "strokes", "photos", "features"] = in_file(
+    augmentation: Literal["none", "paper", "crops", "strokes", "photos", "specimens", "features"] = in_file(
         "paper", "how the two views of an image are made"
     )
+    recolour: bool = in_file(True, "let the views change colours; turn it off where colour is the class")
+    restyle: bool = in_file(False, "give source images the colours and grain of target images")
+    probed_augmentations: list[Literal["mirror", "recolour"]] = in_file(
+        [], "those to use only where a probe on the source finds them harmless"
+    )
+    target_batch_size: int | None = in_file(None, "images per target and process, if not batch_size", ge=2)
     label_smoothing: Share = in_file(0.0, "of the source's labels")
     balance_classes: bool = in_file(False, "draw the source's classes equally often")
     held_out: int = in_file(0, "the most images held out of each domain", ge=0)
@@ -133,6 +143,15 @@ class Settings(BaseModel):
     @property
     def weighs_explanations(self) -> bool:
         return self.weigh_explanations and self.refresh_steps > 0
+
+    def for_the_head(self) -> "Settings":
+        """Those of the frozen runs that come before and after a transformer's adapters."""
+        shared = self.model_dump(include={*OF_THE_HEAD_TOO, *settings_that_are("free")} - {"precision"})
+        return (
+            self
+            if self.freeze
+            else Settings(**usual_settings("frozen", self.method, None) | shared, recipe="frozen")
+        )
 
     def __getattr__(self, name: str) -> Any:
         if name in RELEASED_NAMES:

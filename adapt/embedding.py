@@ -2,13 +2,11 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from adapt.auxiliary import with_auxiliary_models
 from adapt.callback import Warnings
 from adapt.data.copies import with_groups, without_copies
-from adapt.data.domains import Data, Domain
-from adapt.data.features import inputs_for
+from adapt.data.domains import Data
+from adapt.data.features import with_inputs
 from adapt.distributed import in_first_process
 from adapt.errors import InputError, listed
 from adapt.planning.plan import Plan
@@ -19,9 +17,7 @@ def embed(plan: Plan, data: Data, record: Record) -> tuple[Data, Record]:
     """The record gains the voters, since a resumed run must have the same ones."""
     plan.model.to(plan.fabric.device)
     warn = Warnings(data.warnings)
-    data = data.map(lambda domain: _with_inputs(plan, data, domain, plan.settings.mirror))
-    if data.evaluation:
-        data = replace(data, evaluation=_with_inputs(plan, data, data.evaluation, mirror=False))
+    data = with_inputs(plan.model, data, plan.settings.mirror)
     data = without_copies(with_groups(with_auxiliary_models(plan, data, record.voters, warn), warn), warn)
 
     voters = sorted(data.targets[0].voters)
@@ -35,13 +31,3 @@ def embed(plan: Plan, data: Data, record: Record) -> tuple[Data, Record]:
         if plan.resumable:
             in_first_process(lambda: plan.folder.write_record(record))
     return replace(data, warnings=tuple(warn)), record
-
-
-def _with_inputs(plan: Plan, data: Data, domain: Domain, mirror: bool) -> Domain:
-    model, pixels, device = plan.model, domain.images.pixels, plan.fabric.device
-    domain = replace(domain, inputs=inputs_for(model, pixels, data.cache, device, together=True))
-    if not (mirror and model.caches_features):
-        return domain
-    # A frozen backbone sees each image once, so to train on mirror images it must see those too.
-    flipped = data.cache.store((np.flip(each, 1) for each in pixels.each(range(len(pixels)))), len(pixels))
-    return replace(domain, mirrored=inputs_for(model, flipped, data.cache, device, together=True))

@@ -25,6 +25,7 @@ from adapt.runs.files import explaining_faults
 from adapt.runs.folder import RunFolder
 from adapt.runs.summary import Summary
 from adapt.saving import Assessed, Result, save
+from adapt.training.fine_tuning import fine_tune
 from adapt.training.stages import pseudo_label, train
 from adapt.training.state import State
 
@@ -57,7 +58,10 @@ def fit(start: State, checkpoints: RunFolder | None = None) -> Result:
     """The stages that work in memory. Only the first process assesses and calibrates."""
     chooses = start.settings.held_out and start.settings.choose_model
     validate = _validate if checkpoints else None
-    trained = train(pseudo_label(start), checkpoints, validate, choose_step if chooses else None)
+    if start.model.has_adapters:
+        trained = fine_tune(start, checkpoints, validate)
+    else:
+        trained = train(pseudo_label(start), checkpoints, validate, choose_step if chooses else None)
     state, targets = trained.state, []
     if state.fabric.is_global_zero:
         with state.fabric.autocast():

@@ -102,6 +102,28 @@ RECIPES: dict[str, dict[str, Any]] = {
         "weigh_by_domain_gap": True,
         "held_out": 500,
     },
+    "adapters": _MODERN
+    | {
+        "backbone": DEFAULT_BACKBONE,
+        "freeze": False,
+        "batch_size": 16,
+        "target_batch_size": 4,
+        "kept_patches": 0.6,
+        "learning_rate": 7e-4,
+        "head_learning_rate": 2e-3,
+        "augmentation": "specimens",
+        "restyle": True,
+        "probed_augmentations": ["mirror", "recolour"],
+        "label_smoothing": 0.1,
+        "target_weight": 0.3,
+        "ramp": 0.8,
+        "refresh_steps": 250,
+        "weigh_explanations": True,
+        "read_class_names": True,
+        "choose_model": False,
+        "group_size": 1,
+        "held_out": 500,
+    },
     "paper-digits": _PAPER_SMALL | {"backbone": "digits", "normalise_logits": True},
     "paper-svhn": _PAPER_SMALL | {"backbone": "svhn"},
     "paper-cifar-stl": _PAPER_SMALL | {"backbone": "cifar-stl"},
@@ -117,6 +139,19 @@ RECIPES: dict[str, dict[str, Any]] = {
         "decay_at": [54 / 60],
     },
 }
+
+# The other settings of a run with adapters are the adapters' own, and its heads have the frozen recipe's.
+OF_THE_HEAD_TOO = (
+    *("method", "backbone", "image_size", "mirror", "seed", "target_classes", "held_out", "prior_weight"),
+    *(
+        "group_size",
+        "bottleneck",
+        "normalise_logits",
+        "read_class_names",
+        "second_backbone",
+        "second_image_size",
+    ),
+)
 
 # Over each kind's recipe, with --teacher.
 TAUGHT: dict[str, dict[str, Any]] = {

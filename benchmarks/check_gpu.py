@@ -34,6 +34,7 @@ NETWORKS: dict[str, dict[str, Any]] = {
     "small": {"backbone": "digits"},
     "cnn": {"backbone": "resnet18.a1_in1k", "image_size": 32},
     "frozen": {"backbone": "facebook/dinov2-small", "image_size": 56},
+    "adapters": {"backbone": "facebook/dinov2-small", "image_size": 56, "freeze": False},
 }
 STEPS, IMAGES, BATCH, ROUNDS = 20, 100, 16, 5
 MOST_DIFFERENCE = {"fp32": 0.01, "fp16": 0.05}  # of a probability; CUDA multiplies float32 in TF32

@@ -1,13 +1,11 @@
 """--backbone auto and --teacher at the field protocol. A stopped command goes on where it was."""
 
 import argparse
-import csv
 import json
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from statistics import mean
 from typing import Any
@@ -24,13 +22,13 @@ from adapt.train import train
 from benchmarks.protocol import TASKS
 from benchmarks.results import code_version
 from benchmarks.saved_features import frozen_model
+from benchmarks.sheets import answer, truth_of
 from export.onnx import export_onnx
 from serve.model_card import INPUT, Precision
 from serve.sessions import cpu_session
 
 QUICK_PROTOCOL = {"backbone": "resnet18.a1_in1k", "image_size": 128, "batch_size": 20, "steps": 300}
 STUDENT_TASKS = ["aerial_merced-aerial_rsscn", "office_amazon-office_webcam", "plant_field-plant_lab"]
-RANDOM_LABELS = 50
 Row = dict[str, Any]
 
 
@@ -61,18 +59,10 @@ def auto(runs: Runs, task: str) -> Iterator[Row]:
     yield {"Task": task} | _choice(runs.run("auto", task, backbone="auto"))
 
 
-def answer_check_sheet(run: Path, target: Path, sheet: Path) -> None:
-    """The first rows of the run's check.csv are answered from the pool's own classes."""
-    truth = {row["file"]: row["label"] for row in _rows(target / "answers.csv")}
-    paths = [row["path"] for row in islice(_rows(run / "check.csv"), RANDOM_LABELS)]
-    with open(sheet, "w", newline="") as file:
-        csv.writer(file).writerows([("path", "label"), *((path, truth[Path(path).name]) for path in paths)])
-
-
 def labels(runs: Runs, task: str) -> Iterator[Row]:
     runs.run("auto", task, backbone="auto")
     sheet = runs.work / f"{task}.csv"
-    answer_check_sheet(runs.work / "auto" / task, runs.folders(task)["target"].parent, sheet)
+    answer(runs.work / "auto" / task / "check.csv", truth_of(runs.folders(task)["target"].parent), sheet)
     yield {"Task": task} | _choice(runs.run("labels", task, backbone="auto", labels=sheet))
 
 
@@ -110,10 +100,8 @@ def serving(runs: Runs, task: str) -> Iterator[Row]:
         folder, path = runs.work / name / task, runs.work / "onnx" / f"{task}-{name}-{precision}.onnx"
         if not path.exists():
             export_onnx(folder, path, precision=precision)
-        answer = partial(
-            cpu_session(path, threads=1).run, None, {INPUT: load_run(folder).target_sample()[:1]}
-        )
-        yield {"File": path.name, "MB": path.stat().st_size / 1e6, "Images/s": 1 / _cpu_seconds(answer)}
+        call = partial(cpu_session(path, threads=1).run, None, {INPUT: load_run(folder).target_sample()[:1]})
+        yield {"File": path.name, "MB": path.stat().st_size / 1e6, "Images/s": 1 / _cpu_seconds(call)}
 
 
 TABLES: dict[str, tuple[Callable[[Runs, str], Iterator[Row]], list[str]]] = {
@@ -132,11 +120,6 @@ def _choice(summary: dict[str, Any]) -> Row:
     dropped = " ".join(each["name"] for each in candidates if each.get("dropped"))
     outcome = {"auto": 100 * summary["eval_accuracy"], "Best": max(accuracies.values())}
     return accuracies | outcome | {"Winner": summary["choice"]["winner"], "Dropped": dropped}
-
-
-def _rows(path: Path) -> list[dict[str, str]]:
-    with open(path, newline="", encoding="utf-8-sig") as file:
-        return list(csv.DictReader(file))
 
 
 def _seconds_per_image(name: str, size: int | None = None) -> float:

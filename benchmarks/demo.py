@@ -10,6 +10,7 @@ from adapt.datasets import scan_labelled
 from adapt.sample_data import write_sample_data
 from adapt.train import train
 from benchmarks.serving.servers import our_server
+from benchmarks.sheets import answer, truth_of
 from export.onnx import export_onnx
 
 YOUR_TURN = """
@@ -46,13 +47,18 @@ def main() -> None:
     baseline = Settings(**folders, out=out / "unadapted", eval=out / "test", method="source-only", steps=800)
     unadapted = train(baseline, overwrite=True)["eval_accuracy"]
     print("\n2. The same network, adapted to the unlabelled target")
-    train(Settings(**folders, out=out / "adapted", steps=800), overwrite=True)
-    print("\n3. Export and serve")
-    export_onnx(out / "adapted", out / "model.onnx")
-    adapted = accuracy_over_http(out / "model.onnx", out / "test")
+    first = Settings(**folders, out=out / "adapted", eval=out / "test", steps=800)
+    adapted = train(first, overwrite=True)["eval_accuracy"]
+    print("\n3. Measured by 50 labels, which the data set gives in place of a person")
+    labels = answer(first.out / "check.csv", truth_of(out), out / "labels.csv")
+    train(Settings(**folders, out=out / "measured", labels=labels, steps=800), overwrite=True)
+    print("\n4. Export and serve")
+    export_onnx(out / "measured", out / "model.onnx")
+    served = accuracy_over_http(out / "model.onnx", out / "test")
 
-    print(f"\nAccuracy on held-out target images\n  unadapted           {unadapted:.1%}")
-    print(f"  adapted, over HTTP  {adapted:.1%}")
+    print("\nAccuracy on held-out target images")
+    for name, accuracy in (("unadapted", unadapted), ("adapted", adapted), ("with 50 labels, over HTTP", served)):
+        print(f"  {name:27}{accuracy:.1%}")
     print(YOUR_TURN)
 
 

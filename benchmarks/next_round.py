@@ -8,8 +8,8 @@ import time
 from pathlib import Path
 
 from adapt.recipes import QUICK_IMAGE_SIZE
-from benchmarks.choosing import answer_check_sheet
 from benchmarks.protocol import TASKS
+from benchmarks.sheets import answer, truth_of
 
 TURNS = 3
 
@@ -31,7 +31,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         sheet = Path(scratch, "labels.csv")
         seconds(*train, f"--out={scratch}/first")
-        answer_check_sheet(Path(scratch, "first"), target, sheet)
+        answer(Path(scratch, "first", "check.csv"), truth_of(target), sheet)
         turns = [
             (
                 seconds("-c", "import adapt.pipeline"),

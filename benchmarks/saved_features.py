@@ -25,10 +25,9 @@ from adapt.hardware import choose_device, launch
 from adapt.nn.backbones import Backbone, load_backbone
 from adapt.nn.classifier import Classifier, ModelConfig, Outputs
 from adapt.nn.networks import FrozenBackbone
-from adapt.planning.training import budget
 from adapt.recipes import usual_settings
 from adapt.saving import Result
-from adapt.training.state import State
+from adapt.training.state import State, budget
 
 
 @dataclass(frozen=True)

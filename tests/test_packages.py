@@ -30,7 +30,7 @@ LAYERS = [
     {"images", "recipes", "fitted", "callback"},
     {"errors"},
 ]
-KINDS = "SmallNetwork", "FineTunedCnn", "FrozenBackbone"
+KINDS = "SmallNetwork", "FineTunedCnn", "FrozenBackbone", "AdaptedTransformer"
 COMMANDS = [
     "adapt.train",
     "adapt.evaluate",

@@ -26,15 +26,15 @@ class Augmentation:
     texture: float = 0.0  # chance of a random 3 x 3 filter (Xu et al., ICLR 2021)
     erase: float = 0.0  # largest side of a blanked square, as a share of the side
 
-    def __call__(self, batch: Tensor, mirror: bool = False) -> Tensor:
+    def __call__(self, batch: Tensor, mirror: bool = False, recolour: bool = True) -> Tensor:
         """Augment images [N, C, H, W] with values from 0 to 1."""
         if mirror or self.least_area < 1 or any((self.affine, self.slant, self.zoom, self.shift, self.warp)):
             batch = self._move(batch, mirror)
         if self.blur:
             batch = self._blur(batch)
-        if self.colour or self.grey:
+        if recolour and (self.colour or self.grey):
             batch = self._recolour(batch)
-        if self.texture:
+        if recolour and self.texture:
             batch = self._retexture(batch)
         return self._erase(batch) if self.erase else batch
 
@@ -99,7 +99,7 @@ def _uniform(batch: Tensor, low: float, high: float, *shape: int) -> Tensor:
     return batch.new_empty(len(batch), *shape).uniform_(low, high)
 
 
-def _dropout(share: float, features: Tensor, mirror: bool = False) -> Tensor:
+def _dropout(share: float, features: Tensor, **_: bool) -> Tensor:
     """F.dropout takes several times as long on a CPU."""
     return features * (torch.rand_like(features) >= share) / (1 - share)
 
@@ -120,6 +120,10 @@ VIEWS: dict[str, tuple[Callable[..., Tensor], Callable[..., Tensor]]] = {
     "photos": (
         Augmentation(least_area=0.7),
         Augmentation(least_area=0.4, affine=0.1, colour=0.4, grey=0.3, texture=0.5, erase=0.4),
+    ),
+    "specimens": (
+        Augmentation(least_area=0.7),
+        Augmentation(least_area=0.5, zoom=0.4, affine=0.05, colour=0.3),
     ),
     "features": (partial(_dropout, 0.3), partial(_dropout, 0.5)),
 }

@@ -5,12 +5,15 @@ import sqlite3
 import time
 from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from adapt.callback import duration, note, track
+from adapt.data.domains import Data, Domain
 from adapt.data.rows import CACHE_VARIABLE, RowCache, Rows, cache_folder
 from adapt.distributed import from_all_ranks, rank, require_same_everywhere
 from adapt.errors import InputError
@@ -18,6 +21,20 @@ from adapt.nn.classifier import Classifier, as_inputs
 from adapt.nn.cpu_kernels import CpuKernels
 
 FEATURES_PER_MESSAGE = 4096
+
+
+def with_inputs(model: Classifier, data: Data, mirror: bool) -> Data:
+    """A frozen backbone sees each image once, so to train on mirror images it must see those too."""
+    embed = partial(inputs_for, model, cache=data.cache, device=model.device, together=True)
+
+    def embedded(domain: Domain, mirror: bool) -> Domain:
+        pixels = domain.images.pixels
+        flipped = (np.flip(each, 1) for each in pixels.each(range(len(pixels))))
+        mirrored = embed(data.cache.store(flipped, len(pixels))) if mirror and model.caches_features else None
+        return replace(domain, inputs=embed(pixels), mirrored=mirrored)
+
+    data = data.map(partial(embedded, mirror=mirror))
+    return replace(data, evaluation=data.evaluation and embedded(data.evaluation, mirror=False))
 
 
 def inputs_for(

@@ -9,6 +9,7 @@ import torch
 from pydantic import BaseModel
 from torch import Tensor, nn
 
+from adapt.config import Settings
 from adapt.errors import InputError
 from adapt.images import FIRST_RELEASE, DeepRule, PixelSpec
 from adapt.nn.backbones import Backbone
@@ -90,9 +91,10 @@ class Classifier(nn.Module):
     remark: ClassVar[str] = ""  # after the backbone's name, when a run begins
     advice: ClassVar[str]  # for when it falls short
     unused_settings: ClassVar[tuple[str, ...]]
-    augmentations: ClassVar[tuple[str, ...]] = ("none", "paper", "crops", "strokes", "photos")
+    augmentations: ClassVar[tuple[str, ...]] = ("none", "paper", "crops", "strokes", "photos", "specimens")
     prototypes: ClassVar[int] = 512  # of the novelty score, which must cost little beside the network
     caches_features: ClassVar[bool] = False  # then its batches hold features, not pixels
+    has_adapters: ClassVar[bool] = False  # its encoder is frozen for a head, and trains in between
     hides_domain_gap: ClassVar[bool] = False  # its own features mingle any two domains
     folds: ClassVar[int] = 0  # of cross-fitting. With none, labels that measure are kept from training
 
@@ -143,6 +145,14 @@ class Classifier(nn.Module):
         with evaluating(self.network), split_batch(self.network, self.config.only(domain)):
             parts = [[each.cpu() for each in self.network(as_inputs(x.to(self.device)))] for x in batches]
         return Outputs(*map(torch.cat, zip(*parts, strict=True)))
+
+    def with_adapters(self, settings: Settings) -> "Classifier":
+        """A model that trains this one's backbone, starting from its head. Only if it `has_adapters`."""
+        raise NotImplementedError
+
+    def merged(self) -> "Classifier":
+        """What such a model leaves, once it has trained."""
+        raise NotImplementedError
 
     def initialise(self, images: Tensor, anchored: bool) -> None:
         """Prepare pretrained layers for statistics per domain, from a batch of one domain."""

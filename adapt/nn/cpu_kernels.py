@@ -16,8 +16,8 @@ USUAL_ROWS = 1024  # a hint for oneDNN's layout; any number of rows works
 class CpuKernels(TorchFunctionMode):
     """Within this context, linear layers with these `weights` use oneDNN in both directions.
 
-    On AMD processors that is twice as fast as the default. Keep the object, since it packs each weight
-    once. Other devices, and float32 under autocast, keep their own kernels.
+    On AMD processors that is up to twice as fast as the default. Keep the object, since it packs each weight
+    once. Other devices and autocast keep their own linear kernels.
     """
 
     def __init__(self, weights: Iterable[Tensor]) -> None:
@@ -27,10 +27,10 @@ class CpuKernels(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        own = {F.linear: self.linear, F.scaled_dot_product_attention: _attention}
+        own = {F.linear: self._linear, F.scaled_dot_product_attention: _attention}
         return own.get(func, func)(*args, **kwargs or {})
 
-    def linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    def _linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
         in_float32 = input.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
         if input.is_cpu and in_float32 and id(weight) in self._packed and _has_onednn():
             return _FrozenLinear.apply(input, self._packed[id(weight)], bias)
@@ -69,7 +69,7 @@ def _pack(weight: Tensor) -> Tensor:
 
 
 def _multiply(x: Tensor, packed: Tensor, bias: Tensor | None) -> Tensor:
-    # Detached, since the result is a view, and autograd forbids adding to a function's view in place.
+    # The result may be a view, and autograd would then forbid an in-place activation after it.
     return torch.ops.mkldnn._linear_pointwise(x.contiguous(), packed, bias, "none", [], "").detach()
 
 

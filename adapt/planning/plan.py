@@ -11,6 +11,7 @@ from lightning_fabric import Fabric
 from adapt.callback import say
 from adapt.config import Settings
 from adapt.nn.classifier import Classifier
+from adapt.planning.default_backbone import minutes_with_adapters
 from adapt.planning.folders import Folders
 from adapt.runs.folder import RunFolder
 from adapt.runs.run import Run
@@ -80,3 +81,5 @@ def announce(plan: Plan) -> None:
     say(f"Method    {settings.method}, recipe {settings.recipe}, mirroring {mirroring}")
     say(f"Budget    {plan.steps:,} steps of {settings.batch_size} images per domain")
     say(f"Device    {settings.device}, {settings.precision}{f', {processes} processes' * (processes > 1)}")
+    if settings.device == "cpu" and (minutes := minutes_with_adapters(plan.model, sum(plan.folders.sizes))):
+        say(f"Option    --recipe adapters trains the backbone too, in roughly {max(1, minutes):.0f} more min")

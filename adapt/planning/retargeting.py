@@ -54,6 +54,8 @@ def _settings(earlier: Run, given: Settings, device: torch.device) -> Settings:
     with reading(earlier.folder.record):
         kept = with_current_names(earlier.record.settings)
         kept = {name: value for name, value in kept.items() if name in Settings.model_fields}
+        if earlier.model.caches_features:  # any adapters have been merged, and the head is left
+            kept = Settings(**kept | {"steps": None}).for_the_head().model_dump()
         if kept.pop("teacher", None):  # without it, the recipe's own guards are needed again
             usual, names = RECIPES[kept["recipe"]], {name for each in TAUGHT.values() for name in each}
             kept |= {name: usual.get(name, Settings.model_fields[name].default) for name in names}

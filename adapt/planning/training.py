@@ -1,6 +1,5 @@
 """Plan a training run: look at the folders and the machine, and resolve every setting that was left open."""
 
-import math
 import statistics
 from typing import Any
 
@@ -9,7 +8,7 @@ from torch import nn
 
 from adapt.config import Settings, settings_that_are
 from adapt.data.decoded import domain_rule
-from adapt.distributed import in_first_process, process_count, rank, require_same_everywhere
+from adapt.distributed import in_first_process, rank, require_same_everywhere
 from adapt.errors import InputError
 from adapt.hardware import choose_device, fastest_precision, launch
 from adapt.images import Header
@@ -23,7 +22,6 @@ from adapt.planning.plan import Plan, announce
 from adapt.planning.teacher import open_teacher, with_teachers_labels
 from adapt.planning.unused_settings import refuse_unused
 from adapt.recipes import (
-    BUDGET_PASSES,
     DEFAULT_BACKBONE,
     QUICK_SECOND,
     RECIPES,
@@ -31,6 +29,7 @@ from adapt.recipes import (
     usual_settings,
 )
 from adapt.runs.folder import Record, RunFolder
+from adapt.training.state import budget
 
 TINY_IMAGE_SIDE = 40
 
@@ -51,7 +50,7 @@ def plan_training(given: Settings, resume: bool = False, overwrite: bool = False
     )
     if not begun:
         refuse_unused(given, settings, kind)
-    model = kind(_config(settings, backbone, folders, begun), module)
+    model = kind(_config(settings, kind, backbone, folders, begun), module)
     _require_same_everywhere(settings, folders)
 
     teacher = open_teacher(settings, folders) if rank() == 0 else None
@@ -62,16 +61,6 @@ def plan_training(given: Settings, resume: bool = False, overwrite: bool = False
     )
     announce(plan)
     return plan
-
-
-def budget(settings: Settings, kind: type[Classifier], device: torch.device, sizes: list[int]) -> int:
-    images_per_step = settings.batch_size * process_count()
-    if settings.steps:
-        return settings.steps
-    if settings.epochs:
-        return math.ceil(settings.epochs * min(sizes) / images_per_step)
-    least, most = kind.usual_steps(device)
-    return min(max(least, round(BUDGET_PASSES * max(sizes) // images_per_step, -2)), most)
 
 
 def _begun(folder: RunFolder, resume: bool, overwrite: bool) -> Record | None:
@@ -115,10 +104,12 @@ def _resolve(
             f"the augmentation '{settings.augmentation}' of the recipe '{recipe}' does not suit the "
             f"{kind.recipe} network '{name}'; use --recipe {kind.recipe}"
         )
+    chosen = () if "probed_augmentations" in given.model_fields_set else given.model_fields_set
     resolved: dict[str, Any] = {
         "recipe": recipe,
         "backbone": name,
-        "freeze": kind.caches_features,
+        "freeze": kind.caches_features and not kind.has_adapters,
+        "probed_augmentations": [each for each in settings.probed_augmentations if each not in chosen],
         "target_classes": classes_named(given.target_classes, folders.classes),
         "steps": budget(settings, kind, device, folders.sizes),
         "epochs": None,
@@ -128,7 +119,9 @@ def _resolve(
     return settings.model_copy(update=resolved)
 
 
-def _config(settings: Settings, backbone: Backbone, folders: Folders, begun: Record | None) -> ModelConfig:
+def _config(
+    settings: Settings, kind: type[Classifier], backbone: Backbone, folders: Folders, begun: Record | None
+) -> ModelConfig:
     domains = [*folders.sources.values(), *folders.targets.values()]
     as_begun = begun and begun.config.domains == len(domains)
     return ModelConfig(
@@ -136,7 +129,7 @@ def _config(settings: Settings, backbone: Backbone, folders: Folders, begun: Rec
         classes=folders.classes,
         sources=list(folders.sources),
         targets=list(folders.targets),
-        frozen=settings.freeze,
+        frozen=kind.caches_features,
         deep_rules=begun.config.deep_rules
         if begun and as_begun
         else [domain_rule(folders.paths[each]) for each in domains],

@@ -41,6 +41,13 @@ def refuse_unused(given: Settings, resolved: Settings, kind: type[Classifier]) -
 def _unused(settings: Settings, kind: type[Classifier]) -> Iterator[tuple[tuple[str, ...], str]]:
     loss = METHODS[settings.method].loss
     yield kind.unused_settings, f"to a {kind.recipe} network such as '{settings.backbone}'"
+    if not kind.has_adapters:
+        yield (
+            ("adapter_rank", "kept_patches", "probed_augmentations"),
+            "unless --no-freeze trains a transformer",
+        )
+    if settings.augmentation == "features":
+        yield ("restyle",), "to features"
     if loss is None:
         yield OF_THE_TARGET_LOSS, f"to the method '{settings.method}', which has no target loss"
     if loss != "mec":

@@ -12,8 +12,8 @@ from adapt.errors import InputError
 from adapt.nn.classifier import Classifier
 from adapt.nn.networks import FineTunedCnn, FrozenBackbone, SmallNetwork
 from adapt.planning.default_backbone import OPERATIONS_PER_IMAGE, operations_per_second
-from adapt.planning.training import budget
 from adapt.recipes import METHODS, QUICK_BACKBONE, QUICK_IMAGE_SIZE, RECIPES
+from adapt.training.state import budget
 
 AUTO = "auto"
 OF_ONE_NETWORK = ("recipe", "image_size", "freeze", "weights", "teacher")

@@ -54,8 +54,14 @@ def batches(state: State, interval: int, start: int = 0) -> Iterator[Batch]:
     sources, targets, prior = pools(state)
     used = [pool.with_mirror_images() for pool in sources + (targets if state.method.loss else [])]
     random, fabric = np.random.default_rng([state.settings.seed, interval]), state.fabric
-    shape = state.interval, fabric.world_size, state.settings.batch_size
-    drawn = [pool.draw(int(np.prod(shape)), random).reshape(shape)[:, fabric.global_rank] for pool in used]
+    sizes = [state.settings.batch_size] * len(sources)
+    sizes += [state.settings.target_batch_size or state.settings.batch_size] * (len(used) - len(sources))
+    drawn = [
+        pool.draw(state.interval * fabric.world_size * size, random).reshape(state.interval, -1, size)[
+            :, fabric.global_rank
+        ]
+        for pool, size in zip(used, sizes, strict=True)
+    ]
 
     def send(values: Tensor | np.ndarray) -> Tensor:
         tensor = torch.as_tensor(values)

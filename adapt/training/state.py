@@ -11,10 +11,11 @@ from torch import Tensor
 from adapt.config import Settings
 from adapt.data.domains import Data
 from adapt.data.predictions import Assumptions
+from adapt.distributed import process_count
 from adapt.nn.classifier import Classifier
 from adapt.pseudolabels.correction import Correction
 from adapt.pseudolabels.estimate import TargetEstimate
-from adapt.recipes import METHODS, Method
+from adapt.recipes import BUDGET_PASSES, METHODS, Method
 
 
 @dataclass(frozen=True)
@@ -72,3 +73,13 @@ class State:
             label_shift = shift is not None and not shift.adapts
             found.append(Assumptions(self.prior_bias(target), self.target_classes, label_shift, ambiguity))
         return found
+
+
+def budget(settings: Settings, kind: type[Classifier], device: torch.device, sizes: list[int]) -> int:
+    images_per_step = settings.batch_size * process_count()
+    if settings.steps:
+        return settings.steps
+    if settings.epochs:
+        return math.ceil(settings.epochs * min(sizes) / images_per_step)
+    least, most = kind.usual_steps(device)
+    return min(max(least, round(BUDGET_PASSES * max(sizes) // images_per_step, -2)), most)

@@ -11,6 +11,7 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from adapt.data.augmentation import VIEWS
 from adapt.data.domains import UNLABELLED
+from adapt.data.restyling import restyled
 from adapt.nn.classifier import as_inputs
 from adapt.nn.convert import fix_first_layers
 from adapt.nn.losses import consistency_loss, diversity_loss, entropy_loss, mcc_loss, mec_loss
@@ -46,7 +47,10 @@ class Learner:
         self.outcome = state.model.fork() if self.method.teacher else state.model  # what the user gets
         self.mean_teacher = self.outcome.network.requires_grad_(False) if self.method.teacher else None
         mirror = self.settings.mirror and not state.model.caches_features
-        self.weak, self.strong = (partial(view, mirror=mirror) for view in VIEWS[self.settings.augmentation])
+        self.weak, self.strong = (
+            partial(view, mirror=mirror, recolour=self.settings.recolour)
+            for view in VIEWS[self.settings.augmentation]
+        )
 
         self.peak_rates = self.settings.learning_rate, self.settings.head_learning_rate
         groups: list[list[Tensor]] = [[], []]
@@ -72,15 +76,21 @@ class Learner:
 
     def losses(self, batch: Batch) -> Tensor:
         settings, count = self.settings, self.method.views
+        sources, targets = (
+            [as_inputs(each.inputs) for each in side] for side in (batch.sources, batch.targets)
+        )
+        if settings.restyle and settings.recolour and targets:
+            sources = [restyled(images, torch.cat(targets)) for images in sources]
         # Half of the source is augmented like each target view, so that the domains' statistics compare.
-        halves = [as_inputs(source.inputs).chunk(2) for source in batch.sources]
-        sources = [view for first, second in halves for view in (self.weak(first), self.strong(second))]
-        targets = [as_inputs(target.inputs) for target in batch.targets]
+        views = [
+            torch.cat([self.weak(first), self.strong(second)])
+            for first, second in (each.chunk(2) for each in sources)
+        ]
         augmentations = (self.strong,) if self.method.teacher else (self.weak, self.strong)[:count]
-        views = [augment(images) for images in targets for augment in augmentations]
+        views += [augment(images) for images in targets for augment in augmentations]
 
-        with split_batch(self.network, self._shares(len(batch.sources), count)):
-            logits = self.wrapped(_joined(sources + views)).logits.split(settings.batch_size)
+        with split_batch(self.network, self._shares(len(sources), count)):
+            logits = self.wrapped(_joined(views)).logits.split([len(each) for each in views])
 
         source_loss = labelled_loss = target_loss = logits[0].new_zeros(())
         for own, source in zip(logits, batch.sources, strict=False):
@@ -129,7 +139,10 @@ class Learner:
     def _shares(self, sources: int, views: int) -> list[int]:
         if not self.method.statistics_per_domain:
             return self.config.only(-1)
-        return [min(sources, 1)] * len(self.config.sources) + [views] * len(self.config.targets)
+        source, target = self.settings.batch_size * min(sources, 1), self.settings.target_batch_size
+        return [source] * len(self.config.sources) + [views * (target or self.settings.batch_size)] * len(
+            self.config.targets
+        )
 
     @torch.no_grad()
     def _mean_teachers_view(self, images: Tensor, target: int) -> list[Tensor]:

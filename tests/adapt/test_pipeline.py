@@ -117,11 +117,6 @@ def test_the_image_size_picks_the_network(shift, tmp_path):
     assert (photos.backbone, photos.freeze, photos.mirror) == ("facebook/dinov2-small", True, False)
 
 
-def test_no_freeze_is_refused_for_a_backbone_that_cannot_be_fine_tuned(shift, tmp_path, tiny_transformer):
-    with pytest.raises(InputError, match="leave out --no-freeze"):
-        shift.train(tmp_path, backbone=tiny_transformer, freeze=False)
-
-
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

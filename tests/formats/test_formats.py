@@ -1,6 +1,7 @@
 """What a release wrote still opens, and gives the same answers. The files here are never rewritten."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -48,3 +49,13 @@ def test_an_old_onnx_file_with_a_novelty_score_answers():
     found = Classifier(HERE / "model-1-novelty.onnx", "cpu").run(pixels)
     assert found.probabilities == pytest.approx(np.array(ANSWERS["run-2-small"]), abs=1e-3)
     assert found.novelty == pytest.approx(run.predictor()(torch.from_numpy(pixels))[2].numpy(), abs=1e-3)
+
+
+def test_an_unfinished_run_resumes_to_the_model_that_its_release_gave(shift, tmp_path, monkeypatch):
+    """It was stopped after 7 of its 30 steps, and has mirror images and a second backbone."""
+    monkeypatch.chdir(shutil.copytree(HERE / "unfinished-2", tmp_path / "copy"))
+    shift.train("run", resume=True, steps=None, mirror=True)
+    run = load_run("run")
+    logits = run.model.eval()(torch.from_numpy(run.target_sample()[:4])).logits
+    assert logits.detach().numpy() == pytest.approx(np.array(json.loads(Path("logits.json").read_text())), abs=2e-3)
+    assert run.summary.steps == 30

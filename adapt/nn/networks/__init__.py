@@ -5,6 +5,7 @@ from torch import nn
 from adapt.errors import InputError
 from adapt.nn.classifier import Classifier, ModelConfig
 from adapt.nn.convert import batch_norms
+from adapt.nn.networks.adapters import AdaptedTransformer
 from adapt.nn.networks.cnn import FineTunedCnn
 from adapt.nn.networks.frozen import FrozenBackbone
 from adapt.nn.networks.scratch import SmallNetwork
@@ -21,9 +22,7 @@ def choose_kind(name: str, backbone: nn.Module, freeze: bool | None) -> type[Cla
         return SmallNetwork
     if batch_norms(backbone):
         return FrozenBackbone if freeze else FineTunedCnn
-    if freeze is False:
-        raise InputError(f"'{name}' has no BatchNorm, so it cannot be fine-tuned; leave out --no-freeze")
-    return FrozenBackbone
+    return AdaptedTransformer if freeze is False else FrozenBackbone
 
 
 def build(config: ModelConfig, backbone: nn.Module | None = None) -> Classifier:

@@ -11,7 +11,7 @@ class FrozenBackbone(Classifier):
     remark = ", frozen"
     sample_size = 4096
     cpu_steps = gpu_steps = (300, 3000)
-    advice = "Try another --backbone, add a source nearer to the target, or fine-tune a CNN."
+    advice = "Train a transformer too with --recipe adapters, or add a source nearer to the target."
     unused_settings = ("anchor", "pretrained_features", "fixed_share", "learning_rate", "teacher")
     augmentations = ("none", "features")
     caches_features = True

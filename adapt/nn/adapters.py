@@ -1,0 +1,145 @@
+"""Low-rank adapters (Hu et al., ICLR 2022) around a pretrained backbone, which itself never changes.
+
+An adapter joins in wherever `F.linear` meets its weight. So no layer is replaced or known by name, and a
+model that reads a layer's weight without calling the layer, as BEiT and EVA do, is adapted too.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from adapt.errors import InputError
+from adapt.nn.cpu_kernels import CpuKernels
+from adapt.nn.patch_dropout import PatchDropout
+
+
+class Adapted(nn.Module):
+    """Images [N, C, H, W] to features [N, D], at first the same as `backbone` gives.
+
+    Its parameters and its state are the adapters alone. Deep copies share the backbone, and so its device.
+    `kept_patches` is the share that training sees, where the backbone can do without the others.
+    `fixed_share` of the layers, from the input on, get no adapter and so need no backward pass.
+    """
+
+    def __init__(
+        self,
+        backbone: nn.Module,
+        image_size: int,
+        rank: int = 8,
+        kept_patches: float = 1.0,
+        fixed_share: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self._frozen, self.kept_patches = _Frozen(backbone, image_size), kept_patches
+        names = self._frozen.adaptable
+        self.names = names[math.floor(fixed_share * len(names)) :]
+        if not self.names:
+            raise InputError("this backbone has no linear layer to adapt; leave out --no-freeze")
+        self.adapters = nn.ModuleList(Adapter(backbone.get_parameter(name), rank) for name in self.names)
+
+    @property
+    def drops_patches(self) -> bool:
+        return self.kept_patches < 1 and self._frozen.dropout is not None
+
+    def forward(self, images: Tensor) -> Tensor:
+        frozen, pairs = self._frozen, zip(self.names, self.adapters, strict=True)
+        adapters = {id(frozen.backbone.get_parameter(name)): adapter for name, adapter in pairs}
+
+        def adapt(x: Tensor, weight: Tensor, y: Tensor) -> Tensor:
+            return adapters[id(weight)](x, y) if id(weight) in adapters else y
+
+        dropout = frozen.dropout if self.training and self.drops_patches else None
+        dropping = dropout.keeping(self.kept_patches) if dropout else nullcontext()
+        with frozen.kernels, _AfterLinear(adapt), dropping:
+            features = frozen.backbone(images)
+        # A class token is a strided view, which would keep all tokens in memory.
+        return features.contiguous()
+
+    @torch.no_grad()
+    def merged(self) -> nn.Module:
+        """A plain copy of the backbone, with the adapters added into its weights."""
+        backbone = copy.deepcopy(self._frozen.backbone)
+        for name, adapter in zip(self.names, self.adapters, strict=True):
+            backbone.get_parameter(name).add_(adapter.update())
+        return backbone
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`to` and its kin move the backbone too, though it is no submodule."""
+        self._frozen.backbone._apply(fn)
+        return super()._apply(fn, recurse)
+
+
+class Adapter(nn.Module):
+    """Adds x · down · up to a linear layer's output. `up` starts at zero, so at first nothing changes."""
+
+    def __init__(self, weight: Tensor, rank: int) -> None:
+        super().__init__()
+        outputs, inputs = weight.shape
+        self.down = nn.Parameter(weight.new_empty(inputs, rank).uniform_(-1, 1) / math.sqrt(inputs))
+        self.up = nn.Parameter(weight.new_zeros(rank, outputs))
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        low = x.reshape(-1, x.shape[-1]) @ self.down
+        return torch.addmm(y.reshape(-1, y.shape[-1]), low, self.up).view(y.shape)
+
+    def update(self) -> Tensor:
+        """What it adds to the weight, [outputs, inputs]."""
+        return (self.down @ self.up).T
+
+
+class _Frozen:
+    """The backbone and what is known of it. As no module, it stays out of checkpoints and in `eval` mode."""
+
+    def __init__(self, backbone: nn.Module, image_size: int) -> None:
+        self.backbone = backbone.eval().requires_grad_(False)
+        images = torch.randn(1, 3, image_size, image_size, generator=torch.Generator().manual_seed(0))
+        images = images.to(next(backbone.parameters()))
+        self.adaptable, self.dropout = _adaptable(backbone, images), PatchDropout.of(backbone, images)
+        self.kernels = CpuKernels(backbone.parameters())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+
+class _AfterLinear(TorchFunctionMode):
+    """Pass each linear layer's input, weight and output to `change`, which gives the new output."""
+
+    def __init__(self, change: Callable[[Tensor, Tensor, Tensor], Tensor]) -> None:
+        super().__init__()
+        self.change = change
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        return (self._linear if func is F.linear else func)(*args, **kwargs or {})
+
+    def _linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+        return self.change(input, weight, F.linear(input, weight, bias))
+
+
+@torch.enable_grad()
+def _adaptable(backbone: nn.Module, images: Tensor) -> list[str]:
+    """The names of the weights to adapt, in the order of their use.
+
+    Layers that narrow are left out, as their adapters cost the most. So are those that the features do not
+    depend on, such as an unused pooler, since distributed training waits for every gradient.
+    """
+    names, probes = {id(weight): name for name, weight in backbone.named_parameters()}, {}
+
+    def probe(x: Tensor, weight: Tensor, y: Tensor) -> Tensor:
+        if id(weight) not in names or y.shape[-1] < x.shape[-1]:
+            return y
+        return y + probes.setdefault(names[id(weight)], y.new_zeros((), requires_grad=True))
+
+    with _AfterLinear(probe):
+        features = backbone(images)
+    if features.requires_grad:
+        features.sum().backward()
+    return [name for name, each in probes.items() if each.grad is not None]

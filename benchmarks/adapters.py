@@ -1,0 +1,89 @@
+"""A transformer with adapters beside the frozen one, by whole runs at the field protocol, with one seed."""
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from adapt.config import Settings
+from adapt.evaluate import evaluate
+from adapt.recipes import QUICK_BACKBONE, QUICK_IMAGE_SIZE
+from adapt.train import train
+from benchmarks.protocol import TASKS
+from benchmarks.results import code_version, kept, markdown, publish
+from benchmarks.sheets import answer, truth_of
+
+ROWS: dict[str, dict[str, Any]] = {
+    "Frozen": {},
+    "Adapters": {"freeze": False},
+    "Without MEC": {"freeze": False, "target_weight": 0.0},
+    "Without MEC or restyling": {"freeze": False, "target_weight": 0.0, "restyle": False},
+    "MCC": {"freeze": False, "method": "mcc"},
+}
+
+
+@dataclass(frozen=True)
+class Task:
+    data: Path
+    work: Path
+    name: str
+
+    def accuracy(self, row: str, labelled: bool = False) -> float:
+        """On all the unseen images. --eval would leave out the near copies of labelled ones."""
+
+        def compute() -> dict[str, float]:
+            run = self.run(
+                f"{row}{', 100 labels' * labelled}", labels=self.labels() if labelled else [], **ROWS[row]
+            )
+            return {"accuracy": 100 * evaluate(run, self.target / "unseen")["accuracy"]}
+
+        return kept(self.work, (self, row, labelled), compute)["accuracy"]
+
+    def labels(self) -> list[Path]:
+        """50 rows of the frozen run's check.csv, and 50 of its next round's to_label.csv."""
+        first, truth = self.run("Frozen"), truth_of(self.target)
+        random = answer(first / "check.csv", truth, first.with_name("random.csv"))
+        second = self.run("Frozen, 50 labels", labels=[random])
+        return [random, answer(second / "to_label.csv", truth, first.with_name("chosen.csv"))]
+
+    def run(self, name: str, **settings: Any) -> Path:
+        out = self.work / code_version() / self.name / name
+        folders = {"source": self.data / self.name.split("-")[0] / "labelled", "target": self.target / "pool"}
+        if not (out / "summary.json").exists():
+            train(
+                Settings(
+                    **folders, out=out, backbone=QUICK_BACKBONE, image_size=QUICK_IMAGE_SIZE, **settings
+                ),
+                resume=True,
+            )
+        return out
+
+    @property
+    def target(self) -> Path:
+        return self.data / self.name.split("-")[1]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "data", type=Path, help="holds SET/labelled, SET/pool, SET/unseen and SET/answers.csv"
+    )
+    parser.add_argument("work", type=Path, help="where runs are kept")
+    parser.add_argument("table", choices=["no-labels", "labels", "parts"])
+    parser.add_argument("--tasks", nargs="+", default=TASKS, metavar="SOURCE-TARGET")
+    parser.add_argument("--docs", action="store_true", help="write the table into the docs")
+    flags = parser.parse_args()
+    columns = list(ROWS) if flags.table == "parts" else list(ROWS)[:2]
+    rows = {
+        name.replace("-", " to "): [
+            Task(flags.data, flags.work, name).accuracy(row, flags.table == "labels") for row in columns
+        ]
+        for name in flags.tasks
+    }
+    rows["Mean"] = list(map(fmean, zip(*rows.values(), strict=True)))
+    publish(f"adapters, {flags.table}", markdown(columns, rows), flags.docs)
+
+
+if __name__ == "__main__":
+    main()

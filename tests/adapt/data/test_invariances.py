@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+import torch
+
+from adapt.data.invariances import IMAGES, Invariances, find_invariances, probe_rows
+
+CLASSES, SIDE = 12, 8
+
+
+def source(first_two_differ_by):
+    """Noisy copies of one pattern for each class. All are symmetric and grey, but for the first two."""
+    torch.manual_seed(0)
+    half = torch.rand(CLASSES, SIDE, SIDE // 2, 1)
+    patterns = torch.cat([half, half.flip(2)], 2).repeat(1, 1, 1, 3)
+    if first_two_differ_by == "side":
+        patterns[0] = torch.rand(SIDE, SIDE, 1)
+        patterns[1] = patterns[0].flip(1)
+    if first_two_differ_by == "colour":
+        patterns[0] = torch.rand(SIDE, SIDE, 3)
+        patterns[1] = patterns[0].roll(1, 2)
+    labels = torch.arange(IMAGES) % CLASSES
+    return (200 * patterns[labels] + 50 * torch.rand(IMAGES, SIDE, SIDE, 3)).byte(), labels
+
+
+def encode(pixels):
+    return pixels.flatten(1).float()
+
+
+@pytest.mark.parametrize(
+    ("difference", "expected"),
+    [("shape", (True, True)), ("side", (False, True)), ("colour", (True, False))],
+)
+def test_a_change_that_confuses_two_of_many_classes_is_left_out(difference, expected):
+    assert find_invariances(encode, *source(difference)) == Invariances(*expected)
+
+
+def test_noise_is_not_taken_for_harm():
+    pixels, labels = source("shape")
+    assert all(find_invariances(encode, torch.randint_like(pixels, 255), labels))
+
+
+def test_grey_images_with_their_features_at_hand_are_encoded_once():
+    pixels, labels = source("side")
+    grey, counts = pixels[..., :1].repeat(1, 1, 1, 3), []
+    find_invariances(lambda each: counts.append(len(each)) or encode(each), grey, labels, encode(grey))
+    assert counts == [IMAGES]
+
+
+def test_a_rare_class_gives_all_its_images():
+    labels = np.repeat([0, 1], [2000, 20])
+    assert np.bincount(labels[probe_rows(labels)]).tolist() == [IMAGES - 20, 20]
