@@ -5,7 +5,7 @@ from PIL import Image
 from adapt.datasets.folders import Groups, LabelledFolder, class_folders
 from adapt.datasets.walking import Warn, find_images, named_as_image
 from adapt.errors import InputError, listed
-from adapt.images.formats import SIGNATURE_BYTES, identify
+from adapt.images.formats import identify_file
 
 LATER_FORMATS = ("DICOM", "JPEG 2000", "JPEG XL")
 READ_MORE_FULLY_SINCE = ("JPEG", "PNG", "TIFF")
@@ -58,9 +58,4 @@ def _find(folder: str, warn: Warn) -> Groups:
 
 
 def _format(path: str) -> str:
-    try:
-        with open(path, "rb") as file:
-            found = identify(file.read(SIGNATURE_BYTES))
-    except OSError:
-        return ""
-    return found.name if found else ""
+    return found.name if (found := identify_file(path)) else ""

@@ -4,7 +4,7 @@ import os
 import re
 from dataclasses import dataclass
 
-from adapt.datasets.walking import composed
+from adapt.datasets.walking import composed, is_utf8
 from adapt.errors import InputError, listed
 
 Groups = dict[str, list[str]]  # the name of a folder in the root, or "" for the root itself -> its images
@@ -30,7 +30,8 @@ class LabelledFolder:
 
 def class_folders(root: str, found: Groups) -> LabelledFolder:
     loose, groups = found[""], {name: paths for name, paths in found.items() if name}
-    _refuse_splits(root, groups)
+    if splits := _find_splits(root, groups):
+        raise _splits_error(root, splits)
     _refuse_unlabelled(root, loose, groups)
     _check_names(root, list(groups))
     if empty := [name for name, paths in groups.items() if not paths]:
@@ -74,11 +75,6 @@ def _subfolders(folder: str, paths: list[str]) -> set[str]:
     return {first.casefold() for first, _, _ in parts} if all(deeper for _, deeper, _ in parts) else set()
 
 
-def _refuse_splits(root: str, groups: Groups) -> None:
-    if splits := _find_splits(root, groups):
-        raise _splits_error(root, splits)
-
-
 def _splits_error(root: str, splits: list[str]) -> InputError:
     example = next((name for name in splits if "train" in name.lower()), splits[0])
     return InputError(
@@ -115,8 +111,7 @@ def _refuse_unlabelled(root: str, loose: list[str], groups: Groups) -> None:
 def _check_names(root: str, names: list[str]) -> None:
     spellings: dict[str, str] = {}
     for name in names:
-        # Bytes that are not UTF-8 arrive as surrogates, which no model file or JSON answer can hold.
-        if any("\ud800" <= letter <= "\udfff" for letter in name):
+        if not is_utf8(name):
             raise InputError(f"the class folder {name!a} in '{root}' has a name that is not UTF-8; rename it")
         first = spellings.setdefault(composed(composed(name).casefold()), name)
         if first != name:

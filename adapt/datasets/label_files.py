@@ -19,9 +19,9 @@ from adapt.datasets.labels import (
     match_labels,
     refuse_several,
 )
-from adapt.datasets.locating import entries_if_any, locate, name_key
+from adapt.datasets.locating import locate, name_key
 from adapt.datasets.tables import Row, Table, read_table
-from adapt.datasets.walking import Warn, composed, named_as_image, path_order
+from adapt.datasets.walking import Warn, composed, entries_if_any, is_utf8, named_as_image, path_order
 from adapt.errors import InputError, listed
 
 TABLES = (".csv", ".tsv", ".txt", ".tab", ".lst")
@@ -103,7 +103,7 @@ class LabelFile:
             refuse_several(self.table, row, classes)
             if "\n" in row.label:
                 raise InputError(f"the label on line {row.line} of '{path}' runs over lines; mend its quotes")
-            if any("\ud800" <= letter <= "\udfff" for letter in row.label):
+            if not is_utf8(row.label):
                 raise InputError(f"line {row.line} of '{path}' has a label that is not UTF-8; rename it")
         for first, second in _alike(classes, lambda name: re.sub(r"^(\d+)[.,]0+$", r"\1", name)):
             raise InputError(

@@ -8,7 +8,7 @@ from functools import cache
 from itertools import takewhile
 from pathlib import Path
 
-from adapt.datasets.walking import composed, is_folder, named_as_image, visible_entries
+from adapt.datasets.walking import composed, entries_if_any, is_folder, named_as_image
 from adapt.errors import InputError, listed
 
 DEEPEST_SEARCH = 3
@@ -134,13 +134,6 @@ def _listing(folder: str) -> dict[str, list[str]]:
         for key in _keys(entry.name):
             names[key].append(entry.name)
     return names
-
-
-def entries_if_any(folder: str) -> list[os.DirEntry[str]]:
-    try:
-        return visible_entries(folder)
-    except InputError:
-        return []  # only a place where the files might have been
 
 
 def _keys(name: str) -> list[str]:

@@ -16,6 +16,8 @@ from adapt.images.formats import FORMAT_NAMES
 
 Folder = str | os.PathLike[str]
 
+KEEP_APART = "keep the labelled and the unlabelled images in separate folders, side by side"
+
 
 def scan_images(folder: Folder, warn: Warn = print_warning) -> list[str]:
     """Every image in a tree, in an order that depends only on their names."""
@@ -95,7 +97,7 @@ def scan_apart(
         if os.path.isfile(source):
             raise InputError(
                 f"the target '{target}' holds images that '{source}' labels, so the two would be mixed; "
-                "keep the labelled and the unlabelled images in separate folders, side by side"
+                f"{KEEP_APART}"
             )
         check_apart(source, target)
     return found
@@ -113,9 +115,7 @@ def check_apart(source: Folder, target: Folder) -> None:
         cause = f"the source '{source}' is inside the target '{target}', so the two would be mixed"
     else:
         return
-    raise InputError(
-        f"{cause}; keep the labelled and the unlabelled images in separate folders, side by side"
-    )
+    raise InputError(f"{cause}; {KEEP_APART}")
 
 
 def find_labels(root: str, warn: Warn, *, empty_classes: bool = False) -> LabelledFolder | LabelFile:

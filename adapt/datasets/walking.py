@@ -10,7 +10,7 @@ from pathlib import PurePath
 
 from adapt.datasets import archives
 from adapt.errors import InputError, listed, printable
-from adapt.images.formats import EXTENSIONS, SIGNATURE_BYTES, identify
+from adapt.images.formats import EXTENSIONS, identify_file
 
 # Beside these, every name that starts with a dot.
 _CLUTTER = {
@@ -41,6 +41,11 @@ def print_warning(text: str) -> None:
 def composed(name: str) -> str:
     """One spelling for a name that macOS stores decomposed and other systems composed."""
     return unicodedata.normalize("NFC", name)
+
+
+def is_utf8(name: str) -> bool:
+    """Bytes that are not UTF-8 arrive as surrogates, which no model file or JSON answer can hold."""
+    return not any("\ud800" <= letter <= "\udfff" for letter in name)
 
 
 def named_as_image(name: str) -> bool:
@@ -118,6 +123,13 @@ def visible_entries(folder: str) -> list[os.DirEntry[str]]:
         ) from error
 
 
+def entries_if_any(folder: str) -> list[os.DirEntry[str]]:
+    try:
+        return visible_entries(folder)
+    except InputError:
+        return []  # only a place where the files might have been
+
+
 def is_folder(entry: os.DirEntry[str]) -> bool:
     try:
         return entry.is_dir()
@@ -131,9 +143,6 @@ def _is_image(entry: os.DirEntry[str]) -> bool:
         if not entry.is_file():
             # A broken link is a missing image, to be reported. A pipe or a device is no image at all.
             return named and not os.path.exists(entry.path)
-        if named:
-            return True
-        with open(entry.path, "rb", buffering=0) as file:
-            return identify(file.read(SIGNATURE_BYTES)) is not None
+        return named or identify_file(entry.path) is not None
     except OSError:
         return named

@@ -48,12 +48,16 @@ def to_eight_bits(samples: Samples, rule: DeepRule) -> Image.Image:
     if samples.missing is not None and rule != FIRST_RELEASE:
         pixels[samples.missing] = 0
     if (alpha := samples.alpha) is not None:
-        opaque = (0, 1) if alpha.dtype.kind == "f" else (0, 2 ** max(8, int(alpha.max()).bit_length()) - 1)
         span = samples.first_range if rule == FIRST_RELEASE else None
-        pixels = np.dstack([pixels, _scaled(alpha, span or opaque)])
+        pixels = np.dstack([pixels, _scaled(alpha, span or (0, opaque_value(alpha)))])
     image = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
     image.info["icc_profile"] = samples.profile
     return image
+
+
+def opaque_value(alpha: np.ndarray) -> int:
+    """1 for floats, and otherwise the top of the bits that are in use."""
+    return 1 if alpha.dtype.kind == "f" else 2 ** max(8, int(alpha.max()).bit_length()) - 1
 
 
 def _range(samples: Samples, rule: DeepRule) -> Range:

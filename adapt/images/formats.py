@@ -53,6 +53,15 @@ FORMAT_NAMES = ", ".join(known.name for known in FORMATS if known.reader)
 EXTENSIONS = tuple(extension for known in FORMATS for extension in known.extensions.split())
 
 
+def identify_file(path: str) -> Format | None:
+    """None also for a file that cannot be read."""
+    try:
+        with open(path, "rb", buffering=0) as file:
+            return identify(file.read(SIGNATURE_BYTES))
+    except OSError:
+        return None
+
+
 def identify(start: bytes) -> Format | None:
     """The format of a file, given its first `SIGNATURE_BYTES` bytes."""
     return next((known for known in FORMATS if known.signature.match(start)), None)

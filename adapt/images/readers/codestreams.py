@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 START_OF_SCAN, END_OF_IMAGE = 0xDA, 0xD9
 FRAME_MARKERS = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}  # the last is JPEG-LS
+END = b"\xff\xd9"  # of JPEG and of JPEG 2000
 JPEG_2000_START = b"\xff\x4f\xff\x51"
 
 _MARKER = re.compile(rb"\xff([\xc0-\xcf\xd9-\xfe])")

@@ -18,7 +18,7 @@ from pydicom.pixels import apply_color_lut, apply_modality_lut, apply_voi, pixel
 
 from adapt.images.depth import DeepRule, Samples
 from adapt.images.limits import ImageError, check_bands
-from adapt.images.readers.codestreams import declared_by
+from adapt.images.readers.codestreams import END, declared_by
 from adapt.images.readers.picture import Picture
 
 MOST_DEFLATED_HEADER_BYTES = 32 << 20
@@ -116,7 +116,7 @@ def _first_frame(dataset: Dataset) -> np.ndarray:
     else:
         if declared_by(frame)[:3] != (dataset.Columns, dataset.Rows, bands):
             raise ValueError("its compressed pixels have another size than its header says")
-        if b"\xff\xd9" not in frame[-16:]:
+        if END not in frame[-16:]:
             raise EOFError("the pixel data is cut short")
         if syntax == uid.JPEGBaseline8Bit:  # pydicom knows how its colours may be mislabelled
             return pixel_array(dataset, index=0, decoding_plugin="pillow")

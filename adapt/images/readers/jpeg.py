@@ -7,12 +7,11 @@ from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
 from adapt.images.depth import DeepRule, Samples
-from adapt.images.readers.codestreams import END_OF_IMAGE, START_OF_SCAN, jpeg_segments
+from adapt.images.readers.codestreams import END, END_OF_IMAGE, START_OF_SCAN, jpeg_segments
 from adapt.images.readers.picture import PillowPicture
 
 # JPEG's own downscaling is crude, so the last factor of two is left to the bicubic filter.
 DRAFT_MARGIN = 2
-END = b"\xff\xd9"
 PROGRESSIVE = 0xC2
 METADATA = {*range(0xE0, 0xF0), 0xFE}
 # These two tell what the colours mean, and are harmless when whole.

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile
 
-from adapt.images.depth import FIRST_RELEASE, HIGH_BYTE, DeepRule, Samples, to_eight_bits
+from adapt.images.depth import FIRST_RELEASE, HIGH_BYTE, DeepRule, Samples, opaque_value, to_eight_bits
 from adapt.images.limits import ImageError, check_bands
 from adapt.images.readers.codestreams import declared_by
 from adapt.images.readers.picture import Picture
@@ -85,7 +85,7 @@ class ScientificTiff(Picture):
         bands = self._bands(page)
         values, alpha = bands[..., :count], bands[..., -1] if self._has_alpha else None
         if alpha is not None and page.extrasamples[-1] == EXTRASAMPLE.ASSOCALPHA and alpha.any():
-            opaque = 1 if alpha.dtype.kind == "f" else 2 ** max(8, int(alpha.max()).bit_length()) - 1
+            opaque = opaque_value(alpha)
             cover = np.where(alpha > 0, alpha / np.float32(opaque), 1)[..., None]
             values = np.minimum(values / cover, opaque).astype(values.dtype)
         return values, alpha
