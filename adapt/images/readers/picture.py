@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import BinaryIO
 
 import numpy as np
+from pi_heif.as_plugin import HeifImageFile
 from PIL import Image
 from PIL.AvifImagePlugin import AvifImageFile
 from PIL.BmpImagePlugin import BmpImageFile
@@ -12,7 +13,6 @@ from PIL.GifImagePlugin import GifImageFile
 from PIL.ImageFile import ImageFile
 from PIL.PpmImagePlugin import PpmImageFile
 from PIL.WebPImagePlugin import WebPImageFile
-from pillow_heif.as_plugin import HeifImageFile
 
 from adapt.images.colour import is_grey
 from adapt.images.depth import DeepRule, Samples
