@@ -3,6 +3,7 @@
 import io
 import struct
 import zlib
+from functools import partial
 
 import imagecodecs
 import numpy as np
@@ -136,6 +137,25 @@ def _dicoms(picture):
     found["colour-rle"] = Variant(dicom(colour, uid.RLELossless), encode(picture))
     as_jpeg = dicom(colour, uid.JPEGBaseline8Bit, lambda _: jpeg, PhotometricInterpretation="YBR_FULL_422")
     found["colour-jpeg"] = Variant(as_jpeg, encode(picture), LOSSY)
+    ybr = np.asarray(picture.convert("YCbCr"))
+    j2k = partial(imagecodecs.jpeg2k_encode, codecformat="j2k", reversible=True, mct=False)
+    lossless = partial(imagecodecs.jpeg8_encode, lossless=True)
+
+    def with_jfif(values):  # in place of Adobe's marker, so that libjpeg takes the bands for YCbCr
+        return jpeg[:20] + lossless(values)[18:]
+
+    for name, (values, syntax, codec, colours) in {
+        "ybr-jpeg-2000": (ybr, uid.JPEG2000Lossless, j2k, "YBR_FULL"),
+        "ybr-jp2": (ybr, uid.JPEG2000, partial(j2k, codecformat="jp2", colorspace="SYCC"), "YBR_FULL"),
+        "rct-jpeg-2000": (colour, uid.JPEG2000Lossless, partial(j2k, mct=True), "YBR_RCT"),
+        "rct-called-ybr": (colour, uid.JPEG2000Lossless, partial(j2k, mct=True), "YBR_FULL"),
+        "ybr-lossless-jpeg": (ybr, uid.JPEGLosslessSV1, lossless, "YBR_FULL"),
+        "ybr-lossless-jfif": (ybr, uid.JPEGLossless, with_jfif, "YBR_FULL_422"),
+        "rgb-lossless-jpeg": (colour, uid.JPEGLosslessSV1, lossless, "RGB"),
+        "ybr-jpeg-ls": (ybr, uid.JPEGLSLossless, imagecodecs.jpegls_encode, "YBR_FULL"),
+    }.items():
+        data = dicom(values, syntax, codec, PhotometricInterpretation=colours)
+        found[name] = Variant(data, encode(picture), LOSSY)
     return {f"dicom-{name}": variant for name, variant in found.items()}
 
 

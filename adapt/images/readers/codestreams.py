@@ -9,6 +9,8 @@ START_OF_SCAN, END_OF_IMAGE = 0xDA, 0xD9
 FRAME_MARKERS = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}  # the last is JPEG-LS
 END = b"\xff\xd9"  # of JPEG and of JPEG 2000
 JPEG_2000_START = b"\xff\x4f\xff\x51"
+CODING_STYLE = b"\xff\x52"
+SYCC_BOX = b"colr\1\0\0\0\0\0\x12"
 
 _MARKER = re.compile(rb"\xff([\xc0-\xcf\xd9-\xfe])")
 
@@ -39,11 +41,27 @@ def declared_by(content: bytes) -> Declared:
                 bits, height, width, bands = struct.unpack_from(">BHHB", content, start + 4)
                 return Declared(width, height, bands, bits > 8)
         raise ValueError("the JPEG data has no frame")
+    right, bottom, left, top, bands, depth = struct.unpack_from(">8x4I16xHB", content, _codestream(content))
+    return Declared(right - left, bottom - top, bands, depth > 7)  # bits less one, and a flag for a sign
+
+
+def jpeg_2000_gives_rgb(content: bytes) -> bool:
+    """Whether the decoder converts the colours, rather than giving the bands as they were stored."""
+    start = _codestream(content)
+    if SYCC_BOX in content[:start]:
+        return True
+    start += 2
+    while not content.startswith(CODING_STYLE, start):
+        start += 2 + struct.unpack_from(">2xH", content, start)[0]
+    return content[start + 8] != 0  # the multiple component transformation
+
+
+def _codestream(content: bytes) -> int:
+    """Where the pixels of JPEG 2000 start, past any boxes around them."""
     start = 0
     while not content.startswith(JPEG_2000_START, start):
         start += box_step(content[start : start + 16])
-    right, bottom, left, top, bands, depth = struct.unpack_from(">8x4I16xHB", content, start)
-    return Declared(right - left, bottom - top, bands, depth > 7)  # bits less one, and a flag for a sign
+    return start
 
 
 def box_step(head: bytes) -> int:

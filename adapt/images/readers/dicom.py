@@ -18,7 +18,7 @@ from pydicom.pixels import apply_color_lut, apply_modality_lut, apply_voi, pixel
 
 from adapt.images.depth import DeepRule, Samples
 from adapt.images.limits import ImageError, check_bands
-from adapt.images.readers.codestreams import END, declared_by
+from adapt.images.readers.codestreams import END, declared_by, jpeg_2000_gives_rgb
 from adapt.images.readers.picture import Picture
 
 MOST_DEFLATED_HEADER_BYTES = 32 << 20
@@ -120,14 +120,29 @@ def _first_frame(dataset: Dataset) -> np.ndarray:
             raise EOFError("the pixel data is cut short")
         if syntax == uid.JPEGBaseline8Bit:  # pydicom knows how its colours may be mislabelled
             return pixel_array(dataset, index=0, decoding_plugin="pillow")
-        content = CODECS[syntax](frame).astype(f"<u{sample_bytes}").tobytes()
-        if bands == 3 and syntax not in uid.JPEGLSTransferSyntaxes:
-            dataset.PhotometricInterpretation = "RGB"
+        content = _decompress(frame, dataset).astype(f"<u{sample_bytes}").tobytes()
     # As if it had never been compressed, so that pydicom sees to signs, unused bits and colours.
     dataset.PixelData, dataset.NumberOfFrames = content, 1
     dataset.PlanarConfiguration = int(syntax == uid.RLELossless)
     dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
     return pixel_array(dataset, index=0)
+
+
+def _decompress(frame: bytes, dataset: Dataset) -> np.ndarray:
+    """Also sets the dataset's colours to those that the codec gives (PS3.5, 8.2)."""
+    syntax = dataset.file_meta.TransferSyntaxUID
+    if dataset.get("SamplesPerPixel", 1) == 1:
+        return CODECS[syntax](frame)
+    is_lossless_jpeg = syntax in (uid.JPEGLossless, uid.JPEGLosslessSV1)
+    if syntax in uid.JPEG2000TransferSyntaxes:
+        as_stored = not jpeg_2000_gives_rgb(frame)
+    else:
+        as_stored = is_lossless_jpeg or syntax in uid.JPEGLSTransferSyntaxes
+    is_ybr = as_stored and dataset.PhotometricInterpretation in ("YBR_FULL", "YBR_FULL_422")
+    dataset.PhotometricInterpretation = "YBR_FULL" if is_ybr else "RGB"
+    if is_lossless_jpeg:  # libjpeg cannot convert these, and fails if a marker makes it try
+        return CODECS[syntax](frame, colorspace="RGB", outcolorspace="RGB")
+    return CODECS[syntax](frame)
 
 
 def _of_first_frame(dataset: Dataset, sequence: str) -> Dataset:
