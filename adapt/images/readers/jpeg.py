@@ -1,7 +1,9 @@
 """JPEG, decoded small where it is large, and also without its end marker or with damaged metadata."""
 
 import io
+import re
 import zlib
+from contextlib import suppress
 
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
@@ -16,10 +18,14 @@ PROGRESSIVE = 0xC2
 METADATA = {*range(0xE0, 0xF0), 0xFE}
 # These two tell what the colours mean, and are harmless when whole.
 COLOUR_SEGMENTS = (b"\xff\xe0\x00\x10JFIF", b"\xff\xee\x00\x0eAdob")
+LEAST_PADDING = 16
+
+_AFTER_SCAN = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")  # any marker but a restart
 
 
 class Jpeg(PillowPicture):
     plugin = JpegImageFile
+    _image: JpegImageFile
 
     def _open(self) -> tuple[int, int]:
         try:
@@ -32,15 +38,12 @@ class Jpeg(PillowPicture):
             return size
 
     def read(self, least_side: int, rule: DeepRule) -> Image.Image | Samples:
-        try:
-            return self._read_small(least_side)
-        except OSError:
-            content = self._content()
-            if content.endswith(bytes(16)):  # space that was set aside, and never filled
-                content = content.rstrip(b"\0")
-            if not _lacks_only_its_end(content := content.removesuffix(b"\xff")):
-                raise
-        known, self._image = self._image.info, JpegImageFile(io.BytesIO(content + END))
+        self._stream.seek(-len(END), io.SEEK_END)
+        if self._stream.read() == END:
+            with suppress(OSError):  # that marker may belong to what follows the picture
+                return self._read_small(least_side)
+        known = self._image.info
+        self._image = JpegImageFile(io.BytesIO(_with_its_end(self._content(), self._image.layers)))
         self._image.info = known
         return self._read_small(least_side)
 
@@ -65,28 +68,44 @@ def _without_metadata(content: bytes) -> tuple[bytes, bytes]:
     return bytes(bare), exif
 
 
-def _lacks_only_its_end(content: bytes) -> bool:
+def _with_its_end(content: bytes, components: int) -> bytes:
+    """If the end marker is lacking and no pixel is, the file with that marker in place of any other bytes."""
+    if (start := _last_scan(content, components)) is None:
+        return content
+    following = _AFTER_SCAN.search(content, start)
+    if following and following[0] == END:
+        return content
+    content = content[: following.start()] if following else content
+    if content.endswith(content[-1:] * LEAST_PADDING):  # space that was set aside, and never filled
+        bare = content.rstrip(content[-1:])
+        content = content[: len(bare) + bare.endswith(b"\xff")]  # 0xFF is stored with a zero after it
+    if not _has_all_pixels(content := content.rstrip(b"\xff")):
+        raise EOFError("the pixel data is cut short")
+    return content + END
+
+
+def _last_scan(content: bytes, components: int) -> int | None:
+    """Where the scan's data starts that completes every coefficient. None after an early end marker."""
+    finished: set[tuple[int, int]] = set()
+    progressive = False
+    for marker, start, end in jpeg_segments(content):
+        progressive |= marker == PROGRESSIVE
+        if marker == END_OF_IMAGE:
+            return None
+        if marker == START_OF_SCAN and end <= len(content):
+            first, last, bits = content[end - 3 : end] if progressive else (0, 63, 0)
+            if bits % 16 == 0:
+                scanned = content[start + 5 : end - 3 : 2]
+                finished |= {(each, number) for each in scanned for number in range(first, last + 1)}
+            if len(finished) == 64 * components:
+                return end
+    raise EOFError("the pixel data is cut short")
+
+
+def _has_all_pixels(content: bytes) -> bool:
     """A decoder pads what is missing in silence. If nothing is, no bytes that follow can change a pixel."""
-    if not _has_all_scans(content):
-        return False
     results = set()
     for filler in (b"\0" * 64, b"\xb6\x5d" * 32):
         restarts = b"".join(bytes([0xFF, marker]) + filler for marker in range(0xD0, 0xD8))
         results.add(zlib.crc32(JpegImageFile(io.BytesIO(content + filler + restarts + END)).tobytes()))
     return len(results) == 1
-
-
-def _has_all_scans(content: bytes) -> bool:
-    """Whether every coefficient of every component gets its last bit, and no end marker follows."""
-    finished: set[tuple[int, int]] = set()
-    progressive = False
-    for marker, start, end in jpeg_segments(content):
-        progressive |= marker == PROGRESSIVE
-        if marker == END_OF_IMAGE or end > len(content):
-            return False
-        if marker == START_OF_SCAN:
-            first, last, bits = content[end - 3 : end] if progressive else (0, 63, 0)
-            if bits % 16 == 0:
-                components = content[start + 5 : end - 3 : 2]
-                finished |= {(each, number) for each in components for number in range(first, last + 1)}
-    return len(finished) == 64 * JpegImageFile(io.BytesIO(content)).layers

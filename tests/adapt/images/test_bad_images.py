@@ -183,6 +183,16 @@ def test_a_jpeg_cut_at_any_marker_or_before_zeros_is_refused(name):
             decode(cut, SPEC)
 
 
+@pytest.mark.parametrize("name", ["jpeg-no-end", "jpeg-no-end-progressive", "jpeg-no-end-restarts"])
+def test_other_bytes_may_follow_a_jpeg_with_no_end_only_if_it_has_all_its_pixels(name):
+    data, whole, _ = variants()[name]
+    noise = b"\xff\x20" + np.random.default_rng(0).bytes(2000)
+    for trailer in (b"\r\n", bytes(500), b" " * 500, b"\xff" * 500, b"\xff\xfe\x10\0ab", noise, whole):
+        assert np.array_equal(decode(data + trailer, SPEC), decode(whole, SPEC))
+        with pytest.raises(ImageError):
+            decode(data[:-150] + trailer, SPEC)
+
+
 def test_jpeg_xl_is_named():
     with pytest.raises(ImageError, match="JPEG XL is not read"):
         decode(imagecodecs.jpegxl_encode(np.asarray(clean_picture())), SPEC)
