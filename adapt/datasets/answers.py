@@ -7,13 +7,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from adapt.datasets.cells import WORKBOOKS
 from adapt.datasets.folders import LabelledFolder
-from adapt.datasets.label_files import TABLES
 from adapt.datasets.labels import labels_of_rows
 from adapt.datasets.locating import KnownFiles, locate
-from adapt.datasets.scanning import find_labels, labels_by_name
-from adapt.datasets.tables import Table, read_table
+from adapt.datasets.names import path_parts, shared_end
+from adapt.datasets.origin import find_labels
+from adapt.datasets.readers import is_text_table
+from adapt.datasets.scanning import labels_by_name
+from adapt.datasets.sheet import WORKBOOKS
+from adapt.datasets.tables import Row, Table, read_table
 from adapt.datasets.walking import Warn
 from adapt.errors import InputError
 
@@ -30,13 +32,15 @@ class Answer(NamedTuple):
     digest: str | None = None  # of the file, when it was asked about
 
 
-def read_answers(given: str, classes: list[str], targets: KnownFiles, warn: Warn) -> list[Answer]:
+def read_answers(
+    given: str, classes: list[str], targets: KnownFiles, warn: Warn, *, label_column: str | None = None
+) -> list[Answer]:
     """The files need not exist."""
     if not os.path.exists(given):
         raise InputError(f"--labels names '{given}', which does not exist; check the path")
     if os.path.isfile(os.path.join(given, "run.json")):
         return _of_run(Path(given), classes, targets)
-    found = find_labels(given, warn, empty_classes=True)
+    found = find_labels(given, warn, label_column, classes, empty_classes=True)
     if isinstance(found, LabelledFolder):
         labels = labels_by_name(found, classes, given)
         return [Answer(f"'{path}'", label, path) for path, label in zip(found.paths, labels, strict=True)]
@@ -52,11 +56,12 @@ def noted_digests(folder: Path) -> dict[str, str]:
 
 def _of_run(folder: Path, classes: list[str], targets: KnownFiles) -> list[Answer]:
     sheets = [path for name in SHEETS for path in sorted(folder.glob(f"{name}*"))]
-    tables = [read_table(path) for path in sheets if path.suffix.lower() in TABLES]
-    answers = [answer for table in tables for answer in _of_table(table, classes, targets)]
+    tables = [read_table(path) for path in sheets if is_text_table(path)]
     saved = {table.path.stem for table in tables if any(row.label for row in table.rows)}
-    for book in (path for path in sheets if path.suffix.lower() in WORKBOOKS and path.stem not in saved):
-        read_table(book)  # which says how to save it
+    tables += [
+        read_table(path) for path in sheets if path.suffix.lower() in WORKBOOKS and path.stem not in saved
+    ]
+    answers = [answer for table in tables for answer in _of_table(table, classes, targets)]
     if not answers:
         raise InputError(
             f"the run '{folder}' has no labels yet; open its label.html and move the labels.csv that it "
@@ -71,17 +76,30 @@ def _of_table(
     rows, labels = labels_of_rows(table, classes)
     home, noted = table.path.parent, noted_digests(table.path.parent)
     namesakes = [None if os.path.isfile(home / row.written) else targets.named(row.written) for row in rows]
-    try:
-        paths = locate(table.path, [row.written for row in rows], folder or targets.folders[0])
+    digests = [_stated_digest(row) or noted.get(row.written) for row in rows]
+    try:  # a digest tells a moved file better than the end of its path does
+        paths = locate(
+            table.path, [row.written for row in rows], folder or targets.folders[0], not any(digests)
+        )
     except InputError:
         if folder or not all(namesakes):
             raise
         paths = list(map(str, namesakes))
     answers = []
-    for row, label, path, namesake in zip(rows, labels, paths, namesakes, strict=True):
-        stated = row.cells.get("sha256", "").lower()
-        digest = stated if re.fullmatch("[0-9a-f]{64}", stated) else noted.get(row.written)
-        if folder and os.path.isfile(path):
-            namesake = None  # the folder leaves no doubt
-        answers.append(Answer(f"line {row.line} of '{table.path}'", label, path, namesake, digest))
+    for row, label, path, namesake, digest in zip(rows, labels, paths, namesakes, digests, strict=True):
+        if namesake and os.path.isfile(path):
+            lead = _shared_folders(row.written, path) - _shared_folders(row.written, namesake)
+            if folder or lead > 0:
+                namesake = None  # the folder, or the longer end, leaves no doubt
+            elif lead < 0:
+                path = namesake
+        answers.append(Answer(table.place(row.line), label, path, namesake, digest))
     return answers
+
+
+def _stated_digest(row: Row) -> str | None:
+    return stated if re.fullmatch("[0-9a-f]{64}", stated := row.cells.get("sha256", "").lower()) else None
+
+
+def _shared_folders(written: str, path: str) -> int:
+    return shared_end(path_parts(written)[:-1], path_parts(os.path.abspath(path))[:-1])

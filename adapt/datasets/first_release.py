@@ -11,7 +11,8 @@ LATER_FORMATS = ("DICOM", "JPEG 2000", "JPEG XL")
 READ_MORE_FULLY_SINCE = ("JPEG", "PNG", "TIFF")
 
 
-def scan_source(folder: str, warn: Warn) -> LabelledFolder:
+def scan_source(folder: str, warn: Warn, *, label_column: str | None = None) -> LabelledFolder:
+    """That release read no tables, so `label_column` changes nothing."""
     return class_folders(folder, _find(folder, warn))
 
 

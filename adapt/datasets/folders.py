@@ -2,15 +2,16 @@
 
 import os
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
+from adapt.datasets.names import IMAGE_FOLDER, SPLIT
 from adapt.datasets.walking import composed, is_utf8
 from adapt.errors import InputError, listed
 
 Groups = dict[str, list[str]]  # the name of a folder in the root, or "" for the root itself -> its images
 
-_SPLIT = re.compile(r"train(ing)?|val(id(ation)?)?|dev|eval|test(ing)?", re.IGNORECASE)
-_LONGER_SPLIT = re.compile(rf"({_SPLIT.pattern})[ _-]?(set|data|images?|imgs?)?[ _-]?\d*", re.IGNORECASE)
+_LONGER_SPLIT = re.compile(rf"({SPLIT.pattern})[ _-]?(set|data|images?|imgs?)?[ _-]?\d*", re.IGNORECASE)
 _FOLD = re.compile(r"((.*[ _-])?(fold|split|shard|chunk)|.*images[ _-]?(part)?)[ _-]?\d+", re.IGNORECASE)
 # What people divide a class by, and would not call a class.
 _OCCASION = re.compile(
@@ -69,10 +70,20 @@ def refuse_parts(root: str, found: Groups) -> None:
         )
 
 
+def wrapped_classes(root: str, found: Groups, classes: Collection[str]) -> str | None:
+    """The folder such as `images` that is all that `root` holds, if it holds only further folders."""
+    name, *others = filter(None, found)
+    if others or name in classes or not IMAGE_FOLDER.fullmatch(name):
+        return None
+    return folder if _subfolders(folder := os.path.join(root, name), found[name]) else None
+
+
 def _subfolders(folder: str, paths: list[str]) -> set[str]:
-    """Those that hold the images, unless some lie in the folder itself."""
+    """Those that hold the images, unless some lie in the folder itself. Office-31's are a level further."""
     parts = [path[len(folder) + 1 :].partition(os.sep) for path in paths]
-    return {first.casefold() for first, _, _ in parts} if all(deeper for _, deeper, _ in parts) else set()
+    names = {first for first, _, _ in parts} if all(deeper for _, deeper, _ in parts) else set()
+    further = _subfolders(os.path.join(folder, *names), paths) if len(names) == 1 else set()
+    return further or {name.casefold() for name in names}
 
 
 def _splits_error(root: str, splits: list[str]) -> InputError:
@@ -85,19 +96,20 @@ def _splits_error(root: str, splits: list[str]) -> InputError:
 
 def _find_splits(root: str, groups: Groups) -> list[str]:
     """Takes more than one telling word, since "train" is a real class among vehicles."""
-    if len(plain := [name for name in groups if _SPLIT.fullmatch(name)]) > 1:
+    if len(plain := [name for name in groups if SPLIT.fullmatch(name)]) > 1:
         return plain
     if len(groups) > 1:  # such as seg_train and seg_test
-        return list(groups) if len({_SPLIT.sub("/", name) for name in groups}) == 1 else []
+        return list(groups) if len({SPLIT.sub("/", name) for name in groups}) == 1 else []
     parents = {os.path.dirname(path) for name in plain for path in groups[name]}
     return [name for name in plain if len(parents) > 1 and os.path.join(root, name) not in parents]
 
 
 def _refuse_unlabelled(root: str, loose: list[str], groups: Groups) -> None:
     if not any(groups.values()):
+        example = os.path.basename(loose[0]) if loose else "1.jpg"
         raise InputError(
             f"'{root}' holds images but no class folders with images; put each image in a folder "
-            f"named after its class, such as '{os.path.join(root, 'cat', os.path.basename(loose[0]))}', "
+            f"named after its class, such as '{os.path.join(root, 'cat', example)}', "
             "or give a CSV file with the columns path and label"
         )
     if loose:

@@ -1,30 +1,28 @@
-"""A table as a source or an evaluation set, and the search for one in or beside a folder of images."""
+"""A table as a source or an evaluation set."""
 
 import os
-import re
-import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
-from adapt.datasets.cells import GUESSED_ENCODING, WORKBOOKS, first_words
-from adapt.datasets.columns import NoTable, several_labels
+from adapt.datasets.class_names import check_class_names
+from adapt.datasets.columns import several_labels
 from adapt.datasets.folders import LabelledFolder
 from adapt.datasets.labels import (
     NO_CLASS,
     NONE_OF_THESE,
+    confirmed_classes,
     folder_names,
     labelled_rows,
     match_labels,
-    refuse_several,
 )
-from adapt.datasets.locating import locate, name_key
-from adapt.datasets.tables import Row, Table, read_table
-from adapt.datasets.walking import Warn, composed, entries_if_any, is_utf8, named_as_image, path_order
+from adapt.datasets.locating import locate
+from adapt.datasets.names import is_upload, path_in, path_parts, shared_end
+from adapt.datasets.tables import Row, Table
+from adapt.datasets.walking import Warn, composed, entries_if_any, named_as_image, path_order
 from adapt.errors import InputError, listed
 
-TABLES = (".csv", ".tsv", ".txt", ".tab", ".lst")
+PATHS_COMPARED = 50
 
 
 @dataclass
@@ -36,7 +34,7 @@ class LabelFile:
     @cached_property
     def files(self) -> list[tuple[Row, str]]:
         """The labelled rows, each with its path."""
-        rows = labelled_rows(self.table)
+        rows = confirmed_classes(labelled_rows(self.table))
         paths = locate(self.table.path, [row.written for row in rows], self.folder)
         return [(row, path) for row, path in zip(rows, paths, strict=True) if self.counts(path)]
 
@@ -49,7 +47,8 @@ class LabelFile:
             if names.setdefault(path, name) != name:
                 raise several_labels(self.table.path, row.line, [names[path], name])
         classes = sorted(set(names.values()))
-        self._check_names(classes, warn)
+        check_class_names(self.table, [row for row, _ in self.files], classes, warn)
+        self._mention_guesses([(row.written, path) for row, path in self.files], warn)
         self._mention_left_out(list(names), warn)
         positions = {name: position for position, name in enumerate(classes)}
         paths = sorted(names, key=lambda path: (names[path], path_order(path)))
@@ -63,6 +62,7 @@ class LabelFile:
             if labels.setdefault(row.path, row.label) != row.label:
                 names = dict(enumerate(classes)) | {NONE_OF_THESE: NO_CLASS}
                 raise several_labels(self.table.path, row.line, [names[labels[row.path]], names[row.label]])
+        self._mention_guesses([(row.written, row.path) for row in rows], warn)
         if self.folder:  # a table that is given by name may well be a sample, as check.csv is
             self._mention_left_out(list(labels), warn)
         return LabelledFolder(classes, list(labels), list(labels.values()))
@@ -93,27 +93,24 @@ class LabelFile:
         lost = [(line, file) for line, file in files if not os.path.isfile(file)]
         if len(lost) > (0 if every else len(files) / 2):
             raise InputError(
-                f"line {lost[0][0]} of '{path}' names '{lost[0][1]}', which is no file; mend the path, or "
+                f"{self.table.place(lost[0][0])} names '{lost[0][1]}', which is no file; mend the path, or "
                 "move the table beside its images. If the letters look wrong, save it as CSV UTF-8"
             )
 
-    def _check_names(self, classes: list[str], warn: Warn) -> None:
-        path = self.table.path
-        for row in {row.label: row for row, _ in reversed(self.files)}.values():
-            refuse_several(self.table, row, classes)
-            if "\n" in row.label:
-                raise InputError(f"the label on line {row.line} of '{path}' runs over lines; mend its quotes")
-            if not is_utf8(row.label):
-                raise InputError(f"line {row.line} of '{path}' has a label that is not UTF-8; rename it")
-        for first, second in _alike(classes, lambda name: re.sub(r"^(\d+)[.,]0+$", r"\1", name)):
-            raise InputError(
-                f"the labels '{first}' and '{second}' in '{path}' differ only in case or in form; "
-                "spell each class in one way"
-            )
-        for first, second in _alike(classes, lambda name: re.sub(r"[\s_*'\"-]|\.$", "", name)):
-            warn(f"'{first}' and '{second}' in '{path}' are two classes; if they are one, spell them alike")
-        if self.table.encoding == GUESSED_ENCODING and (guessed := [n for n in classes if not n.isascii()]):
-            warn(f"'{path}' is not UTF-8; if the classes {listed(guessed)} look wrong, save it as CSV UTF-8")
+    def _mention_guesses(self, files: list[tuple[str, str]], warn: Warn) -> None:
+        """A file in a folder of another name than the table says may be a mere namesake."""
+        home = self.table.path.parent
+        for written, path in files[:: max(1, len(files) // PATHS_COMPARED)]:
+            *folders, name = path_parts(written)
+            if is_upload(name) or not os.path.isfile(path) or os.path.exists(home / path_in(written)):
+                continue
+            own = [part for part in path_parts(os.path.relpath(path, home))[:-1] if part != os.pardir]
+            if shared_end(folders, own) < min(len(folders), len(own)):
+                warn(
+                    f"the files of '{self.table.path}' are found by the ends of their paths, so "
+                    f"'{written}' is taken to be '{path}'; if it is another image, mend the paths"
+                )
+                return
 
     def _mention_left_out(self, paths: list[str], warn: Warn) -> None:
         folders = {os.path.dirname(path) or os.curdir for path in paths}
@@ -126,61 +123,3 @@ class LabelFile:
                 f"'{self.table.path}' has no label for {len(others):,} of the images, which are left "
                 f"out: {listed(others, 3)}"
             )
-
-
-def _alike(names: list[str], simplified: Callable[[str], str]) -> Iterator[tuple[str, str]]:
-    first: dict[str, str] = {}
-    for name in names:
-        if (
-            other := first.setdefault(simplified(unicodedata.normalize("NFKC", name).casefold()), name)
-        ) != name:
-            yield other, name
-
-
-def find_label_file(root: str, images: Sequence[str], beside: bool) -> LabelFile | None:
-    """The one table in `root`, or else beside it, that labels some of its images."""
-    stems = {name_key(os.path.splitext(os.path.basename(path))[0]) for path in images}
-    places = [root, os.path.normpath(os.path.join(root, os.pardir))] if beside else [root]
-    for place in places:
-        found, problems = [], []
-        for entry in sorted(entries_if_any(place), key=lambda entry: entry.name):
-            name = entry.name.lower()
-            if "submission" in name or not name.endswith(TABLES) or stems.isdisjoint(_stems_in(entry.path)):
-                continue
-            try:
-                candidate = LabelFile(read_table(Path(entry.path)), root, images)
-                if _labels_some(candidate):
-                    found.append(candidate)
-            except NoTable:
-                continue
-            except InputError as error:
-                problems.append(error)
-        if len(found) > 1:
-            tables = listed([str(each.table.path) for each in found])
-            raise InputError(
-                f"it is ambiguous which of {tables} labels '{root}'; give that file in its place"
-            )
-        if found:
-            return found[0]
-        if problems:
-            raise problems[0]
-    if beside and (books := [each for each in entries_if_any(root) if each.name.lower().endswith(WORKBOOKS)]):
-        read_table(Path(books[0].path))  # which says how to save it
-    return None
-
-
-def has_table(folder: str) -> bool:
-    return any(entry.name.lower().endswith(TABLES) for entry in entries_if_any(folder))
-
-
-def _stems_in(table: str) -> set[str]:
-    """A glance at its top, so that the many files that have nothing to do with the images are not read."""
-    names = (re.split(r"[/\\]", word)[-1] for word in first_words(Path(table)))
-    return {name_key(stem) for name in names for stem in (name, os.path.splitext(name)[0])}
-
-
-def _labels_some(candidate: LabelFile) -> bool:
-    rows = candidate.table.rows
-    if rows and {"predicted", "confidence"} & rows[0].cells.keys():
-        return False  # a model's answers
-    return any(os.path.isfile(path) for _, path in candidate.files)

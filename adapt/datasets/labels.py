@@ -7,8 +7,10 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from adapt.datasets.cells import plain_label
 from adapt.datasets.columns import several_labels
 from adapt.datasets.locating import locate
+from adapt.datasets.names import unlabelled_among
 from adapt.datasets.tables import Row, Table, read_table
 from adapt.datasets.walking import composed
 from adapt.errors import InputError, listed
@@ -59,7 +61,7 @@ def labels_of_rows(table: Table, classes: Sequence[str]) -> tuple[list[Row], lis
         if label is None:
             refuse_several(table, row, classes)
             raise InputError(
-                f"line {row.line} of '{table.path}' has '{text}' {where}, which names no class; "
+                f"{table.place(row.line)} has '{text}' {where}, which names no class; "
                 f"as the label, write '{NO_CLASS}' or one of: {listed(classes, 20)}"
             )
         labels.append(label)
@@ -71,10 +73,22 @@ def means_no_class(text: str) -> bool:
 
 
 def labelled_rows(table: Table, classes: Collection[str] = ()) -> list[Row]:
-    rows = [row for row in table.rows if row.label not in NO_LABEL or row.label in classes]
+    blank = {*NO_LABEL, *unlabelled_among({row.label for row in table.rows}, classes)}
+    rows = [row for row in table.rows if row.label not in blank or row.label in classes]
     if nameless := next((row for row in rows if not row.written), None):
-        raise InputError(f"line {nameless.line} of '{table.path}' has a label and no file; mend or remove it")
+        raise InputError(f"{table.place(nameless.line)} has a label and no file; mend or remove it")
     return rows
+
+
+def confirmed_classes(rows: list[Row]) -> list[Row]:
+    """With the class in the column `predicted` in place of each yes, unless yes may itself be a class."""
+    predicted = {row.cells.get("predicted", "").casefold() for row in rows}
+    if not predicted.isdisjoint(("", "no", *CONFIRMATIONS)):
+        return rows
+    return [
+        row._replace(label=row.cells["predicted"]) if row.label.casefold() in CONFIRMATIONS else row
+        for row in rows
+    ]
 
 
 def folder_names(table: Table) -> dict[str, str]:
@@ -97,7 +111,7 @@ def refuse_several(table: Table, row: Row, classes: Collection[str]) -> None:
 
 def class_finder(classes: Sequence[str]) -> Callable[[str], int | None]:
     """Spreadsheets change case, and rewrite 007 as 7. Either is accepted where only one class fits."""
-    spellings: list[Callable[[str], object]] = [str, str.casefold, _as_number]
+    spellings: list[Callable[[str], object]] = [str, str.casefold, _as_number, plain_label]
 
     @cache
     def class_named(text: str) -> int | None:

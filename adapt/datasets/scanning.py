@@ -6,13 +6,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from adapt.datasets.folders import Groups, LabelledFolder, class_folders, refuse_parts
-from adapt.datasets.label_files import LabelFile, find_label_file, has_table
+from adapt.datasets.discovery import has_table
+from adapt.datasets.folders import LabelledFolder
+from adapt.datasets.label_files import LabelFile
 from adapt.datasets.labels import NO_CLASS, NONE_OF_THESE, means_no_class
-from adapt.datasets.tables import read_table
-from adapt.datasets.walking import Warn, find_images, print_warning
+from adapt.datasets.names import says_unlabelled
+from adapt.datasets.origin import find_labels
+from adapt.datasets.strays import find_masks
+from adapt.datasets.walking import Warn, find_some_images, print_warning
 from adapt.errors import InputError, listed
-from adapt.images.formats import FORMAT_NAMES
 
 Folder = str | os.PathLike[str]
 
@@ -21,7 +23,14 @@ KEEP_APART = "keep the labelled and the unlabelled images in separate folders, s
 
 def scan_images(folder: Folder, warn: Warn = print_warning) -> list[str]:
     """Every image in a tree, in an order that depends only on their names."""
-    return [path for paths in _find_some_images(os.fspath(folder), warn).values() for path in paths]
+    root = os.fspath(folder)
+    images = [path for paths in find_some_images(root, warn).values() for path in paths]
+    if masks := sorted(find_masks(root, images)):
+        warn(
+            f"{len(masks):,} files in '{root}' are named as masks of other images: {listed(masks, 3)}; "
+            "if they are masks, move them away"
+        )
+    return images
 
 
 @contextmanager
@@ -37,15 +46,21 @@ def _without_garbage_collection() -> Iterator[None]:
 
 
 @_without_garbage_collection()
-def scan_labelled(folder: Folder, warn: Warn = print_warning) -> LabelledFolder:
+def scan_labelled(
+    folder: Folder, warn: Warn = print_warning, *, label_column: str | None = None
+) -> LabelledFolder:
     """The images of a folder with one folder per class, of a table of labels, or of a folder with a table."""
-    found = find_labels(os.fspath(folder), warn)
+    found = find_labels(os.fspath(folder), warn, label_column)
     return found.with_own_classes(warn) if isinstance(found, LabelFile) else found
 
 
-def scan_source(folder: Folder, warn: Warn = print_warning) -> LabelledFolder:
+def scan_source(
+    folder: Folder, warn: Warn = print_warning, *, label_column: str | None = None
+) -> LabelledFolder:
     """Like `scan_labelled`, for images to train on."""
-    found = scan_labelled(folder, warn)
+    found = scan_labelled(folder, warn, label_column=label_column)
+    for name in filter(says_unlabelled, found.classes):
+        warn(f"'{name}' in '{os.fspath(folder)}' is taken for a class; if it is none, move its images away")
     if len(found.classes) < 2:
         raise InputError(
             f"'{os.fspath(folder)}' has only one class, '{found.classes[0]}', and training needs at least "
@@ -54,9 +69,11 @@ def scan_source(folder: Folder, warn: Warn = print_warning) -> LabelledFolder:
     return found
 
 
-def scan_evaluation(folder: Folder, classes: list[str], warn: Warn = print_warning) -> LabelledFolder:
+def scan_evaluation(
+    folder: Folder, classes: list[str], warn: Warn = print_warning, *, label_column: str | None = None
+) -> LabelledFolder:
     """Like `scan_labelled`, with a model's classes, of which the images may lack some."""
-    found = find_labels(os.fspath(folder), warn)
+    found = find_labels(os.fspath(folder), warn, label_column, classes)
     if isinstance(found, LabelFile):
         found = found.with_classes(classes, warn)
     else:
@@ -81,11 +98,16 @@ def labels_by_name(found: LabelledFolder, classes: list[str], folder: Folder) ->
 
 
 def scan_apart(
-    source: str, targets: list[str], scan: Callable[[str, Warn], LabelledFolder], warn: Warn
+    source: str,
+    targets: list[str],
+    scan: Callable[..., LabelledFolder],
+    warn: Warn,
+    *,
+    label_column: str | None = None,
 ) -> LabelledFolder:
     """Scan a source that shares no image with a target. By a table, it may name those of one subfolder."""
     try:
-        found = scan(source, warn)
+        found = scan(source, warn, label_column=label_column) if label_column else scan(source, warn)
     except InputError:
         for target in targets:
             if os.path.isdir(source) and not has_table(source):
@@ -116,44 +138,6 @@ def check_apart(source: Folder, target: Folder) -> None:
     else:
         return
     raise InputError(f"{cause}; {KEEP_APART}")
-
-
-def find_labels(root: str, warn: Warn, *, empty_classes: bool = False) -> LabelledFolder | LabelFile:
-    """`empty_classes` passes over class folders with no image, as sorting a few images leaves them."""
-    if os.path.isfile(root):
-        return LabelFile(read_table(Path(root)))
-    groups = _find_some_images(root, warn)
-    groups = {name: paths for name, paths in groups.items() if paths or not (name and empty_classes)}
-    images = [path for paths in groups.values() for path in paths]
-    try:
-        by_folder = class_folders(root, groups)
-        refuse_parts(root, groups)
-    except InputError:
-        if found := find_label_file(root, images, beside=True):
-            return found
-        raise
-    lone_folder = len(by_folder.classes) == 1
-    try:
-        found = find_label_file(root, images, beside=lone_folder)
-    except InputError as error:
-        warn(f"the folders in '{root}' are taken for the classes, since {error}")
-        return by_folder
-    if found is None or found.agrees_with(by_folder):
-        return by_folder
-    if (found.table.says_labels or lone_folder) and not found.uses_any(by_folder.classes):
-        return found
-    warn(
-        f"the folders in '{root}' are taken for the classes, though '{found.table.path}' labels their images "
-        "otherwise; to use that file, give it in place of the folder"
-    )
-    return by_folder
-
-
-def _find_some_images(root: str, warn: Warn) -> Groups:
-    groups = find_images(root, warn)
-    if not any(groups.values()):
-        raise InputError(f"the folder '{root}' holds no images; give one with any of {FORMAT_NAMES}")
-    return groups
 
 
 def _holds(outer: str, inner: str) -> bool:

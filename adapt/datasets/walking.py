@@ -10,7 +10,7 @@ from pathlib import PurePath
 
 from adapt.datasets import archives
 from adapt.errors import InputError, listed, printable
-from adapt.images.formats import EXTENSIONS, identify_file
+from adapt.images.formats import EXTENSIONS, FORMAT_NAMES, identify_file
 
 # Beside these, every name that starts with a dot.
 _CLUTTER = {
@@ -89,6 +89,13 @@ def find_images(root: str, warn: Warn) -> dict[str, list[str]]:
     return {name: sorted(groups[name], key=path_order) for name in sorted(groups, key=path_order)}
 
 
+def find_some_images(root: str, warn: Warn) -> dict[str, list[str]]:
+    groups = find_images(root, warn)
+    if not any(groups.values()):
+        raise InputError(f"the folder '{root}' holds no images; give one with any of {FORMAT_NAMES}")
+    return groups
+
+
 def _mention(root: str, others: list[str], tell: Warn) -> None:
     pictures = [path for path in others if _OTHER_PICTURE.search(path)]
     if packed := [path for path in others if not _OTHER_PICTURE.search(path)]:
@@ -102,6 +109,10 @@ def _mention(root: str, others: list[str], tell: Warn) -> None:
 
 def _refuse(text: str) -> None:
     raise InputError(text)
+
+
+def parent_of(folder: str) -> str:
+    return os.path.normpath(os.path.join(folder, os.pardir))
 
 
 def path_order(path: str) -> tuple[str, str]:

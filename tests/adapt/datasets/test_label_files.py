@@ -5,18 +5,11 @@ import pytest
 from adapt.datasets import scan_evaluation, scan_images, scan_source
 from adapt.datasets.scanning import scan_apart
 from adapt.errors import InputError
-from tests.image_variants import png_bytes
+from tests.adapt.datasets.exports import make
 
 KAGGLE = ["train_images/1.png", "train_images/2.png", "test_images/1.png", "test_images/2.png"]
 TABLES = {"train.csv": "id,label\n1,dog\n2,cat", "sample_submission.csv": "id,label\n1,cat\n2,cat"}
 PARTS = ["a/1.png", "a/2.png", "b/3.png"]
-
-
-def make(root, images, tables=None):
-    for name, content in (dict.fromkeys(images, png_bytes(1, 1)) | (tables or {})).items():
-        (root / name).parent.mkdir(parents=True, exist_ok=True)
-        (root / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return root
 
 
 def labels(root, given, warn=pytest.fail):
@@ -70,7 +63,7 @@ def test_a_table_overrules_folders_only_if_they_are_not_the_classes(table, expec
         ({"a.csv": "file,label\n1.png,cat\n1.png,dog"}, "line 3 .* several labels"),
         ({"a.csv": "file,tags\n1.png,a\n2.png,b\n3.png,a b"}, "line 4 .* several labels"),
         ({"a.csv": "file,label\n1.png,a\n8.png,b\n9.png,b"}, "line 3 .*8.png', which is no file"),
-        ({"a.xlsx": b"PK\3\4"}, "workbook; save its sheet as CSV"),
+        ({"a.xlsx": b"PK\3\4"}, "workbook that is damaged.*save its sheet as CSV"),
     ],
 )
 def test_an_unusable_table_in_a_folder_is_named(tables, message, tmp_path):

@@ -1,0 +1,68 @@
+"""Check that the labels of a table are fit to be a new model's classes."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterator
+
+from adapt.datasets.columns import headed
+from adapt.datasets.labels import refuse_several
+from adapt.datasets.names import SPLIT
+from adapt.datasets.readers.text import GUESSED_ENCODING
+from adapt.datasets.tables import Row, Table
+from adapt.datasets.walking import Warn, is_utf8
+from adapt.errors import InputError, listed
+
+CAPTION_HEADINGS = ("(image|alt)?(text|caption|description|prompt|sentence|comment|note)s?",)
+WORDS_OF_A_CAPTION = 4
+FEWEST_LONE_LABELS = 10
+
+
+def check_class_names(table: Table, rows: list[Row], classes: list[str], warn: Warn) -> None:
+    """`rows` are those that have a label."""
+    path = table.path
+    if not table.is_chosen:
+        _check_column(table, [row.label for row in rows], warn)
+    for row in {row.label: row for row in reversed(rows)}.values():
+        refuse_several(table, row, classes)
+        if "\n" in row.label:
+            raise InputError(f"the label on {table.place(row.line)} runs over lines; mend its quotes")
+        if not is_utf8(row.label):
+            raise InputError(f"{table.place(row.line)} has a label that is not UTF-8; rename it")
+    for first, second in _alike(classes, lambda name: re.sub(r"^(\d+)[.,]0+$", r"\1", name)):
+        raise InputError(
+            f"the labels '{first}' and '{second}' in '{path}' differ only in case or in form; "
+            "spell each class in one way"
+        )
+    for first, second in _alike(classes, lambda name: re.sub(r"[\s_*'\"-]|\.$", "", name)):
+        warn(f"'{first}' and '{second}' in '{path}' are two classes; if they are one, spell them alike")
+    if table.encoding == GUESSED_ENCODING and (guessed := [n for n in classes if not n.isascii()]):
+        warn(f"'{path}' is not UTF-8; if the classes {listed(guessed)} look wrong, save it as CSV UTF-8")
+
+
+def _check_column(table: Table, labels: list[str], warn: Warn) -> None:
+    """A column that is taken only because there is no other may hold anything."""
+    distinct = set(labels)
+    are_lone = len(distinct) > 0.9 * len(labels)
+    are_long = sum(len(label.split()) for label in labels) >= WORDS_OF_A_CAPTION * len(labels)
+    is_guess = not (table.says_labels and table.has_header)
+    column = f" in the column '{table.heading}'" if table.heading else ""
+    remedy = (
+        "add a column 'label' with each image's class, or name the column of the classes with --label-column"
+    )
+    if is_guess and are_lone + are_long + bool(headed([table.heading], CAPTION_HEADINGS)) > 1:
+        raise InputError(
+            f"'{table.path}' has captions{column}, such as '{labels[0]:.60}', and no labels; {remedy}"
+        )
+    if is_guess and len(distinct) > 1 and all(map(SPLIT.fullmatch, distinct)):
+        raise InputError(f"'{table.path}' has the splits of a data set{column}, and no labels; {remedy}")
+    if are_lone and len(labels) >= FEWEST_LONE_LABELS:
+        warn(f"nearly every image of '{table.path}' has a class to itself; if these are no labels, {remedy}")
+
+
+def _alike(names: list[str], simplified: Callable[[str], str]) -> Iterator[tuple[str, str]]:
+    first: dict[str, str] = {}
+    for name in names:
+        if (
+            other := first.setdefault(simplified(unicodedata.normalize("NFKC", name).casefold()), name)
+        ) != name:
+            yield other, name

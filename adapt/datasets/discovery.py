@@ -1,0 +1,129 @@
+"""Look for the file that labels a folder's images, in that folder or beside it."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from adapt.datasets.label_files import LabelFile
+from adapt.datasets.names import LABEL_FOLDER, name_key, path_parts, wanted_keys
+from adapt.datasets.readers import LABEL_FILES, is_text_table, read_sheet
+from adapt.datasets.readers.parquet import holds_images
+from adapt.datasets.readers.text import first_words
+from adapt.datasets.sheet import NoTable
+from adapt.datasets.tables import table_of
+from adapt.datasets.walking import Warn, entries_if_any, is_folder, parent_of
+from adapt.errors import InputError, listed
+
+LINES_GLANCED_AT = 1000
+
+_NAMED_AS_LABELS = re.compile("label|annot|metadata|manifest|export|class|train|project|coco|truth")
+
+
+@dataclass
+class LabelSearch:
+    root: str
+    images: list[str]
+    label_column: str | None
+    warn: Warn
+
+    def find(self, beside: bool) -> LabelFile | None:
+        """The one file in the folder, or else beside it, that labels some of its images."""
+        problems: dict[Path, InputError] = {}
+        for place in [self.root, parent_of(self.root)] if beside else [self.root]:
+            found = []
+            for path in _label_files(place):
+                try:
+                    found += self._read(path)
+                except InputError as error:
+                    problems[path] = error
+            if found:
+                return self._one_of(found)
+            if any(map(is_text_table, problems)):
+                break  # it names the images, so it is the one that was meant
+        if problems:
+            raise problems[next(filter(is_text_table, problems), next(iter(problems)))]
+        return None
+
+    def near(self, folders: Iterable[str]) -> Iterator[LabelFile]:
+        """The likely files beside the folder, or in its `folders`. They only earn a warning."""
+        paths = [
+            path for path in _label_files(parent_of(self.root)) if is_text_table(path) or _says_labels(path)
+        ]
+        for name in folders:
+            paths += filter(_says_labels, _label_files(os.path.join(self.root, name)))
+        for path in paths:
+            with suppress(InputError):
+                yield from self._read(path)
+
+    def _read(self, path: Path) -> list[LabelFile]:
+        """Empty unless it labels some of the images. A glance spares us the files that name none."""
+        if is_text_table(path):
+            if not self._names_some(set(first_words(path))):
+                return []
+        elif name_key(path.stem) in self._stems or (path.suffix.lower() == ".parquet" and holds_images(path)):
+            return []  # the boxes of one image, or a data set of its own
+        try:
+            sheet = read_sheet(path)
+            top = (cell for _, cells in sheet.lines[:LINES_GLANCED_AT] for cell in cells)
+            if not (is_text_table(path) or self._names_some(top)):
+                return []
+            found = LabelFile(table_of(sheet, self.label_column), self.root, self.images)
+        except NoTable:
+            return []
+        rows = found.table.rows
+        if rows and {"predicted", "confidence"} & rows[0].cells.keys() and not found.table.is_chosen:
+            return []  # a model's answers
+        return [found] if any(os.path.isfile(file) for _, file in found.files) else []
+
+    def _names_some(self, words: Iterable[str]) -> bool:
+        keys = (key.lstrip("/") for word in words for key in wanted_keys(path_parts(word)[-1]))
+        return any(key in self._stems or name_key(os.path.splitext(key)[0]) in self._stems for key in keys)
+
+    def _one_of(self, found: list[LabelFile]) -> LabelFile:
+        """A tool may export the same labels in several formats, and a CSV file may be made from an export."""
+        first, *others = sorted(found, key=lambda each: not is_text_table(each.table.path))
+        rivals = [each.table.path for each in others if _pairs(each) != _pairs(first)]
+        if rivals and (not is_text_table(first.table.path) or any(map(is_text_table, rivals))):
+            tables = listed([str(each.table.path) for each in found])
+            raise InputError(
+                f"it is ambiguous which of {tables} labels '{self.root}'; give that file in its place"
+            )
+        if rivals:
+            self.warn(
+                f"'{first.table.path}' is used, though '{rivals[0]}' labels the images otherwise; "
+                "to use that file, give it in place of the folder"
+            )
+        return first
+
+    @cached_property
+    def _stems(self) -> set[str]:
+        return {name_key(os.path.splitext(os.path.basename(path))[0]) for path in self.images}
+
+
+def has_table(folder: str) -> bool:
+    return bool(_label_files(folder))
+
+
+def _label_files(folder: str) -> list[Path]:
+    """Also those in a subfolder such as COCO's `annotations`. Excel's lock files start with ~$."""
+    entries = entries_if_any(folder)
+    inner = [entry.path for entry in entries if LABEL_FOLDER.fullmatch(entry.name) and is_folder(entry)]
+    exports = [each for path in inner for each in entries_if_any(path) if not is_text_table(Path(each.name))]
+    return sorted(
+        Path(entry.path)
+        for entry in entries + exports
+        if (name := entry.name.lower()).endswith(LABEL_FILES)
+        if "submission" not in name and not name.startswith("~$") and os.path.isfile(entry.path)
+    )
+
+
+def _says_labels(path: Path) -> bool:
+    return bool(_NAMED_AS_LABELS.search(path.stem.lower()))
+
+
+def _pairs(found: LabelFile) -> set[tuple[str, str]]:
+    return {(os.path.abspath(path), row.label) for row, path in found.files}
