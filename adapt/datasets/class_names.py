@@ -6,14 +6,18 @@ from collections.abc import Callable, Iterator
 
 from adapt.datasets.columns import headed
 from adapt.datasets.labels import refuse_several
-from adapt.datasets.names import SPLIT
+from adapt.datasets.names import SPLIT, names_an_image
 from adapt.datasets.readers.text import GUESSED_ENCODING
 from adapt.datasets.tables import Row, Table
 from adapt.datasets.walking import Warn, is_utf8
 from adapt.errors import InputError, listed
 
 CAPTION_HEADINGS = ("(image|alt)?(text|caption|description|prompt|sentence|comment|note)s?",)
-WORDS_OF_A_CAPTION = 4
+NOTE_HEADINGS = (
+    "(site|domain|camera|source|location|patient|subject|group|batch|fold|split)(id|name)?",
+    "date|time(stamp)?|year|width|height|score|confidence|prob(ability)?",
+)
+WORDS_OF_A_CLASS, WORDS_OF_A_CAPTION = 2, 4  # on average
 FEWEST_LONE_LABELS = 10
 
 
@@ -39,24 +43,39 @@ def check_class_names(table: Table, rows: list[Row], classes: list[str], warn: W
         warn(f"'{path}' is not UTF-8; if the classes {listed(guessed)} look wrong, save it as CSV UTF-8")
 
 
+def has_captions(table: Table, labels: list[str]) -> bool:
+    """Whether a column that is not headed as labels holds sentences."""
+    if table.says_labels and table.has_header:
+        return False
+    words = sum(len(label.split()) for label in labels) / len(labels)
+    if headed([table.heading], CAPTION_HEADINGS):
+        return words > WORDS_OF_A_CLASS or _are_lone(labels)
+    return words >= WORDS_OF_A_CAPTION and _are_lone(labels)
+
+
+def _are_lone(labels: list[str]) -> bool:
+    return len(set(labels)) > 0.9 * len(labels)
+
+
 def _check_column(table: Table, labels: list[str], warn: Warn) -> None:
     """A column that is taken only because there is no other may hold anything."""
-    distinct = set(labels)
-    are_lone = len(distinct) > 0.9 * len(labels)
-    are_long = sum(len(label.split()) for label in labels) >= WORDS_OF_A_CAPTION * len(labels)
     is_guess = not (table.says_labels and table.has_header)
     column = f" in the column '{table.heading}'" if table.heading else ""
     remedy = (
         "add a column 'label' with each image's class, or name the column of the classes with --label-column"
     )
-    if is_guess and are_lone + are_long + bool(headed([table.heading], CAPTION_HEADINGS)) > 1:
+    if has_captions(table, labels):
         raise InputError(
             f"'{table.path}' has captions{column}, such as '{labels[0]:.60}', and no labels; {remedy}"
         )
-    if is_guess and len(distinct) > 1 and all(map(SPLIT.fullmatch, distinct)):
+    if is_guess and all(map(SPLIT.fullmatch, labels)):
         raise InputError(f"'{table.path}' has the splits of a data set{column}, and no labels; {remedy}")
-    if are_lone and len(labels) >= FEWEST_LONE_LABELS:
+    if is_guess and all(map(names_an_image, labels)):
+        raise InputError(f"'{table.path}' has further images{column}, such as masks, and no labels; {remedy}")
+    if _are_lone(labels) and len(labels) >= FEWEST_LONE_LABELS:
         warn(f"nearly every image of '{table.path}' has a class to itself; if these are no labels, {remedy}")
+    elif is_guess and headed([table.heading], CAPTION_HEADINGS + NOTE_HEADINGS):
+        warn(f"the values{column} of '{table.path}' are taken for the classes; if they are none, {remedy}")
 
 
 def _alike(names: list[str], simplified: Callable[[str], str]) -> Iterator[tuple[str, str]]:

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from adapt.datasets.names import names_an_image
+from adapt.datasets.names import names_an_image, simplified
 from adapt.datasets.sheet import NoTable, Sheet, place
 from adapt.errors import InputError, listed
 
@@ -20,12 +20,15 @@ PATH_HEADINGS = (
 LABEL_HEADINGS = ("label", "labels|(label|class|category)name", "class(es)?|category|target")
 # These may also be classes in a one-hot table, so they count only where there is none.
 RARER_LABEL_HEADINGS = (
-    "(true|gold|gt|actual|groundtruth|image|class)(label|class)s?|groundtruth|truth|gt|choices?|categories",
+    "(true|gold|gt|actual|groundtruth|image|class|target|finding)(label|class)s?",
+    "groundtruth|truth|gt|ytrue|choices?|categories",
     "(label|class|category)(id|idx|index|no|num(ber)?)|cls|classification|annotation",
 )
 # Often the label, but also a note on images whose folders are their classes.
 SUBJECT_HEADINGS = ("species|breed|diagnosis|dx|disease|defect(type|class)?|tags?",)
-PREDICTION_HEADINGS = ("y?pred(icted|ictions?|s)?(label|class|category)?(name|id)?",)
+PREDICTION_HEADINGS = (
+    "(.*pred(icted|ictions?|s)?|top1|model(output|answer))(label|class|category)?(name|id)?",
+)
 LABEL_STUDIO_HEADINGS = {
     "id",
     "annotation_id",
@@ -50,13 +53,13 @@ class Labels(NamedTuple):
 
 def headed(header: list[str], patterns: tuple[str, ...], among: list[int] | None = None) -> list[int]:
     """The columns whose headings fit the first pattern that any fits."""
-    names = {column: _simplified(header[column]) for column in among or range(len(header))}
+    names = {column: simplified(header[column]) for column in among or range(len(header))}
     fitting = ([column for column, name in names.items() if re.fullmatch(each, name)] for each in patterns)
     return next(filter(None, fitting), [])
 
 
 def is_sheet_of_a_run(headings: list[str]) -> bool:
-    names = set(map(_simplified, headings))
+    names = set(map(simplified, headings))
     return {"path", "label"} <= names and not names.isdisjoint(("predicted", "sha256"))
 
 
@@ -87,7 +90,7 @@ def label_cells(sheet: Sheet, files: int, wanted: str | None) -> Labels:
         raise NoTable(f"'{sheet.path}' has no column of labels; add one named 'label'")
     if wanted and not is_sheet_of_a_run(header):
         exact = [column for column in others if header[column] == wanted]
-        if chosen := exact or [each for each in others if _simplified(header[each]) == _simplified(wanted)]:
+        if chosen := exact or [each for each in others if simplified(header[each]) == simplified(wanted)]:
             return _only(sheet, chosen)._replace(is_chosen=True)
         if len(sheet.label_headings or others) > 1:
             raise InputError(
@@ -130,10 +133,6 @@ def _only(sheet: Sheet, columns: list[int]) -> Labels:
             f"{listed([sheet.header[column] for column in columns], 10)}; name that one with --label-column"
         )
     return Labels([cells[columns[0]] for _, cells in sheet.lines], sheet.header[columns[0]])
-
-
-def _simplified(heading: str) -> str:
-    return re.sub(r"[\W_]", "", heading.casefold())
 
 
 def _one_hot(sheet: Sheet, others: list[int], has_rival: bool) -> list[str] | None:

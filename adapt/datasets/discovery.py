@@ -20,7 +20,7 @@ from adapt.errors import InputError, listed
 
 LINES_GLANCED_AT = 1000
 
-_NAMED_AS_LABELS = re.compile("label|annot|metadata|manifest|export|class|train|project|coco|truth")
+_EXPORT_NAME = re.compile("metadata|manifest|export|class|train|project|coco")
 
 
 @dataclass
@@ -30,10 +30,11 @@ class LabelSearch:
     label_column: str | None
     warn: Warn
 
-    def find(self, beside: bool) -> LabelFile | None:
-        """The one file in the folder, or else beside it, that labels some of its images."""
+    def find(self, beside: bool, inner: str | None = None) -> LabelFile | None:
+        """The one file that labels some of the images: in the folder, else beside it, else in `inner`."""
         problems: dict[Path, InputError] = {}
-        for place in [self.root, parent_of(self.root)] if beside else [self.root]:
+        places = [self.root, beside and parent_of(self.root), inner and os.path.join(self.root, inner)]
+        for place in filter(None, places):
             found = []
             for path in _label_files(place):
                 try:
@@ -51,13 +52,22 @@ class LabelSearch:
     def near(self, folders: Iterable[str]) -> Iterator[LabelFile]:
         """The likely files beside the folder, or in its `folders`. They only earn a warning."""
         paths = [
-            path for path in _label_files(parent_of(self.root)) if is_text_table(path) or _says_labels(path)
+            path for path in _label_files(parent_of(self.root)) if is_text_table(path) or _may_be_export(path)
         ]
         for name in folders:
-            paths += filter(_says_labels, _label_files(os.path.join(self.root, name)))
+            paths += filter(_may_be_export, _label_files(os.path.join(self.root, name)))
         for path in paths:
             with suppress(InputError):
                 yield from self._read(path)
+
+    def unread(self) -> Path | None:
+        """A file in the folder that is called labels and names some of the images, in whatever form."""
+        for path in sorted(Path(entry.path) for entry in entries_if_any(self.root)):
+            if _is_called_labels(path) and not is_text_table(path):
+                words = (word for cell in first_words(path) for word in re.split(r"[\s:']+", cell))
+                if self._names_some(word for word in words if not word.isdigit()):
+                    return path
+        return None
 
     def _read(self, path: Path) -> list[LabelFile]:
         """Empty unless it labels some of the images. A glance spares us the files that name none."""
@@ -75,7 +85,9 @@ class LabelSearch:
         except NoTable:
             return []
         rows = found.table.rows
-        if rows and {"predicted", "confidence"} & rows[0].cells.keys() and not found.table.is_chosen:
+        has_scores = rows and {"predicted", "confidence"} & rows[0].cells.keys()
+        is_meant = _is_called_labels(path) if is_text_table(path) else _may_be_export(path)
+        if has_scores and not (found.table.is_chosen or is_meant):
             return []  # a model's answers
         return [found] if any(os.path.isfile(file) for _, file in found.files) else []
 
@@ -112,7 +124,8 @@ def _label_files(folder: str) -> list[Path]:
     """Also those in a subfolder such as COCO's `annotations`. Excel's lock files start with ~$."""
     entries = entries_if_any(folder)
     inner = [entry.path for entry in entries if LABEL_FOLDER.fullmatch(entry.name) and is_folder(entry)]
-    exports = [each for path in inner for each in entries_if_any(path) if not is_text_table(Path(each.name))]
+    # There, a .txt file holds the boxes of one image, or lists one domain of several.
+    exports = [each for path in inner for each in entries_if_any(path) if not each.name.endswith(".txt")]
     return sorted(
         Path(entry.path)
         for entry in entries + exports
@@ -121,8 +134,12 @@ def _label_files(folder: str) -> list[Path]:
     )
 
 
-def _says_labels(path: Path) -> bool:
-    return bool(_NAMED_AS_LABELS.search(path.stem.lower()))
+def _is_called_labels(path: Path) -> bool:
+    return bool(re.match(r"(?!.*pred).*(label|annot|truth)", path.stem.lower()))
+
+
+def _may_be_export(path: Path) -> bool:
+    return _is_called_labels(path) or bool(_EXPORT_NAME.search(path.stem.lower()))
 
 
 def _pairs(found: LabelFile) -> set[tuple[str, str]]:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -80,10 +81,16 @@ def wrapped_classes(root: str, found: Groups, classes: Collection[str]) -> str |
 
 def _subfolders(folder: str, paths: list[str]) -> set[str]:
     """Those that hold the images, unless some lie in the folder itself. Office-31's are a level further."""
-    parts = [path[len(folder) + 1 :].partition(os.sep) for path in paths]
-    names = {first for first, _, _ in parts} if all(deeper for _, deeper, _ in parts) else set()
-    further = _subfolders(os.path.join(folder, *names), paths) if len(names) == 1 else set()
-    return further or {name.casefold() for name in names}
+    inside = defaultdict(list)
+    for path in paths:
+        name, deeper, _ = path[len(folder) + 1 :].partition(os.sep)
+        if not deeper:
+            return set()
+        inside[name].append(path)
+    further: set[str] = set()
+    if len(inside) == 1 or all(map(SPLIT.fullmatch, inside)):
+        further = further.union(*(_subfolders(os.path.join(folder, name), inside[name]) for name in inside))
+    return further or set(map(str.casefold, inside))
 
 
 def _splits_error(root: str, splits: list[str]) -> InputError:

@@ -1,7 +1,7 @@
 """A table as a source or an evaluation set."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,7 +17,7 @@ from adapt.datasets.labels import (
     match_labels,
 )
 from adapt.datasets.locating import locate
-from adapt.datasets.names import is_upload, path_in, path_parts, shared_end
+from adapt.datasets.names import is_address, is_upload, path_in, path_parts, shared_end
 from adapt.datasets.tables import Row, Table
 from adapt.datasets.walking import Warn, composed, entries_if_any, named_as_image, path_order
 from adapt.errors import InputError, listed
@@ -37,6 +37,10 @@ class LabelFile:
         rows = confirmed_classes(labelled_rows(self.table))
         paths = locate(self.table.path, [row.written for row in rows], self.folder)
         return [(row, path) for row, path in zip(rows, paths, strict=True) if self.counts(path)]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [row.label for row, _ in self.files]
 
     def with_own_classes(self, warn: Warn) -> LabelledFolder:
         """In the order that class folders would give. Missing files stay, for decoding to report."""
@@ -74,10 +78,8 @@ class LabelFile:
         pairs = {pair for pair in pairs if pair[1] is not None}
         return len(pairs) == len({label for label, _ in pairs}) == len({folder for _, folder in pairs})
 
-    def uses_any(self, classes: list[str]) -> bool:
-        return not {name.casefold() for name in classes}.isdisjoint(
-            row.label.casefold() for row, _ in self.files
-        )
+    def uses_any(self, classes: Collection[str]) -> bool:
+        return not set(map(str.casefold, classes)).isdisjoint(map(str.casefold, self.labels))
 
     def counts(self, path: str) -> bool:
         if self.folder is None:
@@ -92,10 +94,14 @@ class LabelFile:
             )
         lost = [(line, file) for line, file in files if not os.path.isfile(file)]
         if len(lost) > (0 if every else len(files) / 2):
-            raise InputError(
-                f"{self.table.place(lost[0][0])} names '{lost[0][1]}', which is no file; mend the path, or "
-                "move the table beside its images. If the letters look wrong, save it as CSV UTF-8"
+            line, file = lost[0]
+            remedy = (
+                "nothing is downloaded, so copy the images into the table's folder"
+                if is_address(file)
+                else "mend the path, or move the table beside its images. "
+                "If the letters look wrong, save it as CSV UTF-8"
             )
+            raise InputError(f"{self.table.place(line)} names '{file}', which is no file; {remedy}")
 
     def _mention_guesses(self, files: list[tuple[str, str]], warn: Warn) -> None:
         """A file in a folder of another name than the table says may be a mere namesake."""
@@ -104,6 +110,7 @@ class LabelFile:
             *folders, name = path_parts(written)
             if is_upload(name) or not os.path.isfile(path) or os.path.exists(home / path_in(written)):
                 continue
+            folders = folders[1:] if is_address(written) else folders  # a bucket or a host is no folder
             own = [part for part in path_parts(os.path.relpath(path, home))[:-1] if part != os.pardir]
             if shared_end(folders, own) < min(len(folders), len(own)):
                 warn(

@@ -17,20 +17,26 @@ LABEL_FOLDER = re.compile(
 
 _ADDRESS = re.compile(r"[a-z][a-z0-9+]+://", re.IGNORECASE)
 _LOCAL_STORAGE = "/data/local-files/?d="  # Label Studio's
-_UPLOAD_PREFIX = re.compile(r"^[0-9a-f]{8}(-|__)")
+_UPLOAD_PREFIX = re.compile(r"^([0-9a-f]{8}|[0-9a-f]{32})(-|__)")
 _LOST_IN_UPLOAD = re.compile(r"[^-\w.]")
-_UNLABELLED = re.compile(r"[\W_]*(no[ _-]?labels?|(un|not)[ _-]?(labell?ed|annotated))[\W_]*", re.IGNORECASE)
+# These two fit a name without its case and punctuation.
+_UNLABELLED = re.compile(r"(nolabels?|(un|non|not(yet)?|tobe)(labell?ed|annotated)|tolabel)(images?|data)?")
+_PERHAPS_UNLABELLED = re.compile(r"un(known|classified|categori[sz]ed|sorted|assigned)|none|null|todo")
 
 
 def path_in(written: str) -> str:
     """The path within a URL or a bucket's address. Any other name stays as it is."""
     if _LOCAL_STORAGE in written:
         return "/" + unquote(written.partition(_LOCAL_STORAGE)[2])
-    if not _ADDRESS.match(written):
+    if not is_address(written):
         return written
     path = written.partition("://")[2]
     is_url = written.lower().startswith(("http", "file"))  # in a bucket's key, % and ? are plain letters
     return "/" + (unquote(re.split("[?#]", path)[0]) if is_url else path).lstrip("/")
+
+
+def is_address(written: str) -> bool:
+    return bool(_ADDRESS.match(written))
 
 
 def names_an_image(written: str) -> bool:
@@ -74,12 +80,30 @@ def wanted_keys(key: str) -> list[str]:
     return [key, unquoted, bare, f"/{bare}"] if is_upload(key) else [key, unquoted]
 
 
-def says_unlabelled(name: str) -> bool:
-    return bool(_UNLABELLED.fullmatch(name))
+def simplified(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def doubtful_classes(classes: Collection[str]) -> list[str]:
+    """Those that may stand for "no label". Of just two classes, `none` or -1 is surely one."""
+    return [
+        name
+        for name in classes
+        if _says_unlabelled(name)
+        or (
+            len(classes) > 2 and (name in ("-1", "-", "?") or _PERHAPS_UNLABELLED.fullmatch(simplified(name)))
+        )
+    ]
+
+
+def _says_unlabelled(name: str) -> bool:
+    return bool(_UNLABELLED.fullmatch(simplified(name)))
 
 
 def unlabelled_among(names: Collection[str], classes: Collection[str]) -> list[str]:
     """Those that say "no label". Beside a name such as `with_label`, as of bottles, they are classes."""
-    if any("label" in name.lower() and not says_unlabelled(name) for name in names):
+    unlabelled = list(filter(_says_unlabelled, names))
+    others = (simplified(name) for name in names if name not in unlabelled)
+    if any("label" in name for name in others):
         return []
-    return [name for name in names if says_unlabelled(name) and name not in classes]
+    return [name for name in unlabelled if name not in classes]

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
+from adapt.datasets.class_names import has_captions
 from adapt.datasets.discovery import LabelSearch
 from adapt.datasets.folders import LabelledFolder, class_folders, refuse_parts, wrapped_classes
 from adapt.datasets.label_files import LabelFile
@@ -81,31 +82,45 @@ class _FolderReader:
     def _overruling(self, search: LabelSearch, by_folder: LabelledFolder) -> LabelFile | None:
         """A file of labels by which the folders are no classes, but for instance sites."""
         root, is_lone = search.root, len(by_folder.classes) == 1
+        wrapper = by_folder.classes[0] if is_lone and by_folder.classes[0] not in self.classes else None
         try:
-            found = search.find(beside=is_lone)
+            found = search.find(beside=is_lone, inner=wrapper)
         except InputError as error:
             self.warn(f"the folders in '{root}' are taken for the classes, since {error}")
             return None
         if found and (found.table.is_chosen or self._wins(found, by_folder)):
             return found
-        near = search.near(by_folder.classes)
-        rivals = (each for each in near if each.table.says_labels and not each.uses_any(by_folder.classes))
-        if other := next(
-            (each for each in ([found] if found else rivals) if not each.agrees_with(by_folder)), None
-        ):
-            self.warn(
-                f"the folders in '{root}' are taken for the classes, though '{other.table.path}' labels "
-                "their images otherwise; to use that file, give it in place of the folder"
-            )
+        if doubt := _doubt(search, found, by_folder):
+            self.warn(f"the folders in '{root}' are taken for the classes, though {doubt}")
         return None
 
     def _wins(self, found: LabelFile, by_folder: LabelledFolder) -> bool:
-        if found.agrees_with(by_folder) or found.uses_any(by_folder.classes):
+        if found.uses_any(by_folder.classes):
             return False
-        if len(by_folder.classes) == 1:
+        is_of_model = found.uses_any(self.classes)
+        folders_fit = set(by_folder.classes) <= set(self.classes)
+        if not folders_fit and (is_of_model or len(by_folder.classes) == 1):
             return True
+        if found.agrees_with(by_folder) or has_captions(found.table, found.labels):
+            return False
         # Class folders may come with an export of boxes, which has one category or several in an image.
-        labels = {row.label for row, _ in found.files}
-        are_classes = len(labels) > 1 and not any(label.startswith("[") for label in labels)
-        is_of_model = found.uses_any(list(self.classes))
+        are_classes = len(set(found.labels)) > 1 and not any(label.startswith("[") for label in found.labels)
         return found.table.says_labels and (are_classes or is_of_model or is_text_table(found.table.path))
+
+
+def _doubt(search: LabelSearch, found: LabelFile | None, by_folder: LabelledFolder) -> str | None:
+    """Why the folders may be no classes after all, with the remedy."""
+    near = (each for each in search.near(by_folder.classes) if each.table.says_labels)
+    for each in [found] if found else near:
+        shares_names = each.uses_any(by_folder.classes)
+        if has_captions(each.table, each.labels) or (shares_names and not found):
+            continue
+        renames = not (shares_names or all(map(str.isdigit, each.labels)))
+        if renames or not each.agrees_with(by_folder):
+            return (
+                f"'{each.table.path}' labels their images otherwise; "
+                "to use that file, give it in place of the folder"
+            )
+    if not found and (path := search.unread()):
+        return f"'{path}' may hold labels in a form that is not read; if so, save them as CSV, and give that"
+    return None

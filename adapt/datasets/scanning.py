@@ -10,7 +10,7 @@ from adapt.datasets.discovery import has_table
 from adapt.datasets.folders import LabelledFolder
 from adapt.datasets.label_files import LabelFile
 from adapt.datasets.labels import NO_CLASS, NONE_OF_THESE, means_no_class
-from adapt.datasets.names import says_unlabelled
+from adapt.datasets.names import doubtful_classes
 from adapt.datasets.origin import find_labels
 from adapt.datasets.strays import find_masks
 from adapt.datasets.walking import Warn, find_some_images, print_warning
@@ -59,8 +59,8 @@ def scan_source(
 ) -> LabelledFolder:
     """Like `scan_labelled`, for images to train on."""
     found = scan_labelled(folder, warn, label_column=label_column)
-    for name in filter(says_unlabelled, found.classes):
-        warn(f"'{name}' in '{os.fspath(folder)}' is taken for a class; if it is none, move its images away")
+    for name in doubtful_classes(found.classes):
+        warn(f"'{name}' in '{folder}' is taken for a class; if it means 'no label', take its images out")
     if len(found.classes) < 2:
         raise InputError(
             f"'{os.fspath(folder)}' has only one class, '{found.classes[0]}', and training needs at least "

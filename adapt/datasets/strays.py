@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 
 from adapt.datasets.folders import Groups
@@ -9,10 +10,10 @@ from adapt.datasets.names import IMAGE_FOLDER, MASK_FOLDER, unlabelled_among
 from adapt.datasets.walking import Warn
 from adapt.errors import listed
 
-_MARK = r"(masks?|seg|segmentation|gt)"
-_MASK_NAME = re.compile(rf"[ _.-]{_MARK}([ _-]?\d+)?$|^{_MARK}[ _-]")
+_MARK = r"(masks?|seg(mentation)?|gt|ground[ _-]?truth|labels?|anno(tation)?)"
+_MASK_NAME = re.compile(rf"(\.(png|jpe?g|tiff?|bmp))?([ _.-]{_MARK}|mask)([ _-]?\d+)?$|^{_MARK}[ _-]")
 _MASKS_OF_FOLDER = re.compile(r"[ _-](masks|gt|ground[ _-]?truth)$")
-_HINT = re.compile("mask|seg|annot|label|gt|truth")
+_HINT = re.compile("mask|seg|anno|label|gt|truth")
 
 
 def without_strays(root: str, groups: Groups, classes: Collection[str], warn: Warn) -> Groups:
@@ -27,8 +28,8 @@ def without_strays(root: str, groups: Groups, classes: Collection[str], warn: Wa
     unlabelled = unlabelled_among(groups, classes)
     for name in filter(groups.get, unlabelled):
         warn(
-            f"the {len(groups[name]):,} images in '{os.path.join(root, name)}' have no label, and are left "
-            "out; if that folder is a class, rename it"
+            f"the images in '{os.path.join(root, name)}' have no label, and are left out "
+            f"({len(groups[name]):,} in all); if that folder is a class, rename it"
         )
     return {name: paths for name, paths in groups.items() if name not in unlabelled}
 
@@ -40,12 +41,25 @@ def find_masks(root: str, images: list[str]) -> set[str]:
     known = set(stems.values())
     names = {name for stem in known for name in stem.split(os.sep)[:-1]}
     image_folders = list(filter(IMAGE_FOLDER.fullmatch, names))
-    return {
+    return _masks_of_all_classes(stems) | {
         path
         for path, stem in stems.items()
         if _HINT.search(stem)
         and any(each != stem and each in known for each in _originals(stem, image_folders))
     }
+
+
+def _masks_of_all_classes(stems: dict[str, str]) -> set[str]:
+    """Those in one flat folder beside the class folders, each named as just one of their images."""
+    masks, owners = {}, defaultdict(list)
+    for path, stem in stems.items():
+        folder, _, name = stem.partition(os.sep)
+        if MASK_FOLDER.fullmatch(folder):
+            masks[path] = _MASK_NAME.sub("", name)
+        elif name:
+            owners[name].append(folder)
+    owned = {path: owners[name][0] for path, name in masks.items() if len(owners[name]) == 1}
+    return set(owned) if len(set(owned.values())) > 1 and 2 * len(owned) > len(masks) else set()
 
 
 def _originals(stem: str, image_folders: list[str]) -> Iterator[str]:
@@ -55,5 +69,5 @@ def _originals(stem: str, image_folders: list[str]) -> Iterator[str]:
     for depth, folder in enumerate(folders):
         others = [*image_folders, ""] if MASK_FOLDER.fullmatch(folder) else [_MASKS_OF_FOLDER.sub("", folder)]
         places += [[*folders[:depth], other, *folders[depth + 1 :]] for other in others if other != folder]
-    for place in places:
-        yield from (os.path.join(*place, each) for each in (name, _MASK_NAME.sub("", name)))
+    names = [name, _MASK_NAME.sub("", name), *(re.sub("mask", word, name) for word in ("image", "img"))]
+    return (os.path.join(*place, each) for place in places for each in names)
