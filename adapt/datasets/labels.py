@@ -111,7 +111,7 @@ def refuse_several(table: Table, row: Row, classes: Collection[str]) -> None:
 
 def class_finder(classes: Sequence[str]) -> Callable[[str], int | None]:
     """Spreadsheets change case, and rewrite 007 as 7. Either is accepted where only one class fits."""
-    spellings: list[Callable[[str], object]] = [str, str.casefold, _as_number, plain_label]
+    spellings: list[Callable[[str], object]] = [str, str.casefold, _as_number, _without_brackets]
 
     @cache
     def class_named(text: str) -> int | None:
@@ -123,6 +123,11 @@ def class_finder(classes: Sequence[str]) -> Callable[[str], int | None]:
         return None
 
     return class_named
+
+
+def _without_brackets(text: str) -> str:
+    """An earlier release took a list of one label for the name of a class."""
+    return plain_label(text).strip("[]")
 
 
 def _as_number(text: str) -> float | str:

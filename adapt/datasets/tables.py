@@ -1,11 +1,10 @@
 """Which file has which label, in a file of labels of any format."""
 
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from adapt.datasets.cells import plain_label
+from adapt.datasets.cells import plain_labels
 from adapt.datasets.columns import file_column, is_sheet_of_a_run, label_cells
 from adapt.datasets.readers import read_sheet
 from adapt.datasets.sheet import Sheet, place
@@ -42,11 +41,11 @@ def read_table(path: Path, label_column: str | None = None) -> Table:
 
 def table_of(sheet: Sheet, label_column: str | None = None) -> Table:
     files = file_column(sheet)
-    labels, plain = label_cells(sheet, files, label_column), cache(plain_label)
+    labels = label_cells(sheet, files, label_column)
     headings = [heading.casefold() for heading in sheet.header]
     rows = [
-        Row(number, cells[files], plain(label), dict(zip(headings, cells, strict=False)))
-        for (number, cells), label in zip(sheet.lines, labels.cells, strict=True)
+        Row(number, cells[files], label, dict(zip(headings, cells, strict=False)))
+        for (number, cells), label in zip(sheet.lines, plain_labels(labels.cells), strict=True)
     ]
     return Table(
         sheet.path,

@@ -16,6 +16,8 @@ def read_manifest(path: Path, records: list[tuple[int, dict[str, Any]]]) -> Shee
     file, answers_of = (AMAZON, _amazon_answers) if AMAZON in records[0][1] else (GOOGLE, _google_answers)
     lines = [(number, record[file], answers_of(record)) for number, record in records]
     jobs = dict.fromkeys(job for _, _, answers in lines for job in answers)
+    if not jobs:  # written by hand, with the label under a name of its own
+        return sheet_of_records(path, records, file)
     if all(len(answers) < 2 for _, _, answers in lines):  # Rekognition names a job for each class
         lines = [(number, uri, answers | {"label": [*answers.values()]}) for number, uri, answers in lines]
         jobs = {"label": None}

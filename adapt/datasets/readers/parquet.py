@@ -29,11 +29,19 @@ def is_parquet(path: Path) -> bool:
 
 
 def holds_images(path: Path) -> bool:
+    """Hugging Face's column of images may also give only their paths, with no bytes."""
     import pyarrow.parquet
 
     with suppress(pyarrow.ArrowException, OSError, ValueError), path.open("rb") as file:
-        return bool(_image_columns(pyarrow.parquet.read_schema(file)))
+        facts = pyarrow.parquet.read_metadata(file)
+        return facts.num_rows > 0 and any(_has_bytes(facts, column) for column in range(facts.num_columns))
     return False
+
+
+def _has_bytes(facts: Any, column: int) -> bool:
+    kind, top = facts.schema.column(column), facts.row_group(0).column(column)
+    is_empty = top.statistics is not None and top.statistics.null_count == top.num_values
+    return (kind.physical_type, kind.logical_type.type) == ("BYTE_ARRAY", "NONE") and not is_empty
 
 
 def read_parquet(path: Path) -> Sheet:
@@ -85,7 +93,7 @@ def _rows(path: Path, file: Any, columns: list[str]) -> Iterator[dict[str, Any]]
 
 def _image_columns(schema: Any) -> list[str]:
     """Those of bytes, alone or with a file's name."""
-    return [each.name for each in schema if re.match(r"(struct<.*bytes: )?(large_)?binary", str(each.type))]
+    return [each.name for each in schema if re.match(r"struct<.*\bbytes: |(large_)?binary", str(each.type))]
 
 
 def _class_names(schema: Any) -> dict[str, list[str]]:

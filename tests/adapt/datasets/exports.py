@@ -14,6 +14,7 @@ FILES = ["north/a 1.png", "north/b.png", "south/c (2).png", "south/d.png"]
 UPLOADS = ["0a1b2c3d-a_1.png", "11112222-b.png", "deadbeef-c_2.png", "00000000-d.png"]
 LABELS = ["cat", "Öl", "cat", None]
 CLASSES = ["cat", "Öl"]
+IMAGE = pyarrow.struct({"bytes": pyarrow.binary(), "path": pyarrow.string()})
 
 
 def make(root, images, files=None):
@@ -125,6 +126,10 @@ EXPORTS = {
     "windows.csv": text("path,label", "D:\\pets\\{},{}").replace("/", "\\"),
     "kaggle.csv": text("path,label", "../input/pets/{},{}"),
     "lists.csv": text("file,labels", "{},['{}']").replace("''", ""),
+    "tuples.csv": text("file,labels", "{},\"('{}',)\"").replace("'',", ""),
+    "spark.csv": text("file,labels", "{},[{}]"),
+    "by-hand.manifest": json_lines(lambda name, label: {"source-ref": f"s3://pets/{name}", "class": label}),
+    "paths.parquet": parquet(image=pyarrow.array([{"path": name} for name in FILES], IMAGE), label=LABELS),
     "no-label.csv": text("file,label", "{},{}") + "no_label",
     "class-id.csv": text("Width,Path,ClassId", "3,{},{}"),
     "book.xlsx": workbook(

@@ -64,6 +64,12 @@ def test_cocos_annotations_lie_in_a_folder_beside_the_images(given, tmp_path):
     assert source(tmp_path, given) == {"images/a.png": "cat", "images/b.png": "Öl", "images/c.png": "cat"}
 
 
+def test_a_model_whose_classes_are_lists_is_still_evaluated(tmp_path):
+    make(tmp_path, FILES, {name: EXPORTS[name] for name in ("lists.csv", "spark.csv")})
+    assert scan_evaluation(tmp_path / "lists.csv", ["['cat']", "['Öl']"]).labels == [0, 1, 0]
+    assert scan_evaluation(tmp_path / "spark.csv", ["[cat]", "[Öl]"]).labels == [0, 1, 0]
+
+
 def test_ground_truth_settles_a_disagreement_in_label_studio(tmp_path):
     make(tmp_path, FILES, {"a.json": tasks(annotation("dog"), annotation("cat", ground_truth=True))})
     assert source(tmp_path, "a.json")[FILES[0]] == "cat"
@@ -156,6 +162,7 @@ BROKEN = {
     "entities.xml": ('<!DOCTYPE a [<!ENTITY x "b.png">]><a><image name="&x;"/></a>', "declares XML entities"),
     "sheets.xlsx": (workbook(a=TWO_ROWS, b=[TWO_ROWS[0], [FILES[1], "Öl"]]), "which sheet .* 'a', 'b'"),
     "far.xlsx": (workbook(lambda book: book.active.cell(1_000_000, 90, "x")), "too large"),
+    "bucket.csv": ("gs://bucket/x.png,cat", "nothing is downloaded"),
     "cut.parquet": (parquet(image=PICTURES)[:-9], "no sound Parquet file"),
     "index.parquet": (parquet(["cat"], image=PICTURES, label=[0, 1, 0]), "row 2 .* class 1, of only 1"),
 }
