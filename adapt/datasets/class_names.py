@@ -30,6 +30,8 @@ def check_class_names(table: Table, rows: list[Row], classes: list[str], warn: W
         refuse_several(table, row, classes)
         if "\n" in row.label:
             raise InputError(f"the label on {table.place(row.line)} runs over lines; mend its quotes")
+        if re.search(r"[\0-\x08\x0e-\x1f]", row.label):
+            raise InputError(f"the label on {table.place(row.line)} has a control character; remove it")
         if not is_utf8(row.label):
             raise InputError(f"{table.place(row.line)} has a label that is not UTF-8; rename it")
     for first, second in _alike(classes, lambda name: re.sub(r"^(\d+)[.,]0+$", r"\1", name)):

@@ -29,15 +29,7 @@ SUBJECT_HEADINGS = ("species|breed|diagnosis|dx|disease|defect(type|class)?|tags
 PREDICTION_HEADINGS = (
     "(.*pred(icted|ictions?|s)?|top1|model(output|answer))(label|class|category)?(name|id)?",
 )
-LABEL_STUDIO_HEADINGS = {
-    "id",
-    "annotation_id",
-    "annotator",
-    "created_at",
-    "updated_at",
-    "lead_time",
-    "agreement",
-}
+LABEL_STUDIO_HEADINGS = ("id|annotationid|annotator|createdat|updatedat|leadtime|agreement",)
 LINES_LOOKED_AT = 100
 
 _TICKED = re.compile(r"1([.,]0*)?(e\+?0+)?|true", re.I)
@@ -104,8 +96,8 @@ def _usual_labels(sheet: Sheet, others: list[int]) -> Labels:
     header = sheet.header
     if stated := [column for column in others if header[column] in sheet.label_headings]:
         return _only(sheet, headed(header, LABEL_HEADINGS[:1], stated) or stated)
-    if {"annotation_id", "annotator"} <= set(header):
-        if not (asked := [column for column in others if header[column] not in LABEL_STUDIO_HEADINGS]):
+    if {"annotationid", "annotator"} <= set(map(simplified, header)):
+        if not (asked := sorted(set(others) - set(headed(header, LABEL_STUDIO_HEADINGS)))):
             raise InputError(
                 f"'{sheet.path}' has no labels yet; submit some annotations, and export it again"
             )

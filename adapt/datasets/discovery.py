@@ -33,8 +33,8 @@ class LabelSearch:
     def find(self, beside: bool, inner: str | None = None) -> LabelFile | None:
         """The one file that labels some of the images: in the folder, else beside it, else in `inner`."""
         problems: dict[Path, InputError] = {}
-        places = [self.root, beside and parent_of(self.root), inner and os.path.join(self.root, inner)]
-        for place in filter(None, places):
+        places = [self.root, parent_of(self.root)] if beside else [self.root]
+        for place in [*places, os.path.join(self.root, inner)] if inner else places:
             found = []
             for path in _label_files(place):
                 try:

@@ -10,7 +10,7 @@ from adapt.datasets.readers.json_files import is_json, read_json
 from adapt.datasets.readers.parquet import is_parquet, read_parquet
 from adapt.datasets.readers.text import decode_text
 from adapt.datasets.readers.workbook import is_workbook, read_workbook
-from adapt.datasets.sheet import WORKBOOKS, Sheet
+from adapt.datasets.sheet import WORKBOOKS, NoTable, Sheet
 from adapt.errors import InputError
 
 MOST_BYTES = 128 << 20
@@ -27,6 +27,8 @@ def read_sheet(path: Path) -> Sheet:
         return read_workbook(path, content)
     refuse_archive(path)
     text, encoding = decode_text(path, content)
+    if not text or text.isspace():
+        raise NoTable(f"'{path}' is empty; export or save the labels again")
     if text[:1024].lstrip().startswith(("<?xml", "<!", "<annotation")):
         return read_cvat(path, text)
     return read_json(path, text, encoding) if is_json(path, text) else read_delimited(path, text, encoding)

@@ -21,8 +21,8 @@ _SPACE = re.compile(r"\s*")
 
 def is_json(path: Path, text: str) -> bool:
     """A list of files may also start with a bracket."""
-    is_named_so = path.suffix.lower() in (".json", ".jsonl") and text[:1024].lstrip().startswith(("[", "{"))
-    return is_named_so or bool(_START.match(text))
+    is_named_so = path.suffix.lower() in (".json", ".jsonl") and re.search(r"(?m)^\s*[\[{]", text[:1024])
+    return bool(is_named_so or _START.match(text))
 
 
 def read_json(path: Path, text: str, encoding: str) -> Sheet:

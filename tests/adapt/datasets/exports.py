@@ -105,7 +105,7 @@ def parquet(names=None, **columns):
 
 EXPORTS = {
     "label-studio.csv": text(
-        "annotation_id,annotator,id,image,animal", "1,1,7,/data/upload/3/{},{}", UPLOADS
+        "Annotation ID,annotator,id,image,animal", "1,1,7,/data/upload/3/{},{}", UPLOADS
     ),
     "label-studio.json": json.dumps(each(task, UPLOADS)),
     "label-studio-short.json": json.dumps(each(short_task), indent=2),

@@ -154,6 +154,9 @@ BROKEN = {
     "unlisted.json": (coco(pairs=[(0, 6)]), "category 6, which it does not list"),
     "odd.json": ('{"images": 1, "annotations": 2, "categories": 3}', "none of the layouts"),
     "cut.jsonl": ('{"file_name": "a.png", "label": "x"}\n{"file_name": "b', "not valid JSON .*line 2"),
+    "comment.json": (f"// May\n{coco()}", "not valid JSON .*line 1"),
+    "empty.json": ("\n", "is empty"),
+    "padded.json": (json.dumps({FILES[0]: "cat", FILES[1]: "cat\0"}), "entry 2 .* control character"),
     "deep.json": ("[" * 100_000, "not valid JSON"),
     "wide.jsonl": ("\n".join(f'{{"path": "a.png", "{n}": 1}}' for n in range(5000)), "too many for a table"),
     "tags.xml": (cvat('<tag label="{}"/><tag label="far"/>'), "image 1 .* several labels"),
@@ -169,7 +172,7 @@ BROKEN = {
 
 
 @pytest.mark.parametrize("name", BROKEN)
-def test_a_broken_ambiguous_or_hostile_export_is_explained_at_once(name, tmp_path):
+def test_a_broken_or_ambiguous_export_is_explained_at_once(name, tmp_path):
     if name == "far.xlsx" and sys.platform != "linux":
         pytest.skip("only Linux bounds the reader's memory")
     content, message = BROKEN[name]
