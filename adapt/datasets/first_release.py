@@ -5,13 +5,14 @@ from PIL import Image
 from adapt.datasets.folders import Groups, LabelledFolder, class_folders
 from adapt.datasets.walking import Warn, find_images, named_as_image
 from adapt.errors import InputError, listed
-from adapt.images.formats import SIGNATURE_BYTES, identify
+from adapt.images.formats import identify_file
 
 LATER_FORMATS = ("DICOM", "JPEG 2000", "JPEG XL")
 READ_MORE_FULLY_SINCE = ("JPEG", "PNG", "TIFF")
 
 
-def scan_source(folder: str, warn: Warn) -> LabelledFolder:
+def scan_source(folder: str, warn: Warn, *, label_column: str | None = None) -> LabelledFolder:
+    """That release read no tables, so `label_column` changes nothing."""
     return class_folders(folder, _find(folder, warn))
 
 
@@ -58,9 +59,4 @@ def _find(folder: str, warn: Warn) -> Groups:
 
 
 def _format(path: str) -> str:
-    try:
-        with open(path, "rb") as file:
-            found = identify(file.read(SIGNATURE_BYTES))
-    except OSError:
-        return ""
-    return found.name if found else ""
+    return found.name if (found := identify_file(path)) else ""
