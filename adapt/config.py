@@ -58,6 +58,10 @@ class Settings(BaseModel):
     labels: list[str] = flag(
         [], "labels of target images: a table, a folder per class, or a run with filled-in sheets", "free"
     )
+    label_column: str | None = flag(None, "the column of a table that holds the labels", "free")
+    groups: str | None = flag(
+        None, "a column of --labels, or a folder level, that names each target image's patient, part or video"
+    )
     target_classes: list[str] = flag([], "the classes that the target holds, if you know them")
 
     recipe: str | None = flag(None, f"one of {', '.join(RECIPES)}")
@@ -90,6 +94,7 @@ class Settings(BaseModel):
     learning_rate: float = in_file(1e-3, "the backbone's peak rate", gt=0)
     head_learning_rate: float = in_file(1e-3, "the peak rate of the layers after the backbone", gt=0)
     weight_decay: float = in_file(5e-4, "the optimizer's weight decay", ge=0)
+    gradient_clip: float = in_file(0.0, "the longest that a step's gradient may be; 0 for no limit", ge=0)
     decay_at: list[Share] = in_file([], "shares of the run at which the rates drop; none for one cycle")
     augmentation: Literal["none", "paper", "crops", "strokes", "photos", "specimens", "features"] = in_file(
         "paper", "how the two views of an image are made"
@@ -116,6 +121,9 @@ class Settings(BaseModel):
     distribution_alignment: Share = in_file(0.0, "how far pseudo-labels are pulled toward an even prior")
     label_shift_tolerance: Share = in_file(0.0, "the unevenness up to which a prior is taken as even")
     neighbour_weight: float = in_file(0.0, "of the pseudo-labels in the consensus loss's choice", ge=0)
+    labelled_share: Share = in_file(
+        0.25, "the labelled target images' weight in a batch, beside the target's"
+    )
     taught_share: float = in_file(1.0, "the share of the run that a teacher pseudo-labels", gt=0, le=1)
     weigh_by_domain_gap: bool = in_file(False, "turn the target loss down where the domains mingle")
     weigh_explanations: bool = in_file(
@@ -171,6 +179,11 @@ class Settings(BaseModel):
     def _one_or_many(cls, value: Any) -> Any:
         folders = value if isinstance(value, list | tuple) else [value]
         return [os.fspath(folder) if isinstance(folder, os.PathLike) else folder for folder in folders]
+
+    @field_validator("groups", mode="before")
+    @classmethod
+    def _level_as_text(cls, value: Any) -> Any:
+        return str(value) if type(value) is int else value
 
     @field_validator("*")
     @classmethod

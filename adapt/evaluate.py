@@ -24,12 +24,13 @@ def evaluate(
     *,
     target: str | None = None,
     device: str = "auto",
+    label_column: str | None = None,
 ) -> dict[str, Any]:
     """`accuracy`, its 95% `interval`, `images`, `per_class`, `classes`, `confusion` and `skipped`."""
     from adapt.assessment.accuracy import evaluate_run  # torch is slow to import, and --help needs none
 
     with reporting_to(Terminal()):
-        return evaluate_run(Path(run).expanduser(), Path(labelled).expanduser(), target, device)
+        return evaluate_run(Path(run).expanduser(), Path(labelled).expanduser(), target, device, label_column)
 
 
 def show(result: dict[str, Any]) -> None:
@@ -61,6 +62,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.ev
     parser = argparse.ArgumentParser(prog, description=__doc__, allow_abbrev=False)
     parser.add_argument("run", metavar="RUN", help="the run folder")
     parser.add_argument("labelled", metavar="DIR", help="the labelled folder, or a CSV file")
+    parser.add_argument("--label-column", metavar="NAME", help="the column of a table that holds the labels")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument(
         "--target", metavar="NAME", help="the target that the images are from, if there are several"
@@ -68,7 +70,13 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.ev
     parser.add_argument("--device", choices=["auto", "cpu", "cuda", "mps"], default="auto")
     flags = parser.parse_args(arguments)
     with exit_on_input_error():
-        result = evaluate(flags.run, flags.labelled, target=flags.target, device=flags.device)
+        result = evaluate(
+            flags.run,
+            flags.labelled,
+            target=flags.target,
+            device=flags.device,
+            label_column=flags.label_column,
+        )
     if flags.json:
         print(json.dumps(result))
     else:

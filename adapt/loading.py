@@ -10,6 +10,7 @@ from adapt.data.rows import RowCache
 from adapt.data.seen import labelled_digests, rows_among, without_labelled
 from adapt.datasets import first_release
 from adapt.errors import InputError
+from adapt.labelling.groups import named_groups
 from adapt.labelling.matching import Labelling
 from adapt.planning.plan import Plan
 
@@ -28,6 +29,7 @@ def load(plan: Plan) -> Data:
     targets = [
         replace(
             target.into(Domain.split(name, number, target.images, held_out, settings.seed), settings.seed),
+            groups=named_groups(target, settings),
             seen=rows_among(target.images, plan.labelled_before),
         )
         for (number, (name, _)), target in zip(numbered, found, strict=True)

@@ -23,6 +23,8 @@ def retarget(
     overwrite: bool = False,
     target_classes: Sequence[str] = (),
     labels: Folder | Sequence[Folder] = (),
+    label_column: str | None = None,
+    groups: str | int | None = None,
 ) -> dict[str, Any]:
     """Write the run folder `out`, and return its summary. `steps` adds source-free MEC training."""
     if not isinstance(steps, int) or steps < 0:
@@ -35,6 +37,8 @@ def retarget(
         device=device,
         target_classes=target_classes,
         labels=labels,
+        label_column=label_column,
+        groups=groups,
     )
     from adapt import pipeline  # torch is slow to import, and --help needs none
     from adapt.planning.retargeting import plan_retargeting
@@ -67,6 +71,8 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.re
         metavar="NAME",
         help="the classes that it holds",
     )
+    for name in ("label_column", "groups"):
+        parser.add_argument(f"--{name.replace('_', '-')}", help=Settings.model_fields[name].description)
     parser.add_argument("--device", choices=["auto", "cpu", "cuda", "mps"], default="auto")
     parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
     flags = parser.parse_args(arguments)

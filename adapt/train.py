@@ -16,6 +16,7 @@ PLACEHOLDERS = {
     "out": "RUN",
     "eval": "DIR",
     "labels": "FILE_OR_DIR",
+    "groups": "COLUMN_OR_LEVEL",
     "weights": "FILE",
     "teacher": "RUN",
 }

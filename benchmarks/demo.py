@@ -57,7 +57,11 @@ def main() -> None:
     served = accuracy_over_http(out / "model.onnx", out / "test")
 
     print("\nAccuracy on held-out target images")
-    for name, accuracy in (("unadapted", unadapted), ("adapted", adapted), ("with 50 labels, over HTTP", served)):
+    for name, accuracy in (
+        ("unadapted", unadapted),
+        ("adapted", adapted),
+        ("with 50 labels, over HTTP", served),
+    ):
         print(f"  {name:27}{accuracy:.1%}")
     print(YOUR_TURN)
 

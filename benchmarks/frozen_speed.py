@@ -10,8 +10,8 @@ import time
 import torch
 from transformers import AutoModel
 
-from adapt.data.rows import CACHE_VARIABLE
 from adapt.datasets import scan_images
+from adapt.datasets.cache import CACHE_VARIABLE
 from adapt.evaluate import evaluate
 from benchmarks.tasks import Bench
 

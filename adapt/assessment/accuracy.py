@@ -20,11 +20,13 @@ from adapt.runs.files import explaining_faults
 from adapt.runs.run import Run, load_run
 
 
-def evaluate_run(folder: Path, labelled: Path, target: str | None, device_name: str) -> dict[str, Any]:
+def evaluate_run(
+    folder: Path, labelled: Path, target: str | None, device_name: str, label_column: str | None
+) -> dict[str, Any]:
     run, device, cache, warn = load_run(folder), choose_device(device_name), RowCache(), Warnings()
     name, number = run.target_name(target), run.record.config.target_domain(target)
     with explaining_faults("The run is untouched"), tuned_for_speed():
-        found = scan_evaluation(labelled, run.classes, warn)
+        found = scan_evaluation(labelled, run.classes, warn, label_column=label_column)
         read = collect(labelled, found.paths, run.record.config.spec_of(number), cache, found.labels)
         if not (images := without_labelled(read, run.record.labelled, cache, warn)):
             raise InputError(

@@ -10,7 +10,7 @@ import torch
 
 from adapt.data.collection import Collection
 from adapt.data.domains import Data, Domain
-from adapt.data.near_copies import appearance, class_spread, has_near_copy, joined, near_copies
+from adapt.data.near_copies import appearance, class_spread, has_near_copy, near_copies
 from adapt.datasets.walking import Warn
 from adapt.distributed import in_first_process
 
@@ -20,7 +20,7 @@ MOST_COMPARED = 20_000  # images of a source
 
 
 def with_groups(data: Data, warn: Warn) -> Data:
-    """Give the targets' near copies one group each, and join those to any groups that the user has named."""
+    """Give the targets' near copies one group each, beside any groups that the user has named."""
     targets = [replace(each, groups=in_first_process(partial(_groups, each, data))) for each in data.targets]
     for domain in targets:
         sizes = np.bincount(domain.groups)
@@ -60,7 +60,11 @@ def _groups(domain: Domain, data: Data) -> np.ndarray:
     view = domain.auxiliary if by_second and domain.auxiliary else domain.inputs
     sampled = domain.sample(0 if by_second else MOST_SAMPLED)
     rows = np.unique(np.concatenate([domain.order[:MOST_ASKED], domain.answered[:MOST_SAMPLED], sampled]))
-    return joined(domain.groups, rows, rows[near_copies(appearance(view, rows), _spread(data, by_second))])
+    # The user's groups stand as they are, since a few false links would chain them all into one.
+    groups, rows = domain.groups.copy(), rows[np.bincount(domain.groups)[domain.groups[rows]] == 1]
+    if len(rows):
+        groups[rows] = rows[near_copies(appearance(view, rows), _spread(data, by_second))]
+    return groups
 
 
 def _spread(data: Data, by_second: bool = False) -> float:

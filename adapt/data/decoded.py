@@ -17,12 +17,13 @@ from pydantic import TypeAdapter
 import adapt.images
 from adapt.callback import note, track
 from adapt.data.pixel_cache import Notes, open_entry
-from adapt.data.rows import CACHE_VARIABLE, RowCache, Rows
+from adapt.data.rows import RowCache, Rows
+from adapt.datasets.cache import CACHE_VARIABLE
 from adapt.images import DeepRule, ImageError, PixelSpec, decode, fit_range
 from adapt.images.cores import usable_cores
 
 FILES_PER_THREAD = 32
-DECODERS = ("pillow", "pillow-heif", "tifffile", "imagecodecs", "pydicom")
+DECODERS = ("pillow", "pi-heif", "tifffile", "imagecodecs", "pydicom")
 PASSING_FAULTS = (errno.EIO, errno.EMFILE, errno.ENOMEM, errno.ESTALE, errno.ETIMEDOUT)
 
 

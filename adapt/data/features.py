@@ -14,7 +14,8 @@ from torch import Tensor, nn
 
 from adapt.callback import duration, note, track
 from adapt.data.domains import Data, Domain
-from adapt.data.rows import CACHE_VARIABLE, RowCache, Rows, cache_folder
+from adapt.data.rows import RowCache, Rows, cache_folder
+from adapt.datasets.cache import CACHE_VARIABLE
 from adapt.distributed import from_all_ranks, rank, require_same_everywhere
 from adapt.errors import InputError
 from adapt.nn.classifier import Classifier, as_inputs

@@ -8,8 +8,6 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from scipy.cluster.hierarchy import linkage, to_tree
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import squareform
 from torch import Tensor
 
@@ -52,14 +50,6 @@ def near_copies(features: Tensor, spread: float) -> np.ndarray:
         elif not cluster.is_leaf():
             waiting += [(cluster.left, cluster.dist), (cluster.right, cluster.dist)]
     return groups
-
-
-def joined(groups: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """`groups` has a number for each image. Those of each pair of rows become one."""
-    links = coo_array(
-        (np.ones(len(first)), (groups[first], groups[second])), shape=(len(groups), len(groups))
-    )
-    return connected_components(links, directed=False)[1][groups]
 
 
 def has_near_copy(features: Tensor, others: Tensor, spread: float) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import io
 import math
-import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
@@ -10,19 +9,19 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
-import platformdirs
 import torch
 from numpy.typing import DTypeLike
 from torch import Tensor
 
-CACHE_VARIABLE = "DWT_MEC_CACHE"
+from adapt.datasets import cache
+
 VALUES_PER_BATCH = 64 * 3 * 128 * 128
 LEAST_PER_BATCH, MOST_PER_BATCH = 16, 1024
 MOST_REMEMBERED = 16_384  # lazy rows
 
 
 def cache_folder() -> Path:
-    folder = Path(os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_dir("dwt-mec")).expanduser()
+    folder = cache.cache_folder()
     folder.mkdir(parents=True, exist_ok=True)
     return folder
 

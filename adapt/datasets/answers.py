@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -30,6 +31,7 @@ class Answer(NamedTuple):
     path: str  # where the file is, or would be
     namesake: str | None = None  # the target's file that a moved or partial path would fit
     digest: str | None = None  # of the file, when it was asked about
+    cells: Mapping[str, str] = {}  # its whole row in a table
 
 
 def read_answers(
@@ -93,7 +95,7 @@ def _of_table(
                 namesake = None  # the folder, or the longer end, leaves no doubt
             elif lead < 0:
                 path = namesake
-        answers.append(Answer(table.place(row.line), label, path, namesake, digest))
+        answers.append(Answer(table.place(row.line), label, path, namesake, digest, row.cells))
     return answers
 
 

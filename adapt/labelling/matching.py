@@ -3,8 +3,8 @@
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 
@@ -33,6 +33,9 @@ class Target:
     images: Collection
     digests: list[str]  # of the files of the folder's own images
     labels: np.ndarray
+    cells: dict[int, Mapping[str, str]] = field(
+        default_factory=dict
+    )  # of the labelled rows, from their tables
 
     def into(self, domain: Domain, seed: int) -> Domain:
         """A labelled image is never held out."""
@@ -66,7 +69,7 @@ class Labelling:
     warn: Warn
 
     def targets(self, settings: Settings) -> list[Target]:
-        answers = self._read(files := settings.labels, settings.target_classes)
+        answers = self._read(settings)
         found = [(answer, self._place(answer)) for answer in answers]
         self._mention_changes(found)
         first, outside = self._with_further_images([answer for answer, place in found if place is None])
@@ -83,17 +86,25 @@ class Labelling:
                         f"'{self._name(other)}' and '{self._name(answer)}'; mend or remove one of them"
                     )
                 targets[place[0]].labels[place[1]] = answer.label
-        if files:
+                targets[place[0]].cells[place[1]] = {
+                    **answer.cells,
+                    **targets[place[0]].cells.get(place[1], {}),
+                }
+        if settings.labels:
             further = len(first) - len(self.collections[0])
             added = f", of which {further:,} were in no target and join '{first.folder}'" if further else ""
             say(f"Labels    {len(earlier):,} images{added}")
         return targets
 
-    def _read(self, files: Sequence[str], target_classes: Sequence[str]) -> list[Answer]:
+    def _read(self, settings: Settings) -> list[Answer]:
+        files, target_classes = settings.labels, settings.target_classes
         if not files:
             return []
         known = KnownFiles({images.folder: images.paths for images in self.collections})
-        each = {file: read_answers(file, self.classes, known, self.warn) for file in files}
+        each = {
+            file: read_answers(file, self.classes, known, self.warn, label_column=settings.label_column)
+            for file in files
+        }
         answers = [answer for answers in each.values() for answer in answers]
         for file in (file for file in each if not each[file]):
             if not answers:

@@ -45,7 +45,7 @@ def ask_for_labels(
 
     random = waiting[:BATCH]
     others = chosen[~np.isin(chosen, random)][:BATCH]
-    is_first = np.isin(others, first[:MOST_ASKED_FIRST])
+    is_first = np.isin(others, first) & (np.arange(len(others)) < MOST_ASKED_FIRST)
     rows = np.concatenate([others[is_first], random, others[~is_first]])
     questions = [
         Question(paths[row], digests[paths[row]], picture, probabilities[row], row in random)

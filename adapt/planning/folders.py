@@ -42,8 +42,11 @@ def scan_folders(
     """With `classes`, which are those of a run to retarget, there is no source to scan."""
     sources, targets = {} if classes else name_domains(settings.source), name_domains(settings.target)
     scanner, warn = first_release if as_first_release else scanning, Warnings()
+    column = settings.label_column
     found = {
-        folder: scanning.scan_apart(folder, list(targets.values()), scanner.scan_source, warn)
+        folder: scanning.scan_apart(
+            folder, list(targets.values()), scanner.scan_source, warn, label_column=column
+        )
         for folder in sources.values()
     }
     classes = classes or sorted({name for each in found.values() for name in each.classes})
@@ -54,7 +57,9 @@ def scan_folders(
     paths = {folder: each.paths for folder, each in found.items()}
     paths |= {folder: scanner.scan_images(folder, warn) for folder in targets.values()}
     labels = {folder: scanning.labels_by_name(each, classes, folder) for folder, each in found.items()}
-    evaluation = scanning.scan_evaluation(settings.eval, classes, warn) if settings.eval else None
+    evaluation = (
+        scanning.scan_evaluation(settings.eval, classes, warn, label_column=column) if settings.eval else None
+    )
     return Folders(sources, targets, classes, paths, labels, evaluation, warn)
 
 

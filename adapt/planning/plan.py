@@ -77,7 +77,9 @@ def announce(plan: Plan) -> None:
     say(f"Network   {settings.backbone}{plan.model.remark}, {look}")
     if settings.teacher:
         say(f"Teacher   {settings.teacher}")
-    mirroring = "on" if settings.mirror else "off"
+    mirroring = (
+        "if harmless" if "mirror" in settings.probed_augmentations else "on" if settings.mirror else "off"
+    )
     say(f"Method    {settings.method}, recipe {settings.recipe}, mirroring {mirroring}")
     say(f"Budget    {plan.steps:,} steps of {settings.batch_size} images per domain")
     say(f"Device    {settings.device}, {settings.precision}{f', {processes} processes' * (processes > 1)}")

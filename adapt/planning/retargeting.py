@@ -72,4 +72,6 @@ def _settings(earlier: Run, given: Settings, device: torch.device) -> Settings:
             "device": device.type,
             "precision": "fp32" if earlier.model.caches_features else fastest_precision(device),
         }
-    return Settings(**kept | given.model_dump(include={"target", "out", "eval", "labels"}))
+    return Settings(
+        **kept | given.model_dump(include={"target", "out", "eval", "labels", "label_column", "groups"})
+    )

@@ -16,6 +16,7 @@ OF_THE_PSEUDO_LABELS = (
     "weigh_by_domain_gap",
     "weigh_explanations",
     "prior_weight",
+    "labelled_share",
     "target_classes",
     "labels",
     "teacher",
@@ -69,6 +70,8 @@ def _unused(settings: Settings, kind: type[Classifier]) -> Iterator[tuple[tuple[
         yield ("taught_share",), "without a teacher"
     elif settings.taught_share == 1:
         yield OF_OWN_PSEUDO_LABELS, "with a teacher, whose predictions are the pseudo-labels"
+    if not (settings.labels or str(settings.groups).isdecimal()):
+        yield ("groups",), "as a column, until --labels gives a table that has it"
     if not settings.ramp:
         yield ("longest_ramp", "ramp_power"), "where ramp is 0"
     if kind.hides_domain_gap and not settings.pretrained_features:

@@ -11,7 +11,7 @@ from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.rows import Rows
 from adapt.pseudolabels.estimate import TargetEstimate
 
-LABELLED_SHARE, MOST_BOOST = 0.25, 8  # of a batch, unless a labelled image would come up that much more often
+MOST_BOOST = 8  # how much more often a labelled image may come up than another
 
 
 class Part(NamedTuple):
@@ -43,11 +43,18 @@ class Pool:
         return replace(pool, weights=weights, labels=labels)
 
     @classmethod
-    def of_target(cls, domain: Domain, rows: np.ndarray, estimate: TargetEstimate, prior: Tensor) -> "Pool":
+    def of_target(
+        cls,
+        domain: Domain,
+        rows: np.ndarray,
+        estimate: TargetEstimate,
+        prior: Tensor,
+        labelled_share: float = 0.0,
+    ) -> "Pool":
         """Labelled images come up more often, and those of no known class all but never."""
         weights, own, labels = estimate.importance_weights(prior).numpy(), domain.training_labels[rows], None
         if (own != UNLABELLED).any():
-            boost = np.clip(LABELLED_SHARE * len(own) / max(1, (own >= 0).sum()), 1, MOST_BOOST)
+            boost = np.clip(labelled_share * len(own) / max(1, (own >= 0).sum()), 1, MOST_BOOST)
             weights = weights * np.select([own >= 0, own == NONE_OF_THESE], [boost, 1e-9], 1)
             labels = own.clip(min=UNLABELLED)
         parts, soft = [Part(domain.inputs, rows)], estimate.pseudo_labels.numpy()

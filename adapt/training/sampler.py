@@ -5,6 +5,7 @@ give the target's, both sides are drawn toward a common one.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,12 @@ def pools(state: State) -> tuple[list[Pool], list[Pool], np.ndarray]:
     if state.pseudo_labels:
         common = common_prior([own.estimate.prior for own in state.pseudo_labels])
         prior, pairs = common.numpy(), zip(data.targets, state.pseudo_labels, strict=True)
-        targets = [Pool.of_target(domain, own.rows, own.estimate, common) for domain, own in pairs]
+        targets = [
+            Pool.of_target(domain, own.rows, own.estimate, common, state.settings.labelled_share)
+            for domain, own in pairs
+        ]
+        if not state.settings.weigh_by_domain_gap:
+            targets = [replace(pool, loss_weight=1.0) for pool in targets]
         if state.target_classes and data.sources:
             replay = data.sources, state.target_classes, prior, state.model.caches_features
             targets = [with_source_replay(pool, *replay) for pool in targets]

@@ -67,6 +67,8 @@ class Learner:
             group["lr"] = peak * self._rate_factor((index + 0.5) / self.steps)
         losses = self.losses(batch)
         self.fabric.backward(losses[0] + self._ramp(index) * losses[1])
+        if self.settings.gradient_clip:
+            torch.nn.utils.clip_grad_norm_(self.network.parameters(), self.settings.gradient_clip)
         self.optimizer.step()
         self.optimizer.zero_grad()
         if self.mean_teacher is not None:

@@ -4,8 +4,8 @@ from importlib.metadata import version
 
 import pytest
 
-from adapt.callback import say
 from adapt.command import COMMANDS, main
+from adapt.console import Terminal
 from adapt.errors import exit_on_input_error
 
 
@@ -33,7 +33,7 @@ def test_a_bento_is_not_built_from_a_damaged_model(tmp_path, capsys):
 @pytest.mark.parametrize(("encoding", "expected"), [("ascii", rb"\xe9\u732b"), ("cp1252", b"\xe9\\u732b")])
 def test_output_survives_a_log_that_is_not_utf8(encoding, expected, monkeypatch):
     monkeypatch.setattr(sys, "stdout", log := io.TextIOWrapper(io.BytesIO(), encoding))
-    say("é猫")
+    Terminal().message("info", "é猫")
     with exit_on_input_error():
         print("é猫", flush=True)
     assert log.buffer.getvalue().split() == [expected] * 2

@@ -57,5 +57,7 @@ def test_an_unfinished_run_resumes_to_the_model_that_its_release_gave(shift, tmp
     shift.train("run", resume=True, steps=None, mirror=True)
     run = load_run("run")
     logits = run.model.eval()(torch.from_numpy(run.target_sample()[:4])).logits
-    assert logits.detach().numpy() == pytest.approx(np.array(json.loads(Path("logits.json").read_text())), abs=2e-3)
+    assert logits.detach().numpy() == pytest.approx(
+        np.array(json.loads(Path("logits.json").read_text())), abs=2e-3
+    )
     assert run.summary.steps == 30

@@ -108,7 +108,7 @@ def test_only_a_network_on_tiny_images_goes_without_a_second_backbone(shift, tmp
     source = write_domain(tmp_path / "source", 3, seed=0)
     for path in source.glob("*/*"):
         Image.open(path).resize((side, side)).save(path)
-    plan = plan_training(shift.settings(tmp_path, source=source, backbone="digits"))
+    plan = plan_training(shift.settings(tmp_path / "run", source=source, backbone="digits"))
     assert plan.settings.second_backbone == second
 
 

@@ -8,6 +8,7 @@ import pytest
 import torch
 from PIL import Image
 
+from adapt import InputError
 from adapt.data.near_copies import class_spread, near_copies
 from tests.adapt.pseudolabels.blobs import blobs
 from tests.shift import CLASSES
@@ -69,3 +70,19 @@ def test_copies_and_near_copies_of_source_images_are_not_scored(shift, tmp_path)
         summary["eval_per_class"].keys() == {"across", "block"}
         and "2 of the 10 images" in summary["warnings"][0]
     )
+
+
+@pytest.mark.parametrize("groups", ["Patient", 1])
+def test_groups_that_the_user_names_count_once_too(shift, tmp_path, groups):
+    rows = [("path", "patient", "finding", "site")]
+    for number, path in enumerate(sorted(shift.test.glob("*/*"))):
+        (folder := tmp_path / "target" / f"p{number % 9}").mkdir(parents=True, exist_ok=True)
+        rows.append((shutil.copy(path, folder), folder.name, path.parent.name, "north"))
+    with open(tmp_path / "table.csv", "w", newline="") as file:
+        csv.writer(file).writerows(rows)
+    own = {"target": tmp_path / "target", "labels": tmp_path / "table.csv", "label_column": "finding"}
+    summary = shift.train(tmp_path / "run", groups=groups, **own)
+    assert "20 images count as 4" in summary["reasons"][-1]
+    for wrong, message in (("ward", "no table in --labels has.*'patient'"), (2, "has 1 levels")):
+        with pytest.raises(InputError, match=message):
+            shift.train(tmp_path / "other", groups=wrong, **own)

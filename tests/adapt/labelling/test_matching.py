@@ -9,6 +9,8 @@ import pytest
 from PIL import Image
 
 from adapt import InputError, Settings
+from adapt.callback import reporting_to
+from adapt.console import Terminal
 from adapt.data.collection import collect
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.rows import RowCache
@@ -100,7 +102,8 @@ def test_class_folders_hold_copies_and_further_images(target, tmp_path, capsys):
     (folder / "None of these").mkdir()
     (folder / "not used yet").mkdir()
     Image.open(target / "004.png").save(folder / "None of these" / "resaved.bmp")
-    (domain,) = domains([target], folder)
+    with reporting_to(Terminal()):
+        (domain,) = domains([target], folder)
     assert len(domain.images) == len(domain.images.pixels) == 33 and sorted(domain.order) == list(range(30))
     assert domain.labels[[3, 4]].tolist() == [2, NONE_OF_THESE] and {30, 31, 32} <= set(domain.training)
     assert "5 images, of which 3 were in no target" in capsys.readouterr().out
@@ -113,7 +116,7 @@ def test_class_folders_hold_copies_and_further_images(target, tmp_path, capsys):
 def test_a_label_goes_to_the_target_that_holds_its_image(target, tmp_path):
     other = write_domain(tmp_path / "other", 2, seed=5, labelled=False)
     first, second = domains([target, other], sheet(tmp_path / "l.csv", [("/gone/other/003.png", "down")]))
-    assert (first.labelled.tolist(), second.labelled.tolist()) == ([], [3])
+    assert (first.answered.tolist(), second.answered.tolist()) == ([], [3])
 
 
 @pytest.mark.parametrize(

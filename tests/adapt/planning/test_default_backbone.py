@@ -3,14 +3,15 @@
 import shutil
 import signal
 
+import numpy as np
 import pytest
 import torch
-from PIL import Image, ImageOps
 
 from adapt import InputError, auxiliary
 from adapt.callback import reporting_to
 from adapt.console import Terminal
-from adapt.evaluate import evaluate
+from adapt.images import decode
+from adapt.nn.classifier import as_inputs
 from adapt.nn.text_tower import as_words, embed_names
 from adapt.planning.training import plan_training
 from adapt.pseudolabels.estimate import PseudoLabeller
@@ -121,19 +122,23 @@ def test_an_image_that_vanishes_before_the_second_backbone_reads_it_is_named(
         )
 
 
-def test_mirroring_teaches_a_frozen_backbone_the_mirror_images(shift, tiny_transformer, tmp_path):
-    """The source has its marks on the left, and the test images have them on the right."""
-    for folder in ("source", "test"):
-        for path in shutil.copytree(shift.source, tmp_path / folder).glob("*/*"):
-            image = Image.new("L", (16, 16))
-            image.paste(Image.open(path).resize((8, 16)))
-            (image if folder == "source" else ImageOps.mirror(image)).save(path)
-    own = {"source": tmp_path / "source", "backbone": tiny_transformer, "method": "source-only", "steps": 150}
-    accuracies = []
-    for mirror in (False, True):
-        shift.train(tmp_path / str(mirror), mirror=mirror, head_learning_rate=0.03, **own)
-        accuracies.append(evaluate(tmp_path / str(mirror), tmp_path / "test")["accuracy"])
-    assert accuracies[1] > accuracies[0] + 0.15
+@pytest.mark.parametrize(("mirror", "share"), [(False, 0), (True, 0.5)])
+def test_half_of_a_frozen_backbones_batches_are_of_mirror_images(
+    shift, tiny_transformer, tmp_path, monkeypatch, mirror, share
+):
+    drawn, step = [], Learner.step
+    monkeypatch.setattr(
+        Learner, "step", lambda own, batch, n: drawn.append(batch.sources[0].inputs) or step(own, batch, n)
+    )
+    shift.train(tmp_path, backbone=tiny_transformer, mirror=mirror, steps=20)
+    model = load_run(tmp_path).model
+    pixels = torch.from_numpy(
+        np.stack([decode(path, model.config.spec) for path in shift.source.glob("*/*")])
+    )
+    nearest = torch.cdist(
+        torch.cat(drawn), model.encoder(as_inputs(torch.cat([pixels, pixels.flip(2)])))
+    ).argmin(1)
+    assert (nearest >= len(pixels)).float().mean() == pytest.approx(share, abs=0.1)
 
 
 def test_each_name_gets_its_own_vector_however_it_is_spelt(tiny_siglip):

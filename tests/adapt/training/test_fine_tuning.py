@@ -17,7 +17,7 @@ from adapt.training.stages import Trained
 from adapt.training.step import Learner
 from export.onnx import export_onnx
 from tests import ranks
-from tests.shift import write_domain
+from tests.shift import CLASSES, write_domain
 
 
 @pytest.fixture(autouse=True)
@@ -32,9 +32,10 @@ def tuning(tiny_transformer):
 
 
 def test_adapters_learn_and_leave_an_ordinary_frozen_model(shift, tuning, tmp_path, capsys):
-    frozen = shift.train(tmp_path / "frozen", backbone=tuning["backbone"], steps=20, eval=shift.test)
+    common = {"eval": shift.test, "target_classes": CLASSES}
+    frozen = shift.train(tmp_path / "frozen", backbone=tuning["backbone"], steps=20, **common)
     assert "--recipe adapters trains the backbone too" in capsys.readouterr().out
-    tuned = shift.train(tmp_path / "tuned", steps=80, eval=shift.test, **tuning)
+    tuned = shift.train(tmp_path / "tuned", steps=80, **common, **tuning)
     assert tuned["eval_accuracy"] > max(0.9, frozen["eval_accuracy"]) and tuned["steps"] == 80
     assert "mirror on, recolour on" in capsys.readouterr().out
 

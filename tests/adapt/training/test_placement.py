@@ -9,8 +9,8 @@ from adapt.evaluate import evaluate
 from adapt.retarget import retarget
 from tests.stand_in import DEVICE, StandIn
 
-# It plots a fixed, small number of images.
-MAY_STAY_ON_THE_HOST = {"pictures.py: feature_maps"}
+# The first plots a small number of images. The second feeds SciPy, and bounds its images too.
+MAY_STAY_ON_THE_HOST = "pictures.py: feature_maps", "near_copies.py"
 
 
 def test_the_stand_in_refuses_what_cuda_refuses():
@@ -51,5 +51,5 @@ def test_train_retarget_and_evaluate_keep_their_work_on_the_device(
         with StandIn(has_float64) as device:
             command()
         assert device.calls_on_device
-        heavy |= device.heavy_on_host - MAY_STAY_ON_THE_HOST
+        heavy |= {each for each in device.heavy_on_host if not each.startswith(MAY_STAY_ON_THE_HOST)}
     assert bool(heavy) != has_float64, heavy  # as on Apple's GPU, the algebra then goes to the host
