@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from adapt.data.measurement import Measurement
+from adapt.data.near_copies import class_spread
 from adapt.recipes import RECIPES
 from adapt.retarget import retarget
 from adapt.runs.files import read_tensors
@@ -32,11 +33,18 @@ def tuning(tiny_transformer):
 
 
 def test_adapters_learn_and_leave_an_ordinary_frozen_model(shift, tuning, tmp_path, capsys):
-    common = {"eval": shift.test, "target_classes": CLASSES}
-    frozen = shift.train(tmp_path / "frozen", backbone=tuning["backbone"], steps=20, **common)
+    target, test = (write_domain(tmp_path / str(seed), 20, seed, low=20, high=230) for seed in (5, 6))
+    common = {"target": target, "eval": test, "target_classes": CLASSES}
+    shift.train(tmp_path / "frozen", backbone=tuning["backbone"], steps=20, **common)
     assert "--recipe adapters trains the backbone too" in capsys.readouterr().out
-    tuned = shift.train(tmp_path / "tuned", steps=80, **common, **tuning)
-    assert tuned["eval_accuracy"] > max(0.9, frozen["eval_accuracy"]) and tuned["steps"] == 80
+    tuned = shift.train(
+        tmp_path / "tuned", steps=80, kept_patches=1, augmentation="paper", **common, **tuning
+    )
+    assert tuned["eval_accuracy"] > 0.9 and tuned["steps"] == 80
+    # The backbone itself has learnt, since its features set the source's classes further apart.
+    samples = [load_run(tmp_path / name).source_sample() for name in ("frozen", "tuned")]
+    before, after = (class_spread(each.features, each.labels) for each in samples)
+    assert after < before - 0.05
     assert "mirror on, recolour on" in capsys.readouterr().out
 
     graphs = []
