@@ -42,7 +42,7 @@ class Adapted(nn.Module):
         self.names = names[math.floor(fixed_share * len(names)) :]
         if not self.names:
             raise InputError("this backbone has no linear layer to adapt; leave out --no-freeze")
-        self.adapters = nn.ModuleList(Adapter(backbone.get_parameter(name), rank) for name in self.names)
+        self.adapters: Any = nn.ModuleList(Adapter(backbone.get_parameter(name), rank) for name in self.names)
 
     @property
     def drops_patches(self) -> bool:
@@ -131,7 +131,7 @@ def _adaptable(backbone: nn.Module, images: Tensor) -> list[str]:
     Layers that narrow are left out, as their adapters cost the most. So are those that the features do not
     depend on, such as an unused pooler, since distributed training waits for every gradient.
     """
-    names, probes = {id(weight): name for name, weight in backbone.named_parameters()}, {}
+    names, probes = {id(weight): name for name, weight in backbone.named_parameters()}, dict[str, Tensor]()
 
     def probe(x: Tensor, weight: Tensor, y: Tensor) -> Tensor:
         if id(weight) not in names or y.shape[-1] < x.shape[-1]:

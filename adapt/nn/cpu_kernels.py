@@ -27,7 +27,10 @@ class CpuKernels(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        own = {F.linear: self._linear, F.scaled_dot_product_attention: _attention}
+        own: dict[object, Callable[..., Any]] = {
+            F.linear: self._linear,
+            F.scaled_dot_product_attention: _attention,
+        }
         return own.get(func, func)(*args, **kwargs or {})
 
     def _linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:

@@ -37,6 +37,10 @@ def save_checkpoint(path: Path, progress: Progress, learner: Learner, state: Sta
     write_tensors(path, tensors, notes=asdict(progress))
 
 
+def has_pseudo_labels(path: Path) -> bool:
+    return f"{PSEUDO_LABEL_KEYS[0]}.0" in read_tensors(path)[0]
+
+
 def restore_checkpoint(path: Path, learner: Learner, state: State) -> tuple[State, Progress]:
     """`state` is as the run began."""
     tensors, notes = in_first_process(lambda: read_tensors(path))

@@ -69,7 +69,7 @@ def _harmless_augmentations(start: State) -> dict[str, bool]:
 
     rows = probe_rows(source.labels)
     found = find_invariances(encode, source.images.pixels.take(rows), torch.from_numpy(source.labels[rows]))
-    chosen = {name: getattr(found, name) for name in asked}
+    chosen: dict[str, bool] = {name: getattr(found, name) for name in asked}
     say(
         "Augment   "
         + ", ".join(f"{name} {'on' if on else 'off, as it hides the class'}" for name, on in chosen.items())

@@ -11,10 +11,11 @@ from adapt.callback import say
 from adapt.data.measurement import Measurement, measurable
 from adapt.distributed import in_first_process
 from adapt.nn.classifier import as_inputs
+from adapt.pseudolabels.shift_type import ShiftType
 from adapt.recipes import METHODS
 from adapt.runs.files import read_tensors
 from adapt.runs.folder import RunFolder
-from adapt.training.checkpoint import Progress
+from adapt.training.checkpoint import Progress, has_pseudo_labels
 from adapt.training.cross_fitting import measure
 from adapt.training.loop import Loop, Validate
 from adapt.training.pseudo_labels import refresh
@@ -61,6 +62,7 @@ def train(
     choose: Callable[[Sequence[dict[str, Any]]], int] | None = None,
 ) -> Trained:
     """`validate` scores five candidates on the way, and `choose` gives the step of the one to keep."""
+    start = _as_begun(start, folder) if folder and start.pseudo_labels else start
     state = replace(start, model=start.model.fork())
     adapts = any(map(start.adapts, range(len(start.data.targets))))
     if not adapts:
@@ -83,3 +85,15 @@ def train(
     if not adapts:
         state = replace(start, model=state.model, steps=state.steps)
     return Trained(state, progress, step, measure(start, state))
+
+
+def _as_begun(start: State, folder: RunFolder) -> State:
+    """A resumed run keeps its verdict on the type of shift, even if a later release would judge otherwise."""
+    adapted = in_first_process(
+        lambda: has_pseudo_labels(folder.checkpoint) if folder.checkpoint.exists() else None
+    )
+    if adapted in (None, any(map(start.adapts, range(len(start.data.targets))))):
+        return start
+    kept = ShiftType(float(bool(adapted)), disagreement=0.0)
+    own = [replace(each, estimate=replace(each.estimate, shift_type=kept)) for each in start.pseudo_labels]
+    return replace(start, pseudo_labels=tuple(own))

@@ -1,5 +1,7 @@
 """A head on a frozen backbone, whose features are computed once."""
 
+from typing import ClassVar
+
 from torch import nn
 
 from adapt.nn.classifier import Classifier, Layers
@@ -12,8 +14,14 @@ class FrozenBackbone(Classifier):
     sample_size = 4096
     cpu_steps = gpu_steps = (300, 3000)
     advice = "Train a transformer too with --recipe adapters, or add a source nearer to the target."
-    unused_settings = ("anchor", "pretrained_features", "fixed_share", "learning_rate", "teacher")
-    augmentations = ("none", "features")
+    unused_settings: ClassVar[tuple[str, ...]] = (
+        "anchor",
+        "pretrained_features",
+        "fixed_share",
+        "learning_rate",
+        "teacher",
+    )
+    augmentations: ClassVar[tuple[str, ...]] = ("none", "features")
     caches_features = True
     folds = 4
 

@@ -73,3 +73,14 @@ def test_a_misspelt_class_gets_the_right_spelling(shift, trained, tmp_path, caps
     assert "'blok', which is no class of the source; did you mean 'block'?" in capsys.readouterr().err
     with pytest.raises(InputError, match="did you mean 'across'"):
         retarget(trained, shift.target, tmp_path, target_classes=["acros"])
+
+
+@pytest.mark.parametrize("then", [0.0, 1.0])
+def test_a_resumed_run_keeps_its_type_of_shift(shift, tiny_transformer, tmp_path, monkeypatch, capsys, then):
+    for domain_shift in (then, 1 - then):
+        monkeypatch.setattr(
+            "adapt.pseudolabels.estimate.judge_shift", lambda *_, own=domain_shift: ShiftType(own, 0)
+        )
+        shift.train(tmp_path, resume=True, backbone=tiny_transformer, keep_candidates=True)
+        assert ("only the class prior adapts" in capsys.readouterr().out) == (not then)
+        (tmp_path / "summary.json").unlink()
