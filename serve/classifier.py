@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from adapt.errors import InputError
 from serve.answers import Prediction
-from serve.devices import DEVICES, Device
-from serve.machine import has_nvidia_gpu, usable_cores
+from serve.machine import DEVICES, Device, has_nvidia_gpu, usable_cores
 from serve.model_card import INPUT, MAX_SIGNATURE_SIZE, ModelCard
 from serve.sessions import MAX_BATCH, cpu_session, gpu_session
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from adapt.errors import InputError
-from serve.devices import Device
-from serve.preflight import warn_if_exposed
+from serve.hosting.preflight import warn_if_exposed
+from serve.machine import Device
 from serve.settings import PROJECT_ROOT, Settings, variable
 
 

@@ -2,10 +2,14 @@
 
 import ctypes
 import sys
+from typing import Literal, get_args
 
 from adapt.images.cores import usable_cores
 
-__all__ = ["has_nvidia_gpu", "usable_cores"]
+__all__ = ["DEVICES", "Device", "has_nvidia_gpu", "usable_cores"]
+
+Device = Literal["auto", "cpu", "cuda", "tensorrt"]
+DEVICES: tuple[Device, ...] = get_args(Device)
 
 
 def has_nvidia_gpu() -> bool:

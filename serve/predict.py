@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 from adapt.datasets import scan_images, spreadsheet_text
 from adapt.errors import InputError, exit_on_input_error, printable
 from adapt.images import ImageError, decode
-from serve.devices import DEVICES, Device
-from serve.machine import usable_cores
+from serve.machine import DEVICES, Device, usable_cores
 
 if TYPE_CHECKING:
     from serve.classifier import Classifier

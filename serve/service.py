@@ -17,7 +17,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from serve.answers import Failure, Info, Prediction, ServerLimits
-from serve.hosting import (
+from serve.hosting.gated_service import (
     GatedService,
     ManyImages,
     OneImage,
@@ -25,13 +25,13 @@ from serve.hosting import (
     reported_in_one_line,
     stop_usage_reports,
 )
-from serve.openapi import describe
-from serve.page import page_response
-from serve.pipeline import Pipeline
-from serve.preflight import check_model, warn_if_exposed
+from serve.hosting.preflight import check_model, warn_if_exposed
 from serve.refusals import Reason, Refusal
 from serve.settings import Settings
-from serve.uploads import MAX_IMAGES
+from serve.web.openapi import describe
+from serve.web.page import page_response
+from serve.web.uploads import MAX_IMAGES
+from serve.worker.pipeline import Pipeline
 
 SHARED_FOLDER = "_DWT_MEC_SHARED_FOLDER"  # how the supervisor tells its workers; not a setting
 

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from adapt.errors import InputError
-from serve.devices import Device
-from serve.machine import has_nvidia_gpu
+from serve.machine import Device, has_nvidia_gpu
 from serve.model_card import INPUT, ModelCard
 
 if TYPE_CHECKING:

@@ -9,8 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from adapt.errors import InputError
 from adapt.images import Limits
-from serve.devices import Device
-from serve.machine import usable_cores
+from serve.machine import Device, usable_cores
 
 PREFIX = "DWT_MEC_"
 PROJECT_ROOT = Path(__file__).resolve().parents[1]

@@ -3,7 +3,7 @@ from collections.abc import Iterator
 
 import pytest
 
-from serve.batcher import Batcher
+from serve.worker.batcher import Batcher
 
 PATIENCE = 60
 

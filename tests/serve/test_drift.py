@@ -9,8 +9,8 @@ import numpy as np
 import psutil
 
 from benchmarks.serving.servers import our_server
-from serve.drift import DriftWindow
 from serve.model_card import DriftRule
+from serve.worker.drift import DriftWindow
 from tests.serve.clients import classify_batch, connect, metric
 from tests.serve.tiny_model import plain
 

@@ -13,9 +13,9 @@ from starlette.requests import Request
 
 from benchmarks.serving.load import BOUNDARY, classify_request
 from benchmarks.serving.servers import HOST, Server
-from serve import uploads
-from serve.gate import HEALTH_CHECKS, METHODS
 from serve.refusals import Refusal
+from serve.web import uploads
+from serve.web.gate import HEALTH_CHECKS, METHODS
 from tests.image_variants import png_bytes
 from tests.serve.clients import TOKEN, HeldRequest, classify, classify_batch, connect
 from tests.serve.tiny_model import picture, plain

@@ -8,8 +8,8 @@ import pytest
 from adapt.errors import InputError
 from benchmarks.serving.servers import HOST, PATIENCE_SECONDS, Server, free_port, our_server, running
 from serve import settings
+from serve.hosting.preflight import warn_if_exposed
 from serve.machine import has_nvidia_gpu
-from serve.preflight import warn_if_exposed
 from serve.settings import Settings
 from tests.serve.clients import HeldRequest, command
 from tests.serve.tiny_model import picture, write_model

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from serve.classifier import Outputs
-from serve.pipeline import Pipeline
 from serve.settings import Settings
+from serve.worker.pipeline import Pipeline
 from tests.serve.tiny_model import picture
 
 PATIENCE = 60
@@ -32,7 +32,7 @@ def test_a_stuck_model_leaves_the_event_loop_free_and_its_images_get_504(
 
     monkeypatch.setattr(pipeline.classifier, "run", stuck)
     with monkeypatch.context() as impatient:
-        impatient.setattr("serve.pipeline.ANSWER_SECONDS", 0.2)
+        impatient.setattr("serve.worker.pipeline.ANSWER_SECONDS", 0.2)
         late = asyncio.run(pipeline.classify(picture("mirrored"), 1))
     let_go.set()
     assert late.response().status_code == 504

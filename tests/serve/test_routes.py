@@ -11,7 +11,7 @@ from adapt.images import decode
 from benchmarks.serving.load import classify_request, send_all
 from benchmarks.serving.servers import Server
 from serve.classifier import Classifier
-from serve.gate import METHODS
+from serve.web.gate import METHODS
 from tests.image_variants import variants
 from tests.serve.clients import TOKEN, classify, classify_batch, metric
 from tests.serve.tiny_model import CLASSES, SPEC, picture, plain

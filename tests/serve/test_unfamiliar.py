@@ -4,10 +4,10 @@ from pathlib import Path
 import pytest
 
 from adapt.errors import InputError
-from serve.pipeline import Pipeline
+from serve.hosting.preflight import check_model
 from serve.predict import main, predict
-from serve.preflight import check_model
 from serve.settings import Settings
+from serve.worker.pipeline import Pipeline
 from tests.serve.clients import classify, classify_batch, metric
 from tests.serve.tiny_model import CLASSES, plain
 

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adapt.images import ImageError, ImageTooLarge, decode
-from serve import metrics
 from serve.answers import Prediction
-from serve.batcher import Batcher
 from serve.classifier import NOT_FINITE, Classifier, Outputs
-from serve.drift import DriftWindow
 from serve.refusals import Reason, Refusal
 from serve.sessions import CPU, MAX_BATCH
 from serve.settings import Settings
+from serve.worker import metrics
+from serve.worker.batcher import Batcher
+from serve.worker.drift import DriftWindow
 
 ANSWER_SECONDS = 60
 CPU_BATCH = 4  # a CPU gains nothing from more, and every request waits for its whole batch

@@ -6,7 +6,7 @@ from pydantic.json_schema import models_json_schema
 
 from serve.answers import DriftReport, Failure, Info, Prediction
 from serve.settings import Settings
-from serve.uploads import DEFAULT_TOP_K, MAX_IMAGES, UPLOAD_SECONDS
+from serve.web.uploads import DEFAULT_TOP_K, MAX_IMAGES, UPLOAD_SECONDS
 
 Json = dict[str, Any]
 

@@ -9,11 +9,11 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 from starlette.websockets import WebSocketClose
 
-from serve import metrics
-from serve.page import page_response
 from serve.refusals import Reason, Refusal
 from serve.settings import Settings
-from serve.uploads import FILE_FIELDS, read_upload
+from serve.web.page import page_response
+from serve.web.uploads import FILE_FIELDS, read_upload
+from serve.worker import metrics
 
 HEALTH_CHECKS = ("/livez", "/healthz", "/readyz")
 READABLE = ("/", "/info", "/drift", "/metrics", "/docs.json", "/schema.json", *HEALTH_CHECKS)

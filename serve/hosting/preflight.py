@@ -10,8 +10,7 @@ from pathlib import Path
 
 from adapt.errors import InputError
 from serve.classifier import Classifier
-from serve.devices import Device
-from serve.machine import has_nvidia_gpu
+from serve.machine import Device, has_nvidia_gpu
 from serve.settings import BUNDLED_MODEL, Settings, variable
 
 

@@ -16,11 +16,11 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import Request
 
 from adapt.errors import InputError
-from serve.gate import Gate
-from serve.openapi import describe
-from serve.preflight import check_bundled_model
+from serve.hosting.preflight import check_bundled_model
 from serve.settings import Settings
-from serve.uploads import DEFAULT_TOP_K
+from serve.web.gate import Gate
+from serve.web.openapi import describe
+from serve.web.uploads import DEFAULT_TOP_K
 
 
 class CannotServe(InputError, BentoMLException):

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from starlette.requests import Request
 
 from adapt.images.formats import SIGNATURE_BYTES, identify
-from serve.forms import TooManyParts, read_form
 from serve.refusals import Reason, Refusal
+from serve.web.forms import TooManyParts, read_form
 
 DEFAULT_TOP_K = 5
 MAX_IMAGES = 64

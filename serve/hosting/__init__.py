@@ -1,0 +1,1 @@
+"""Running under BentoML: the checks before it starts, and what we change in it."""
