@@ -20,8 +20,9 @@ python:
     - imagecodecs>=2026.3.6
     - numpy>=2
     - pillow>=13
-    - pillow-heif>=1.1
+    - pi-heif>=1.1
     - prometheus-client>=0.18
+    - psutil>=5.9
     - pydantic>=2.9
     - pydicom>=3.0.1
     - starlette>=1.11

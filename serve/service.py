@@ -21,10 +21,10 @@ from serve.hosting.gated_service import (
     GatedService,
     ManyImages,
     OneImage,
-    never_miss_a_stop,
     reported_in_one_line,
     stop_usage_reports,
 )
+from serve.hosting.lifetime import end_with_supervisor, supervise
 from serve.hosting.preflight import check_model, warn_if_exposed
 from serve.refusals import Reason, Refusal
 from serve.settings import Settings
@@ -118,11 +118,12 @@ class ImageClassifier:
             warn_if_exposed(host, settings)  # the host given to `bentoml serve` is told to no hook
         with reported_in_one_line():
             check_model(settings)
-        never_miss_a_stop()
+        supervise()
         os.environ[SHARED_FOLDER] = folder = tempfile.mkdtemp(prefix="dwt-mec-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
 
     def __init__(self) -> None:
+        end_with_supervisor()
         # A worker accepts no connection before this returns, so /readyz implies a warm model.
         self.pipeline = Pipeline(settings, Path(os.environ[SHARED_FOLDER]))
         logger.info("Ready: %s on %s", settings.model.name, self.pipeline.classifier.provider)

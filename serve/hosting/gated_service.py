@@ -10,7 +10,6 @@ import bentoml
 from bentoml._internal.server.http.traffic import TimeoutMiddleware
 from bentoml._internal.utils.analytics.usage_stats import do_not_track
 from bentoml.exceptions import BentoMLException
-from circus.sighandler import SysHandler
 from pydantic import Field
 from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import Request
@@ -18,6 +17,7 @@ from starlette.requests import Request
 from adapt.errors import InputError
 from serve.hosting.preflight import check_bundled_model
 from serve.settings import Settings
+from serve.web.connections import use_our_connections
 from serve.web.gate import Gate
 from serve.web.openapi import describe
 from serve.web.uploads import DEFAULT_TOP_K
@@ -40,20 +40,9 @@ def stop_usage_reports() -> None:
     do_not_track.cache_clear()  # the `bentoml` command has read the variable before it imports a service
 
 
-def never_miss_a_stop() -> None:
-    """BentoML's supervisor drops a SIGTERM that comes while it starts its workers or checks on them."""
-
-    def insist(handler: SysHandler) -> None:
-        controller = handler.controller
-        if not controller.arbiter._stopping:
-            controller.dispatch((None, '{"command": "quit"}'))
-            controller.loop.call_later(0.1, insist, handler)
-
-    SysHandler.quit = lambda handler: handler.controller.loop.add_callback_from_signal(insist, handler)
-
-
 class GatedService(bentoml.Service[Any]):
     def to_asgi(self, is_main: bool = True) -> Any:
+        use_our_connections()
         app: Any = super().to_asgi(is_main)
         # Its timers are never cancelled, so each request would hold memory for a minute. We time our own.
         app.user_middleware = [layer for layer in app.user_middleware if layer.cls is not TimeoutMiddleware]

@@ -1,8 +1,6 @@
 """The outermost layer of the server: BentoML sees only requests that have passed it."""
 
 import hmac
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
@@ -11,6 +9,7 @@ from starlette.websockets import WebSocketClose
 
 from serve.refusals import Reason, Refusal
 from serve.settings import Settings
+from serve.web.admission import Admission
 from serve.web.page import page_response
 from serve.web.uploads import FILE_FIELDS, read_upload
 from serve.worker import metrics
@@ -27,7 +26,7 @@ class Gate:
     def __init__(self, app: ASGIApp, settings: Settings) -> None:
         self._app = app
         self._settings = settings
-        self._queued = 0
+        self._admission = Admission(settings.max_queue)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -50,25 +49,14 @@ class Gate:
         if field is None:
             return await self._app(request.scope, request.receive, send)
         # The place is taken before the body is read, so that a full server refuses quickly.
-        with self._places_in_queue(1):
-            upload = await read_upload(request, field, self._settings.limits.bytes)
+        async with self._admission.uploading(request) as arriving:
+            upload = await read_upload(arriving, field, self._settings.limits.bytes)
         request.state.upload = upload
         try:
-            with self._places_in_queue(len(upload.images)):
+            with self._admission.classifying(len(upload.images)):
                 await self._app(request.scope, request.receive, send)
         finally:
             upload.images.clear()  # an idle connection keeps its last request alive
-
-    @contextmanager
-    def _places_in_queue(self, count: int) -> Iterator[None]:
-        # One free place admits a whole batch, or a batch larger than the queue could never run.
-        if self._queued >= self._settings.max_queue:
-            raise Refusal(Reason.QUEUE_FULL, "the queue is full. Try again shortly.", {"Retry-After": "1"})
-        self._queued += count
-        try:
-            yield
-        finally:
-            self._queued -= count
 
     def _check_token(self, request: Request) -> None:
         token = self._settings.token

@@ -6,7 +6,8 @@ from pydantic.json_schema import models_json_schema
 
 from serve.answers import DriftReport, Failure, Info, Prediction
 from serve.settings import Settings
-from serve.web.uploads import DEFAULT_TOP_K, MAX_IMAGES, UPLOAD_SECONDS
+from serve.web.admission import UPLOAD_SECONDS
+from serve.web.uploads import DEFAULT_TOP_K, MAX_IMAGES
 
 Json = dict[str, Any]
 
@@ -22,7 +23,7 @@ LONE_IMAGE: Json = {
 }
 UPLOAD_FAILURES = {
     "400": "The form or the JSON is malformed, lacks the image, or has a bad `top_k`.",
-    "408": f"The upload took more than {UPLOAD_SECONDS} seconds.",
+    "408": f"The upload took more than {UPLOAD_SECONDS} seconds, or stalled while the queue was full.",
     "413": "The request is past a limit that /info states.",
     "415": "The body is of no type that this route takes.",
     "503": "The queue is full. Retry-After says when to try again.",

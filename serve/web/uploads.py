@@ -3,7 +3,6 @@
 BentoML's own reader has no limits, writes uploads to disk, and downloads a file field that holds a URL.
 """
 
-import asyncio
 import base64
 import json
 import re
@@ -18,9 +17,9 @@ from serve.web.forms import TooManyParts, read_form
 
 DEFAULT_TOP_K = 5
 MAX_IMAGES = 64
-UPLOAD_SECONDS = 60
 MOST_JSON_VALUES = 1000  # parsed, each takes many times its bytes
 IMAGE_TYPES = ("image/", "application/octet-stream", "application/dicom")
+PICKLE = "application/vnd.bentoml+pickle"
 
 _DATA_URL = re.compile(r"\Adata:[^,]{0,200};base64,", re.IGNORECASE)
 _TO_STANDARD_BASE64 = bytes.maketrans(b"-_", b"+/")
@@ -45,21 +44,18 @@ async def read_upload(request: Request, field: FileField, max_bytes: int) -> Upl
     if int(request.headers.get("content-length", 0)) > max_bytes:
         raise _body_too_large(max_bytes)
     kind, body = request.headers.get("content-type", "").lower(), _limited_body(request, max_bytes)
-    try:
-        async with asyncio.timeout(UPLOAD_SECONDS):
-            if kind.startswith("multipart/form-data"):
-                parts, top_k = await read_form(request.headers, body, field.name, MAX_IMAGES + 1)  # and top_k
-            elif field.most == 1:
-                parts, top_k = _lone_image(b"".join([chunk async for chunk in body]), kind, field)
-            else:
-                raise Refusal(
-                    Reason.NOT_MULTIPART, f"the body must be multipart/form-data. {_example(field)}"
-                )
-    except TooManyParts:
-        raise _too_many_images() from None
-    except TimeoutError:
-        message = f"the upload took more than {UPLOAD_SECONDS} seconds. Send less at a time."
-        raise Refusal(Reason.SLOW_UPLOAD, message, {"Connection": "close"}) from None
+    if kind.startswith(PICKLE):  # BentoML refuses it too, but with a traceback in the log
+        message = f"a pickle is never read. Send an image, or multipart/form-data. {_example(field)}"
+        raise Refusal(Reason.NOT_MULTIPART, message)
+    if kind.startswith("multipart/form-data"):
+        try:
+            parts, top_k = await read_form(request.headers, body, field.name, MAX_IMAGES + 1)  # and top_k
+        except TooManyParts:
+            raise _too_many_images() from None
+    elif field.most == 1:
+        parts, top_k = _lone_image(b"".join([chunk async for chunk in body]), kind, field)
+    else:
+        raise Refusal(Reason.NOT_MULTIPART, f"the body must be multipart/form-data. {_example(field)}")
     return Upload(_images(parts, field), _top_k(top_k, request.query_params.get("top_k")))
 
 

@@ -4,12 +4,13 @@ import os
 import signal
 from pathlib import Path
 
+from circus.controller import Controller
 from circus.watcher import Watcher
 from tornado import gen
 
 from serve.__main__ import main
 
-manage_processes = Watcher.manage_processes
+manage_processes, start = Watcher.manage_processes, Controller.start
 
 
 @gen.coroutine
@@ -22,6 +23,11 @@ def interrupted(watcher):
     yield manage_processes(watcher)
 
 
+def start_eagerly(controller):
+    controller.check_delay = 100  # milliseconds, in place of ten seconds
+    start(controller)
+
+
 if __name__ == "__main__":
-    Watcher.manage_processes = interrupted
+    Watcher.manage_processes, Controller.start = interrupted, start_eagerly
     main()

@@ -15,8 +15,11 @@ def model(tmp_path_factory: pytest.TempPathFactory) -> Path:
 
 
 @pytest.fixture(scope="session")
-def server(model: Path) -> Iterator[Server]:
-    with our_server(model, DWT_MEC_WORKERS="1", DWT_MEC_DEVICE="cpu") as started:
+def server(model: Path, tmp_path_factory: pytest.TempPathFactory) -> Iterator[Server]:
+    """It finds an httptools that cannot work, since uvicorn must never choose that parser."""
+    packages = tmp_path_factory.mktemp("packages")
+    (packages / "httptools.py").touch()
+    with our_server(model, DWT_MEC_WORKERS="1", DWT_MEC_DEVICE="cpu", PYTHONPATH=str(packages)) as started:
         yield started
 
 

@@ -4,6 +4,7 @@ import random
 import socket
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import httpx
@@ -14,7 +15,7 @@ from starlette.requests import Request
 from benchmarks.serving.load import BOUNDARY, classify_request
 from benchmarks.serving.servers import HOST, Server
 from serve.refusals import Refusal
-from serve.web import uploads
+from serve.web import admission
 from serve.web.gate import HEALTH_CHECKS, METHODS
 from tests.image_variants import png_bytes
 from tests.serve.clients import TOKEN, HeldRequest, classify, classify_batch, connect
@@ -50,7 +51,6 @@ FORM_TYPE = {"Content-Type": f"multipart/form-data; boundary={BOUNDARY.decode()}
         ({"json": {"photo": "AAAA"}}, 400, "no field `image`"),
         *(({"json": {"image": value}}, 400, "base64") for value in (None, 7, "é", "a.png")),
         *(({"json": {"image": "AAAA", "top_k": k}}, 400, "top_k") for k in (0, True, 1.5, [1])),
-        ({"content": b".", "headers": {"Content-Type": "application/vnd.bentoml+pickle"}}, 415, "multipart"),
         ({}, 415, "multipart/form-data"),
     ],
 )
@@ -162,12 +162,72 @@ def test_a_client_that_leaves_gives_its_place_back(
     assert "Traceback" not in strict_server.log.read_text()
 
 
-def test_an_upload_that_stalls_is_given_up(monkeypatch: pytest.MonkeyPatch) -> None:
-    monkeypatch.setattr(uploads, "UPLOAD_SECONDS", 0.01)
-    scope = {"type": "http", "headers": [(b"content-type", FORM_TYPE["Content-Type"].encode())]}
-    never = Request(scope, lambda: asyncio.sleep(60))
-    with pytest.raises(Refusal) as refusal:
-        asyncio.run(uploads.read_upload(never, uploads.FILE_FIELDS["/classify"], 1000))
+def test_a_pickle_is_refused_with_no_traceback(server: Server, client: httpx.Client) -> None:
+    headers = {"Content-Type": "application/vnd.bentoml+pickle; charset=x"}
+    response = client.post("/classify", content=PICTURE, headers=headers)
+    assert (response.status_code, "pickle is never read" in response.json()["error"]) == (415, True)
+    assert "Traceback" not in server.log.read_text()
+
+
+def test_an_offer_of_http2_keeps_its_body(client: httpx.Client) -> None:
+    offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAMAAABk"}
+    assert client.post("/classify", files={"image": PICTURE}, headers=offer).json()["label"] == "upright"
+
+
+def test_silent_connections_are_closed_and_stalled_uploads_make_way(
+    strict_server: Server, strict_client: httpx.Client
+) -> None:
+    stalled = [HeldRequest(strict_server, PICTURE) for _ in range(4)]
+    silent, unfinished, second = (socket.create_connection((HOST, strict_server.port), 50) for _ in range(3))
+    second.sendall(b"HEAD /livez HTTP/1.1\r\nHost: here\r\n\r\n")
+    assert second.recv(1000).startswith(b"HTTP/1.1 200")
+    for connection in (unfinished, second):
+        connection.sendall(b"POST /classify HTTP/1.1\r\n")
+    for connection in (silent, unfinished, second):
+        with connection:
+            assert connection.recv(1) == b""
+
+    assert stalled.pop().finish()[0] == 200  # nobody has needed its place
+    recent = HeldRequest(strict_server, PICTURE)
+    assert classify(strict_client, PICTURE).status_code == 200
+    assert recent.finish()[0] == 200
+    for request in stalled:
+        with request.socket:
+            assert request.socket.recv(1000).startswith(b"HTTP/1.1 408")
+
+
+@pytest.mark.parametrize(
+    ("bytes_each_second", "keeps_place"), [([20_000] * 9, True), ([1] * 9, False), ([10**7] + [0] * 8, False)]
+)
+def test_only_a_steady_upload_keeps_its_place_in_a_full_queue(
+    monkeypatch: pytest.MonkeyPatch, bytes_each_second: list[int], keeps_place: bool
+) -> None:
+    queue, seconds = admission.Admission(1), []
+    monkeypatch.setattr(admission, "time", SimpleNamespace(monotonic=lambda: len(seconds)))
+
+    async def receive() -> dict[str, bytes]:
+        seconds.append(1)
+        return {"body": bytes(bytes_each_second[len(seconds) - 1])}
+
+    async def upload() -> None:
+        async with queue.uploading(Request({"type": "http"}, receive)) as request:
+            for _ in bytes_each_second:
+                await request.receive()
+            with queue.classifying(1):  # a newcomer
+                await asyncio.sleep(60)
+
+    with pytest.raises(Refusal, match="queue is full" if keeps_place else "stalled"):
+        asyncio.run(upload())
+
+
+def test_an_upload_that_never_ends_is_given_up(monkeypatch: pytest.MonkeyPatch) -> None:
+    async def upload() -> None:
+        async with admission.Admission(1).uploading(Request({"type": "http"})):
+            await asyncio.sleep(60)
+
+    monkeypatch.setattr(admission, "UPLOAD_SECONDS", 0.01)
+    with pytest.raises(Refusal, match="took more than") as refusal:
+        asyncio.run(upload())
     assert refusal.value.response().status_code == 408
 
 

@@ -1,8 +1,13 @@
 import json
+import signal
 import socket
 import subprocess
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+import psutil
 import pytest
 
 from adapt.errors import InputError
@@ -11,7 +16,7 @@ from serve import settings
 from serve.hosting.preflight import warn_if_exposed
 from serve.machine import has_nvidia_gpu
 from serve.settings import Settings
-from tests.serve.clients import HeldRequest, command
+from tests.serve.clients import HeldRequest, classify, command, connect
 from tests.serve.tiny_model import picture, write_model
 
 
@@ -110,6 +115,50 @@ def test_sigterm_finishes_the_request_in_flight_and_leaves_nothing(model: Path, 
         assert server.process.wait(PATIENCE_SECONDS) == 0
     assert not [process for process in processes if process.is_running()]
     assert not list(tmp_path.iterdir())
+
+
+def has_ended(process: psutil.Process) -> bool:
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def assert_ends_whole(server: Server, how: signal.Signals) -> None:
+    processes, deadline = server.processes(), time.monotonic() + PATIENCE_SECONDS
+    server.process.send_signal(how)
+    while (left := [each for each in processes if not has_ended(each)]) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    for process in left:
+        process.kill()
+    assert len(processes) > 1 and not left
+    socket.create_server((HOST, server.port)).close()
+
+
+def test_a_closed_terminal_ends_the_server(model: Path) -> None:
+    with hangups(signal.SIG_DFL), our_server(model, DWT_MEC_WORKERS="1") as server:
+        assert_ends_whole(server, signal.SIGHUP)
+
+
+def test_under_nohup_a_server_outlives_its_terminal_but_no_worker_outlives_kill_9(
+    model: Path, tmp_path: Path
+) -> None:
+    with hangups(signal.SIG_IGN), our_server(model, DWT_MEC_WORKERS="1", TMPDIR=str(tmp_path)) as server:
+        server.process.send_signal(signal.SIGHUP)
+        time.sleep(0.5)  # a stop would have closed the port by now
+        with connect(server) as client:
+            assert classify(client, picture("upright")).status_code == 200
+        assert_ends_whole(server, signal.SIGKILL)
+
+
+@contextmanager
+def hangups(action: signal.Handlers) -> Iterator[None]:
+    """A child inherits this, which is how nohup works."""
+    before = signal.signal(signal.SIGHUP, action)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGHUP, before)
 
 
 def test_sigterm_is_not_lost_on_a_busy_supervisor(model: Path, tmp_path: Path) -> None:
