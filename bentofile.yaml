@@ -1,4 +1,5 @@
 # `bentoml build` packs model.onnx, from beside this file, with the code that serves it.
+# export/bentofile.yaml is the same file, for the installed package: a link would not survive Git for Windows.
 service: serve.service:ImageClassifier
 name: dwt_mec
 description: An image classifier adapted with dwt-mec. GET /docs.json describes its routes.

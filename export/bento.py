@@ -11,7 +11,6 @@ from pathlib import Path
 
 from adapt.errors import InputError, exit_on_input_error
 
-# In a clone, this is a link to the file at the top. A wheel holds its content.
 BENTOFILE = Path(__file__).with_name("bentofile.yaml")
 PACKAGES = Path(__file__).resolve().parents[1]
 TAG_LINE = "__tag__:"

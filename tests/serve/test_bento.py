@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks.serving.servers import HOST, free_port, running
+from export.bento import BENTOFILE
 from serve.settings import PROJECT_ROOT
 from tests.serve.clients import classify, command, connect
 from tests.serve.tiny_model import picture
@@ -57,6 +58,11 @@ def test_a_bento_stands_alone_without_torch_or_usage_reports(model: Path, tmp_pa
         listening = [found for found in server.processes()[0].net_connections() if found.status == "LISTEN"]
         assert {found.laddr.ip for found in listening} == {HOST}
         assert "Tracking Payload" not in built.stdout + built.stderr + server.log.read_text()
+
+
+def test_the_package_holds_a_real_copy_of_the_bentofile() -> None:
+    assert not BENTOFILE.is_symlink()
+    assert BENTOFILE.read_text() == (PROJECT_ROOT / "bentofile.yaml").read_text()
 
 
 @pytest.mark.parametrize(("linked", "words"), [(False, "model.onnx is not a file"), (True, "is a link")])
