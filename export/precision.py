@@ -8,7 +8,7 @@ import numpy as np
 import onnx
 from onnxruntime import quantization
 from onnxruntime.transformers.float16 import convert_float_to_float16
-from onnxruntime.transformers.onnx_model import OnnxModel
+from onnxscript import ir, optimizer
 
 from export.graph import quietly
 from export.smoothing import smooth
@@ -22,9 +22,11 @@ def to_fp16(source: Path, destination: Path) -> None:
     full = onnx.load(source)
     kept = {"op_block_list": ["Softmax"], "node_block_list": _only_for_novelty(full.graph)}
     with quietly():
-        model = OnnxModel(convert_float_to_float16(full, keep_io_types=True, **kept))
-    model.topological_sort()
-    onnx.save(model.model, destination)
+        model = ir.from_proto(convert_float_to_float16(full, keep_io_types=True, **kept))
+    model.graph.sort()
+    _skip_round_trips(model.graph)
+    optimizer.remove_unused_nodes(model)
+    ir.save(model, destination)
 
 
 def to_int8(source: Path, destination: Path, pixels: np.ndarray) -> None:
@@ -54,6 +56,17 @@ def to_int8(source: Path, destination: Path, pixels: np.ndarray) -> None:
                 extra_options={"CalibMovingAverage": True},
                 **weights,
             )
+
+
+def _skip_round_trips(graph: ir.Graph) -> None:
+    """The converter casts to fp16 and back between two nodes that it keeps in float32."""
+    for node in graph:
+        down = node.inputs[0].producer() if node.op_type == "Cast" and node.inputs[0] else None
+        source = down.inputs[0] if down is not None and down.op_type == "Cast" else None
+        if source is not None and source.dtype == node.outputs[0].dtype == ir.DataType.FLOAT:
+            node.replace_input_with(0, source)
+            node.op_type = "Identity"
+            node.attributes.clear()
 
 
 def _weight_count(graph: onnx.GraphProto, operator: str) -> int:

@@ -10,6 +10,7 @@ import torch
 
 from adapt.errors import InputError
 from adapt.runs.run import Predictor
+from export.rounding import run_in_fp16
 from serve.classifier import Classifier
 
 MOST_DIFFERENCE = 1e-3
@@ -39,10 +40,22 @@ def check_against_pytorch(path: Path, predictor: Predictor, pixels: np.ndarray) 
 def compare_with_float32(path: Path, float32: Path, pixels: np.ndarray) -> tuple[float, float]:
     """The share of images that get the same label, and the time for one image as a ratio to float32's."""
     models = [Classifier(each, "cpu") for each in (path, float32)]
-    reduced, full = (model.run(pixels).probabilities for model in models)
+    in_fp16 = models[0].card.precision == "fp16"
+    reduced = _fp16_probabilities(path, pixels) if in_fp16 else models[0].run(pixels).probabilities
+    full = models[1].run(pixels).probabilities
     same = (reduced.argmax(1) == full.argmax(1)) & np.isfinite(reduced).all(1)
     own, baseline = interleaved_seconds([lambda m=model: m.run(pixels[:1]) for model in models])  # type: ignore[misc]
     return float(same.mean()), own / baseline
+
+
+def _fp16_probabilities(path: Path, pixels: np.ndarray) -> np.ndarray:
+    outputs = run_in_fp16(path, pixels)
+    if overflowing := int((~np.isfinite(np.column_stack(outputs))).any(1).sum()):
+        raise InputError(
+            f"in fp16 this model overflows on {overflowing} of {len(pixels)} images, since its values pass "
+            "65,504, so nothing was written; export as fp32"
+        )
+    return outputs[0]
 
 
 def interleaved_seconds(calls: Sequence[Callable[[], object]], rounds: int = TIMING_ROUNDS) -> list[float]:

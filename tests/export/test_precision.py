@@ -2,8 +2,13 @@ import numpy as np
 import onnx
 import onnx.parser
 import onnxruntime
+import pytest
 
-from export.precision import to_int8
+from adapt.errors import InputError
+from export.precision import to_fp16, to_int8
+from export.rounding import run_in_fp16
+from export.verification import compare_with_float32
+from tests.serve.tiny_model import card
 
 ONE_CONVOLUTION = """
 <ir_version: 9, opset_import: ["": 20]>
@@ -50,3 +55,44 @@ def test_one_huge_channel_does_not_round_the_others_away(tmp_path):
     session = onnxruntime.InferenceSession(tmp_path / "int8.onnx", providers=["CPUExecutionProvider"])
     wanted = unseen * sizes @ (first + second)
     assert np.linalg.norm(session.run(None, {"image": unseen})[0] - wanted) < 0.03 * np.linalg.norm(wanted)
+
+
+THERE_AND_BACK = """
+<ir_version: 9, opset_import: ["": 20]>
+scale (uint8[N, 1, 1, 3] image) => (float[N, 3] probabilities, float[N] novelty)
+<float factor = {1000}, float large = {1000000}, float near = {999999}, int64[1] last = {1}> {
+    [cast] pixels = Cast<to = 1>(image)
+    [flatten] flat = Flatten(pixels)
+    [there] scaled = Mul(flat, factor)
+    [back] logits = Div(scaled, factor)
+    [softmax] probabilities = Softmax(logits)
+    [peak] peak = ReduceMax<keepdims = 0>(flat, last)
+    [add] raised = Add(peak, large)
+    [subtract] novelty = Sub(raised, near)
+}
+"""
+
+
+@pytest.fixture
+def halved(tmp_path):
+    model = onnx.parser.parse_model(THERE_AND_BACK)
+    promise = card(classes=list("abc"), image_size=1, drift=None)
+    onnx.helper.set_model_props(model, promise.to_metadata())
+    onnx.save(model, tmp_path / "fp32.onnx")
+    onnx.helper.set_model_props(model, promise.model_copy(update={"precision": "fp16"}).to_metadata())
+    onnx.save(model, tmp_path / "fp16.onnx")
+    to_fp16(tmp_path / "fp16.onnx", tmp_path / "fp16.onnx")
+    return tmp_path / "fp16.onnx", tmp_path / "fp32.onnx"
+
+
+def test_a_model_that_overflows_in_fp16_is_refused(halved):
+    pixels = np.uint8([[1, 2, 60], [1, 2, 100]]).reshape(2, 1, 1, 3)  # 60,000 fits, and 100,000 does not
+    assert compare_with_float32(*halved, pixels[:1])[0] == 1
+    with pytest.raises(InputError, match=r"overflows on 1 of 2 images.*export as fp32"):
+        compare_with_float32(*halved, pixels)
+
+
+def test_the_nodes_kept_in_float32_are_not_rounded_in_between(halved):
+    probabilities, novelty = run_in_fp16(halved[0], np.uint8([[[[0, 0, 20]]]]))
+    assert novelty.tolist() == [21]
+    assert probabilities[0, 0] == pytest.approx(np.exp(-20), rel=1e-3)  # which fp16 would round to zero
