@@ -45,6 +45,8 @@ class ServerLimits(BaseModel):
 
 
 class Info(BaseModel):
+    model_file: str = Field(description="The name of the ONNX file.")
+    model_id: str = Field(description="The start of its SHA-256, which answers carry in the header Model-Id.")
     classes: list[str]
     image_size: int = Field(description="The side in pixels that every image is brought to.")
     channels: int

@@ -12,7 +12,7 @@ from adapt.errors import InputError
 from serve.answers import Prediction
 from serve.machine import DEVICES, Device, has_nvidia_gpu, usable_cores
 from serve.model_card import INPUT, MAX_SIGNATURE_SIZE, ModelCard
-from serve.sessions import MAX_BATCH, cpu_session, gpu_session
+from serve.sessions import MAX_BATCH, cpu_session, gpu_session, trial_pixels
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
@@ -52,8 +52,7 @@ class Classifier:
         self.spec = self.card.spec
         self._outputs = self.card.outputs
         self.novelty_threshold = _threshold(self.card, novelty_threshold, path)
-        if not _fits_card(self._session, self.card) or not self._answers_as_promised():
-            raise InputError(f"the graph in {path} does not match its model card. Export it again.")
+        self._try_out(path)
         if device in ("cuda", "tensorrt"):
             self._session = gpu_session(path, self.card, device, threads)
         elif device == "auto" and has_nvidia_gpu():
@@ -87,22 +86,31 @@ class Classifier:
             answer.unfamiliar, answer.novelty = novelty > self.novelty_threshold, novelty
         return answer
 
-    def run_blank(self, count: int) -> Outputs:
-        """Run black images, which makes the provider allocate its memory and choose its kernels."""
-        size = self.card.image_size
-        return self.run(np.zeros((count, size, size, self.card.channels), np.uint8))
+    def warm_up(self, count: int) -> Outputs:
+        """Run a batch of this size, which makes the provider allocate its memory and choose its kernels."""
+        return self.run(trial_pixels(self.card, count))
 
-    def _answers_as_promised(self) -> bool:
+    def _try_out(self, path: Path) -> None:
         # Output shapes are often symbolic, and a batch size can be baked into a node: only a run tells.
         try:
-            probabilities, signature, novelty = self.run_blank(2)
+            outputs = self.warm_up(2) if _fits_card(self._session, self.card) else None
         except Exception:
-            return False
-        return (
-            probabilities.shape == (2, len(self.card.classes))
-            and (signature is None or (signature.ndim == 2 and 0 < signature.shape[1] <= MAX_SIGNATURE_SIZE))
-            and (novelty is None or novelty.shape == (2,))
-        )
+            outputs = None
+        if outputs is None or not _has_promised_shapes(outputs, self.card):
+            raise InputError(f"the graph in {path} does not match its model card. Export it again.")
+        if not all(output is None or np.isfinite(output).all() for output in outputs):
+            raise InputError(
+                f"the outputs of {path} are not finite, even for a plain picture. Export it again, as fp32."
+            )
+
+
+def _has_promised_shapes(of_two: Outputs, card: ModelCard) -> bool:
+    probabilities, signature, novelty = of_two
+    return (
+        probabilities.shape == (2, len(card.classes))
+        and (signature is None or (signature.ndim == 2 and 0 < signature.shape[1] <= MAX_SIGNATURE_SIZE))
+        and (novelty is None or novelty.shape == (2,))
+    )
 
 
 def _threshold(card: ModelCard, given: float | None, path: Path) -> float | None:

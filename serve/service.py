@@ -16,6 +16,7 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
+from adapt.errors import printable
 from serve.answers import Failure, Info, Prediction, ServerLimits
 from serve.hosting.gated_service import (
     GatedService,
@@ -28,6 +29,7 @@ from serve.hosting.lifetime import end_with_supervisor, supervise
 from serve.hosting.preflight import check_model, warn_if_exposed
 from serve.refusals import Reason, Refusal
 from serve.settings import Settings
+from serve.web.gate import HEALTH_CHECKS
 from serve.web.openapi import describe
 from serve.web.page import page_response
 from serve.web.uploads import MAX_IMAGES
@@ -48,7 +50,9 @@ def current_pipeline() -> Pipeline:
 
 def _json(answer: BaseModel) -> Response:
     """A model with no novelty score answers without those keys."""
-    return JSONResponse(answer.model_dump(exclude_none=True))
+    return JSONResponse(
+        answer.model_dump(exclude_none=True), headers={"Model-Id": current_pipeline().model_id}
+    )
 
 
 async def page(_: Request) -> Response:
@@ -59,6 +63,8 @@ async def info(_: Request) -> Response:
     classifier = current_pipeline().classifier
     card = classifier.card
     answer = Info(
+        model_file=printable(settings.model.name),
+        model_id=current_pipeline().model_id,
         classes=card.classes,
         image_size=card.image_size,
         channels=card.channels,
@@ -104,7 +110,8 @@ class Predictions(RootModel[list[Prediction | Failure]]):
     service_class=GatedService,
     workers=settings.workers,
     http={"host": "127.0.0.1"},  # type: ignore[typeddict-item]  # BentoML's default is every interface
-    logging={"access": {"request_content_type": False}},  # a client's text stays out of the log
+    # A client's text stays out of the log, and so do the page's looks at /info.
+    logging={"access": {"request_content_type": False, "skip_paths": ["/info", "/metrics", *HEALTH_CHECKS]}},
 )
 @bentoml.asgi_app(get_routes)
 class ImageClassifier:

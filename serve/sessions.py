@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from adapt.errors import InputError
 from serve.machine import Device, has_nvidia_gpu
@@ -51,43 +52,55 @@ def gpu_session(path: Path, card: ModelCard, device: Device, threads: int) -> "I
             f"device {device} needs an NVIDIA GPU and its driver, and found none. Use device cpu."
         )
     runtime = _onnxruntime()
-    providers = gpu_providers(card, device)
+    providers = _gpu_providers(device)
     wanted = providers[0][0]
     with contextlib.redirect_stdout(sys.stderr):  # it prints its complaints, and stdout may be a CSV
         runtime.preload_dlls()
     try:
         session = _session(runtime, path, providers, threads)
         # A provider whose libraries are missing is dropped without an exception.
-        if session.get_providers()[0] == wanted:
-            # cuDNN loads at the first convolution, and memory runs out at the largest batch.
-            shape = MAX_BATCH, card.image_size, card.image_size, card.channels
-            session.run(None, {INPUT: np.zeros(shape, np.uint8)})
-            return session
-        reason = "its libraries did not load"
+        started = session.get_providers()[0] == wanted
+        # cuDNN loads at the first convolution, memory runs out at the largest batch, and TensorRT builds
+        # its engines for the range of sizes that it has seen.
+        runs = [session.run(None, {INPUT: trial_pixels(card, n)}) for n in (MAX_BATCH, 1) if started]
     except Exception as error:
-        reason = _gist(error)
+        raise _cannot_start(wanted, _gist(error)) from None
+    if not started:
+        raise _cannot_start(wanted, "its libraries did not load")
+    if not all(np.isfinite(output).all() for outputs in runs for output in outputs):
+        raise InputError(
+            f"on {wanted}, the outputs of {path} are not finite. If it is fp16, it overflows: export it as "
+            "fp32, or use device cpu."
+        )
+    return session
+
+
+def trial_pixels(card: ModelCard, count: int) -> NDArray[np.uint8]:
+    """Pictures to warm a model up on. They fade from dark to light, since black would hide an overflow."""
+    size = card.image_size
+    fade = np.linspace(32, 224, size).astype(np.uint8)
+    return np.tile(fade[:, None], (count, size, 1, card.channels))
+
+
+def _cannot_start(wanted: str, reason: str) -> InputError:
     libraries = "TensorRT and " if wanted == TENSORRT else ""
-    raise InputError(
+    return InputError(
         f"{wanted} cannot start ({reason}). Install {libraries}`onnxruntime-gpu[cuda,cudnn]`, "
         "or use device cpu."
     )
 
 
-def gpu_providers(card: ModelCard, device: Device) -> list[Provider]:
+def _gpu_providers(device: Device) -> list[Provider]:
     """Providers in order of preference; each takes the nodes that those before it cannot."""
-    # The default, an exhaustive search, would run anew for each batch size while requests wait.
-    providers: list[Provider] = [(CUDA, {"cudnn_conv_algo_search": "HEURISTIC"}), (CPU, {})]
-    if device != "tensorrt":
-        return providers
-    image = f"{card.image_size}x{card.image_size}x{card.channels}"
-    options = {
-        # One engine for every batch size; without a profile, each new size rebuilds it.
-        "trt_profile_min_shapes": f"{INPUT}:1x{image}",
-        "trt_profile_opt_shapes": f"{INPUT}:{MAX_BATCH // 4}x{image}",
-        "trt_profile_max_shapes": f"{INPUT}:{MAX_BATCH}x{image}",
-        "trt_fp16_enable": str(card.precision == "fp16"),
+    cuda = {
+        # The default, an exhaustive search, would run anew for each batch size while requests wait.
+        "cudnn_conv_algo_search": "HEURISTIC",
+        "use_tf32": "0",  # by default, float32 is multiplied with only the ten bits of fp16
     }
-    return [(TENSORRT, options), *providers]
+    providers: list[Provider] = [(CUDA, cuda), (CPU, {})]
+    # TensorRT gets no options. `trt_fp16_enable` would make it ignore the file's types, which Attention
+    # and the nodes kept in float32 need, and a profile of shapes would bar a graph that it shares with CUDA.
+    return [(TENSORRT, {}), *providers] if device == "tensorrt" else providers
 
 
 def _onnxruntime() -> Any:

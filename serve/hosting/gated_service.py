@@ -56,7 +56,7 @@ class GatedService(bentoml.Service[Any]):
             allow_origins=settings.cors_origins,
             allow_methods=("GET", "HEAD", "POST"),
             allow_headers=("*",),
-            expose_headers=("Retry-After",),
+            expose_headers=("Retry-After", "Model-Id"),
         )
 
     @property

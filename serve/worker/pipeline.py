@@ -1,6 +1,8 @@
 """One worker's path from an upload's bytes to its answer, with all heavy work off the event loop."""
 
 import asyncio
+import hashlib
+import re
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -32,10 +34,12 @@ class Pipeline:
             threads=settings.threads,
             novelty_threshold=settings.novelty_threshold,
         )
+        with settings.model.open("rb") as file:
+            self.model_id = hashlib.file_digest(file, "sha256").hexdigest()[:12]
         card = self.classifier.card
         max_batch = CPU_BATCH if self.classifier.provider == CPU else MAX_BATCH
-        self.classifier.run_blank(max_batch)
-        signature = self.classifier.run_blank(1).signature
+        self.classifier.warm_up(max_batch)
+        signature = self.classifier.warm_up(1).signature
 
         self.drift: DriftWindow | None = None
         if card.drift and signature is not None:
@@ -56,7 +60,7 @@ class Pipeline:
                 outputs, row = await asyncio.wrap_future(self._batcher.submit(pixels))
         except ImageError as error:
             reason = Reason.TOO_MANY_PIXELS if isinstance(error, ImageTooLarge) else Reason.BAD_IMAGE
-            return _refuse(reason, str(error))
+            return _refuse(reason, _in_plain_words(error))
         except TimeoutError:
             return _refuse(Reason.SLOW_ANSWER, f"no answer within {ANSWER_SECONDS} seconds. Try again later.")
         if (prediction := self.classifier.answer(outputs, row, top_k)) is None:
@@ -75,6 +79,11 @@ class Pipeline:
             self.drift.add(outputs.signature)
             metrics.record_drift(self.drift.report())
         return [(outputs, row) for row in range(len(images))]
+
+
+def _in_plain_words(error: ImageError) -> str:
+    """An error that a decoder caused quotes it in brackets, which tells a client nothing but our insides."""
+    return re.sub(r" \(.*\)", "", str(error)) if error.__cause__ else str(error)
 
 
 def _refuse(reason: Reason, message: str) -> Refusal:

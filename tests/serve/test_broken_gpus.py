@@ -4,13 +4,14 @@ import os
 from pathlib import Path
 
 import httpx
+import numpy as np
 import pytest
 
 from adapt.errors import InputError
 from benchmarks.serving.servers import free_port, our_server
-from serve import classifier
+from serve import classifier, sessions
 from serve.classifier import Classifier
-from serve.sessions import CPU
+from serve.sessions import CPU, CUDA, MAX_BATCH
 from serve.settings import PROJECT_ROOT
 from tests.serve.clients import command
 from tests.serve.tiny_model import card, write_model
@@ -58,6 +59,47 @@ def test_auto_serves_on_the_cpu_and_says_why(model: Path, broken: tuple[str, str
     with our_server(model, DWT_MEC_WORKERS="1", PYTHONPATH=broken[0]) as server:
         assert httpx.get(f"{server.url}/info", trust_env=False).json()["provider"] == CPU
         assert broken[1] in server.log.read_text()
+
+
+class PretendGpu:
+    """Notes what a session on a GPU is given, and answers `output`."""
+
+    def __init__(self, monkeypatch: pytest.MonkeyPatch, output: float) -> None:
+        self.output, self.batches, real = output, [], sessions._session
+
+        def session(runtime, path, providers, threads):
+            self.options = dict(providers)
+            return real(runtime, path, providers, threads) if providers[0][0] == CPU else self
+
+        monkeypatch.setattr(sessions, "_session", session)
+        monkeypatch.setattr(sessions._onnxruntime(), "preload_dlls", lambda: None)
+        for module in (classifier, sessions):
+            monkeypatch.setattr(module, "has_nvidia_gpu", lambda: True)
+
+    def get_providers(self):
+        return list(self.options)
+
+    def run(self, _, inputs):
+        self.batches.append(len(inputs["image"]))
+        return [np.full(1, self.output)]
+
+
+def test_a_gpu_on_which_the_model_overflows_is_not_used(
+    model: Path, monkeypatch: pytest.MonkeyPatch, caplog: pytest.LogCaptureFixture
+) -> None:
+    PretendGpu(monkeypatch, np.nan)
+    with pytest.raises(InputError, match=r"not finite.*export it as fp32"):
+        Classifier(model, "cuda")
+    assert Classifier(model, "auto").provider == CPU and "not finite" in caplog.text
+
+
+def test_a_gpu_keeps_the_files_types_and_sees_the_range_of_batches_first(
+    tmp_path: Path, monkeypatch: pytest.MonkeyPatch
+) -> None:
+    gpu = PretendGpu(monkeypatch, 1.0)
+    loaded = Classifier(write_model(tmp_path / "m.onnx", card(precision="fp16").to_metadata()), "tensorrt")
+    assert (gpu.options[loaded.provider], gpu.options[CUDA]["use_tf32"]) == ({}, "0")
+    assert sorted(gpu.batches) == [1, MAX_BATCH]
 
 
 def test_int8_stays_on_the_cpu(

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pytest
 
 from adapt.errors import InputError
@@ -55,6 +56,14 @@ def edited_card(**changes: object) -> dict[str, str]:
 def test_a_file_with_a_wrong_card_is_refused(tmp_path: Path, metadata: dict[str, str], message: str) -> None:
     with pytest.raises(InputError, match=message):
         Classifier(write_model(tmp_path / "model.onnx", metadata))
+
+
+def test_a_model_that_gives_nan_is_refused_as_it_warms_up(model: Path, tmp_path: Path) -> None:
+    broken = onnx.load(model)
+    broken.graph.initializer[1].raw_data = np.full(len(CLASSES), np.inf, np.float32).tobytes()
+    onnx.save(broken, tmp_path / "broken.onnx")
+    with pytest.raises(InputError, match=r"broken\.onnx are not finite"):
+        Classifier(tmp_path / "broken.onnx")
 
 
 @pytest.mark.parametrize("length", [0, 1000])

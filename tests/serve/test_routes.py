@@ -1,3 +1,4 @@
+import hashlib
 import json
 import random
 from pathlib import Path
@@ -59,6 +60,11 @@ def test_a_bad_image_gets_an_error_in_its_place_in_a_batch(client: httpx.Client)
     assert "not finite" in black["error"]
 
 
+def test_a_damaged_image_is_told_without_the_decoders_words(client: httpx.Client) -> None:
+    error = classify(client, picture("g")[:200]).json()["error"]
+    assert "damaged" in error and "(" not in error
+
+
 def test_concurrent_requests_each_get_their_own_answer(server: Server) -> None:
     expected = {classify_request(picture(label)): label for label in CLASSES} | {classify_request(b"x"): None}
     requests = random.Random(0).choices(list(expected), k=300)
@@ -69,8 +75,12 @@ def test_concurrent_requests_each_get_their_own_answer(server: Server) -> None:
         assert json.loads(answer.body).get("label") == expected[answer.request]
 
 
-def test_info_describes_the_model_and_the_limits(client: httpx.Client) -> None:
+def test_info_describes_the_model_and_the_limits(client: httpx.Client, model: Path) -> None:
+    model_id = hashlib.sha256(model.read_bytes()).hexdigest()[:12]
+    assert classify(client, picture("upright")).headers["Model-Id"] == model_id
     assert client.get("/info").json() == {
+        "model_file": "model.onnx",
+        "model_id": model_id,
         "classes": CLASSES,
         "image_size": 16,
         "channels": 3,
