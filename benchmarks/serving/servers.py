@@ -41,8 +41,8 @@ class Server:
         return sum(process.memory_info().rss for process in self.processes()) / 1e6
 
 
-def our_server(model: Path, **variables: str) -> AbstractContextManager[Server]:
-    return running(["serve", str(model)], variables)
+def our_server(model: Path, port: int | None = None, **variables: str) -> AbstractContextManager[Server]:
+    return running(["serve", str(model)], variables, port=port)
 
 
 @contextmanager
@@ -51,9 +51,10 @@ def running(
     variables: Mapping[str, str],
     cwd: Path = PROJECT_ROOT,
     python: str = sys.executable,
+    port: int | None = None,
 ) -> Iterator[Server]:
     """Run `python -m MODULE... --port PORT`, wait until it is ready, and stop it afterwards."""
-    port = free_port()
+    port = port or free_port()
     command = [python, "-m", *module, "--port", str(port)]
     with tempfile.TemporaryDirectory() as home, open(Path(home, "log"), "wb") as log:
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(PREFIX)}

@@ -1,13 +1,20 @@
+import csv
+import json
+import os
+import shutil
+import subprocess
 from collections.abc import Iterator
+from pathlib import Path
 
 import httpx
 import pytest
-from playwright.sync_api import Browser, Page, expect
+from playwright.sync_api import Browser, Page, Route, expect
 
-from benchmarks.serving.servers import Server
+from adapt.datasets import spreadsheet_text
+from benchmarks.serving.servers import Server, our_server
 from tests.browser import chromium
 from tests.serve.clients import TOKEN, classify
-from tests.serve.tiny_model import CLASSES, picture, plain
+from tests.serve.tiny_model import CLASSES, card, picture, plain, write_model
 
 MARKUP = CLASSES[4]
 
@@ -42,6 +49,36 @@ def give(page: Page, how: str, name: str, content: bytes) -> None:
     page.evaluate(DISPATCH, [how, name, list(content)])
 
 
+def drop_from_disk(page: Page, path: Path) -> None:
+    """As the desktop does it: a script cannot make a folder to drop."""
+    session, data = (
+        page.context.new_cdp_session(page),
+        {"items": [], "files": [str(path)], "dragOperationsMask": 1},
+    )
+    for step in ("dragEnter", "dragOver", "drop"):
+        session.send("Input.dispatchDragEvent", {"type": step, "x": 200, "y": 200, "data": data})
+
+
+class Turnstile:
+    """Lets `free` uploads through and holds the others, so that a batch stands still at a known place."""
+
+    def __init__(self, page: Page) -> None:
+        self.free, self._held = 0, []
+        page.route("**/classify?*", self._arrive)
+
+    def open(self) -> None:
+        self.free = 10**6
+        for route in self._held:
+            route.continue_()
+
+    def _arrive(self, route: Route) -> None:
+        self.free -= 1
+        if self.free >= 0:
+            route.continue_()
+        else:
+            self._held.append(route)
+
+
 def upload(name: str, content: bytes) -> dict:
     return {"name": name, "mimeType": "image/png", "buffer": content}
 
@@ -73,12 +110,13 @@ def test_a_pasted_images_names_stay_text(page: Page, server: Server) -> None:
     expect(page.locator(".card .name")).to_have_text("<b>bold</b>.png")
 
 
-def test_an_unfamiliar_image_is_marked_beside_its_label(page: Page, server: Server) -> None:
+def test_an_unfamiliar_image_is_not_headed_by_a_class(page: Page, server: Server) -> None:
     open_page(page, server)
-    page.locator("#files").set_input_files([upload("a.png", plain(128)), upload("b.png", plain(230))])
-    expect(page.locator(".novelty")).to_have_text(["Novelty 0.00", "Novelty 4.00"])
-    expect(page.locator(".unfamiliar").first).to_be_hidden()
-    expect(page.locator(".unfamiliar").last).to_be_visible()
+    page.locator("#files").set_input_files([upload("a.png", picture("g")), upload("b.png", plain(230))])
+    expect(page.locator(".card h2")).to_have_text(["g", "Unfamiliar"])
+    expect(page.get_by_role("status")).to_have_text("2 of 2 classified · 1 unfamiliar")
+    page.get_by_label("Show only").check()
+    expect(page.locator(".card:visible .novelty")).to_have_text(["Novelty 4.00"])
 
 
 def test_a_bad_file_shows_its_reason_among_good_ones(page: Page, server: Server) -> None:
@@ -86,7 +124,92 @@ def test_a_bad_file_shows_its_reason_among_good_ones(page: Page, server: Server)
     files = [upload(f"{index}.png", picture(label)) for index, label in enumerate(CLASSES)]
     page.locator("#files").set_input_files([upload("bad.png", b"junk"), *files])
     expect(page.locator(".card h2")).to_have_text(["Not classified", *CLASSES])
-    expect(page.locator(".card").first).to_contain_text("not an image")
+    expect(page.locator(".card").first).to_contain_text("Not an image")
+
+
+def test_a_dropped_folder_survives_a_stop_a_dead_server_and_a_new_model(
+    page: Page, model: Path, tmp_path: Path
+) -> None:
+    folder = tmp_path / "=photos"
+    (folder / "more").mkdir(parents=True)
+    labels = {
+        f"=photos/more/{number}.png": CLASSES[number % 8] for number in range(104)
+    }  # read 100 at a time
+    for path, label in labels.items():
+        (tmp_path / path).write_bytes(picture(label))
+    for name in ("notes.txt", "._0.png", "z, damaged.png"):
+        (folder / name).write_bytes(b"junk")
+    tally, uploads = page.get_by_role("status"), Turnstile(page)
+
+    with our_server(model, DWT_MEC_WORKERS="1") as first:
+        open_page(page, first)
+        uploads.free = 10
+        drop_from_disk(page, folder)
+        expect(tally).to_have_text("10 of 105 classified")
+        expect(page.get_by_role("progressbar")).to_have_js_property("value", 10)
+        expect(page.get_by_role("alert")).to_have_text("Left out 1 file that is no image.")
+        page.get_by_role("button", name="Stop").click()
+        expect(tally).to_have_text("10 of 105 classified · 95 stopped")
+        uploads.free = 5
+        page.get_by_role("button", name="Retry 95").click()
+        expect(tally).to_have_text("15 of 105 classified")
+    uploads.open()
+    expect(tally).to_have_text("15 of 105 classified · 90 failed")
+    expect(page.locator("#failures")).to_contain_text("cannot be reached. =photos/more/15.png")
+
+    renamed = card(classes=[name.upper() for name in CLASSES])
+    with our_server(
+        write_model(tmp_path / "new.onnx", renamed.to_metadata()), first.port, DWT_MEC_WORKERS="1"
+    ):
+        expect(page.get_by_role("alert")).to_have_text("The server now runs another model.")
+        expect(page.locator("#classes li")).to_have_text(renamed.classes)
+        expect(tally).to_contain_text("15 by the earlier model")
+        page.get_by_role("button", name="Retry 105").click()
+        expect(tally).to_have_text("104 of 105 classified · 1 failed")
+    with page.expect_download() as saved:
+        page.get_by_role("button", name="Save as CSV").click()
+    with open(saved.value.path(), encoding="utf-8", newline="") as file:
+        *rows, damaged = csv.DictReader(file)
+    assert [(row["path"], row["label"]) for row in rows] == [
+        (spreadsheet_text(path), spreadsheet_text(label.upper())) for path, label in labels.items()
+    ]
+    assert damaged["path"] == "'=photos/z, damaged.png" and "Not an image" in damaged["error"]
+
+
+def test_a_hung_server_is_reported(page: Page, server: Server) -> None:
+    page.clock.install()
+    open_page(page, server)
+    page.clock.pause_at(page.evaluate("Date.now() / 1000") + 1)
+    worker = server.processes()[-1]
+    worker.suspend()
+    try:
+        give(page, "drop", "a.png", picture("g"))
+        expect(page.locator(".card h2")).to_have_text("Waiting…")
+        page.clock.run_for(15_000)
+        expect(page.get_by_role("alert")).to_contain_text("The server is not answering.")
+        expect(page.locator(".card .error")).to_have_text("The server is not answering.")
+    finally:
+        worker.resume()
+    page.clock.resume()
+    expect(page.get_by_role("alert")).to_be_hidden()
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="there is no curl on PATH")
+def test_the_calls_and_links_on_the_page_work_with_a_token(
+    page: Page, strict_server: Server, tmp_path: Path
+) -> None:
+    page.goto(strict_server.url)
+    page.get_by_label("Access token").fill(TOKEN)
+    page.keyboard.press("Enter")
+    expect(page.locator("#classes li")).to_have_text(CLASSES)
+    (tmp_path / "photo.jpg").write_bytes(picture("g"))
+    shell = {"shell": True, "cwd": tmp_path, "env": {"PATH": os.environ["PATH"], "DWT_MEC_TOKEN": TOKEN}}
+    grey, photo = (subprocess.check_output(call, **shell) for call in page.locator("pre").all_inner_texts())
+    assert json.loads(grey)["label"] in CLASSES and json.loads(photo)["label"] == "g"
+    assert TOKEN not in page.content()
+    with page.expect_download() as saved:
+        page.get_by_role("link", name="OpenAPI").click()
+    assert "/classify" in json.loads(saved.value.path().read_text())["paths"]
 
 
 def test_the_keyboard_alone_gives_the_token_and_chooses_a_file(page: Page, strict_server: Server) -> None:

@@ -2,10 +2,21 @@
 
 import base64
 import hashlib
+import json
 from functools import cache
 from importlib.resources import files
 
 from starlette.responses import HTMLResponse
+
+from adapt.images.formats import EXTENSIONS
+
+SCRIPTS = (
+    "server.js",
+    "files.js",
+    "cards.js",
+    "batch.js",
+    "page.js",
+)  # one module; each uses those before it
 
 
 def page_response(status: int = 200, headers: dict[str, str] | None = None) -> HTMLResponse:
@@ -16,9 +27,10 @@ def page_response(status: int = 200, headers: dict[str, str] | None = None) -> H
 @cache
 def _assemble() -> tuple[str, str]:
     """The HTML, and a policy under which the browser runs nothing else and contacts nobody else."""
-    html, style, script = (
-        files(__name__).joinpath(name).read_text("utf-8") for name in ("page.html", "page.css", "page.js")
+    html, style, *scripts = (
+        files(__name__).joinpath(name).read_text("utf-8") for name in ("page.html", "page.css", *SCRIPTS)
     )
+    script = "\n".join(scripts).replace("EXTENSIONS = []", f"EXTENSIONS = {json.dumps(EXTENSIONS)}")
     html = html.replace("<style></style>", f"<style>{style}</style>")
     html = html.replace('<script type="module"></script>', f'<script type="module">{script}</script>')
     policy = (

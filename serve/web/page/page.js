@@ -1,138 +1,125 @@
-// Names come from files and from the model, so they reach the page through textContent alone.
+// What the page says of the server, and what it does when the user acts.
 
-const TOP_K = 3;
-const PARALLEL_UPLOADS = 4;
-const RETRIES = 5;
+const LOOK_SECONDS = 2;
+const GREY_PIXEL = "iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAAAAAA6fptVAAAACklEQVR4nGNoAAAAggCBd81ytgAAAABJRU5ErkJggg==";
+const HARDWARE = { CPUExecutionProvider: "the CPU", CUDAExecutionProvider: "a GPU", TensorrtExecutionProvider: "a GPU" };
 
-const byId = (id) => document.getElementById(id);
-const fromTemplate = (id) => byId(id).content.firstElementChild.cloneNode(true);
-const percent = new Intl.NumberFormat("en", { style: "percent", minimumFractionDigits: 1 });
+let info = null;
+let trouble = ""; // with the server; it hides the news while it lasts
+let news = "";
+const batch = new Batch(() => info);
 
-let token = "";
-let uploading = 0;
-const waiting = [];
+const counted = (count, one, many) => `${count} ${count === 1 ? one : many}`;
+const forShell = (text) => (/^[\w:/.-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
 
-// Routes are relative, so that the page works under a proxy's prefix.
-async function call(route, body, retries = RETRIES) {
-  const headers = token ? { Authorization: `Bearer ${token}` } : {};
-  const response = await fetch(route, { method: body ? "POST" : "GET", headers, body }).catch(() => {
-    throw new Error("The server cannot be reached.");
-  });
-  if (response.status === 503 && retries > 0) {
-    await new Promise((resume) => setTimeout(resume, 1000));
-    return call(route, body, retries - 1);
-  }
-  if (response.status === 401) {
-    askForToken();
-    throw new Error(token ? "That token is wrong." : "This server needs its access token.");
-  }
-  const answer = await response.json().catch(() => ({}));
-  if (!response.ok) throw new Error(answer.error ?? `The server answered ${response.status}.`);
-  return answer;
+function drawNotice() {
+  const [notice, text] = [byId("notice"), trouble || news];
+  if (notice.textContent !== text) notice.textContent = text; // or a screen reader would say it at each look
+  Object.assign(notice, { hidden: !text, className: trouble ? "trouble" : "" });
 }
 
-function notify(text) {
-  byId("notice").textContent = text ?? "";
-  byId("notice").hidden = !text;
+function drawModel() {
+  const { model_file: file, target, classes, novelty_threshold: threshold } = info;
+  byId("model").textContent =
+    `The model ${file} was adapted to pictures from “${target}”, and runs on ${HARDWARE[info.provider]} ` +
+    `in ${info.precision}. ` +
+    (threshold === undefined ? "" : `It calls a picture unfamiliar if its novelty is above ${threshold}. `) +
+    `It knows ${counted(classes.length, "class", "classes")}:`;
+  byId("classes").replaceChildren(...classes.map((name) => element("li", name)));
+  const header = token ? ' -H "Authorization: Bearer $DWT_MEC_TOKEN"' : "";
+  const curl = `curl ${forShell(new URL("classify", location).href)}${header}`;
+  byId("first-call").textContent = `${curl} -d '{"image": "${GREY_PIXEL}"}'`;
+  byId("file-call").textContent = `${curl} -F image=@photo.jpg`;
+  byId("needs-token").hidden = !token;
 }
 
-function askForToken() {
-  byId("sign-in").hidden = false;
-  byId("drop-zone").hidden = true;
-  byId("token").select();
-  byId("token").focus();
+function letIn(admitted) {
+  byId("sign-in").hidden = admitted;
+  for (const id of ["drop-zone", "classes", "api"]) byId(id).hidden = !admitted;
+  if (!admitted) byId("token").select();
+  if (!admitted || token) byId(admitted ? "choose" : "token").focus();
 }
 
-async function connect() {
+async function look() {
   try {
-    const info = await call("info");
-    const provider = info.provider.replace("ExecutionProvider", "");
-    byId("model").textContent =
-      `${info.classes.length} classes · domain: ${info.target} · ${info.precision} on ${provider}`;
-    byId("sign-in").hidden = true;
-    byId("drop-zone").hidden = false;
-    if (token) byId("choose").focus();
-    notify(null);
+    const [before, now] = [info, await fetchInfo()];
+    [info, trouble] = [now, ""];
+    if (before && before.model_id !== now.model_id) news = "The server now runs another model.";
+    if (JSON.stringify(before) !== JSON.stringify(now) || byId("drop-zone").hidden) drawModel();
+    if (byId("drop-zone").hidden) letIn(true);
+    batch.markOutdated();
   } catch (error) {
-    notify(error.message);
+    trouble = error.needsToken ? error.message : `${error.message} Check that it is running; this page keeps trying.`;
+    if (error.needsToken) letIn(false);
+    batch.stop(error);
   }
+  drawNotice();
 }
 
 function add(files) {
   if (byId("drop-zone").hidden) return;
-  const jobs = [...files].map((file) => ({ file, card: newCard(file) }));
-  byId("results").prepend(...jobs.map((job) => job.card));
-  waiting.push(...jobs);
-  while (uploading < PARALLEL_UPLOADS && waiting.length) uploadWaiting();
-}
-
-function newCard(file) {
-  const card = fromTemplate("card");
-  card.querySelector(".name").textContent = file.name;
-  const preview = card.querySelector("img");
-  preview.onload = () => URL.revokeObjectURL(preview.src);
-  preview.onerror = () => {
-    URL.revokeObjectURL(preview.src);
-    preview.replaceWith("No preview"); // the server reads formats that a browser cannot show
-  };
-  preview.src = URL.createObjectURL(file);
-  return card;
-}
-
-async function uploadWaiting() {
-  uploading += 1;
-  while (waiting.length) await classify(waiting.shift());
-  uploading -= 1;
-}
-
-async function classify({ file, card }) {
-  const form = new FormData();
-  form.append("image", file);
-  form.append("top_k", TOP_K);
-  try {
-    const prediction = await call("classify", form);
-    card.querySelector("h2").textContent = prediction.label;
-    card.querySelector(".bars").append(...prediction.top.map(newBar));
-    card.querySelector(".unfamiliar").hidden = !prediction.unfamiliar;
-    if ("novelty" in prediction) {
-      card.querySelector(".novelty").textContent = `Novelty ${prediction.novelty.toFixed(2)}`;
-    }
-  } catch (error) {
-    card.querySelector("h2").textContent = "Not classified";
-    Object.assign(card.querySelector(".error"), { textContent: error.message, hidden: false });
+  const visible = files.filter(({ path }) => !isHidden(path));
+  const named = visible.filter(({ path }) => !path.includes("/"));
+  const found = visible.filter(({ path }) => path.includes("/") && looksLikeImage(path)).sort(byPath);
+  const others = visible.length - named.length - found.length;
+  if (named.length + found.length === 0) news = "There are no images in that.";
+  else {
+    news = others ? `Left out ${counted(others, "file that is no image", "files that are no images")}.` : "";
+    byId("api").open = false;
+    batch.add(named.concat(found));
   }
-  card.ariaBusy = "false";
-}
-
-function newBar({ label, probability }) {
-  const bar = fromTemplate("bar");
-  bar.querySelector(".label").textContent = label;
-  bar.querySelector(".percent").textContent = percent.format(probability);
-  bar.querySelector(".fill").style.width = `${100 * probability}%`;
-  return bar;
+  drawNotice();
 }
 
 byId("sign-in").addEventListener("submit", (event) => {
   event.preventDefault();
   // A header cannot hold other letters, and no token has them.
   token = byId("token").value.trim().replace(/[^!-~]/g, "?");
-  connect();
+  look();
 });
-byId("choose").addEventListener("click", () => byId("files").click());
-byId("files").addEventListener("change", ({ target }) => {
-  add(target.files);
-  target.value = ""; // or choosing the same file again would do nothing
+for (const [button, input] of [["choose", "files"], ["choose-folder", "folder"]]) {
+  byId(button).addEventListener("click", () => byId(input).click());
+  byId(input).addEventListener("change", ({ target }) => {
+    add(chosen(target.files));
+    target.value = ""; // or choosing the same again would do nothing
+  });
+}
+byId("files").accept += `,${EXTENSIONS}`;
+byId("stop").addEventListener("click", () => batch.stop());
+byId("save").addEventListener("click", () => download("predictions.csv", toCsv(batch.jobs)));
+for (const action of ["retry", "clear"]) {
+  byId(action).addEventListener("click", () => {
+    news = "";
+    drawNotice();
+    batch[action]();
+  });
+}
+for (const link of byId("api").querySelectorAll("a")) {
+  link.addEventListener("click", async (event) => {
+    if (!token) return;
+    event.preventDefault(); // a link cannot carry the token
+    const route = link.getAttribute("href");
+    download(route, (await request(route, INFO_SECONDS)).text);
+  });
+}
+document.addEventListener("paste", async ({ clipboardData }) => {
+  if (clipboardData.files.length) add(await dropped(clipboardData));
 });
-document.addEventListener("paste", (event) => add(event.clipboardData.files));
 document.addEventListener("dragover", (event) => {
   event.preventDefault();
   document.body.classList.add("dragging");
 });
 document.addEventListener("dragleave", () => document.body.classList.remove("dragging"));
-document.addEventListener("drop", (event) => {
+document.addEventListener("drop", async (event) => {
   event.preventDefault();
   document.body.classList.remove("dragging");
-  add(event.dataTransfer.files);
+  add(await dropped(event.dataTransfer));
 });
 
-connect();
+// Looking again and again is how the page learns of a restart, a new model, or a server that hangs.
+(async () => {
+  for (;;) {
+    if (byId("sign-in").hidden && !(document.hidden && info)) await look();
+    await sleep(LOOK_SECONDS);
+  }
+})();

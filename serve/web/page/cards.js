@@ -1,0 +1,46 @@
+// One picture and its answer. Names come from files and from the model, so they are only ever set as text.
+
+const byId = (id) => document.getElementById(id);
+const fromTemplate = (id) => byId(id).content.firstElementChild.cloneNode(true);
+const element = (tag, textContent, className = "") =>
+  Object.assign(document.createElement(tag), { textContent, className });
+const percent = new Intl.NumberFormat("en", { style: "percent", minimumFractionDigits: 1 });
+
+function newCard(file, path) {
+  const card = fromTemplate("card");
+  card.querySelector(".name").textContent = path;
+  const preview = card.querySelector("img");
+  preview.onerror = () => preview.replaceWith("No preview"); // the server reads more formats than a browser
+  preview.src = URL.createObjectURL(file);
+  return card;
+}
+
+function drawCard({ card, state, answer, error }) {
+  card.dataset.state = state;
+  card.ariaBusy = String(state === "waiting");
+  card.querySelector(".answer").replaceChildren(...describe(state, answer, error));
+}
+
+function describe(state, answer, error) {
+  if (state === "waiting") return [element("h2", "Waiting…")];
+  if (state === "stopped") return [element("h2", "Stopped")];
+  if (state === "failed") return [element("h2", "Not classified"), element("p", error, "error")];
+  const bars = element("ol", "", "bars");
+  bars.append(...answer.top.map(newBar));
+  const notes = [];
+  if (state === "outdated") notes.push(element("p", "This answer is from the earlier model.", "earlier"));
+  if (answer.unfamiliar) {
+    const doubt = "It is unlike the pictures that this model knows, and may be of none of these classes.";
+    notes.push(element("p", doubt, "unfamiliar"));
+  }
+  const novelty = "novelty" in answer ? [element("p", `Novelty ${answer.novelty.toFixed(2)}`, "novelty")] : [];
+  return [element("h2", answer.unfamiliar ? "Unfamiliar" : answer.label), ...notes, bars, ...novelty];
+}
+
+function newBar({ label, probability }) {
+  const bar = fromTemplate("bar");
+  bar.querySelector(".label").textContent = label;
+  bar.querySelector(".percent").textContent = percent.format(probability);
+  bar.querySelector(".fill").style.width = `${100 * probability}%`;
+  return bar;
+}
