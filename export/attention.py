@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from onnxscript import ir
+from onnxscript import ir, opset18
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
@@ -27,6 +27,23 @@ def without_attention_maps(module: nn.Module) -> None:
             layer.register_forward_pre_hook(
                 lambda _, args, kwargs: (args, kwargs | {"need_weights": False}), with_kwargs=True
             )
+
+
+def in_plain_operators(
+    query: Any,
+    key: Any,
+    value: Any,
+    attn_mask: Any = None,
+    dropout_p: float = 0,
+    is_causal: bool = False,
+    scale: float | None = None,
+    enable_gqa: bool = False,
+) -> Any:
+    """Plain attention for runtimes without the operator. PyTorch's version has nodes that OpenCV lacks."""
+    op: Any = opset18
+    scaled = op.Mul(query, op.Constant(value_float=query.shape[-1] ** -0.5 if scale is None else scale))
+    scores = op.MatMul(scaled, op.Transpose(key, perm=[0, 1, 3, 2]))
+    return op.MatMul(op.Softmax(scores, axis=3), value)
 
 
 def drop_empty_masks(graph: ir.Graph) -> None:
@@ -55,5 +72,6 @@ class _AttentionCalls(TorchFunctionMode):
         if func is F.scaled_dot_product_attention:
             query = args[0] if args else kwargs["query"]
             mask = args[MASK] if len(args) > MASK else kwargs.get("attn_mask")
-            self.plain.append(query.ndim == 4 and mask is None)
+            special = kwargs.get("is_causal") or kwargs.get("enable_gqa")
+            self.plain.append(query.ndim == 4 and mask is None and not special)
         return func(*args, **kwargs)

@@ -4,23 +4,34 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import onnx
 import torch
 from onnxscript import ir, optimizer
 from torch import Tensor, nn
 
-from export.attention import drop_empty_masks, has_plain_attention, without_attention_maps
+from adapt.errors import InputError
+from export.attention import drop_empty_masks, has_plain_attention, in_plain_operators, without_attention_maps
+from export.opencv import suit_opencv
+from export.opsets import declare_oldest_format, lower_to_17
 from serve.model_card import INPUT, NOVELTY, PROBABILITIES, SIGNATURE
 
 # CUDA gets the kernels of a new opset late, so only a graph that gains by it takes the newer one.
 OPSET, OPSET_WITH_ATTENTION = 20, 23
+MOST_WEIGHT_BYTES = 2**31 - 2**24  # the most that protobuf encodes, less room for the nodes
 
 
-def to_graph(module: nn.Module, pixels: Tensor, outputs: list[str]) -> onnx.ModelProto:
+def to_graph(
+    module: nn.Module, pixels: Tensor, outputs: list[str], opset: int | None = None
+) -> onnx.ModelProto:
     """`outputs` names those to keep, of the probabilities, the signature and the novelty that it returns."""
     module = _SomeOutputs(module, outputs).eval().to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
     without_attention_maps(module)
+    _with_channels_first(module)
+    plain = has_plain_attention(module, pixels)
+    opset = opset or (OPSET_WITH_ATTENTION if plain else OPSET)
+    spelled_out: dict[Any, Any] = {torch.ops.aten.scaled_dot_product_attention.default: in_plain_operators}
     with quietly():
         program = torch.onnx.export(
             module,
@@ -28,19 +39,45 @@ def to_graph(module: nn.Module, pixels: Tensor, outputs: list[str]) -> onnx.Mode
             input_names=[INPUT],
             output_names=outputs,
             dynamic_shapes=({0: torch.export.Dim("N")},),
-            opset_version=OPSET_WITH_ATTENTION if has_plain_attention(module, pixels) else OPSET,
+            opset_version=max(opset, 18),
+            custom_translation_table=spelled_out if plain and opset < OPSET_WITH_ATTENTION else None,
             verbose=False,
         )
     assert program is not None
     _cast_first(program.model.graph)
     drop_empty_masks(program.model.graph)
+    if opset == 17:
+        suit_opencv(program.model.graph)
+        optimizer.remove_unused_nodes(program.model)
+        lower_to_17(program.model)
+    declare_oldest_format(program.model)
     optimizer.remove_unused_nodes(program.model)
+    _check_size(program.model.graph)
     model = program.model_proto
     # The exporter's notes hold stack traces, with the paths of the machine that ran it.
     graph = model.graph
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
         del part.metadata_props[:]
     return model
+
+
+def _check_size(graph: ir.Graph) -> None:
+    size = sum(
+        each.const_value.nbytes for each in graph.initializers.values() if each.const_value is not None
+    )
+    if size > MOST_WEIGHT_BYTES:
+        raise InputError(
+            f"this model's weights take {size / 2**30:.1f} GB in float32, which every export starts from, "
+            "and one ONNX file holds under 2 GB; train again with a smaller --backbone, to which this run "
+            "can be the --teacher"
+        )
+
+
+def _with_channels_first(module: nn.Module) -> None:
+    """ONNX has no memory layouts, but pooling in the pixels' layout would export as index arithmetic."""
+    for layer in module.modules():
+        if isinstance(layer, nn.Conv2d):
+            layer.register_forward_pre_hook(lambda _, args: (args[0].contiguous(), *args[1:]))
 
 
 def _cast_first(graph: ir.Graph) -> None:

@@ -10,6 +10,7 @@ from adapt.errors import InputError, exit_on_input_error, printable
 from serve.model_card import Precision
 
 MIN_AGREEMENT = 0.9
+OPSETS = range(17, 24)
 
 
 def export_onnx(
@@ -20,17 +21,20 @@ def export_onnx(
     target: str | None = None,
     images: str | os.PathLike[str] | None = None,
     min_agreement: float = MIN_AGREEMENT,
+    opset: int | None = None,
 ) -> dict[str, Any]:
     """Write `out`, and return what its checks measured."""
     if precision not in get_args(Precision):
         raise InputError(f"unknown precision '{precision}'; choose from {', '.join(get_args(Precision))}")
     if not 0 <= min_agreement <= 1:
         raise InputError(f"an agreement of {min_agreement} is no share; give one from 0 to 1, such as 0.95")
+    if opset is not None and opset not in OPSETS:
+        raise InputError(f"opset {opset} is not written; choose one from {OPSETS[0]} to {OPSETS[-1]}")
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # ONNX Runtime reads this as it is imported
     from export.pipeline import write_model  # torch is slow to import, and --help needs none of it
 
     return write_model(
-        Path(run), Path(out), precision, target, Path(images) if images else None, min_agreement
+        Path(run), Path(out), precision, target, Path(images) if images else None, min_agreement, opset
     )
 
 
@@ -51,6 +55,12 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m export.o
         default=MIN_AGREEMENT,
         metavar="SHARE",
         help="refuse fp16 or int8 if fewer images get float32's label (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--opset",
+        type=int,
+        metavar="N",
+        help="the version of ONNX's operators: 17 suits older runtimes (default: 20; transformers 23)",
     )
     flags = parser.parse_args(arguments)
     with exit_on_input_error():

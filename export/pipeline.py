@@ -37,6 +37,7 @@ def write_model(
     target: str | None,
     images: Path | None,
     min_agreement: float,
+    opset: int | None,
 ) -> dict[str, Any]:
     run = load_run(run_folder)
     if out.is_dir() or out.suffix.lower() != ".onnx":
@@ -47,7 +48,7 @@ def write_model(
         out.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".export-", dir=out.parent) as scratch:
             result = full = Path(scratch, "fp32.onnx")
-            card = _write_float32(run, target, spec, pixels, full)
+            card = _write_float32(run, target, spec, pixels, full, opset)
             difference = check_against_pytorch(full, run.predictor(target), pixels[:IMAGES_AGAINST_PYTORCH])
             facts: dict[str, Any] = {"precision": precision, "target": card.target, "difference": difference}
             if precision != "fp32":
@@ -64,7 +65,7 @@ def write_model(
 
 
 def _write_float32(
-    run: Run, target: str | None, spec: PixelSpec, pixels: np.ndarray, path: Path
+    run: Run, target: str | None, spec: PixelSpec, pixels: np.ndarray, path: Path, opset: int | None
 ) -> ModelCard:
     predictor, example = run.predictor(target), torch.from_numpy(pixels[:2])
     watches_drift = len(predictor.signature_bias) > 0
@@ -80,7 +81,7 @@ def _write_float32(
     )
     fold_predictor(predictor, example)
     try:
-        model = to_graph(predictor, example, card.outputs)
+        model = to_graph(predictor, example, card.outputs, opset)
     except OnnxExporterError as error:
         reason = str(error.__cause__ or error).partition("\n")[0][:200]
         raise InputError(f"PyTorch cannot export this backbone ({reason}); train with another one") from error

@@ -57,10 +57,14 @@ def frozen(shift, tiny_transformer, tmp_path_factory):
 
 
 @pytest.mark.parametrize("recipe", [name for name in RECIPES if name.startswith("paper-")])
-def test_each_recipe_of_the_paper_trains_exports_and_serves(shift, few, tmp_path, recipe):
+def test_each_recipe_of_the_paper_trains_exports_and_predicts(shift, few, tmp_path, recipe):
     shift.train(tmp_path / "run", recipe=recipe, target=few, steps=2, batch_size=4)
     export_onnx(tmp_path / "run", tmp_path / "model.onnx")
-    assert_served_as_evaluated(tmp_path / "run", tmp_path / "model.onnx", few)
+    pairs, wanted = (
+        [row[:2] for row in predict(tmp_path / "model.onnx", [few])],
+        evaluate(tmp_path / "run", few),
+    )
+    assert confusion(wanted["classes"], pairs) == wanted["confusion"]
 
 
 def test_a_frozen_backbone_exports_with_its_whitening_inside_the_classifier(frozen, few, tmp_path):
@@ -88,10 +92,11 @@ def test_timm_models_take_the_frozen_path(shift, tmp_path, backbone, freeze):
 
 
 def test_a_moved_run_exports_a_file_that_stands_alone(trained, shift, tmp_path, capsys):
-    main([str(shutil.copytree(trained, tmp_path / "moved")), "--out", str(tmp_path / "out" / "model.onnx")])
+    moved = shutil.copytree(trained, tmp_path / "moved")
+    main([str(moved), "--out", str(tmp_path / "out" / "model.onnx"), "--opset", "17"])
     assert "probabilities are within" in capsys.readouterr().out
     (model,) = (tmp_path / "out").iterdir()
-    assert b"site-packages" not in model.read_bytes()
+    assert b"site-packages" not in model.read_bytes() and onnx.load(model).opset_import[0].version == 17
     predict(model, [shift.test], out=tmp_path / "predictions.csv")
     with open(tmp_path / "predictions.csv", encoding="utf-8-sig") as file:
         pairs = [(row["path"], row["label"]) for row in csv.DictReader(file)]
