@@ -4,7 +4,6 @@ Each runtime gets a virtual environment of its own, which is kept for the next t
 """
 
 import argparse
-import ctypes
 import subprocess
 import sys
 import tempfile
@@ -39,15 +38,6 @@ RUNTIMES = {
     "ONNX Runtime 1.23": (["onnxruntime==1.23.*"], ONNX_RUNTIME),
     "OpenCV 4.12": (["opencv-python-headless==4.12.*"], OPENCV),
 }
-
-
-def has_tensorrt() -> bool:
-    """Whether the library that ONNX Runtime's provider links to is on the library path."""
-    try:
-        ctypes.CDLL("nvinfer_10.dll" if sys.platform == "win32" else "libnvinfer.so.10")
-    except OSError:
-        return False
-    return True
 
 
 def install(runtime: str, environments: Path) -> Path:

@@ -51,12 +51,10 @@ def give(page: Page, how: str, name: str, content: bytes) -> None:
 
 def drop_from_disk(page: Page, path: Path) -> None:
     """As the desktop does it: a script cannot make a folder to drop."""
-    session, data = (
-        page.context.new_cdp_session(page),
-        {"items": [], "files": [str(path)], "dragOperationsMask": 1},
-    )
+    devtools = page.context.new_cdp_session(page)
+    data = {"items": [], "files": [str(path)], "dragOperationsMask": 1}
     for step in ("dragEnter", "dragOver", "drop"):
-        session.send("Input.dispatchDragEvent", {"type": step, "x": 200, "y": 200, "data": data})
+        devtools.send("Input.dispatchDragEvent", {"type": step, "x": 200, "y": 200, "data": data})
 
 
 class Turnstile:
@@ -132,9 +130,8 @@ def test_a_dropped_folder_survives_a_stop_a_dead_server_and_a_new_model(
 ) -> None:
     folder = tmp_path / "=photos"
     (folder / "more").mkdir(parents=True)
-    labels = {
-        f"=photos/more/{number}.png": CLASSES[number % 8] for number in range(104)
-    }  # read 100 at a time
+    # Chromium lists a folder a hundred files at a time, and the page shows as many cards.
+    labels = {f"=photos/more/{number}.png": CLASSES[number % 8] for number in range(104)}
     for path, label in labels.items():
         (tmp_path / path).write_bytes(picture(label))
     for name in ("notes.txt", "._0.png", "z, damaged.png"):
@@ -147,8 +144,8 @@ def test_a_dropped_folder_survives_a_stop_a_dead_server_and_a_new_model(
         drop_from_disk(page, folder)
         expect(tally).to_have_text("10 of 105 classified")
         expect(page.get_by_role("progressbar")).to_have_js_property("value", 10)
-        expect(page.get_by_role("alert")).to_have_text("Left out 1 file that is no image.")
-        page.get_by_role("button", name="Stop").click()
+        expect(page.get_by_role("alert")).to_have_text("Left out 1 file that is not an image.")
+        page.get_by_role("button", name="Stop").dblclick(delay=100)  # Retry takes its place
         expect(tally).to_have_text("10 of 105 classified · 95 stopped")
         uploads.free = 5
         page.get_by_role("button", name="Retry 95").click()
@@ -158,14 +155,16 @@ def test_a_dropped_folder_survives_a_stop_a_dead_server_and_a_new_model(
     expect(page.locator("#failures")).to_contain_text("cannot be reached. =photos/more/15.png")
 
     renamed = card(classes=[name.upper() for name in CLASSES])
-    with our_server(
-        write_model(tmp_path / "new.onnx", renamed.to_metadata()), first.port, DWT_MEC_WORKERS="1"
-    ):
+    new = write_model(tmp_path / "new.onnx", renamed.to_metadata())
+    with our_server(new, first.port, DWT_MEC_WORKERS="1"):
         expect(page.get_by_role("alert")).to_have_text("The server now runs another model.")
         expect(page.locator("#classes li")).to_have_text(renamed.classes)
         expect(tally).to_contain_text("15 by the earlier model")
         page.get_by_role("button", name="Retry 105").click()
         expect(tally).to_have_text("104 of 105 classified · 1 failed")
+    expect(page.locator(".card")).to_have_count(100)
+    page.get_by_role("button", name="Show more").click()
+    expect(page.locator(".card")).to_have_count(105)
     with page.expect_download() as saved:
         page.get_by_role("button", name="Save as CSV").click()
     with open(saved.value.path(), encoding="utf-8", newline="") as file:
@@ -176,16 +175,18 @@ def test_a_dropped_folder_survives_a_stop_a_dead_server_and_a_new_model(
     assert damaged["path"] == "'=photos/z, damaged.png" and "Not an image" in damaged["error"]
 
 
-def test_a_hung_server_is_reported(page: Page, server: Server) -> None:
-    page.clock.install()
+def test_one_lost_request_is_forgiven_and_a_hung_server_is_reported(page: Page, server: Server) -> None:
+    page.clock.install(time=0)
+    page.clock.pause_at(3600)
+    page.route("**/info", lambda route: route.abort(), times=1)
     open_page(page, server)
-    page.clock.pause_at(page.evaluate("Date.now() / 1000") + 1)
     worker = server.processes()[-1]
     worker.suspend()
     try:
         give(page, "drop", "a.png", picture("g"))
         expect(page.locator(".card h2")).to_have_text("Waiting…")
-        page.clock.run_for(15_000)
+        for _ in range(15):
+            page.clock.run_for(4000)
         expect(page.get_by_role("alert")).to_contain_text("The server is not answering.")
         expect(page.locator(".card .error")).to_have_text("The server is not answering.")
     finally:
@@ -233,4 +234,5 @@ def test_a_phone_needs_no_sideways_scrolling(browser: Browser, server: Server) -
             page.get_by_role("button", name="Choose images").tap()
         chooser.value.set_files(upload("long" * 40 + ".png", picture("upright")))
         expect(page.locator(".card h2")).to_have_text("upright")
+        expect(page.locator(".card h2")).to_be_in_viewport()
         assert page.evaluate("document.documentElement.scrollWidth") == 320

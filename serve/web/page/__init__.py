@@ -10,13 +10,8 @@ from starlette.responses import HTMLResponse
 
 from adapt.images.formats import EXTENSIONS
 
-SCRIPTS = (
-    "server.js",
-    "files.js",
-    "cards.js",
-    "batch.js",
-    "page.js",
-)  # one module; each uses those before it
+# They become one module, in which each uses those before it.
+SCRIPTS = ("server.js", "files.js", "cards.js", "batch.js", "page.js")
 
 
 def page_response(status: int = 200, headers: dict[str, str] | None = None) -> HTMLResponse:

@@ -2,14 +2,16 @@
 
 const PARALLEL_UPLOADS = 4;
 const NAMES_SHOWN = 3;
+const CARDS_AT_A_TIME = 100; // thousands would freeze the page
 const STOPPED = new Error("Stopped before it was classified.");
 
 class Batch {
-  jobs = [];
+  jobs = []; // the latest drop first
   #queue = [];
   #uploading = 0;
   #halt = new AbortController();
   #drawing = false;
+  #mostCards = CARDS_AT_A_TIME;
 
   // `currentInfo` gives what the server last said of itself.
   constructor(currentInfo) {
@@ -17,12 +19,16 @@ class Batch {
   }
 
   add(files) {
-    const jobs = files.map(({ file, path }) => ({ file, path, card: newCard(file, path) }));
-    const cards = new DocumentFragment();
-    for (const job of jobs) cards.append(job.card);
-    byId("results").prepend(cards);
-    this.jobs = this.jobs.concat(jobs);
-    this.#start(jobs);
+    byId("only-doubtful").checked = false; // or the new pictures would not show
+    this.jobs = files.concat(this.jobs);
+    this.#start(files);
+    this.draw();
+    files[0].card.scrollIntoView({ block: "nearest" }); // on a phone it starts below the screen
+  }
+
+  showMore() {
+    this.#mostCards += CARDS_AT_A_TIME;
+    this.draw();
   }
 
   retry() {
@@ -37,12 +43,15 @@ class Batch {
     for (const job of this.#having("waiting")) this.#set(job, state, { error: reason.message });
   }
 
+  save() {
+    download("predictions.csv", toCsv(this.jobs));
+  }
+
   clear() {
     this.stop();
-    for (const preview of byId("results").querySelectorAll("img")) URL.revokeObjectURL(preview.src);
-    byId("results").replaceChildren();
-    this.jobs = [];
-    this.#draw();
+    for (const { preview } of this.jobs) if (preview) URL.revokeObjectURL(preview);
+    [this.jobs, this.#mostCards] = [[], CARDS_AT_A_TIME];
+    this.draw();
   }
 
   markOutdated() {
@@ -78,12 +87,12 @@ class Batch {
   }
 
   #set(job, state, { answer, error } = {}) {
-    drawCard(Object.assign(job, { state, answer, error }));
-    if (!this.#drawing) requestAnimationFrame(() => this.#draw());
+    Object.assign(job, { state, answer, error, changed: true });
+    if (!this.#drawing) requestAnimationFrame(() => this.draw());
     this.#drawing = true;
   }
 
-  #draw() {
+  draw() {
     this.#drawing = false;
     const count = (...states) => this.#having(...states).length;
     const [all, waiting] = [this.jobs.length, count("waiting")];
@@ -91,7 +100,7 @@ class Batch {
     const others = Object.keys(words).filter((state) => count(state));
     byId("tally").textContent = [
       `${count("classified", "unfamiliar", "outdated")} of ${all} classified`,
-      ...others.map((state) => `${count(state)} ${words[state]}`),
+      ...others.map((state) => `${count(state)}\u00a0${words[state]}`),
     ].join(" · ");
     Object.assign(byId("progress"), { max: all || 1, value: all - waiting, hidden: !waiting });
     const again = count("failed", "stopped", "outdated");
@@ -99,8 +108,20 @@ class Batch {
     byId("batch").hidden = !all;
     byId("stop").hidden = !waiting;
     byId("save").hidden = byId("clear").hidden = waiting > 0;
-    byId("filter").hidden = all < 2 || !count("failed", "unfamiliar");
     this.#drawFailures();
+    this.#drawCards();
+  }
+
+  #drawCards() {
+    const doubtful = this.#having("failed", "unfamiliar");
+    byId("filter").hidden = this.jobs.length < 2 || !doubtful.length;
+    const wanted = byId("only-doubtful").checked && doubtful.length ? doubtful : this.jobs;
+    const [cards, list] = [wanted.slice(0, this.#mostCards).map(cardOf), byId("results")];
+    if (cards.length !== list.children.length || cards.some((card, place) => card !== list.children[place])) {
+      list.replaceChildren(...cards);
+    }
+    const unseen = wanted.length - cards.length;
+    Object.assign(byId("more"), { textContent: `Show more (${unseen} left)`, hidden: !unseen });
   }
 
   #drawFailures() {

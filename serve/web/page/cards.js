@@ -6,12 +6,20 @@ const element = (tag, textContent, className = "") =>
   Object.assign(document.createElement(tag), { textContent, className });
 const percent = new Intl.NumberFormat("en", { style: "percent", minimumFractionDigits: 1 });
 
-function newCard(file, path) {
+function cardOf(job) {
+  job.preview ??= URL.createObjectURL(job.file);
+  job.card ??= newCard(job);
+  if (job.changed) drawCard(job);
+  job.changed = false;
+  return job.card;
+}
+
+function newCard({ path, preview }) {
   const card = fromTemplate("card");
   card.querySelector(".name").textContent = path;
-  const preview = card.querySelector("img");
-  preview.onerror = () => preview.replaceWith("No preview"); // the server reads more formats than a browser
-  preview.src = URL.createObjectURL(file);
+  const image = card.querySelector("img");
+  image.onerror = () => image.replaceWith("No preview"); // the server reads more formats than a browser
+  image.src = preview;
   return card;
 }
 

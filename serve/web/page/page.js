@@ -5,17 +5,15 @@ const GREY_PIXEL = "iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAAAAAA6fptVAAAACklEQVR4nGNo
 const HARDWARE = { CPUExecutionProvider: "the CPU", CUDAExecutionProvider: "a GPU", TensorrtExecutionProvider: "a GPU" };
 
 let info = null;
-let trouble = ""; // with the server; it hides the news while it lasts
-let news = "";
 const batch = new Batch(() => info);
 
 const counted = (count, one, many) => `${count} ${count === 1 ? one : many}`;
 const forShell = (text) => (/^[\w:/.-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
 
-function drawNotice() {
-  const [notice, text] = [byId("notice"), trouble || news];
-  if (notice.textContent !== text) notice.textContent = text; // or a screen reader would say it at each look
-  Object.assign(notice, { hidden: !text, className: trouble ? "trouble" : "" });
+// `id` is "trouble", with the server, or "news".
+function say(id, text) {
+  if (byId(id).textContent !== text) byId(id).textContent = text; // or a screen reader would say it at each look
+  byId(id).hidden = !text;
 }
 
 function drawModel() {
@@ -43,32 +41,30 @@ function letIn(admitted) {
 async function look() {
   try {
     const [before, now] = [info, await fetchInfo()];
-    [info, trouble] = [now, ""];
-    if (before && before.model_id !== now.model_id) news = "The server now runs another model.";
+    info = now;
+    say("trouble", "");
+    if (before && before.model_id !== now.model_id) say("news", "The server now runs another model.");
     if (JSON.stringify(before) !== JSON.stringify(now) || byId("drop-zone").hidden) drawModel();
     if (byId("drop-zone").hidden) letIn(true);
     batch.markOutdated();
   } catch (error) {
-    trouble = error.needsToken ? error.message : `${error.message} Check that it is running; this page keeps trying.`;
+    say("trouble", error.message + (error.needsToken ? "" : " Check that it is running; this page keeps trying."));
     if (error.needsToken) letIn(false);
     batch.stop(error);
   }
-  drawNotice();
 }
 
-function add(files) {
+async function add(finding) {
   if (byId("drop-zone").hidden) return;
-  const visible = files.filter(({ path }) => !isHidden(path));
+  say("news", "Looking for images…"); // a large folder takes a while
+  const visible = (await finding).filter(({ path }) => !isHidden(path));
   const named = visible.filter(({ path }) => !path.includes("/"));
   const found = visible.filter(({ path }) => path.includes("/") && looksLikeImage(path)).sort(byPath);
   const others = visible.length - named.length - found.length;
-  if (named.length + found.length === 0) news = "There are no images in that.";
-  else {
-    news = others ? `Left out ${counted(others, "file that is no image", "files that are no images")}.` : "";
-    byId("api").open = false;
-    batch.add(named.concat(found));
-  }
-  drawNotice();
+  if (named.length + found.length === 0) return say("news", "No images were found in that.");
+  say("news", others ? `Left out ${counted(others, "file that is not an image", "files that are not images")}.` : "");
+  byId("api").open = false;
+  batch.add(named.concat(found));
 }
 
 byId("sign-in").addEventListener("submit", (event) => {
@@ -85,35 +81,35 @@ for (const [button, input] of [["choose", "files"], ["choose-folder", "folder"]]
   });
 }
 byId("files").accept += `,${EXTENSIONS}`;
-byId("stop").addEventListener("click", () => batch.stop());
-byId("save").addEventListener("click", () => download("predictions.csv", toCsv(batch.jobs)));
-for (const action of ["retry", "clear"]) {
-  byId(action).addEventListener("click", () => {
-    news = "";
-    drawNotice();
+for (const action of ["stop", "retry", "save", "clear"]) {
+  byId(action).addEventListener("click", ({ detail: clicks }) => {
+    if (clicks > 1) return; // the first click of two has put another button here
+    if (action === "retry" || action === "clear") say("news", "");
     batch[action]();
   });
 }
+byId("more").addEventListener("click", () => batch.showMore());
+byId("only-doubtful").addEventListener("change", () => batch.draw());
 for (const link of byId("api").querySelectorAll("a")) {
   link.addEventListener("click", async (event) => {
     if (!token) return;
     event.preventDefault(); // a link cannot carry the token
     const route = link.getAttribute("href");
-    download(route, (await request(route, INFO_SECONDS)).text);
+    await request(route, INFO_SECONDS).then(({ text }) => download(route, text), look);
   });
 }
-document.addEventListener("paste", async ({ clipboardData }) => {
-  if (clipboardData.files.length) add(await dropped(clipboardData));
+document.addEventListener("paste", ({ clipboardData }) => {
+  if (clipboardData.files.length) add(dropped(clipboardData));
 });
 document.addEventListener("dragover", (event) => {
   event.preventDefault();
   document.body.classList.add("dragging");
 });
 document.addEventListener("dragleave", () => document.body.classList.remove("dragging"));
-document.addEventListener("drop", async (event) => {
+document.addEventListener("drop", (event) => {
   event.preventDefault();
   document.body.classList.remove("dragging");
-  add(await dropped(event.dataTransfer));
+  add(dropped(event.dataTransfer));
 });
 
 // Looking again and again is how the page learns of a restart, a new model, or a server that hangs.

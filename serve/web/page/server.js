@@ -2,7 +2,7 @@
 
 const TOP_K = 3;
 const TRIES_WHEN_BUSY = 6;
-const INFO_SECONDS = 10;
+const INFO_SECONDS = 7;
 const ANSWER_SECONDS = 130; // the server gives up first: a minute for the upload, and one for the answer
 
 let token = "";
@@ -46,7 +46,11 @@ function read({ status, text }) {
   return answer;
 }
 
-const fetchInfo = async () => read(await request("info", INFO_SECONDS));
+// One miss proves little: the browser may have been busy, or the laptop asleep.
+async function fetchInfo() {
+  const ask = () => request("info", INFO_SECONDS);
+  return read(await ask().catch(ask));
+}
 
 async function classifyFile(file, mostBytes, signal) {
   if (file.size > mostBytes) {
