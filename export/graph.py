@@ -76,7 +76,7 @@ def _check_size(graph: ir.Graph) -> None:
 def _with_channels_first(module: nn.Module) -> None:
     """ONNX has no memory layouts, but pooling in the pixels' layout would export as index arithmetic."""
     for layer in module.modules():
-        if isinstance(layer, nn.Conv2d):
+        if isinstance(layer, nn.Conv2d | nn.AdaptiveAvgPool2d):
             layer.register_forward_pre_hook(lambda _, args: (args[0].contiguous(), *args[1:]))
 
 

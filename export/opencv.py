@@ -10,16 +10,14 @@ def suit_opencv(graph: ir.Graph) -> None:
         weights = ir.convenience.get_const_tensor(node.inputs[0]) if node.inputs and node.inputs[0] else None
         if node.op_type == "Split" and weights is not None:
             _split_now(node, weights.numpy(), graph)
-        elif (
-            node.op_type in ("Expand", "Tile")
-            and weights is not None
-            and _repeats_for_each_image(node, graph)
-        ):
-            _repeat_by_adding_zeros(node, graph)
+        elif node.op_type in ("Expand", "Tile") and weights is not None:
+            _repeat_by_adding_zeros(node, weights.numpy(), graph)
         elif node.op_type in ("Squeeze", "Unsqueeze"):
             _as_reshape(node, graph)
         elif node.op_type == "Erf":
             _halve_last(node)
+        elif node.op_type == "HardSigmoid":
+            _as_clip(node, graph)
 
 
 def constant(graph: ir.Graph, name: str, values: ArrayLike) -> ir.Value:
@@ -65,25 +63,35 @@ def _halve_last(erf: ir.Node) -> None:
         second.replace_input_with(1, half)
 
 
-def _repeats_for_each_image(node: ir.Node, graph: ir.Graph) -> bool:
-    token, repeated, images = node.inputs[0], node.outputs[0], graph.inputs[0]
-    if not (token and token.shape and repeated.shape and images.shape and token.dtype == ir.DataType.FLOAT):
-        return False
-    return token.shape[0] == 1 and list(repeated.shape) == [images.shape[0], *token.shape[1:]]
+def _as_clip(node: ir.Node, graph: ir.Graph) -> None:
+    """OpenCV takes any product with a HardSigmoid for a HardSwish, and so gets MobileNetV3 wrong."""
+    alpha, beta = node.attributes.get_float("alpha", 0.2), node.attributes.get_float("beta", 0.5)
+    slope, middle, low, high = (
+        constant(graph, f"{node.outputs[0].name}.{place}", np.float32(number))
+        for place, number in enumerate([alpha, beta, 0, 1])
+    )
+    tape = ir.tape.Tape()
+    line = tape.op("Add", [tape.op("Mul", [node.inputs[0], slope]), middle])
+    node.outputs[0].replace_all_uses_with(tape.op("Clip", [line, low, high]))
+    graph.insert_before(node, tape.nodes)
 
 
-def _repeat_by_adding_zeros(node: ir.Node, graph: ir.Graph) -> None:
+def _repeat_by_adding_zeros(node: ir.Node, token: np.ndarray, graph: ir.Graph) -> None:
     """OpenCV reads the batch size in a Shape as 1, so a class token takes it from the images instead."""
-    token, repeated, tape = node.inputs[0], node.outputs[0], ir.tape.Tape()
-    assert token is not None and token.shape is not None
-    (cast,) = graph.inputs[0].consumers()
+    images, repeated, tape = graph.inputs[0], node.outputs[0], ir.tape.Tape()
+    if not (images.shape and repeated.shape and token.dtype == np.float32):
+        return
+    token = np.array(token, ndmin=len(repeated.shape))
+    if len(token) != 1 or list(repeated.shape) != [images.shape[0], *token.shape[1:]]:
+        return
+    (cast,) = images.consumers()
 
     def numbers(name: str, values: ArrayLike) -> ir.Value:
         return constant(graph, f"{repeated.name}.{name}", values)
 
     corner = [numbers("starts", [0, 0, 0]), numbers("ends", [1, 1, 1]), numbers("axes", [1, 2, 3])]
     pixel = tape.op("Slice", [cast.outputs[0], *corner])
-    column = tape.op("Reshape", [pixel, numbers("shape", [-1] + [1] * (len(token.shape) - 1))])
+    column = tape.op("Reshape", [pixel, numbers("shape", [-1] + [1] * (token.ndim - 1))])
     zeros = tape.op("Mul", [column, numbers("zero", np.float32(0))])
-    repeated.replace_all_uses_with(tape.op("Add", [zeros, token]))
+    repeated.replace_all_uses_with(tape.op("Add", [zeros, numbers("token", token)]))
     graph.insert_before(node, tape.nodes)

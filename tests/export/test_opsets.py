@@ -11,8 +11,9 @@ from export.graph import to_graph
 from export.onnx import export_onnx
 
 PIXELS = torch.randint(256, (3, 8, 8, 3), dtype=torch.uint8, generator=torch.Generator().manual_seed(0))
-# What OpenCV 4.12 lacks, or runs for a batch of one alone. benchmarks.runtimes tries the real thing.
-NOT_FOR_OPENCV = {"Attention", "Gelu", "IsNaN", "Range", "Shape", "Expand", "Tile", "Squeeze", "Unsqueeze"}
+# What OpenCV 4.12 lacks, misreads, or runs for a batch of one alone. benchmarks.runtimes tries the real one.
+NOT_FOR_OPENCV = {"Attention", "Gelu", "IsNaN", "Range", "HardSigmoid"}
+NOT_FOR_OPENCV |= {"Shape", "Expand", "Tile", "Squeeze", "Unsqueeze"}
 
 
 class Hybrid(nn.Module):
@@ -21,16 +22,17 @@ class Hybrid(nn.Module):
     def __init__(self):
         super().__init__()
         self.patches, self.pool = nn.Conv2d(3, 8, 4, 4), nn.AdaptiveAvgPool2d(1)
-        self.token, self.probe = nn.Parameter(torch.randn(1, 1, 8)), nn.Parameter(torch.randn(1, 1, 8))
+        self.token, self.probe = nn.Parameter(torch.randn(8)), nn.Parameter(torch.randn(1, 1, 8))
         self.attention = nn.MultiheadAttention(8, 2, batch_first=True)
 
     def forward(self, pixels):
         maps = self.patches(pixels.float().permute(0, 3, 1, 2) / 255)
         count = maps.shape[0]
-        tokens = F.gelu(torch.cat([self.token.expand(count, -1, -1), maps.flatten(2).mT], 1))
+        tokens = F.gelu(torch.cat([self.token.expand(count, 1, -1), maps.flatten(2).mT], 1))
         tokens = F.scaled_dot_product_attention(*[tokens[:, None]] * 3)[:, 0]
         pooled = self.attention(self.probe.repeat(count, 1, 1), tokens, tokens)[0][:, 0]
-        first, second, *rest = (pooled + self.pool(maps).flatten(1)).chunk(4, 1)
+        channels_last = maps.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)  # as ConvNeXt leaves them
+        first, second, *rest = (pooled * F.hardsigmoid(self.pool(channels_last).flatten(1))).chunk(4, 1)
         return (torch.cat([first * second.amax(1, keepdim=True), *rest], 1).softmax(1),)
 
 
