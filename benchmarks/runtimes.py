@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import venv
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -50,34 +51,35 @@ def install(runtime: str, environments: Path) -> Path:
     return python
 
 
-def differences(run: Path, opset: int | None, pythons: dict[str, Path]) -> list[float | None]:
-    """For each runtime, the largest from what we serve by default; None if it cannot run the file."""
-    pixels, found = load_run(run).target_sample()[:IMAGES], list[float | None]()
+def differences(run: Path, pythons: dict[str, Path]) -> Iterator[tuple[int, list[float | None]]]:
+    """For the default opset and for 17, how far each runtime is from what we serve. None: it cannot run."""
+    pixels, ours = load_run(run).target_sample()[:IMAGES], None
     with tempfile.TemporaryDirectory() as scratch:
-        model, images, out = (Path(scratch, name) for name in ("model.onnx", "pixels.npy", "out.npy"))
-        export_onnx(run, model)
-        ours = Classifier(model, "cpu").run(pixels).probabilities
-        if opset:
-            export_onnx(run, model, opset=opset)
+        files = model, images, out = [Path(scratch, name) for name in ("m.onnx", "pixels.npy", "out.npy")]
         np.save(images, pixels)
-        for runtime, python in pythons.items():
-            failed = subprocess.run([python, "-I", "-c", RUNTIMES[runtime][1], model, images, out]).returncode
-            found.append(None if failed else float(np.abs(np.load(out) - ours).max()))
-    return found
+        for opset in (None, 17):
+            written, found = export_onnx(run, model, opset=opset)["opset"], list[float | None]()
+            if ours is None:
+                ours = Classifier(model, "cpu").run(pixels).probabilities
+            for runtime, python in pythons.items():
+                failed = subprocess.run([python, "-I", "-c", RUNTIMES[runtime][1], *files]).returncode
+                found.append(None if failed else float(np.abs(np.load(out) - ours).max()))
+            yield written, found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("environments", type=Path, help="a folder for the virtual environments")
     parser.add_argument("runs", type=Path, nargs="+", metavar="run", help="a run with one target")
-    parser.add_argument("--opset", type=int, help="default: the export's own")
     flags = parser.parse_args()
-    pythons = {runtime: install(runtime, flags.environments) for runtime in RUNTIMES}
-    rows = [(run.name, differences(run, flags.opset, pythons)) for run in flags.runs]
-    print(f"| Run | {' | '.join(RUNTIMES)} |\n| --- {'| ---: ' * len(RUNTIMES)}|")
-    for name, row in rows:
-        print(f"| {name} | {' | '.join('fails' if each is None else f'{each:.0e}' for each in row)} |")
-    sys.exit(not all(each is not None and each <= MOST_DIFFERENCE for _, row in rows for each in row))
+    pythons, agrees = {runtime: install(runtime, flags.environments) for runtime in RUNTIMES}, True
+    print(f"| Run | Opset | {' | '.join(RUNTIMES)} |\n| --- | ---: {'| ---: ' * len(RUNTIMES)}|")
+    for run in flags.runs:
+        for opset, row in differences(run, pythons):
+            cells = ["fails" if each is None else f"{each:.0e}" for each in row]
+            print(f"| {run.name} | {opset} | {' | '.join(cells)} |", flush=True)
+            agrees &= opset != 17 or all(each is not None and each <= MOST_DIFFERENCE for each in row)
+    sys.exit(not agrees)
 
 
 if __name__ == "__main__":

@@ -76,6 +76,8 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m export.o
             f"It gives float32's label for {facts['agreement']:.1%} of {facts['images']} images, at "
             f"{facts['size_ratio']:.2f} of the size and {facts['time_ratio']:.2f} of the time on this CPU."
         )
+    if facts["opset"] == OPSETS[-1]:
+        print("It needs ONNX Runtime 1.23 or later. For an older one, or for OpenCV, export with --opset 17.")
 
 
 if __name__ == "__main__":

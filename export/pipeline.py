@@ -61,7 +61,8 @@ def write_model(
                         "--min-agreement"
                     )
             write_bytes(out, result.read_bytes())
-    return facts | {"bytes": out.stat().st_size}
+    (written,) = (each.version for each in onnx.load(out).opset_import if not each.domain)
+    return facts | {"bytes": out.stat().st_size, "opset": written}
 
 
 def _write_float32(

@@ -1,4 +1,5 @@
 import csv
+import re
 import shutil
 from pathlib import Path
 
@@ -67,8 +68,10 @@ def test_each_recipe_of_the_paper_trains_exports_and_predicts(shift, few, tmp_pa
     assert confusion(wanted["classes"], pairs) == wanted["confusion"]
 
 
-def test_a_frozen_backbone_exports_with_its_whitening_inside_the_classifier(frozen, few, tmp_path):
-    assert export_onnx(frozen, tmp_path / "model.onnx")["difference"] < 1e-4
+def test_a_frozen_backbone_exports_with_its_whitening_inside_the_classifier(frozen, few, tmp_path, capsys):
+    main([str(frozen), "--out", str(tmp_path / "model.onnx")])
+    said = capsys.readouterr().out
+    assert float(re.search(r"within (\S+)", said)[1]) < 1e-4 and "ONNX Runtime 1.23" in said
     nodes = onnx.load(tmp_path / "model.onnx").graph.node
     reads = {node.output[0]: node for node in nodes}
     classifier = reads[reads["probabilities"].input[0]]
