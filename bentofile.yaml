@@ -1,4 +1,5 @@
 # `bentoml build` packs model.onnx, from beside this file, with the code that serves it.
+# export/bentofile.yaml is the same file, for the installed package: a link would not survive Git for Windows.
 service: serve.service:ImageClassifier
 name: dwt_mec
 description: An image classifier adapted with dwt-mec. GET /docs.json describes its routes.
@@ -20,8 +21,9 @@ python:
     - imagecodecs>=2026.3.6
     - numpy>=2
     - pillow>=13
-    - pillow-heif>=1.1
+    - pi-heif>=1.1
     - prometheus-client>=0.18
+    - psutil>=5.9
     - pydantic>=2.9
     - pydicom>=3.0.1
     - starlette>=1.11

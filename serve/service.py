@@ -16,22 +16,24 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
+from adapt.errors import printable
 from serve.answers import Failure, Info, Prediction, ServerLimits
-from serve.hosting import (
+from serve.hosting.gated_service import (
     GatedService,
     ManyImages,
     OneImage,
-    never_miss_a_stop,
     reported_in_one_line,
     stop_usage_reports,
 )
-from serve.openapi import describe
-from serve.page import page_response
-from serve.pipeline import Pipeline
-from serve.preflight import check_model, warn_if_exposed
+from serve.hosting.lifetime import end_with_supervisor, supervise
+from serve.hosting.preflight import check_model, warn_if_exposed
 from serve.refusals import Reason, Refusal
 from serve.settings import Settings
-from serve.uploads import MAX_IMAGES
+from serve.web.gate import HEALTH_CHECKS
+from serve.web.openapi import describe
+from serve.web.page import page_response
+from serve.web.uploads import MAX_IMAGES
+from serve.worker.pipeline import Pipeline
 
 SHARED_FOLDER = "_DWT_MEC_SHARED_FOLDER"  # how the supervisor tells its workers; not a setting
 
@@ -48,7 +50,9 @@ def current_pipeline() -> Pipeline:
 
 def _json(answer: BaseModel) -> Response:
     """A model with no novelty score answers without those keys."""
-    return JSONResponse(answer.model_dump(exclude_none=True))
+    return JSONResponse(
+        answer.model_dump(exclude_none=True), headers={"Model-Id": current_pipeline().model_id}
+    )
 
 
 async def page(_: Request) -> Response:
@@ -59,6 +63,8 @@ async def info(_: Request) -> Response:
     classifier = current_pipeline().classifier
     card = classifier.card
     answer = Info(
+        model_file=printable(settings.model.name),
+        model_id=current_pipeline().model_id,
         classes=card.classes,
         image_size=card.image_size,
         channels=card.channels,
@@ -104,7 +110,8 @@ class Predictions(RootModel[list[Prediction | Failure]]):
     service_class=GatedService,
     workers=settings.workers,
     http={"host": "127.0.0.1"},  # type: ignore[typeddict-item]  # BentoML's default is every interface
-    logging={"access": {"request_content_type": False}},  # a client's text stays out of the log
+    # A client's text stays out of the log, and so do the page's looks at /info.
+    logging={"access": {"request_content_type": False, "skip_paths": ["/info", "/metrics", *HEALTH_CHECKS]}},
 )
 @bentoml.asgi_app(get_routes)
 class ImageClassifier:
@@ -118,11 +125,12 @@ class ImageClassifier:
             warn_if_exposed(host, settings)  # the host given to `bentoml serve` is told to no hook
         with reported_in_one_line():
             check_model(settings)
-        never_miss_a_stop()
+        supervise()
         os.environ[SHARED_FOLDER] = folder = tempfile.mkdtemp(prefix="dwt-mec-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
 
     def __init__(self) -> None:
+        end_with_supervisor()
         # A worker accepts no connection before this returns, so /readyz implies a warm model.
         self.pipeline = Pipeline(settings, Path(os.environ[SHARED_FOLDER]))
         logger.info("Ready: %s on %s", settings.model.name, self.pipeline.classifier.provider)
