@@ -17,6 +17,7 @@ from adapt.runs.folder import RunFolder
 from adapt.runs.run import Run
 
 CLASSES_SHOWN = 100
+LARGEST_EXPORT = 2**31  # bytes
 
 
 class Choice(NamedTuple):
@@ -75,6 +76,12 @@ def announce(plan: Plan) -> None:
             say(f"Range     {name}: in deep images, {rule[0]:g} is black and {rule[1]:g} is white")
     look = f"{config.spec.size} px, {'grey' if config.spec.channels == 1 else 'colour'}"
     say(f"Network   {settings.backbone}{plan.model.remark}, {look}")
+    if sum(each.nbytes for each in plan.model.parameters()) > LARGEST_EXPORT:
+        say(
+            "this network's weights exceed the 2 GB that an ONNX file holds, so it cannot be exported. "
+            "It can teach a smaller --backbone, as its --teacher",
+            "warning",
+        )
     if settings.teacher:
         say(f"Teacher   {settings.teacher}")
     mirroring = (

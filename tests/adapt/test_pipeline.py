@@ -11,6 +11,7 @@ from PIL import Image
 
 from adapt import InputError, pipeline
 from adapt.callback import Callback, Stopped, reporting_to
+from adapt.console import Terminal
 from adapt.evaluate import evaluate
 from adapt.loading import load
 from adapt.planning.training import plan_training
@@ -217,3 +218,10 @@ def test_a_callback_hears_the_progress_and_cancels(shift, tmp_path):
     with reporting_to(Impatient()), pytest.raises(Stopped):
         pipeline.run(plan_training(shift.settings(tmp_path, steps=9)))
     assert read_tensors(tmp_path / "checkpoint.safetensors")[1]["step"] == 3
+
+
+def test_a_network_too_large_to_export_is_named_before_training(shift, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("adapt.planning.plan.LARGEST_EXPORT", 1000)
+    with reporting_to(Terminal()):
+        plan_training(shift.settings(tmp_path))
+    assert "cannot be exported" in capsys.readouterr().err
