@@ -4,6 +4,7 @@ Standard output is a page for a bug report. With no GPU, the CPU takes its place
 """
 
 import contextlib
+import ctypes
 import importlib.metadata
 import platform
 import shutil
@@ -37,7 +38,7 @@ NETWORKS: dict[str, dict[str, Any]] = {
     "adapters": {"backbone": "facebook/dinov2-small", "image_size": 56, "freeze": False},
 }
 STEPS, IMAGES, BATCH, ROUNDS = 20, 100, 16, 5
-MOST_DIFFERENCE = {"fp32": 0.01, "fp16": 0.05}  # of a probability; CUDA multiplies float32 in TF32
+MOST_DIFFERENCE = {"fp32": 0.01, "fp16": 0.05}  # of a probability; TensorRT may multiply float32 in TF32
 PACKAGES = ["dwt-mec", "torch", "onnxruntime-gpu", "onnxruntime", "transformers", "timm", "bentoml"]
 
 
@@ -59,16 +60,25 @@ def check(name: str, device: str, folder: Path) -> tuple[list[str], bool]:
     for precision in precisions:
         model = folder / f"{name}-{precision}.onnx"
         export_onnx(run, model, precision=precision, min_agreement=0)  # so brief a run has many near ties
-        own, cpu = (_serve(model, each, images) for each in (device, "cpu"))
-        difference = np.abs(own.probabilities - cpu.probabilities).max()
-        close = bool(difference <= MOST_DIFFERENCE[precision])
-        times = [
-            f"{1e3 * each:.0f} ms" for each in (summary["step_seconds"] / STEPS, own.seconds, cpu.seconds)
-        ]
-        cells = [name, times[0], precision, own.provider, *times[1:], f"{difference:.1e}"]
-        rows.append(f"| {' | '.join(cells)} | {'ok' if close else 'ANSWERS DIFFER'} |")
-        agrees &= close
+        cpu = _serve(model, "cpu", images)
+        for each in [device] + ["tensorrt"] * (device == "cuda" and _has_tensorrt()):
+            own = _serve(model, each, images)
+            difference = np.abs(own.probabilities - cpu.probabilities).max()
+            close = bool(difference <= MOST_DIFFERENCE[precision])
+            seconds = summary["step_seconds"] / STEPS, own.seconds, cpu.seconds
+            times = [f"{1e3 * one:.0f} ms" for one in seconds]
+            cells = [name, times[0], precision, own.provider, *times[1:], f"{difference:.1e}"]
+            rows.append(f"| {' | '.join(cells)} | {'ok' if close else 'ANSWERS DIFFER'} |")
+            agrees &= close
     return rows, agrees
+
+
+def _has_tensorrt() -> bool:
+    try:
+        ctypes.CDLL("nvinfer_10.dll" if sys.platform == "win32" else "libnvinfer.so.10")
+    except OSError:
+        return False
+    return True
 
 
 def _serve(model: Path, device: str, images: list[bytes]) -> Served:

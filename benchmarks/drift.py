@@ -13,7 +13,7 @@ from adapt.images import decode
 from benchmarks.serving.servers import our_server
 from export.onnx import export_onnx
 from serve.classifier import Classifier
-from serve.drift import drift_score
+from serve.worker.drift import drift_score
 
 WINDOWS = 100
 

@@ -10,8 +10,8 @@ import onnx
 from onnxscript import optimizer
 
 from serve.model_card import INPUT
-from serve.pipeline import CPU_BATCH
 from serve.sessions import cpu_session
+from serve.worker.pipeline import CPU_BATCH
 
 
 def added_share(path: Path, batch: int, seconds: float) -> float:
