@@ -1,77 +1,141 @@
-"""Fit the weights of the signs that tell domain shift from label shift, and test them on unseen families."""
+"""Fit the weights that tell domain shift from label shift, and report them with each family left out."""
 
 import argparse
 import itertools
-from collections.abc import Iterator
-from dataclasses import replace
+import json
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from sklearn.linear_model import LogisticRegression
 
+from adapt import fitted
 from adapt.pseudolabels.frozen import FrozenTarget
 from adapt.pseudolabels.propagation import propagate_with_prior
 from adapt.pseudolabels.shift_type import ShiftFeatures, shift_features
-from benchmarks.protocol import MIXES, TASKS, Trial
+from benchmarks.field import HARM
+from benchmarks.protocol import MIXES, SEEDS, TASKS, Trial
+from benchmarks.results import markdown, publish
 from benchmarks.saved_features import FeatureSet
 
-SEEDS = range(3, 7)  # other orders of the classes than the protocol's
-MOST_AT_STAKE = 0.2
+NARROW = [(mix, seed) for mix in MIXES if mix != "whole" for seed in SEEDS]
+MOST_AT_STAKE = 20  # points, so that no one target decides the weights
 
 
-def trials(features: Path, task: str) -> Iterator[tuple[Trial, int]]:
-    """The task in each mix, and two of its classes alone, each with how often it counts."""
-    whole = Trial.of(features, task, "all", 0)
-    yield Trial.of(features, task, "whole", 0), 2 * len(SEEDS)
-    for seed, mix in itertools.product(SEEDS, list(MIXES)[1:]):
-        yield Trial.of(features, task, mix, seed), 1
-    for seed, mix in itertools.product(SEEDS[:2], ("whole", "one")):
-        two = np.sort(np.random.default_rng(seed).permutation(len(whole.source.classes))[:2])
-        yield Trial.mixed(_only(whole.source, two), _only(whole.pool, two), mix, seed), 1
+class Observation(NamedTuple):
+    backbone: str
+    family: str
+    mix: str
+    features: list[float]
+    unadapted: float  # the accuracy on the target folder
+    adapted: float
 
 
-def observe(trial: Trial) -> tuple[ShiftFeatures, float]:
-    """The signs, and how much more accurate the pseudo-labels are under a domain shift."""
-    source, target = (torch.from_numpy(each.features) for each in (trial.source, trial.pool))
-    classes = torch.arange(len(trial.source.classes))
-    seen = FrozenTarget.seen_from(source, torch.eye(len(classes))[trial.source.labels], target)
-    adapted, unadapted = (
-        (each.argmax(1).numpy() == trial.pool.labels).mean()
-        for each in (propagate_with_prior(seen, classes, 1.0), seen.unadapted)
+def observe(backbone: str, family: str, mix: str, trials: Sequence[Trial]) -> Observation:
+    """`trials` are one target, in the features of the backbone and of any second one."""
+    known = torch.eye(len(trials[0].source.classes))[trials[0].source.labels]
+    seen = [
+        FrozenTarget.seen_from(
+            torch.from_numpy(each.source.features), known, torch.from_numpy(each.pool.features)
+        )
+        for each in trials
+    ]
+    joined = seen[0].with_second_backbone(seen[1]) if len(seen) > 1 else seen[0]
+    unadapted, adapted = (
+        100 * float((each.argmax(1).numpy() == trials[0].pool.labels).mean())
+        for each in (joined.unadapted, propagate_with_prior(joined.votes, joined.whitened, joined.graph, 1.0))
     )
-    return shift_features(seen), adapted - unadapted
+    features = np.mean([shift_features(each) for each in seen], 0).tolist()
+    return Observation(backbone, family, mix, features, unadapted, adapted)
 
 
-def regression(signs: np.ndarray, gains: np.ndarray, counts: np.ndarray) -> LogisticRegression:
+def in_the_field(backbone: str, folders: Sequence[Path]) -> Iterator[Observation]:
+    for task, (mix, seed) in itertools.product(TASKS, [("whole", 0), *NARROW]):
+        if all((folder / f"{name}.npz").exists() for folder in folders for name in task.split("-")):
+            trials = [Trial.of(folder, task, mix, seed) for folder in folders]
+            yield observe(backbone, task.partition("_")[0], mix, trials)
+
+
+def many_classes(classes: int, per_class: int = 6, width: int = 96) -> tuple[FeatureSet, FeatureSet]:
+    """A source and a target of Gaussian classes. The target has a shift for each class, and one for all."""
+    random, labels = np.random.default_rng(classes), np.arange(classes * per_class) % classes
+    centres = random.normal(size=(classes, width))
+    moved = centres + random.normal(size=centres.shape) + 1.5 * random.normal(size=width)
+    source, target = (
+        FeatureSet(
+            list(map(str, range(classes))),
+            (own[labels] + 1.8 * random.normal(size=(len(labels), width))).astype(np.float32),
+            labels,
+            random.permutation(len(labels)).astype(np.uint64),
+        )
+        for own in (centres, moved)
+    )
+    return source, target
+
+
+def simulated() -> Observation:
+    """No task of the field has more than 31 classes, so this one target speaks for those with hundreds."""
+    return observe("none", "simulated", "whole", [Trial.mixed(*many_classes(300), "whole", 0)])
+
+
+def regression(observations: Sequence[Observation]) -> LogisticRegression:
+    """A task's whole target counts as much as all its narrow ones, and each by the points at stake."""
+    gains = np.array([each.adapted - each.unadapted for each in observations])
+    counts = np.array([len(NARROW) if each.mix == "whole" else 1 for each in observations])
     stakes = counts * np.abs(gains).clip(max=MOST_AT_STAKE) / MOST_AT_STAKE
-    return LogisticRegression(C=100, max_iter=1000).fit(signs, gains > 0, stakes)
+    features = [each.features for each in observations]
+    return LogisticRegression(C=100, solver="newton-cholesky").fit(features, gains > 0, stakes)
 
 
-def _only(images: FeatureSet, classes: np.ndarray) -> FeatureSet:
-    kept = images[np.isin(images.labels, classes)]
-    return replace(
-        kept, classes=[images.classes[n] for n in classes], labels=np.searchsorted(classes, kept.labels)
-    )
+def with_family_left_out(observations: Sequence[Observation]) -> np.ndarray:
+    """Whether each target adapts, by weights that were fitted to the other families."""
+    fits = {
+        family: regression([each for each in observations if each.family != family])
+        for family in {each.family for each in observations}
+    }
+    return np.array([fits[each.family].predict([each.features])[0] for each in observations])
+
+
+def table(observations: Sequence[Observation], choices: dict[str, np.ndarray], backbone: str) -> str:
+    backbones, _, mixes, _, unadapted, adapted = map(np.array, zip(*observations, strict=True))
+    own, rows = backbones == backbone, {}
+    for name, adapts in choices.items():
+        accuracy = np.where(adapts, adapted, unadapted)
+        harmed = own & (mixes != "whole") & (accuracy < unadapted - HARM)
+        rows[name] = [*(accuracy[own & (mixes == mix)].mean() for mix in MIXES), harmed.sum()]
+    return markdown([*MIXES, "Narrow targets harmed"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("features", type=Path, nargs="+", help="a folder of SET.npz for each backbone")
-    rows = [
-        (*observe(trial), count, task.partition("_")[0])
-        for features, task in itertools.product(parser.parse_args().features, TASKS)
-        for trial, count in trials(features, task)
-    ]
-    signs, gains, counts, families = map(np.array, zip(*rows, strict=True))
-    fitted, left_out = regression(signs, gains, counts), np.zeros(len(rows), bool)
-    for own in (families == family for family in set(families)):
-        left_out[own] = regression(signs[~own], gains[~own], counts[~own]).predict(signs[own])
-    print(f"{len(rows)}: {ShiftFeatures(*fitted.coef_[0].round(1).tolist())}, {fitted.intercept_[0]:.1f}")
-    choices = {"never": False, "always": True, "fitted": fitted.predict(signs), "family left out": left_out}
-    for name, adapts in choices.items():
-        lost = np.average(gains.clip(min=0) - gains * adapts, weights=counts)
-        print(f"Adapting, {name}: {100 * lost:.1f} points below the better explanation")
+    parser.add_argument(
+        "dino", type=Path, help="holds DINOv2-small's SET.npz, from benchmarks.saved_features"
+    )
+    parser.add_argument("siglip", type=Path, help="holds SigLIP's; a task that it lacks is left out")
+    parser.add_argument("--write", action="store_true", help="write the weights into adapt/fitted.json")
+    parser.add_argument("--docs", action="store_true", help="write the tables into the docs")
+    flags = parser.parse_args()
+    backbones = {"DINOv2-small": [flags.dino], "the default": [flags.siglip, flags.dino]}
+    observations = [each for own in backbones.items() for each in in_the_field(*own)] + [simulated()]
+    fit = regression(observations)
+    choices = {
+        "Never adapting": np.array(False),
+        "Always adapting": np.array(True),
+        "By the fitted weights": fit.predict([each.features for each in observations]),
+        "With the family left out of the fit": with_family_left_out(observations),
+        "The better of the two": np.array([each.adapted > each.unadapted for each in observations]),
+    }
+    for backbone in backbones:
+        publish(f"type of shift, {backbone}", table(observations, choices, backbone), flags.docs)
+    weights = {
+        name: float(f"{weight:.3g}") for name, weight in zip(ShiftFeatures._fields, fit.coef_[0], strict=True)
+    }
+    found = {"shift_type": {"intercept": float(f"{fit.intercept_[0]:.3g}"), "weights": weights}}
+    print(json.dumps(found))
+    if flags.write:
+        fitted.PATH.write_text(json.dumps(fitted.FITTED | found, indent=2) + "\n")
 
 
 if __name__ == "__main__":

@@ -13,14 +13,11 @@ from torch import Tensor
 
 from adapt.pseudolabels.graph import NeighbourGraph
 from adapt.pseudolabels.linear import narrowed, whitened
-from adapt.pseudolabels.propagation import propagate_given
+from adapt.pseudolabels.propagation import propagate_with_prior
 from adapt.pseudolabels.scaling import standardised
 
-NEIGHBOURS = 4
 NOISE = 0.2
-SAME_PRIOR, SAME_CLUSTER = 0.2, 0.6  # what all images share in the kernel, and those of one pseudo-label
-FIRST_WEIGHT, OTHER_WEIGHT, BLEND_PRECISION = 0.4, 0.1, 2.0  # the blend before any label, and how firmly
-LEAST_WEIGHT = 0.25  # of those
+LEAST_WEIGHT = 0.25  # of an answer in the blend, as a share of its weight before any label
 
 
 class Correction:
@@ -31,16 +28,16 @@ class Correction:
         centred = [standardised(view) for view in views]
         white = [whitened(narrowed(view), view.shape[1]) for view in centred]
         self.whitened = torch.cat([each / (each.norm() + 1e-12) for each in white], 1)
-        self.graph, self.gap = NeighbourGraph(self.whitened, NEIGHBOURS), gap
+        self.graph, self.gap = NeighbourGraph(self.whitened), gap
         self.directions = F.normalize(torch.cat([F.normalize(view) for view in centred], 1))
         self.classes, self.present = answers[0].shape[1], torch.tensor(present, device=views[0].device)
         self.answers = F.normalize(torch.stack(list(answers), 2)[:, self.present] + 1e-12, p=1)
 
     def __call__(self, given: Tensor) -> Tensor:
         """Soft pseudo-labels [N, classes]. `given` [N] is negative where an image has no label."""
-        rows = (given >= 0).nonzero()[:, 0]
-        known = (given[rows, None] == self.present).float()
-        found = propagate_given(self._regress(rows, known), self.whitened, self.graph, self.gap, rows, known)
+        rows, known = (given >= 0).nonzero()[:, 0], (given[:, None] == self.present).float()
+        votes = self._regress(rows, known[rows])
+        found = propagate_with_prior(votes, self.whitened, self.graph, self.gap, known)
         return found.new_zeros(len(found), self.classes).index_copy(1, self.present, found)
 
     def _regress(self, rows: Tensor, known: Tensor) -> Tensor:
@@ -48,8 +45,8 @@ class Correction:
         answers, wanted, kernel = self.answers - 1 / classes, known - 1 / classes, self._kernel(rows)
         inverse = torch.linalg.inv(kernel[rows] + NOISE * torch.eye(len(rows), device=rows.device))
         weighed = torch.einsum("ij,jca->ica", inverse, answers[rows]).flatten(0, 1).T
-        firmness = BLEND_PRECISION / classes * torch.eye(count, device=rows.device)
-        expected = known.new_tensor([FIRST_WEIGHT, *[OTHER_WEIGHT] * (count - 1)])
+        firmness = torch.eye(count, device=rows.device) / classes
+        expected = known.new_full((count,), 1 / count)
         weights = torch.linalg.solve(
             weighed @ answers[rows].flatten(0, 1) + firmness, weighed @ wanted.flatten() + firmness @ expected
         )
@@ -58,8 +55,9 @@ class Correction:
         return blend + kernel @ (inverse @ (wanted - blend[rows]))
 
     def _kernel(self, rows: Tensor) -> Tensor:
+        """[N, rows]. It joins images that look alike, or that have the same pseudo-label."""
         coarse, fine, clusters = (
             each @ each[rows].T
             for each in (self.directions, F.normalize(self.whitened), self.answers[:, :, 0])
         )
-        return 2 * (coarse - 1).exp() + fine + SAME_CLUSTER * clusters + SAME_PRIOR
+        return (coarse - 1).exp() + fine + clusters

@@ -11,6 +11,7 @@ from adapt.pseudolabels.domain_gap import domain_gap
 from adapt.pseudolabels.frozen import FrozenTarget
 from adapt.pseudolabels.label_shift import class_prior, label_shift
 from adapt.pseudolabels.propagation import propagate_evenly, propagate_with_prior
+from adapt.pseudolabels.scaling import relative
 from adapt.pseudolabels.shift_type import ShiftType, judge_shift
 
 LEAST_GAP = 0.25
@@ -109,22 +110,25 @@ class PseudoLabeller:
             return self._estimate(
                 self._evenly(source.joined, known[:, present], target.joined, gap), present, gap
             )
-        seen = advised = FrozenTarget.seen_from(source.current, known, target.current)
-        second = None
+        advised = FrozenTarget.seen_from(source.current, known, target.current)
+        backbones = [advised]
         if source.second is not None and target.second is not None:
-            second = FrozenTarget.seen_from(source.second, known, target.second)
-            advised = advised.with_second_backbone(second)
+            backbones.append(FrozenTarget.seen_from(source.second, known, target.second))
+            advised = advised.with_second_backbone(backbones[1])
         if source.by_name is not None and target.by_name is not None:
             advised = advised.with_class_names(source.by_name, known, target.by_name)
-        estimate = self._estimate(propagate_with_prior(advised, present, gap), present, gap)
+        votes = relative(advised.votes[:, present])
+        estimate = self._estimate(
+            propagate_with_prior(votes, advised.whitened, advised.graph, gap), present, gap
+        )
         shifted = estimate.pseudo_labels
         if not self.target_classes:
-            shift_type = shift_type or judge_shift(seen, second, shifted)
+            shift_type = shift_type or judge_shift(backbones, shifted)
             if not shift_type.adapts:
-                # Only the prior is taken from these, and it leans on each explanation by its probability.
-                averaged = seen.answers.lerp(shifted, shift_type.domain_shift)
+                # Only the prior is taken from these, and it leans on each type of shift by its probability.
+                averaged = advised.answers.lerp(shifted, shift_type.domain_shift)
                 estimate = replace(estimate, pseudo_labels=averaged, domain_gap=0.0)
-        answers = {"adapted": estimate.pseudo_labels, "shifted": shifted} | advised.soft_answers
+        answers = {"adapted": estimate.pseudo_labels, "shifted": shifted, "unadapted": advised.soft_answers}
         return replace(estimate, shift_type=shift_type, first_answers=answers)
 
     def correction(self, source: Features, target: Features, estimate: TargetEstimate) -> Correction:

@@ -14,7 +14,7 @@ def narrowed(features: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(_plus_identity(products, jitter)).L.float()
 
 
-def ridge(features: Tensor, classes: Tensor, strength: float) -> Tensor:
+def ridge(features: Tensor, classes: Tensor, strength: float = 1) -> Tensor:
     """Weights [D, classes] of a least-squares classifier in which all classes count alike."""
     weights = _balancing(classes)
     rows, wanted = weights.sqrt() * (features - (weights * features).sum(0)), weights.sqrt() * classes

@@ -8,48 +8,39 @@ centres, which does not depend on how many images each class has.
 import torch.nn.functional as F
 from torch import Tensor
 
-from adapt.pseudolabels.frozen import FrozenTarget
 from adapt.pseudolabels.graph import NeighbourGraph
 from adapt.pseudolabels.label_shift import aligned
 from adapt.pseudolabels.linear import class_centres, narrowed, ridge, whitened
-from adapt.pseudolabels.scaling import relative, scaled, standardised
+from adapt.pseudolabels.scaling import scaled, standardised
 
-ITERATIONS, ITERATIONS_WITH_PRIOR, ITERATIONS_WITH_LABELS = 10, 20, 5
-SHARPNESS = 4.0
+ITERATIONS = 10
+SHARPNESS = 4.0  # from votes with a deviation of 1 to logits
 TARGET_VOTE = 2.0  # against the source's
 PRIOR_POWER = 0.5  # at 1, a class that starts behind never catches up
 
 
-def propagate_with_prior(target: FrozenTarget, present: Tensor, gap: float) -> Tensor:
-    """Soft pseudo-labels [N, present classes], along with their prior, by EM (Saerens et al., 2002).
-
-    With the domain `gap` at 0, the source's classifier alone decides.
-    """
-    # On one scale for all classes, or one that the shift has weakened loses its images to a look-alike.
-    by_source = relative(standardised(target.votes[:, present]))
-    logits = SHARPNESS * by_source
-    for _ in range(ITERATIONS_WITH_PRIOR):
-        soft = target.graph.propagate(logits.softmax(1), gap)
-        by_target = target.whitened @ class_centres(target.whitened, soft).T
-        votes = _recentred(by_source, soft) + gap * TARGET_VOTE * _recentred(by_target, soft)
-        logits = SHARPNESS * scaled(votes) + PRIOR_POWER * (soft.sum(0) + 1).log()
-    return F.normalize(logits.softmax(1) * soft.sqrt(), p=1)
-
-
-def propagate_given(
-    votes: Tensor, white: Tensor, graph: NeighbourGraph, gap: float, rows: Tensor, known: Tensor
+def propagate_with_prior(
+    votes: Tensor, white: Tensor, graph: NeighbourGraph, gap: float, given: Tensor | None = None
 ) -> Tensor:
-    """The same from `votes` that given labels have shaped. Their `rows` are clamped to `known`, one-hot."""
+    """Soft pseudo-labels from `votes` [N, classes], along with their prior, by EM (Saerens et al., 2002).
+
+    With the domain `gap` at 0, the votes alone decide. `given` [N, classes] is one-hot where an image has a
+    label, and 0 elsewhere. Those images are clamped, and the votes, which the labels have set, stay put.
+    """
+
+    def clamped(soft: Tensor) -> Tensor:
+        return soft if given is None else given + soft * (1 - given.sum(1, keepdim=True))
+
     logits = SHARPNESS * scaled(votes)
-    for _ in range(ITERATIONS_WITH_LABELS):
-        soft = graph.propagate(logits.softmax(1).index_copy(0, rows, known), gap).index_copy(0, rows, known)
+    for _ in range(ITERATIONS):
+        soft = clamped(graph.propagate(clamped(logits.softmax(1)), gap))
+        by_source = _recentred(votes, soft) if given is None else scaled(votes)
         by_target = _recentred(white @ class_centres(white, soft).T, soft)
         # In a target of one class, the differences between its images are noise.
         variety = (1 - soft.mean(0).square().sum()) / (1 - 1 / max(2, soft.shape[1]))
-        logits = (
-            SHARPNESS * scaled(scaled(votes) + variety * by_target) + PRIOR_POWER * (soft.sum(0) + 1).log()
-        )
-    return F.normalize(logits.softmax(1) * soft.sqrt(), p=1).index_copy(0, rows, known)
+        weight = variety * (gap * TARGET_VOTE if given is None else 1)
+        logits = SHARPNESS * scaled(by_source + weight * by_target) + PRIOR_POWER * (soft.sum(0) + 1).log()
+    return clamped(F.normalize(logits.softmax(1) * soft.sqrt(), p=1))
 
 
 def propagate_evenly(source: Tensor, known: Tensor, target: Tensor, gap: float, alignment: float) -> Tensor:

@@ -5,16 +5,14 @@ from torch import Tensor
 
 
 def standardised(values: Tensor) -> Tensor:
-    deviation = values.std(0, correction=0)
-    return (values - values.mean(0)) / (deviation + 1e-3 * deviation.mean() + 1e-12)
+    return (values - values.mean(0)) / _floored(values.std(0, correction=0))
 
 
 def on_source_scale(source: Tensor, known: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     """Both, standardised as a source would be whose classes all count alike. `known` is one-hot."""
     weights = F.normalize(F.normalize(known, p=1, dim=0).sum(1), p=1, dim=0)
     origin = weights @ source
-    deviation = (weights @ (source - origin).square()).sqrt()
-    scale = deviation + 1e-3 * deviation.mean() + 1e-12
+    scale = _floored((weights @ (source - origin).square()).sqrt())
     return (source - origin) / scale, (target - origin) / scale
 
 
@@ -26,3 +24,8 @@ def relative(votes: Tensor) -> Tensor:
     """Votes [N, classes], without what all images or all classes have in common."""
     centred = votes - votes.mean(0)
     return scaled(centred - centred.mean(1, keepdim=True))
+
+
+def _floored(deviation: Tensor) -> Tensor:
+    """Dividing by it does not blow a silent feature up into noise."""
+    return deviation + 1e-3 * deviation.mean() + 1e-12

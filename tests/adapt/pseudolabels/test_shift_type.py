@@ -3,9 +3,9 @@ import torch
 import torch.nn.functional as F
 
 from adapt.pseudolabels.estimate import Features, PseudoLabeller
-from adapt.pseudolabels.frozen import skill
+from adapt.pseudolabels.frozen import FrozenTarget, skill
 from adapt.pseudolabels.linear import narrowed, ridge, whitened
-from adapt.pseudolabels.shift_type import ShiftType
+from adapt.pseudolabels.shift_type import ShiftType, shift_features
 from tests.adapt.pseudolabels.blobs import blobs
 
 SOURCE, LABELS = blobs([60] * 5, seed=1)
@@ -36,6 +36,38 @@ def test_a_narrow_target_keeps_its_names_and_no_class_is_switched_off(counts):
     assert bias.argmax() in truth and bias.min() > -2.5
 
 
+def more_classes_than_features(present):
+    """Of 200 classes. The target holds the first few, and has moved if it holds them all."""
+    random = torch.Generator().manual_seed(0)
+    centres, offset = torch.randn(200, 64, generator=random), 1.5 * torch.randn(64, generator=random)
+    labels, truth = torch.arange(1000) % 200, torch.arange(800) % present
+    source, target = (
+        centres[own] + 1.2 * torch.randn(len(own), 64, generator=random) for own in (labels, truth)
+    )
+    return source, labels, target + offset * (present == 200), truth
+
+
+@pytest.mark.parametrize(("present", "adapts"), [(200, True), (1, False)])
+def test_with_more_classes_than_features_only_a_moved_target_is_adapted_to(present, adapts):
+    source, labels, target, truth = more_classes_than_features(present)
+    estimate = PseudoLabeller(200, shared_space=True)(Features(source), labels, Features(target))
+    assert estimate.shift_type.adapts == adapts and accuracy(estimate, truth) > 0.85
+
+
+def test_a_move_is_seen_though_the_class_centres_span_all_directions():
+    source, labels, target, _ = more_classes_than_features(200)
+    seen = FrozenTarget.seen_from(source, F.one_hot(labels).float(), target)
+    assert shift_features(seen).displacement > -1
+
+
+def test_the_unit_of_the_features_changes_nothing():
+    target, _ = blobs([200, 110, 60, 35, 20], seed=2, shift=1.0)
+    usual = estimate_of(target)
+    larger = PseudoLabeller(5, shared_space=True)(Features(64 * SOURCE), LABELS, Features(64 * target))
+    torch.testing.assert_close(usual.pseudo_labels, larger.pseudo_labels, atol=1e-3, rtol=0)
+    assert usual.shift_type.domain_shift == pytest.approx(larger.shift_type.domain_shift, abs=1e-3)
+
+
 @pytest.mark.parametrize("shared_space", [False, True])
 @pytest.mark.parametrize("counts", [[0, 200, 0, 0, 0], [100, 0, 0, 100, 0]])
 def test_stated_classes_settle_a_narrow_and_shifted_target(counts, shared_space):
@@ -49,7 +81,7 @@ def test_stated_classes_settle_a_narrow_and_shifted_target(counts, shared_space)
 
 
 @pytest.mark.parametrize("target", [torch.ones(1, 32), torch.ones(30, 32), SOURCE[:2]])
-def test_one_image_or_identical_images_still_get_an_explanation(target):
+def test_one_image_or_identical_images_still_get_a_type_of_shift(target):
     estimate = estimate_of(target)
     torch.testing.assert_close(estimate.pseudo_labels.sum(1), torch.ones(len(target)))
     assert 0 <= estimate.shift_type.domain_shift <= 1
