@@ -73,11 +73,14 @@ def _has_no_processor(name: str) -> bool:
 
 
 def _size(processor: dict[str, Any], config: Any) -> int:
-    size = (processor.get("do_center_crop") and processor.get("crop_size")) or processor.get("size")
-    if isinstance(size, dict):
-        size = size.get("height") or size.get("shortest_edge")
-    if size:
-        return size
+    sizes = processor.get("size"), processor.get("do_center_crop") and processor.get("crop_size")
+    sides = [
+        each.get("height") or each.get("shortest_edge") if isinstance(each, dict) else each for each in sizes
+    ]
+    if any(sides):
+        return min(
+            filter(None, sides)
+        )  # a crop beyond the image is only the default of the processor's class
     # A config may give the size of a last stage of pretraining: DINOv2's says 518, and it is used at 224.
     own = getattr(config, "image_size", None)
     return min(own, USUAL_SIZE) if isinstance(own, int) else USUAL_SIZE

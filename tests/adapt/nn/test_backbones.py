@@ -66,3 +66,9 @@ def test_a_processor_that_cannot_be_fetched_is_never_replaced_in_silence(
     else:
         with pytest.raises(InputError, match="cannot fetch preprocessor_config"):
             load_backbone("some/model", None)
+
+
+def test_a_processors_size_beats_a_larger_crop_that_it_never_asked_for(tiny_transformer, tmp_path):
+    shutil.copytree(tiny_transformer, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "preprocessor_config.json").write_text('{"size": {"height": 32, "width": 32}}')
+    assert load_backbone(str(tmp_path), None)[0].image_size == 32
