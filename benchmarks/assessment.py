@@ -9,7 +9,7 @@ import numpy as np
 from adapt import fitted
 from adapt.assessment.estimate import agreement
 from benchmarks.field import Field
-from benchmarks.protocol import MIXES, SEEDS, TASKS, family_of
+from benchmarks.protocol import MIXES, SEEDS, family_of
 from benchmarks.results import Result, markdown, publish
 
 MISSED = 0.1  # of each family's runs, on either side
@@ -55,7 +55,9 @@ def main() -> None:
     parser.add_argument("--docs", action="store_true", help="write the tables into the docs, and fitted.json")
     flags = parser.parse_args()
     results = {
-        field.name: [field.result(task, mix, seed) for task in TASKS for mix in MIXES for seed in flags.seeds]
+        field.name: [
+            field.result(task, mix, seed) for task in field.tasks for mix in MIXES for seed in flags.seeds
+        ]
         for field in (Field(flags.siglip, flags.work, flags.dino), Field(flags.dino, flags.work))
     }
     # Only the runs that show a range count: one that says nothing would always hold.

@@ -66,10 +66,10 @@ def main() -> None:
     field = Field(flags.features, flags.work)
     results = {
         task: kept(field.work, (field, task, "bursts"), partial(measure, field, flags.data, task))
-        for task in flags.tasks
+        for task in flags.tasks or field.tasks
     }
     rows = {task.replace("-", " to "): list(own.values()) for task, own in results.items()}
-    publish("bursts", markdown(list(results[flags.tasks[0]]), rows), flags.docs)
+    publish("bursts", markdown(list(next(iter(results.values()))), rows), flags.docs)
 
 
 if __name__ == "__main__":

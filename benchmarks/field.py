@@ -38,7 +38,7 @@ class Field:
         parser.add_argument("features", type=Path, help="holds SET.npz, from benchmarks.saved_features")
         parser.add_argument("work", type=Path, help="where results are kept")
         parser.add_argument("--second", type=Path, metavar="FEATURES", help="DINOv2-small's, beside SigLIP's")
-        parser.add_argument("--tasks", nargs="+", default=TASKS, metavar="SOURCE-TARGET")
+        parser.add_argument("--tasks", nargs="+", metavar="SOURCE-TARGET")
         parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
         parser.add_argument("--docs", action="store_true", help="write the tables into the docs")
         return parser
@@ -46,6 +46,15 @@ class Field:
     @property
     def name(self) -> str:
         return "the default" if self.second else "DINOv2-small"
+
+    @property
+    def tasks(self) -> list[str]:
+        """Those whose features have been saved."""
+        return [
+            task
+            for task in TASKS
+            if all((self.features / f"{each}.npz").exists() for each in task.split("-"))
+        ]
 
     def start(self, trial: Trial, other: Trial | None, seed: int, **changes: Any) -> State:
         """`other` is the same trial in the second backbone's features."""
@@ -112,7 +121,11 @@ def main() -> None:
     flags = parser.parse_args()
     field = Field(flags.features, flags.work, flags.second, flags.settings)
     mixes = {
-        mix: [field.result(task, mix, seed, flags.stated) for task in flags.tasks for seed in flags.seeds]
+        mix: [
+            field.result(task, mix, seed, flags.stated)
+            for task in flags.tasks or field.tasks
+            for seed in flags.seeds
+        ]
         for mix in flags.mixes
     }
     name, columns = f"{field.name}{', stated classes' * flags.stated}", ["Source-only", "Adapted"]

@@ -81,7 +81,11 @@ def main() -> None:
     field = Field(flags.features, flags.work, flags.second)
 
     def results(labelling: Labelling, mix: str = "whole") -> list[Result]:
-        return [result(field, task, mix, seed, labelling) for task in flags.tasks for seed in flags.seeds]
+        return [
+            result(field, task, mix, seed, labelling)
+            for task in flags.tasks or field.tasks
+            for seed in flags.seeds
+        ]
 
     columns = [by_task(results(each)) for each in COLUMNS.values()]
     rows = {task: [mean_of(column[task]) for column in columns] for task in columns[0]}

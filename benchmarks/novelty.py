@@ -55,7 +55,8 @@ def open_set(features: Path, task: str, case: str, seed: int) -> Trial:
 def foreign(features: Path, task: str) -> np.ndarray:
     """Images of the other families."""
     names = [name for pair in PAIRS if task.split("-")[0] not in pair for name in pair]
-    return np.concatenate([FeatureSet.load(features / f"{n}.npz").features[:FOREIGN_EACH] for n in names])
+    paths = [path for name in names if (path := features / f"{name}.npz").exists()]
+    return np.concatenate([FeatureSet.load(path).features[:FOREIGN_EACH] for path in paths])
 
 
 def scores(field: Field, task: str, case: str, seed: int) -> Result:
@@ -92,7 +93,7 @@ def main() -> None:
     for case, title in CASES.items():
         tasks = [
             task
-            for task in flags.tasks
+            for task in flags.tasks or field.tasks
             if case == "whole" or len(Trial.of(field.features, task, "all", 0).source.classes) > 2
         ]
         results = [
