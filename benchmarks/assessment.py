@@ -2,19 +2,20 @@
 
 import argparse
 from collections.abc import Callable, Mapping, Sequence
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 
 from adapt import fitted
-from adapt.assessment.estimate import agreement
 from benchmarks.field import Field
 from benchmarks.protocol import MIXES, SEEDS, family_of
 from benchmarks.results import Result, markdown, publish
 
-MISSED = 0.1  # of each family's runs, on either side
+MISSED = 0.05  # of each family's runs, on either side
 Centre = Callable[[Mapping[str, float]], float]
-CENTRES: dict[str, Centre] = {"The run's range": agreement, "A constant range": lambda _: 0.0}
+AGREEMENT: Centre = itemgetter("supported")
+CENTRES: dict[str, Centre] = {"The run's range": AGREEMENT, "A constant range": lambda _: 0.0}
 
 
 def margins(runs: Sequence[Result], centre: Centre) -> dict[str, float]:
@@ -70,7 +71,7 @@ def main() -> None:
         publish(f"range, {name}", table(own, runs), flags.docs)
         good = sum(each["summary"]["verdict"] == "good" for each in results[name])
         print(f"Of {len(results[name])} runs, {len(own)} show a range, and {good} are good.\n")
-    print(f"Margins: {(numbers := margins(runs, agreement))}")
+    print(f"Margins: {(numbers := margins(runs, AGREEMENT))}")
     if flags.docs:
         fitted.refit("estimate", numbers)
 

@@ -87,8 +87,9 @@ def test_only_the_network_classes_ask_which_kind_a_network_is(pytestconfig):
 def test_only_the_commands_print(pytestconfig):
     files = (pytestconfig.rootpath / "adapt").rglob("*.py")
     printing = {path.stem for path in files if re.search(r"\bprint\(", path.read_text())}
-    # The last three say why a process ends, or warn a program that calls scan_source by itself.
-    assert printing <= {"console", "evaluate", "sample_data", "errors", "distributed", "walking"}
+    commands = {"console", "evaluate", "sample_data", "workbook_cells"}
+    # The others say why a process ends, or warn a program that calls scan_source by itself.
+    assert printing <= commands | {"errors", "distributed", "walking"}
 
 
 @pytest.mark.parametrize("command", COMMANDS)

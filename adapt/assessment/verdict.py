@@ -34,8 +34,11 @@ def assess(evidence: Evidence) -> TargetSummary:
         judged["next_steps"].append(ADD_CLASSES)
 
     # A network that has trained agrees with any simple model of its own features, right or wrong.
-    has_guide = has_enough_images(evidence) and (model.caches_features or evidence.auxiliary is not None)
-    centre, low, high = ((1 - unknown) * each for each in estimate_accuracy(proxies))
+    signal = "supported" if model.caches_features else "second_opinion"
+    has_guide = has_enough_images(evidence) and signal in proxies
+    centre, low, high = (
+        (1 - unknown) * each for each in estimate_accuracy(proxies.get(signal, proxies["supported"]))
+    )
     return TargetSummary(
         **judged,
         estimated_accuracy=centre,

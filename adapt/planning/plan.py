@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from lightning_fabric import Fabric
 
 from adapt.callback import say
@@ -90,5 +91,7 @@ def announce(plan: Plan) -> None:
     say(f"Method    {settings.method}, recipe {settings.recipe}, mirroring {mirroring}")
     say(f"Budget    {plan.steps:,} steps of {settings.batch_size} images per domain")
     say(f"Device    {settings.device}, {settings.precision}{f', {processes} processes' * (processes > 1)}")
-    if settings.device == "cpu" and (minutes := minutes_with_adapters(plan.model, sum(plan.folders.sizes))):
+    if plan.fabric.device == torch.device("cpu") and (
+        minutes := minutes_with_adapters(plan.model, sum(plan.folders.sizes))
+    ):
         say(f"Option    --recipe adapters trains the backbone too, in roughly {max(1, minutes):.0f} more min")

@@ -42,7 +42,8 @@ def fine_tune(start: State, folder: RunFolder | None = None, validate: Validate 
         targets=[replace(each, seen=rows) for each, rows in zip(start.data.targets, seen, strict=True)],
     )
     merged = loop.state.model.merged()
-    tuned = _fit_head(start, merged, with_inputs(merged, _as_auxiliary(data), start.settings.mirror))
+    embedded = with_inputs(merged, data, start.settings.mirror)
+    tuned = _fit_head(start, merged, replace(embedded, names=None))  # those fit only the backbone as it was
     if any(tuned.measurements):
         tuned = _better_of(tuned, _fit_head(start, start.model, data))
     return replace(
@@ -75,11 +76,6 @@ def _harmless_augmentations(start: State) -> dict[str, bool]:
         + ", ".join(f"{name} {'on' if on else 'off, as it hides the class'}" for name, on in chosen.items())
     )
     return chosen
-
-
-def _as_auxiliary(data: Data) -> Data:
-    """The backbone as it was gives a second opinion, where there is no other. Names fit only that one."""
-    return replace(data.map(lambda each: replace(each, auxiliary=each.auxiliary or each.inputs)), names=None)
 
 
 def _better_of(tuned: Trained, frozen: Trained) -> Trained:

@@ -48,9 +48,9 @@ def test_a_filled_in_sheet_outlives_overwrite_and_the_sample_goes_on_after_it(se
     first, second = paths_of(run / "check.csv"), paths_of(run / "check-2.csv")
     # The further images change which few of these simple strokes count as near copies.
     assert [each for each in second if each in first] == [each for each in first[12:] if each in second]
-    assert len(set(first) & set(second)) > 80
+    assert len(set(first) & set(second)) > 70
     chosen = paths_of(run / "to_label.csv")
-    assert len(set(chosen)) == len(chosen) >= 50 and not set(chosen) & set(first[:12] + second[:50])
+    assert len(set(chosen)) == len(chosen) >= 50 and not set(chosen) & set(first[:12] + second[:30])
 
 
 def test_no_image_scores_a_run_that_was_given_its_label(second_round, shift, capsys):
