@@ -1,6 +1,5 @@
 """A rough guide to the accuracy without labels: one proxy metric, and a conformal range around it."""
 
-
 from adapt.data.measurement import Interval
 from adapt.fitted import FITTED
 

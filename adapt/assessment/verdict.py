@@ -18,7 +18,7 @@ NOTHING_FOUND = (
     "predicted classes."
 )
 MEASURE_IT = (
-    "To measure it in five minutes, label the first 50 images in label.html, and run the next command."
+    "To measure it in five minutes, label the first 50 images in label.html, and run the command there."
 )
 LABEL_MORE = "Label more images in label.html, and train again with --labels."
 ADD_CLASSES = "Look at the images of no known class in the report, and add their classes to the source."

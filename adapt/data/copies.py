@@ -40,18 +40,18 @@ def without_copies(data: Data, warn: Warn) -> Data:
     every = np.arange(len(own.images))
     known = {key for domain in data.sources for key in _keys(domain.images)}
     is_copy = np.array([key in known for key in _keys(own.images)])
-    labelled = [(each, each.answered[:MOST_COMPARED]) for each in data.domains if len(each.answered)]
-    if labelled:
+    is_near = np.zeros_like(is_copy)
+    if labelled := [(each, each.answered[:MOST_COMPARED]) for each in data.domains if len(each.answered)]:
         others = torch.cat([appearance(domain.inputs, rows) for domain, rows in labelled])
-        is_copy |= has_near_copy(appearance(own.inputs, every), others, _spread(data))
-    if not is_copy.any():
-        return data
-    warn(
-        f"{is_copy.sum():,} of the {len(every):,} images of '{own.images.folder}' are not scored, since they "
-        f"are copies or near copies of labelled training images, such as "
-        f"'{own.images.paths[is_copy.argmax()]}'"
-    )
-    return replace(data, evaluation=None if is_copy.all() else replace(own, training=every[~is_copy]))
+        is_near = has_near_copy(appearance(own.inputs, every), others, _spread(data)) & ~is_copy
+    for found, what in ((is_copy, "copies of source images"), (is_near, "near copies of labelled images")):
+        if found.any():
+            warn(
+                f"{found.sum():,} of the {len(every):,} images of '{own.images.folder}' are not scored, "
+                f"since they are {what}, such as '{own.images.paths[found.argmax()]}'"
+            )
+    scored = every[~is_copy & ~is_near]
+    return replace(data, evaluation=replace(own, training=scored) if len(scored) else None)
 
 
 def _groups(domain: Domain, data: Data) -> np.ndarray:

@@ -30,11 +30,11 @@ class Adapting(Classifier):
 
     sample_size = 1024
 
-    def merged(self) -> FrozenBackbone:
+    def merged(self) -> AdaptedTransformer:
         """With a new head, and the adapters added into the backbone's weights."""
         adapted = self.network.body.get_submodule("backbone")
         assert isinstance(adapted, Adapted)
-        return FrozenBackbone(self.config, adapted.merged().cpu()).to(self.device)
+        return AdaptedTransformer(self.config, adapted.merged().cpu()).to(self.device)
 
     def _divide(self, layers: Layers, width: int) -> tuple[Layers, Layers, list[nn.Module]]:
         return Layers(), layers, [nn.BatchNorm1d(width)]

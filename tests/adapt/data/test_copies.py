@@ -66,10 +66,9 @@ def test_copies_and_near_copies_of_source_images_are_not_scored(shift, tmp_path)
     shutil.copy(source / "down" / "0.png", test / "down")
     noisy(np.asarray(Image.open(source / "down" / "1.png")), random).save(test / "down" / "1.png")
     summary = shift.train(tmp_path / "run", source=source, eval=test)
-    assert (
-        summary["eval_per_class"].keys() == {"across", "block"}
-        and "2 of the 10 images" in summary["warnings"][0]
-    )
+    copies, near = summary["warnings"]
+    assert summary["eval_per_class"].keys() == {"across", "block"}
+    assert "1 of the 10" in copies and "down/0.png" in copies and "down/1.png" in near
 
 
 @pytest.mark.parametrize("groups", ["Patient", 1])
