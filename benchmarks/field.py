@@ -144,7 +144,7 @@ def main() -> None:
         ]
         for mix, own in mixes.items()
     }
-    publish(f"mixes, {name}", markdown(columns, figures), flags.docs)
+    publish(f"mixes, {name}", markdown(columns, figures), flags.docs and flags.mixes == list(MIXES))
 
 
 if __name__ == "__main__":
