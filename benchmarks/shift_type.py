@@ -135,7 +135,7 @@ def main() -> None:
     found = {"shift_type": {"intercept": float(f"{fit.intercept_[0]:.3g}"), "weights": weights}}
     print(json.dumps(found))
     if flags.write:
-        fitted.PATH.write_text(json.dumps(fitted.FITTED | found, indent=2) + "\n")
+        fitted.refit("shift_type", found["shift_type"])
 
 
 if __name__ == "__main__":

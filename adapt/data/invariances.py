@@ -23,9 +23,9 @@ class Invariances(NamedTuple):
     recolour: bool
 
 
-def probe_rows(labels: np.ndarray, seed: int = 0) -> np.ndarray:
+def probe_rows(labels: np.ndarray) -> np.ndarray:
     """The rows to give `find_invariances`: as many of each class as can be."""
-    rows = np.random.default_rng(seed).permutation(len(labels))
+    rows = np.random.default_rng(0).permutation(len(labels))
     turns = np.empty(len(rows), int)
     for label in np.unique(labels):
         own = labels[rows] == label

@@ -54,11 +54,7 @@ def near_copies(features: Tensor, spread: float) -> np.ndarray:
 
 def has_near_copy(features: Tensor, others: Tensor, spread: float) -> np.ndarray:
     """Whether each has one among `others`. Twice as strict, since a false one drops an image from a score."""
-    mean, deviation = features.mean(0), features.std(0, correction=0)
-    own, others = (
-        F.normalize((each - mean) / (deviation + deviation.mean() / 1e3 + 1e-12))
-        for each in (features, others)
-    )
+    own, others = (F.normalize(standardised(each, by=features)) for each in (features, others))
     nearest = 1 - torch.cat(
         [(part @ others.T).topk(min(LONGEST_BURST, len(others))).values for part in own.split(1024)]
     )

@@ -4,8 +4,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 
-def standardised(values: Tensor) -> Tensor:
-    return (values - values.mean(0)) / _floored(values.std(0, correction=0))
+def standardised(values: Tensor, by: Tensor | None = None) -> Tensor:
+    """By their own mean and deviation, or by those of other values."""
+    by = values if by is None else by
+    return (values - by.mean(0)) / _floored(by.std(0, correction=0))
 
 
 def on_source_scale(source: Tensor, known: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:

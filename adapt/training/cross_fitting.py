@@ -35,8 +35,8 @@ def _cross_fit(start: State, samples: list[np.ndarray]) -> list[np.ndarray]:
     steps = math.ceil(start.steps / folds)
     rate = start.settings.head_learning_rate * start.steps / max(steps, 1)
     settings = start.settings.model_copy(update={"head_learning_rate": rate, "refresh_steps": max(steps, 1)})
+    pairs = list(zip(start.data.targets, samples, strict=True))
     for fold in range(folds):
-        pairs = list(zip(start.data.targets, samples, strict=True))
         inside = [domain.turns(rows) % folds == fold for domain, rows in pairs]  # near copies share a fold
         targets = [
             replace(domain, withheld=rows[own]) for (domain, rows), own in zip(pairs, inside, strict=True)

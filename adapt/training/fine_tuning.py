@@ -33,7 +33,7 @@ def fine_tune(start: State, folder: RunFolder | None = None, validate: Validate 
     pixels = blind.map(lambda each: replace(each, inputs=each.images.pixels, mirrored=None))
     pseudo_labels = first.pseudo_labels if settings.refresh_steps else ()
     state = replace(start, model=model, data=pixels, settings=settings, pseudo_labels=pseudo_labels)
-    _, progress = (loop := Loop(state, folder, validate)).run()
+    state, progress = Loop(state, folder, validate).run()
 
     # To the new head, the labels that the adapters had are those of an earlier model.
     seen = [np.union1d(each.seen, own.answered) for each, own in zip(targets, blind.targets, strict=True)]
@@ -41,7 +41,7 @@ def fine_tune(start: State, folder: RunFolder | None = None, validate: Validate 
         start.data,
         targets=[replace(each, seen=rows) for each, rows in zip(start.data.targets, seen, strict=True)],
     )
-    merged = loop.state.model.merged()
+    merged = state.model.merged()
     embedded = with_inputs(merged, data, start.settings.mirror)
     tuned = _fit_head(start, merged, replace(embedded, names=None))  # those fit only the backbone as it was
     if any(tuned.measurements):
