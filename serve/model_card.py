@@ -3,13 +3,16 @@
     input     image           uint8    [N, H, W, C]
     output 0  probabilities   float32  [N, classes]
     output 1  signature       float32  [N, D]         present when the card has `drift`
-    last      novelty         float32  [N]            present when the card has `novelty_threshold`
+    then      novelty         float32  [N]            present when the card has `novelty_threshold`
+    then      heat_map        float32  [N, h, w]      present when the card has `heat_map`
 
 A signature is a projection of the features, with zero mean and about unit covariance on the target
 domain, and with the directions that tell classes apart taken out. Novelty is 0 for a typical image of
-the target domain, and above 1 for about one in twenty.
+the target domain, and above 1 for about one in twenty. A heat map covers the network's input, and is
+positive where the picture speaks for the answer's label.
 """
 
+import datetime
 from collections.abc import Mapping
 from typing import Final, Literal, Self
 
@@ -17,14 +20,16 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from adapt.errors import InputError
 from adapt.images import FIRST_RELEASE, PER_FILE, RESIZE_RULE, DeepRule, PixelSpec
+from serve.review import ReviewRule, Share
 
-FORMAT_VERSION: Final = 1
+FORMAT_VERSION: Final = 2
 METADATA_KEY: Final = "dwt_mec.model_card"
 
 INPUT: Final = "image"
 PROBABILITIES: Final = "probabilities"
 SIGNATURE: Final = "signature"
 NOVELTY: Final = "novelty"
+HEAT_MAP: Final = "heat_map"
 MAX_SIGNATURE_SIZE: Final = 64
 
 Precision = Literal["fp32", "fp16", "int8"]
@@ -39,12 +44,27 @@ class DriftRule(BaseModel):
     threshold: float = Field(gt=0, allow_inf_nan=False)
 
 
+class MeasuredAccuracy(BaseModel, frozen=True):
+    """Of the most probable class, on labelled target images whose labels the model has not learnt."""
+
+    accuracy: Share
+    interval: tuple[Share, Share] | None = None  # at 95%
+    on: str  # which images, in words
+
+
+class Identity(BaseModel, frozen=True):
+    id: str  # of the trained model and its target, so the same in every precision
+    date: datetime.date  # of the export, in UTC
+    backbone: str
+    measured: MeasuredAccuracy | None = None
+
+
 class ModelCard(BaseModel):
     """The record that travels with the weights, as JSON under one metadata key."""
 
     model_config = ConfigDict(frozen=True)
 
-    format_version: int = Field(default=FORMAT_VERSION, ge=1)
+    format_version: int = Field(default=1, ge=1)
     classes: list[str] = Field(min_length=1)
     image_size: int = Field(ge=1)
     channels: Literal[1, 3]
@@ -54,10 +74,16 @@ class ModelCard(BaseModel):
     target: str
     drift: DriftRule | None = None
     novelty_threshold: float | None = Field(default=None, allow_inf_nan=False)
+    heat_map: bool = False
+    identity: Identity | None = None
+    review: ReviewRule | None = None
+    any_size: bool = False  # then the input's H and W are free, and the graph resizes
 
     @model_validator(mode="after")
-    def _has_a_usable_spec(self) -> Self:
+    def _is_usable(self) -> Self:
         _ = self.spec
+        if self.review and not set(self.review.recalls) <= set(self.classes):
+            raise ValueError("a recall is promised for a class that the model lacks")
         return self
 
     @property
@@ -66,13 +92,15 @@ class ModelCard(BaseModel):
 
     @property
     def outputs(self) -> list[str]:
-        """The graph's, in order."""
+        """Those that every answer needs, in the graph's order. Any heat map follows them."""
         present = {PROBABILITIES: True, SIGNATURE: self.drift, NOVELTY: self.novelty_threshold is not None}
         return [name for name in present if present[name]]
 
     def to_metadata(self) -> dict[str, str]:
         """The entries for `onnx.helper.set_model_props`."""
-        return {METADATA_KEY: self.model_dump_json()}
+        # A reader of version 1 skips the fields that it does not know, and these must not be skipped.
+        version = 2 if self.review or self.any_size else 1
+        return {METADATA_KEY: self.model_copy(update={"format_version": version}).model_dump_json()}
 
     @classmethod
     def from_metadata(cls, metadata: Mapping[str, str], file_name: str) -> Self:
