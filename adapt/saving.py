@@ -1,8 +1,10 @@
 """The pipeline's last stage: a result becomes the files of a run folder."""
 
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 from torch import Tensor
 
 from adapt.assessment.accuracy import measure_accuracy
@@ -17,6 +19,7 @@ from adapt.report.page import render_report
 from adapt.report.terminal import tell
 from adapt.runs.files import read_json, write_bytes, write_json, write_lines
 from adapt.runs.folder import Record
+from adapt.runs.labelled import LabelledSample, write_labelled
 from adapt.runs.run import Calibration, Run
 from adapt.runs.summary import Summary, TargetSummary
 from adapt.training.stages import Trained
@@ -31,6 +34,14 @@ class Assessed(NamedTuple):
     evidence: Evidence
     summary: TargetSummary
     calibration: Calibration
+
+    def labelled_sample(self) -> LabelledSample | None:
+        if not (measurement := self.evidence.measurement):
+            return None
+        domain, rows = self.evidence.target.domain, measurement.rows
+        paths = [os.path.abspath(domain.images.paths[row]) for row in rows]
+        probabilities = softmax(measurement.logits / self.calibration.temperature.item(), axis=1)
+        return LabelledSample(paths, domain.labels[rows], measurement.groups, probabilities)
 
 
 class Result(NamedTuple):
@@ -48,6 +59,7 @@ def save(plan: Plan, record: Record, result: Result) -> None:
         result.targets[0].evidence.source, {each.name: _some_pixels(each) for each in state.data.targets}
     )
     write_lines(folder.metrics, progress.metrics)
+    write_labelled(folder, {name: own for name, each in targets.items() if (own := each.labelled_sample())})
 
     summary = Summary.of(
         {name: each.summary for name, each in targets.items()},

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import norm
 
-from adapt.data.domains import LEAST_SAMPLED, Domain
+from adapt.data.domains import LEAST_SAMPLED, Domain, no_rows
 
 Z = float(norm.ppf(0.975))
 
@@ -22,6 +22,8 @@ class Measurement(NamedTuple):
     hits: np.ndarray  # true where the model is right. An image of no known class is always a miss
     groups: np.ndarray  # of near copies
     baselines: dict[str, float]  # accuracies on the same images without any label, where they are known
+    rows: np.ndarray = no_rows()
+    logits: np.ndarray = np.zeros((0, 0), np.float32)  # held out, with the prior, on the final model's scale
 
     @property
     def interval(self) -> Interval:

@@ -13,6 +13,7 @@ from adapt.training.state import State
 from adapt.training.statistics import fit_statistics
 
 BASELINES = ("unadapted", "adapted")
+IMAGES_FOR_THE_SCALE = 512
 
 
 def measure(start: State, end: State) -> list[Measurement | None]:
@@ -20,18 +21,29 @@ def measure(start: State, end: State) -> list[Measurement | None]:
     samples = [measurable(each) if start.model.folds else each.withheld for each in start.data.targets]
     if not any(map(len, samples)):
         return [None] * len(samples)
-    hits = _cross_fit(start, samples) if start.model.folds else _hits(end)
+    if start.model.folds:
+        logits = _cross_fit(start, end, samples)
+    else:
+        logits = [_logits(end, target, rows) for target, rows in enumerate(samples)]
     return [
-        Measurement(own, start.data.targets[target].groups[rows], _baselines(start, target, rows))
+        Measurement(
+            own.argmax(1) == domain.labels[rows],
+            domain.groups[rows],
+            _baselines(start, target, rows),
+            rows,
+            own,
+        )
         if len(rows)
         else None
-        for target, (rows, own) in enumerate(zip(samples, hits, strict=True))
+        for target, (domain, rows, own) in enumerate(zip(start.data.targets, samples, logits, strict=True))
     ]
 
 
-def _cross_fit(start: State, samples: list[np.ndarray]) -> list[np.ndarray]:
+def _cross_fit(start: State, end: State, samples: list[np.ndarray]) -> list[np.ndarray]:
     """The same training in fewer and longer steps, so that all the folds together cost as much as the run."""
-    folds, hits = start.model.folds, [np.zeros(len(sample), bool) for sample in samples]
+    folds, classes = start.model.folds, len(start.model.config.classes)
+    logits = [np.zeros((len(sample), classes), np.float32) for sample in samples]
+    margins = [_usual_margin(end, target) for target in range(len(samples))]
     steps = math.ceil(start.steps / folds)
     rate = start.settings.head_learning_rate * start.steps / max(steps, 1)
     settings = start.settings.model_copy(update={"head_learning_rate": rate, "refresh_steps": max(steps, 1)})
@@ -46,22 +58,25 @@ def _cross_fit(start: State, samples: list[np.ndarray]) -> list[np.ndarray]:
         with quietly():
             state, _ = Loop(with_given_labels(state)).run()
         fit_statistics(state, state.model.sample_size // folds)
-        for own, places, found in zip(hits, inside, _hits(state), strict=True):
-            own[places] = found
-    return hits
+        for target, (own, places) in enumerate(zip(logits, inside, strict=True)):
+            # A shorter training is less sure of itself, and a threshold must carry over to the final model.
+            scale = margins[target] / _usual_margin(state, target)
+            own[places] = scale * _logits(state, target, targets[target].withheld)
+    return logits
 
 
-def _hits(state: State) -> list[np.ndarray]:
-    """Of each target's withheld images."""
-    hits = []
-    for target, domain in enumerate(state.data.targets):
-        predicted = rows = domain.withheld
-        if len(rows):
-            with state.fabric.autocast():
-                logits = domain.outputs(state.model, rows).logits
-            predicted = (logits + state.prior_bias(target)).argmax(1).numpy()
-        hits.append(predicted == domain.labels[rows])
-    return hits
+def _logits(state: State, target: int, rows: np.ndarray) -> np.ndarray:
+    if not len(rows):
+        return np.zeros((0, len(state.model.config.classes)), np.float32)
+    with state.fabric.autocast():
+        logits = state.data.targets[target].outputs(state.model, rows).logits
+    return (logits + state.prior_bias(target)).numpy()
+
+
+def _usual_margin(state: State, target: int) -> float:
+    """By how much the first class leads the second, on average. No label is read."""
+    ordered = np.sort(_logits(state, target, state.data.targets[target].sample(IMAGES_FOR_THE_SCALE)))
+    return float((ordered[:, -1] - ordered[:, -2]).mean()) + 1e-9
 
 
 def _baselines(start: State, target: int, rows: np.ndarray) -> dict[str, float]:
