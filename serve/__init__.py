@@ -3,6 +3,7 @@
 Each line uses only the lines below it.
 
     launch, predict, service      the two commands, and the BentoML service with its routes
+    model, bulk                   `load`, and many images through one model with no server
     hosting/                      running under BentoML
     web/                          HTTP: the gate, uploads, OpenAPI and the page
     worker/                       decoding, batching, drift and metrics
@@ -10,3 +11,18 @@ Each line uses only the lines below it.
     classifier, answers           one model, and what it says of an image
     sessions, model_card, machine ONNX Runtime, what a file promises, and the hardware
 """
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from serve.model import load
+
+__all__ = ["load"]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "load":
+        raise AttributeError(f"module 'serve' has no attribute '{name}'")
+    from serve.model import load  # late, so that --help is quick
+
+    return load

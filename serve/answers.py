@@ -8,6 +8,8 @@ from pydantic import BaseModel, Field
 
 from serve.model_card import Precision
 
+DEFAULT_TOP_K = 5
+
 
 class ClassProbability(BaseModel):
     label: str

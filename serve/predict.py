@@ -43,7 +43,7 @@ class Row(_FirstColumns):
 
 def predict(
     model: str | Path,
-    paths: Sequence[str | Path],
+    paths: str | Path | Sequence[str | Path],
     out: str | Path | None = None,
     device: Device = "auto",
     novelty_threshold: float | None = None,
@@ -55,6 +55,7 @@ def predict(
     from serve.classifier import Classifier
 
     classifier = Classifier(model, device, novelty_threshold=novelty_threshold)
+    paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     files = [file for path in paths for file in _files_at(Path(path))]
     console = Console(stderr=True)
     rows = track(

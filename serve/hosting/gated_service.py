@@ -15,12 +15,12 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import Request
 
 from adapt.errors import InputError
+from serve.answers import DEFAULT_TOP_K
 from serve.hosting.preflight import check_bundled_model
 from serve.settings import Settings
 from serve.web.connections import use_our_connections
 from serve.web.gate import Gate
 from serve.web.openapi import describe
-from serve.web.uploads import DEFAULT_TOP_K
 
 
 class CannotServe(InputError, BentoMLException):

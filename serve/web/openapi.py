@@ -4,10 +4,10 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
-from serve.answers import DriftReport, Failure, Info, Prediction
+from serve.answers import DEFAULT_TOP_K, DriftReport, Failure, Info, Prediction
 from serve.settings import Settings
 from serve.web.admission import UPLOAD_SECONDS
-from serve.web.uploads import DEFAULT_TOP_K, MAX_IMAGES
+from serve.web.uploads import MAX_IMAGES
 
 Json = dict[str, Any]
 

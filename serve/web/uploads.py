@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from starlette.requests import Request
 
 from adapt.images.formats import SIGNATURE_BYTES, identify
+from serve.answers import DEFAULT_TOP_K
 from serve.refusals import Reason, Refusal
 from serve.web.forms import TooManyParts, read_form
 
-DEFAULT_TOP_K = 5
 MAX_IMAGES = 64
 MOST_JSON_VALUES = 1000  # parsed, each takes many times its bytes
 IMAGE_TYPES = ("image/", "application/octet-stream", "application/dicom")

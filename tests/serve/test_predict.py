@@ -82,3 +82,8 @@ def test_an_interruption_keeps_the_earlier_csv(
     with pytest.raises(KeyboardInterrupt):
         predict(model, [photo], out)
     assert (out.read_text(), sorted(os.listdir(photo.parent))) == ("earlier", ["out.csv", "photo.png"])
+
+
+@pytest.mark.parametrize("kind", [str, Path])
+def test_a_lone_path_is_one_image(model: Path, photo: Path, kind: type) -> None:
+    assert [row.label for row in predict(model, kind(photo))] == ["mirrored"]

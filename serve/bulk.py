@@ -1,0 +1,57 @@
+"""Any number of images through one model, a few at a time, with no server."""
+
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adapt.images import ImageError, decode
+from adapt.images.inputs import OneImage, as_source
+from adapt.images.opening import Source
+from serve.answers import Failure, Prediction
+from serve.classifier import NOT_FINITE, Classifier
+from serve.machine import usable_cores
+
+IMAGES_AT_A_TIME = 32
+
+
+class Result(NamedTuple):
+    image: OneImage
+    answer: Prediction | Failure
+    probabilities: NDArray[np.float32] | None = None
+
+
+def classify_each(classifier: Classifier, images: Iterable[OneImage], top_k: int) -> Iterator[Result]:
+    """In order. An image that cannot be classified gets a `Failure`, and its neighbours their answers."""
+
+    def read(source: Source | Failure) -> NDArray[np.uint8] | Failure:
+        try:
+            return source if isinstance(source, Failure) else decode(source, classifier.spec)
+        except ImageError as error:
+            return Failure(error=str(error))
+
+    # Each is packed as it comes, since a camera's loop may fill the same array again for the next.
+    remaining = ((image, _source(image)) for image in images)
+    with ThreadPoolExecutor(usable_cores()) as decoders:
+        while group := list(islice(remaining, IMAGES_AT_A_TIME)):
+            decoded = list(decoders.map(read, [source for _, source in group]))
+            readable = [pixels for pixels in decoded if not isinstance(pixels, Failure)]
+            if readable:
+                outputs, rows = classifier.run(np.stack(readable)), iter(range(len(readable)))
+            for (image, _), pixels in zip(group, decoded, strict=True):
+                if isinstance(pixels, Failure):
+                    yield Result(image, pixels)
+                elif answer := classifier.answer(outputs, row := next(rows), top_k):
+                    yield Result(image, answer, outputs.probabilities[row])
+                else:
+                    yield Result(image, Failure(error=NOT_FINITE))
+
+
+def _source(image: OneImage) -> Source | Failure:
+    try:
+        return as_source(image)
+    except ImageError as error:
+        return Failure(error=str(error))
