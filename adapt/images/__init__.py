@@ -4,9 +4,10 @@ from importlib import import_module
 from typing import Any
 
 from adapt.errors import InputError, exit_on_input_error, printable
-from adapt.images.decoding import RESIZE_RULE, Header, PixelSpec, decode, fit_range, probe
+from adapt.images.decoding import Header, PixelSpec, decode, fit_range, probe
 from adapt.images.depth import FIRST_RELEASE, PER_FILE, DeepRule
 from adapt.images.limits import FILE_LIMITS, ImageError, ImageTooLarge, Limits
+from adapt.images.resizing import RESIZE_RULE, Resize, Size, sides, size_of, size_text
 
 # Released under this package, and now in `adapt.datasets`.
 _MOVED = ["LabelledFolder", "LabelledRow", "check_apart", "read_labels", "scan_evaluation", "scan_images"]
@@ -24,11 +25,16 @@ __all__ = [
     "InputError",
     "Limits",
     "PixelSpec",
+    "Resize",
+    "Size",
     "decode",
     "exit_on_input_error",
     "fit_range",
     "printable",
     "probe",
+    "sides",
+    "size_of",
+    "size_text",
 ]
 __all__ += _MOVED
 

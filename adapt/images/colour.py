@@ -8,9 +8,9 @@ from PIL import Image, ImageCms
 BACKGROUND = "white"
 
 
-def plain_colours(image: Image.Image) -> Image.Image:
+def plain_colours(image: Image.Image, with_profile: bool = True) -> Image.Image:
     """The picture as a viewer shows it on a white page, in mode L or RGB."""
-    profile = image.info.get("icc_profile")
+    profile = image.info.get("icc_profile") if with_profile else None
     mode = "L" if Image.getmodebase(image.mode) == "L" else "RGB"
     if image.has_transparency_data:
         layer = in_mode(image, mode + "A")

@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from PIL import Image
 
 from adapt.images.colour import in_mode, plain_colours
 from adapt.images.depth import FIRST_RELEASE, PER_FILE, DeepRule, Samples, to_eight_bits
@@ -15,27 +14,42 @@ from adapt.images.limits import FILE_LIMITS, ImageError, Limits
 from adapt.images.opening import Source, open_image
 from adapt.images.orientation import turn_upright, upright_size
 from adapt.images.ranges import Extent, joint_extent, usual_range
+from adapt.images.resizing import RESIZE_RULE, Placement, Resize, Size, sides
 
-RESIZE_RULE = "stretch-bicubic"
 FILES_THAT_FIX_A_RANGE = 200
 
 
 @dataclass(frozen=True)
 class PixelSpec:
-    """A network's input: the whole upright picture, stretched to `size` x `size` with antialiased bicubic."""
+    """A network's input: the upright picture, brought to `size` by the rule `resize`."""
 
-    size: int
+    size: Size
     channels: int
     deep: DeepRule = PER_FILE
+    resize: str = RESIZE_RULE  # the name of a `Resize`
 
     def __post_init__(self) -> None:
-        if self.size < 1 or self.channels not in (1, 3):
+        _ = self.rule
+        if min(sides(self.size)) < 1 or self.channels not in (1, 3):
             raise ValueError(f"the size must be positive and the channels 1 or 3, not {self}")
         if isinstance(self.deep, str):
             if self.deep not in (PER_FILE, FIRST_RELEASE):
                 raise ValueError(f"there is no rule for deep images named {self.deep!r}")
         elif not 0 < self.deep[1] - self.deep[0] < math.inf:
             raise ValueError(f"black must be less than white, and both finite, not {self.deep}")
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The height, the width and the channels."""
+        return *sides(self.size), self.channels
+
+    @property
+    def rule(self) -> Resize:
+        return Resize.named(self.resize)
+
+    def place(self, width: int, height: int) -> Placement:
+        """Where an upright picture of this width and height lies on the input."""
+        return self.rule.place(width, height, self.size)
 
 
 @dataclass(frozen=True)
@@ -54,20 +68,24 @@ def probe(source: Source) -> Header:
 
 
 def decode(source: Source, spec: PixelSpec, limits: Limits = FILE_LIMITS) -> np.ndarray:
-    """The first frame of a path, or of a file's bytes, as uint8 [size, size, channels].
+    """The first frame of a path, or of a file's bytes, as uint8 [height, width, channels].
 
     Safe to call from many threads. Raises only `ImageError`, whatever the bytes.
     """
     with open_image(source, limits) as picture:
-        content = picture.read(spec.size, spec.deep)
-        image = plain_colours(to_eight_bits(content, spec.deep) if isinstance(content, Samples) else content)
+        rule, own_size = spec.rule, picture.size
+        # The libraries read a JPEG at its full size, and ignore colour profiles.
+        content = picture.read(max(own_size if rule.library else sides(rule.frame or spec.size)), spec.deep)
+        image = to_eight_bits(content, spec.deep) if isinstance(content, Samples) else content
+        image = plain_colours(image, with_profile=not rule.library)
+        upright = upright_size(own_size if picture.box else image.size, picture.orientation())
         image, box = turn_upright(image, picture.box or (0, 0, *image.size), picture.orientation())
         if spec.channels == 1:
             image = in_mode(image, "L")
-        image = image.resize((spec.size, spec.size), Image.Resampling.BICUBIC, box)
+        image = rule(image, box, upright, spec.size)
         if spec.channels == 3:
             image = in_mode(image, "RGB")
-        return np.array(image).reshape(spec.size, spec.size, spec.channels)
+        return np.array(image).reshape(spec.shape)
 
 
 def fit_range(paths: Sequence[str]) -> DeepRule:

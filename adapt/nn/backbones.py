@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 import torch
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 from torch import nn
 
 from adapt.errors import InputError
+from adapt.images import RESIZE_RULE, Size, sides, size_text
 from adapt.nn.preprocessing import timm_preprocessing
 from adapt.nn.small import SMALL_NETWORKS, GlobalAverage
 from adapt.nn.transformers_models import Pooled, load_pretrained
@@ -21,11 +22,13 @@ class Backbone(BaseModel):
 
     library: Literal["small", "timm", "transformers"]
     name: str
-    image_size: int
+    image_size: Size
     channels: int = 3
     mean: list[float] = [0.5]
     std: list[float] = [0.5]
     options: dict[str, Any] = {}
+    # The usual rule is left out of the JSON, which names the caches of features.
+    resize: str = Field(RESIZE_RULE, exclude_if=lambda rule: rule == RESIZE_RULE)
 
     def build(self) -> nn.Module:
         """A module from normalised images [N, C, H, W] to features [N, D], with random weights."""
@@ -33,11 +36,11 @@ class Backbone(BaseModel):
             return SMALL_NETWORKS[self.name].build(self.channels, self.image_size)
         if self.library == "timm":
             return _create_timm(self.name, **self.options)
-        return Pooled.from_options(self.options)
+        return Pooled.from_options(self.options, self.image_size)
 
 
 def load_backbone(
-    name: str, image_size: int | None, grey: bool = False, weights: Path | None = None
+    name: str, image_size: Size | None, grey: bool = False, weights: Path | None = None
 ) -> tuple[Backbone, nn.Module]:
     """The backbone's record, and the module with its pretrained weights if it has any."""
     if weights and not weights.exists():
@@ -53,7 +56,7 @@ def load_backbone(
     return _load_timm(name.removeprefix("timm/"), image_size, weights)
 
 
-def _load_timm(name: str, image_size: int | None, weights: Path | None) -> tuple[Backbone, nn.Module]:
+def _load_timm(name: str, image_size: Size | None, weights: Path | None) -> tuple[Backbone, nn.Module]:
     import timm
 
     known = timm.list_pretrained()
@@ -87,17 +90,17 @@ def _create_timm(name: str, **options: Any) -> Any:
     return module
 
 
-def _load_transformers(name: str, size: int | None) -> tuple[Backbone, nn.Module]:
+def _load_transformers(name: str, size: Size | None) -> tuple[Backbone, nn.Module]:
     with explaining(
         f"cannot load the backbone '{name}'",
         "check the name, or download the model elsewhere and give its folder as --backbone",
     ):
         module, pixels = load_pretrained(name, size)
     # Models for video, detection or text with images load well enough, and fail only when called.
-    problem = f"'{name}' cannot take images of {pixels.size} pixels"
+    problem = f"'{name}' cannot take images of {size_text(pixels.size)} pixels"
     with explaining(problem, "change --image-size, or give a backbone such as facebook/dinov2-small"):
         with torch.no_grad():
-            features = module.eval()(torch.zeros(1, 3, pixels.size, pixels.size))
+            features = module.eval()(torch.zeros(1, 3, *sides(pixels.size)))
         if features.ndim != 2:
             raise ValueError("it gives no single vector for an image")
     return Backbone(

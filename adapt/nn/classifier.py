@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from adapt.config import Settings
 from adapt.errors import InputError
-from adapt.images import FIRST_RELEASE, DeepRule, PixelSpec
+from adapt.images import FIRST_RELEASE, DeepRule, PixelSpec, sides, size_text
 from adapt.nn.backbones import Backbone
 from adapt.nn.convert import convert, evaluating
 from adapt.nn.small import dense
@@ -41,7 +41,7 @@ class ModelConfig(BaseModel):
 
     def spec_of(self, domain: int) -> PixelSpec:
         rule = self.deep_rules[domain] if self.deep_rules else FIRST_RELEASE
-        return PixelSpec(self.backbone.image_size, self.backbone.channels, rule)
+        return PixelSpec(self.backbone.image_size, self.backbone.channels, rule, self.backbone.resize)
 
     @property
     def domains(self) -> int:
@@ -203,11 +203,11 @@ def as_inputs(rows: Tensor) -> Tensor:
 @torch.no_grad()
 def _feature_width(backbone: nn.Module, spec: PixelSpec) -> int:
     try:
-        width = backbone.eval()(torch.zeros(1, spec.channels, spec.size, spec.size)).shape[1]
+        width = backbone.eval()(torch.zeros(1, spec.channels, *sides(spec.size))).shape[1]
     except (RuntimeError, ValueError, AssertionError) as error:
         raise InputError(
-            f"this backbone cannot take images of {spec.size} pixels ({str(error).splitlines()[0]}); "
-            "change --image-size or leave it out"
+            f"this backbone cannot take images of {size_text(spec.size)} pixels "
+            f"({str(error).splitlines()[0]}); change --image-size or leave it out"
         ) from error
     backbone.train()
     return width

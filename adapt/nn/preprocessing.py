@@ -7,6 +7,7 @@ import numpy as np
 
 from adapt.callback import note
 from adapt.errors import InputError
+from adapt.images import Size
 
 PROCESSOR_FILE = "preprocessor_config.json"
 USUAL_SIZE = 224
@@ -14,7 +15,7 @@ IMAGENET_MEAN, IMAGENET_STD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
 
 
 class Preprocessing(NamedTuple):
-    size: int
+    size: Size
     mean: list[float]  # of red, green and blue from 0 to 1
     std: list[float]
     blue_first: bool = False

@@ -1,10 +1,12 @@
 """The paper's networks for tiny images, with BatchNorm where `convert` puts the domain layers."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor, nn
 
+from adapt.images import Size, sides
 from adapt.nn.spectral import SpectralConv2d
 
 
@@ -29,28 +31,28 @@ def dense(inputs: int, outputs: int) -> list[nn.Module]:
     return [nn.Linear(inputs, outputs, bias=False), nn.BatchNorm1d(outputs), nn.ReLU()]
 
 
-def digits(channels: int, size: int) -> nn.Module:
+def digits(channels: int, size: Size) -> nn.Module:
     return nn.Sequential(
         *_convolution(channels, 32, 5, 2, nn.MaxPool2d(2)),
         *_convolution(32, 48, 5, 2, nn.MaxPool2d(2)),
         nn.Flatten(),
-        *dense(48 * (size // 4) ** 2, 100),
+        *dense(48 * math.prod(side // 4 for side in sides(size)), 100),
         *dense(100, 100),
     )
 
 
-def svhn(channels: int, size: int) -> nn.Module:
+def svhn(channels: int, size: Size) -> nn.Module:
     return nn.Sequential(
         *_convolution(channels, 64, 5, 2, nn.MaxPool2d(3, 2, padding=1)),
         *_convolution(64, 64, 5, 2, nn.MaxPool2d(3, 2, padding=1)),
         *_convolution(64, 128, 5, 2),
         nn.Flatten(),
-        *dense(128 * ((size + 3) // 4) ** 2, 3072),
+        *dense(128 * math.prod((side + 3) // 4 for side in sides(size)), 3072),
         *dense(3072, 2048),
     )
 
 
-def cifar_stl(channels: int, size: int) -> nn.Module:
+def cifar_stl(channels: int, size: Size) -> nn.Module:
     def stage(inputs: int, width: int) -> list[nn.Module]:
         return [
             *_convolution(inputs, width, 3, 1),
@@ -72,7 +74,7 @@ def cifar_stl(channels: int, size: int) -> nn.Module:
 
 @dataclass(frozen=True)
 class Architecture:
-    build: Callable[[int, int], nn.Module]
+    build: Callable[[int, Size], nn.Module]
     image_size: int
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from adapt.errors import InputError
+from adapt.images import Size
 from adapt.nn.positions import fit_positions
 from adapt.nn.preprocessing import Preprocessing, transformers_preprocessing
 
@@ -26,11 +27,13 @@ class Pooled(nn.Module):
             embeddings.random_masking = _keep_all_patches
 
     @classmethod
-    def from_options(cls, options: dict[str, Any]) -> "Pooled":
+    def from_options(cls, options: dict[str, Any], size: Size) -> "Pooled":
         """With random weights."""
         from transformers import AutoConfig, AutoModel
 
-        return cls(AutoModel.from_config(AutoConfig.for_model(**options), dtype=torch.float32))
+        model = AutoModel.from_config(AutoConfig.for_model(**options), dtype=torch.float32)
+        fit_positions(model, size)
+        return cls(model)
 
     def options(self) -> dict[str, Any]:
         return json.loads(self.model.config.to_json_string(use_diff=False)) | {"_name_or_path": ""}
@@ -45,7 +48,7 @@ class Pooled(nn.Module):
         return states.mean((2, 3)) if states.ndim == 4 else states.mean(1)
 
 
-def load_pretrained(name: str, size: int | None) -> tuple[Pooled, Preprocessing]:
+def load_pretrained(name: str, size: Size | None) -> tuple[Pooled, Preprocessing]:
     """`name` is on the hub, or a folder. The module takes red first, whatever the model does."""
     model = _load_vision_model(name)
     pixels = transformers_preprocessing(name, model.config)

@@ -43,7 +43,7 @@ def minutes_with_adapters(model: Classifier, images: int) -> float | None:
     if not len(model.encoder) or model.has_adapters or batch_norms(model.encoder):
         return None
     with torch.no_grad(), FlopCounterMode(display=False) as counter:
-        model.encoder(torch.zeros(1, 3, model.config.spec.size, model.config.spec.size))
+        model.encoder(torch.zeros(1, 3, *model.config.spec.shape[:2]))
     recipe = RECIPES["adapters"]
     in_a_step = (
         (recipe["batch_size"] + 2 * recipe["target_batch_size"]) * recipe["kept_patches"] * PASSES_PER_STEP

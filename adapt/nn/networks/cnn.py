@@ -46,9 +46,9 @@ def power_normalised(features: Tensor) -> Tensor:
 @torch.no_grad()
 def _with_close_up(body: nn.Module, images: Tensor) -> Tensor:
     """The features of the last two stages, over the image and a close-up of its middle."""
-    side = images.shape[2]
-    middle = slice(margin := round(side * (1 - CLOSE_UP) / 2), side - margin)
-    close_up = F.interpolate(images[..., middle, middle], side, mode="bilinear")
+    size = images.shape[2:]
+    rows, columns = (slice(margin := round(side * (1 - CLOSE_UP) / 2), side - margin) for side in size)
+    close_up = F.interpolate(images[..., rows, columns], size, mode="bilinear")
     stages = zip(_last_stages(body, images), _last_stages(body, close_up), strict=True)
     return torch.cat([power_normalised((whole + close).float()) for whole, close in stages], 1)
 
@@ -62,14 +62,14 @@ def _last_stages(body: nn.Module, images: Tensor) -> list[Tensor]:
 
 @contextmanager
 def _keeping_maps(network: nn.Module) -> Iterator[dict[int, Tensor]]:
-    """By its side, the last map of each size that a convolution has read.
+    """By its longer side, the last map of each size that a convolution has read.
 
     Backbones name their stages differently, so those are found by their sizes.
     """
     maps: dict[int, Tensor] = {}
 
     def keep(_: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-        if (side := inputs[0].shape[2]) > 1:  # a side of 1 is a gate's input, already pooled
+        if (side := max(inputs[0].shape[2:])) > 1:  # a side of 1 is a gate's input, already pooled
             maps[side] = inputs[0]
 
     with ExitStack() as hooks:

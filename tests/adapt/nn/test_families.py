@@ -1,5 +1,6 @@
 """The contract of a backbone: it sees what its authors meant it to see, and it trains and exports."""
 
+import copy
 import json
 
 import numpy as np
@@ -10,7 +11,8 @@ import transformers as hf
 from PIL import Image
 
 from adapt import InputError
-from adapt.nn.backbones import load_backbone
+from adapt.images import sides
+from adapt.nn.backbones import Backbone, load_backbone
 from adapt.nn.classifier import as_inputs
 from adapt.runs.run import load_run
 from export.onnx import export_onnx
@@ -62,11 +64,14 @@ def test_a_family_gives_its_published_features_and_trains_and_exports(family, sh
     assert family == "mobilevit" or operators.count("Softmax") == 1  # any other would be unfused attention
 
 
-@pytest.mark.parametrize("family", ["clip", "siglip", "siglip2", "mae", "ijepa"])
-def test_a_transformer_takes_another_size_and_is_built_again_for_it(family, tmp_path):
-    publish(family, tmp_path)
-    backbone, module = load_backbone(str(tmp_path), 24)
-    again, images = backbone.build().eval(), torch.rand(2, 3, 24, 24)
+@pytest.mark.parametrize("size", [24, (8, 24)])
+@pytest.mark.parametrize("family", ["clip", "siglip", "siglip2", "mae", "ijepa", "dinov2"])
+def test_a_transformer_takes_another_size_and_is_built_again_for_it(family, size, tiny_transformer, tmp_path):
+    if family != "dinov2":
+        publish(family, tmp_path)
+    backbone, module = load_backbone(tiny_transformer if family == "dinov2" else str(tmp_path), size)
+    backbone = Backbone.model_validate_json(backbone.model_dump_json())
+    again, images = copy.deepcopy(backbone.build()).eval(), torch.rand(2, 3, *sides(size))
     again.load_state_dict(module.state_dict())
     torch.testing.assert_close(again(images), module.eval()(images))
 

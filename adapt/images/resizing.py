@@ -1,0 +1,110 @@
+"""Bring a picture of any shape to a network's input: stretched, padded or cropped."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from adapt.images.orientation import Box
+from adapt.images.torch_resampling import resample_as_torch
+
+Size = int | tuple[int, int]  # the side of a square, or the height and the width
+
+RESIZE_RULE = "stretch-bicubic"
+MOST_SCALED_PIXELS = 2**24  # a sliver of a picture, scaled until it covers the input, could fill the memory
+
+_RULE = re.compile(
+    r"(stretch|pad|crop)-(bicubic|bilinear|nearest)(?:-([1-9]\d{0,3})(?:x([1-9]\d{0,3}))?)?"
+    r"(?:-(torchvision|transformers))?"
+)
+
+
+def sides(size: Size) -> tuple[int, int]:
+    """The height and the width."""
+    return (size, size) if isinstance(size, int) else size
+
+
+def size_of(height: int, width: int) -> Size:
+    return height if height == width else (height, width)
+
+
+def size_text(size: Size) -> str:
+    """As --image-size takes it."""
+    return str(size) if isinstance(size, int) else "{}x{}".format(*size)
+
+
+class Placement(NamedTuple):
+    """Where the whole scaled picture lies, in the input's pixels. A crop makes `left` or `top` negative."""
+
+    left: int
+    top: int
+    width: int
+    height: int
+
+
+@dataclass(frozen=True)
+class Resize:
+    """Scale the picture to a frame, and centre it on the input. Its name is MODE-FILTER[-FRAME][-LIBRARY]."""
+
+    mode: str = "stretch"  # to the frame's shape; `pad` fits inside the frame, and `crop` covers it
+    filter: str = "bicubic"
+    frame: Size | None = None  # if not the input's size, as in Resize(256) before CenterCrop(224)
+    library: str | None = None  # whose pixels to give exactly, for a model that was trained elsewhere
+
+    def __str__(self) -> str:
+        frame = self.frame and size_text(self.frame)
+        return "-".join(filter(None, [self.mode, self.filter, frame, self.library]))
+
+    @staticmethod
+    @lru_cache
+    def named(rule: str) -> "Resize":
+        if not (match := _RULE.fullmatch(rule)):
+            raise ValueError(f"there is no resize rule named {rule!r}")
+        mode, filter, height, width, library = match.groups()
+        return Resize(mode, filter, size_of(int(height), int(width or height)) if height else None, library)
+
+    def place(self, width: int, height: int, size: Size) -> Placement:
+        """Of a picture of this width and height, on an input of `size`."""
+        down, across = self._scaled(width, height, *sides(self.frame or size))
+        rows, columns = sides(size)
+        return Placement(self._offset(columns - across), self._offset(rows - down), across, down)
+
+    def __call__(self, image: Image.Image, box: Box, upright: tuple[int, int], size: Size) -> Image.Image:
+        """`box` is the part of `image` that shows the picture, whose own width and height are `upright`."""
+        (left, top, width, height), (rows, columns) = self.place(*upright, size), sides(size)
+        seen = max(0, -left), max(0, -top), min(width, columns - left), min(height, rows - top)
+        part = self._resample(image, box, (width, height), seen)
+        if part.size == (columns, rows):
+            return part
+        canvas = Image.new(image.mode, (columns, rows))
+        canvas.paste(part, (max(0, left), max(0, top)))
+        return canvas
+
+    def _scaled(self, width: int, height: int, rows: int, columns: int) -> tuple[int, int]:
+        if self.mode == "stretch":
+            return rows, columns
+        if self.mode == "crop" and rows == columns:  # the libraries round the longer side down
+            return rows * height // min(width, height), rows * width // min(width, height)
+        ratio = (min if self.mode == "crop" else max)(height / rows, width / columns)
+        return max(1, round(height / ratio)), max(1, round(width / ratio))
+
+    def _offset(self, spare: int) -> int:
+        return round(spare / 2) if spare < 0 and self.library == "torchvision" else int(spare / 2)
+
+    def _resample(
+        self, image: Image.Image, box: Box, scaled: tuple[int, int], seen: tuple[int, int, int, int]
+    ) -> Image.Image:
+        """The part `seen` of the picture at the size `scaled`."""
+        if self.library == "transformers" and self.filter != "nearest":
+            return Image.fromarray(resample_as_torch(np.asarray(image), scaled, seen, self.filter))
+        resampling = Image.Resampling[self.filter.upper()]
+        if scaled[0] * scaled[1] <= MOST_SCALED_PIXELS:
+            return image.resize(scaled, resampling, box).crop(seen)
+        left, top, right, bottom = (
+            box[axis % 2] + (box[axis % 2 + 2] - box[axis % 2]) * edge / scaled[axis % 2]
+            for axis, edge in enumerate(seen)
+        )
+        return image.resize((seen[2] - seen[0], seen[3] - seen[1]), resampling, (left, top, right, bottom))
