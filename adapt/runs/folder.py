@@ -21,7 +21,7 @@ from adapt.runs.summary import Summary
 
 FORMAT_VERSION = 3
 
-_WRITTEN_SHEET = re.compile(r"(check|to_label)(-\d+)?\.csv")
+_WRITTEN_SHEET = re.compile(r"(check|to_label|suspect_labels)(-\d+)?\.csv")
 
 
 class Record(BaseModel, frozen=True):
@@ -46,6 +46,7 @@ class RunFolder:
         self.checkpoint = self.path / "checkpoint.safetensors"
         self.model = self.path / "model.safetensors"
         self.samples = self.path / "samples.safetensors"
+        self.labelled = self.path / "labelled.safetensors"
         self.metrics = self.path / "metrics.jsonl"
         self.report = self.path / "report.html"
         self.label_page = self.path / "label.html"
@@ -145,7 +146,7 @@ class RunFolder:
 
     def _own_files(self) -> list[Path]:
         # Removed in this order, so that a folder cleared halfway is an unfinished run.
-        results = [self.summary, self.model, self.samples, self.report]
+        results = [self.summary, self.model, self.samples, self.labelled, self.report]
         results += [self.label_page, self.examples, self.next_settings]
         sheets = [path for path in sorted(self.path.glob("*.csv")) if _WRITTEN_SHEET.fullmatch(path.name)]
         return [*results, *filter(self._is_blank, sheets), self.checkpoint, self.metrics, self.record]
@@ -156,7 +157,13 @@ class RunFolder:
             rows = read_table(sheet).rows
         except InputError:
             return False
-        untouched = all(tuple(row.cells) == COLUMNS and not row.label for row in rows)
+        # The suspect labels come filled in, and are corrected in place.
+        untouched = all(
+            row.label == row.cells["original"]
+            if "original" in row.cells
+            else tuple(row.cells) == COLUMNS and not row.label
+            for row in rows
+        )
         return untouched and os.path.realpath(sheet) not in self._labels
 
     def _has_own_record(self) -> bool:
