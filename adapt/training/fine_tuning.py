@@ -88,13 +88,15 @@ def _better_of(tuned: Trained, frozen: Trained) -> Trained:
         np.subtract(old.hits, new.hits, dtype=int) if new and old else np.zeros(0, int) for new, old in pairs
     ]
     lead, disputed = sum(each.sum() for each in leads), sum(np.abs(each).sum() for each in leads)
+    keeps_frozen = lead > np.sqrt(disputed)
     measurements: list[Measurement | None] = [
-        new._replace(hits=np.where(lead - own > np.sqrt(disputed - np.abs(own)), old.hits, new.hits))
+        (old if keeps_frozen else new)._replace(
+            hits=np.where(lead - own > np.sqrt(disputed - np.abs(own)), old.hits, new.hits)
+        )
         if new and old
         else None
         for (new, old), own in zip(pairs, leads, strict=True)
     ]
-    if lead <= np.sqrt(disputed):
-        return replace(tuned, measurements=measurements)
-    say("Kept      the frozen model, which your labels show to be better than the one with adapters.")
-    return replace(frozen, measurements=measurements)
+    if keeps_frozen:
+        say("Kept      the frozen model, which your labels show to be better than the one with adapters.")
+    return replace(frozen if keeps_frozen else tuned, measurements=measurements)
