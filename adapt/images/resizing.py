@@ -66,6 +66,15 @@ class Resize:
         mode, filter, height, width, library = match.groups()
         return Resize(mode, filter, size_of(int(height), int(width or height)) if height else None, library)
 
+    def in_words(self, size: Size) -> str:
+        frame = self.frame or size
+        scaled = f"{frame} px" if isinstance(frame, int) else "{} px high and {} wide".format(*frame)
+        if self.mode == "crop" and isinstance(frame, int):
+            return f"the shorter side scaled to {scaled} and the middle {size_text(size)} cut out"
+        how = {"stretch": "stretched", "pad": "padded", "crop": "cropped"}[self.mode]
+        middle = f" and the middle {size_text(size)} cut out" * (frame != size)
+        return scaled if self == Resize() else f"{how} to {scaled}{middle}"
+
     def place(self, width: int, height: int, size: Size) -> Placement:
         """Of a picture of this width and height, on an input of `size`."""
         down, across = self._scaled(width, height, *sides(self.frame or size))

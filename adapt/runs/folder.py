@@ -159,8 +159,8 @@ class RunFolder:
             return False
         # The suspect labels come filled in, and are corrected in place.
         untouched = all(
-            row.label == row.cells["original"]
-            if "original" in row.cells
+            row.label == row.cells["given"]
+            if "given" in row.cells
             else tuple(row.cells) == COLUMNS and not row.label
             for row in rows
         )
