@@ -14,18 +14,22 @@ positive where the picture speaks for the answer's label.
 
 import datetime
 from collections.abc import Mapping
-from typing import Final, Literal, Self
+from typing import Any, Final, Literal, Self
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from adapt.errors import InputError
 from adapt.images import FIRST_RELEASE, PER_FILE, RESIZE_RULE, DeepRule, PixelSpec
+from adapt.images.resizing import Resize, Size
 from serve.review import ReviewRule, Share
 
 FORMAT_VERSION: Final = 2
 METADATA_KEY: Final = "dwt_mec.model_card"
 
 INPUT: Final = "image"
+PREPARED: Final = "prepared"
 PROBABILITIES: Final = "probabilities"
 SIGNATURE: Final = "signature"
 NOVELTY: Final = "novelty"
@@ -66,7 +70,7 @@ class ModelCard(BaseModel):
 
     format_version: int = Field(default=1, ge=1)
     classes: list[str] = Field(min_length=1)
-    image_size: int = Field(ge=1)
+    image_size: Size
     channels: Literal[1, 3]
     resize: str = RESIZE_RULE
     deep_rule: DeepRule = PER_FILE
@@ -78,6 +82,7 @@ class ModelCard(BaseModel):
     identity: Identity | None = None
     review: ReviewRule | None = None
     any_size: bool = False  # then the input's H and W are free, and the graph resizes
+    labelled: list[str] = []  # digests of the target images whose labels the model had, and may not score it
 
     @model_validator(mode="after")
     def _is_usable(self) -> Self:
@@ -88,7 +93,7 @@ class ModelCard(BaseModel):
 
     @property
     def spec(self) -> PixelSpec:
-        return PixelSpec(self.image_size, self.channels, self.deep_rule)
+        return PixelSpec(self.image_size, self.channels, self.deep_rule, self.resize)
 
     @property
     def outputs(self) -> list[str]:
@@ -96,10 +101,15 @@ class ModelCard(BaseModel):
         present = {PROBABILITIES: True, SIGNATURE: self.drift, NOVELTY: self.novelty_threshold is not None}
         return [name for name in present if present[name]]
 
+    def feed(self, pixels: NDArray[np.uint8]) -> dict[str, NDArray[Any]]:
+        """The graph's inputs, for pixels that fit `spec` already. A graph that crops must not do so again."""
+        crops_again = self.any_size and self.spec.rule.frame
+        return {INPUT: pixels, PREPARED: np.array(True)} if crops_again else {INPUT: pixels}
+
     def to_metadata(self) -> dict[str, str]:
         """The entries for `onnx.helper.set_model_props`."""
-        # A reader of version 1 skips the fields that it does not know, and these must not be skipped.
-        version = 2 if self.review or self.any_size else 1
+        # A reader of version 1 would skip the thresholds, and call the other two damage.
+        version = 2 if self.review or self.any_size or not isinstance(self.image_size, int) else 1
         return {METADATA_KEY: self.model_copy(update={"format_version": version}).model_dump_json()}
 
     @classmethod
@@ -108,27 +118,32 @@ class ModelCard(BaseModel):
         if METADATA_KEY not in metadata:
             raise InputError(f"{file_name} has no model card. Use a file written by `python -m export.onnx`.")
         try:
-            # The version is read alone first, since a newer card may have other fields.
-            version = _Versioned.model_validate_json(metadata[METADATA_KEY]).format_version
-            if version > FORMAT_VERSION:
-                raise InputError(
-                    f"{file_name} has format version {version}, newer than the {FORMAT_VERSION} "
-                    "that this dwt-mec reads. Upgrade dwt-mec."
-                )
+            # These are read alone first, since a newer card may have other fields.
+            _Needs.model_validate_json(metadata[METADATA_KEY]).check(file_name)
             card = cls.model_validate_json(metadata[METADATA_KEY])
         except ValidationError as error:
             problem = error.errors()[0]
             reason = ": ".join([*map(str, problem["loc"]), problem["msg"]])
             raise InputError(f"{file_name} has a damaged model card ({reason}). Export it again.") from None
-        if card.resize != RESIZE_RULE:
-            raise InputError(
-                f"{file_name} needs the resize rule {card.resize!r}, but this dwt-mec has "
-                f"{RESIZE_RULE!r}. Upgrade dwt-mec."
-            )
         # The first release wrote no rule, and its models keep the one that they were trained with.
         stated = "deep_rule" in card.model_fields_set
         return card if stated else card.model_copy(update={"deep_rule": FIRST_RELEASE})
 
 
-class _Versioned(BaseModel):
+class _Needs(BaseModel):
     format_version: int
+    resize: str = RESIZE_RULE
+
+    def check(self, file_name: str) -> None:
+        if self.format_version > FORMAT_VERSION:
+            raise InputError(
+                f"{file_name} has format version {self.format_version}, newer than the {FORMAT_VERSION} "
+                "that this dwt-mec reads. Upgrade dwt-mec."
+            )
+        try:
+            Resize.named(self.resize)
+        except ValueError:
+            raise InputError(
+                f"{file_name} needs the resize rule {self.resize!r}, which this dwt-mec lacks. "
+                "Upgrade dwt-mec."
+            ) from None
