@@ -63,6 +63,7 @@ class Settings(BaseModel):
         None, "a column of --labels, or a folder level, that names each target image's patient, part or video"
     )
     target_classes: list[str] = flag([], "the classes that the target holds, if you know them")
+    new_classes: list[str] = flag([], "classes that the source lacks, to learn from --labels alone")
 
     recipe: str | None = flag(None, f"one of {', '.join(RECIPES)}")
     method: str = flag("dwt-mec", f"one of {', '.join(METHODS)}")
@@ -174,7 +175,7 @@ class Settings(BaseModel):
         given = self.model_dump(exclude_unset=True, exclude_none=True)
         return type(self)(**overlay(with_current_names(defaults), given))
 
-    @field_validator("source", "target", "labels", "target_classes", mode="before")
+    @field_validator("source", "target", "labels", "target_classes", "new_classes", mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
         folders = value if isinstance(value, list | tuple) else [value]

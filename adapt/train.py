@@ -41,7 +41,7 @@ def build_parser(prog: str = PROG) -> argparse.ArgumentParser:
                 "action": "append" if field.annotation == list[str] else "store",
                 "metavar": placeholder,
             }
-        if name == "target_classes":
+        if name in ("target_classes", "new_classes"):
             options |= {"action": "extend", "nargs": "+"}
         flag = "--" + name.replace("_", "-")
         parser.add_argument(flag, help=field.description, default=argparse.SUPPRESS, **options)

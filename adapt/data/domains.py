@@ -35,6 +35,8 @@ class Domain:
     groups: np.ndarray  # for each row, a number that its near copies share
     withheld: np.ndarray = field(default_factory=no_rows)  # rows whose labels measure, and do not teach
     seen: np.ndarray = field(default_factory=no_rows)  # rows whose labels an earlier model learnt from
+    skipped: np.ndarray = field(default_factory=no_rows)  # rows that a person was shown, and could not tell
+    from_grids: np.ndarray = field(default_factory=no_rows)  # rows labelled at a glance, which never measure
     mirrored: Rows | None = None  # the features of the mirror images
     voters: Mapping[str, Rows | LazyRows] = field(default_factory=dict)  # by their field of `Features`
     auxiliary: Rows | LazyRows | None = None  # a second backbone's features, whether or not it votes
@@ -93,9 +95,19 @@ class Domain:
     @property
     def random_sample(self) -> np.ndarray:
         """The answered rows at the start of `order`. They alone are a fair sample, and can measure."""
-        # No sheet asks about a near copy of an earlier image, so to leave one out is no skip.
-        order = self.order[np.isin(self.order, np.concatenate([self.distinct(self.order), self.answered]))]
-        places = np.flatnonzero(self.labels[order] != UNLABELLED)
+        rows = self._asked_at_random()
+        return rows[self.labels[rows] != UNLABELLED]
+
+    @property
+    def sample_skips(self) -> int:
+        """How many images of the random sample were skipped."""
+        return int((self.labels[self._asked_at_random()] == UNLABELLED).sum())
+
+    def _asked_at_random(self) -> np.ndarray:
+        asked = np.union1d(np.setdiff1d(self.answered, self.from_grids), self.skipped)
+        # No sheet asks about a near copy of an earlier image, so to leave one out is no gap.
+        order = self.order[np.isin(self.order, np.concatenate([self.distinct(self.order), asked]))]
+        places = np.flatnonzero(np.isin(order, asked))
         unbroken = np.cumsum(np.diff(places, prepend=-1) > MOST_SKIPPED_IN_A_ROW + 1) == 0
         dense = np.flatnonzero(unbroken & (np.arange(1, len(places) + 1) >= LEAST_ANSWERED * (places + 1)))
         return order[places[: dense.max(initial=-1) + 1]]

@@ -19,6 +19,7 @@ OF_THE_PSEUDO_LABELS = (
     "labelled_share",
     "target_classes",
     "labels",
+    "new_classes",
     "teacher",
 )
 OF_OWN_PSEUDO_LABELS = (

@@ -53,6 +53,8 @@ class RunFolder:
         self.sheet_digests = self.path / DIGESTS
         self.examples = self.path / "examples.json"
         self.next_settings = self.path / "next.toml"
+        self.next_round = self.path / "next.json"  # for the labelling app to train by
+        self.app_labels = self.path / "labels-app.csv"
         self.summary = self.path / "summary.json"  # written last: it marks a finished run
         self.networks = self.path / f"networks{PARTIAL}"  # the runs of --backbone auto, until it has chosen
         self._lock = self.path / ".lock"
@@ -147,7 +149,7 @@ class RunFolder:
     def _own_files(self) -> list[Path]:
         # Removed in this order, so that a folder cleared halfway is an unfinished run.
         results = [self.summary, self.model, self.samples, self.labelled, self.report]
-        results += [self.label_page, self.examples, self.next_settings]
+        results += [self.label_page, self.examples, self.next_settings, self.next_round]
         sheets = [path for path in sorted(self.path.glob("*.csv")) if _WRITTEN_SHEET.fullmatch(path.name)]
         return [*results, *filter(self._is_blank, sheets), self.checkpoint, self.metrics, self.record]
 
