@@ -3,20 +3,45 @@
 import codecs
 import difflib
 import os
+import re
 import tomllib
 import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, cast
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
 
 from adapt.errors import InputError
 from adapt.recipes import METHODS, OF_THE_HEAD_TOO, RECIPES, usual_settings
 
 Folder = str | os.PathLike[str]
 Share = Annotated[float, Field(ge=0, le=1)]
+LEAST_SIDE, MOST_SIDE = 8, 2048
 
+
+def image_size(value: object) -> int | tuple[int, int]:
+    """From 224, "96x384" or (96, 384). A square is always one number."""
+    parts = value if isinstance(value, list | tuple) else str(value).lower().split("x")
+    sides = [int(float(each)) for each in parts if re.fullmatch(r"\s*[0-9]{1,4}(\.0)?\s*", str(each))]
+    if (
+        len(sides) != len(parts)
+        or len(sides) not in (1, 2)
+        or not LEAST_SIDE <= min(sides) <= max(sides) <= MOST_SIDE
+    ):
+        raise ValueError(f"give one side or HEIGHTxWIDTH, from {LEAST_SIDE} to {MOST_SIDE} pixels")
+    return sides[0] if sides[0] == sides[-1] else (sides[0], sides[1])
+
+
+ImageSize = Annotated[int | tuple[int, int], BeforeValidator(image_size)]
 
 # What --resume does with a setting: it must be as before, comes from the run if left out, or may change.
 OnResume = Literal["checked", "restored", "free"]
@@ -75,7 +100,10 @@ class Settings(BaseModel):
     freeze: bool = flag(
         False, "train only a head, on features computed once; --no-freeze trains the network too"
     )
-    image_size: int | None = flag(None, "the side that images are resized to", "restored", ge=8, le=2048)
+    image_size: ImageSize | None = flag(None, "the input's side in pixels, or HEIGHTxWIDTH", "restored")
+    resize: Literal["stretch", "pad", "crop"] = flag(
+        "stretch", "how a picture of another shape fits the input: stretch, pad or crop", "restored"
+    )
     mirror: bool = flag(False, "also train on mirror images: for photos, not digits or text")
     steps: int | None = flag(None, "the length of training", "restored", ge=1)
     epochs: int | None = flag(None, "the same, in passes over the smallest folder", ge=1)

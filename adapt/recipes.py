@@ -146,6 +146,7 @@ RECIPES: dict[str, dict[str, Any]] = {
 OF_THE_HEAD_TOO = (
     *("method", "backbone", "image_size", "mirror", "seed", "target_classes", "held_out", "prior_weight"),
     *(
+        "resize",
         "group_size",
         "bottleneck",
         "normalise_logits",

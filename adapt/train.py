@@ -17,6 +17,7 @@ PLACEHOLDERS = {
     "eval": "DIR",
     "labels": "FILE_OR_DIR",
     "groups": "COLUMN_OR_LEVEL",
+    "image_size": "N",
     "weights": "FILE",
     "teacher": "RUN",
 }

@@ -63,6 +63,7 @@ def _flags(values: dict[str, Any]) -> Iterator[str]:
         if isinstance(value, bool):
             yield f"--{flag}" if value else f"--no-{flag}"
             continue
+        value = "x".join(map(str, value)) if name == "image_size" and isinstance(value, tuple) else value
         for each in map(str, value if isinstance(value, list) else [value]):
             yield from [f"--{flag}={each}"] if each.startswith("-") else [f"--{flag}", each]
 

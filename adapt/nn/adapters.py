@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from adapt.errors import InputError
+from adapt.images import Size, sides
 from adapt.nn.cpu_kernels import CpuKernels
 from adapt.nn.patch_dropout import PatchDropout
 
@@ -31,7 +32,7 @@ class Adapted(nn.Module):
     def __init__(
         self,
         backbone: nn.Module,
-        image_size: int,
+        image_size: Size,
         rank: int = 8,
         kept_patches: float = 1.0,
         fixed_share: float = 0.0,
@@ -97,9 +98,9 @@ class Adapter(nn.Module):
 class _Frozen:
     """The backbone and what is known of it. As no module, it stays out of checkpoints and in `eval` mode."""
 
-    def __init__(self, backbone: nn.Module, image_size: int) -> None:
+    def __init__(self, backbone: nn.Module, image_size: Size) -> None:
         self.backbone = backbone.eval().requires_grad_(False)
-        images = torch.randn(1, 3, image_size, image_size, generator=torch.Generator().manual_seed(0))
+        images = torch.randn(1, 3, *sides(image_size), generator=torch.Generator().manual_seed(0))
         images = images.to(next(backbone.parameters()))
         self.adaptable, self.dropout = _adaptable(backbone, images), PatchDropout.of(backbone, images)
         self.kernels = CpuKernels(backbone.parameters())

@@ -75,7 +75,9 @@ def announce(plan: Plan) -> None:
     for name, rule in zip(config.sources + config.targets, config.deep_rules or (), strict=False):
         if not isinstance(rule, str):
             say(f"Range     {name}: in deep images, {rule[0]:g} is black and {rule[1]:g} is white")
-    look = f"{config.spec.size} px, {'grey' if config.spec.channels == 1 else 'colour'}"
+    look = (
+        f"{config.spec.rule.in_words(config.spec.size)}, {'grey' if config.spec.channels == 1 else 'colour'}"
+    )
     say(f"Network   {settings.backbone}{plan.model.remark}, {look}")
     if sum(each.nbytes for each in plan.model.parameters()) > LARGEST_EXPORT:
         say(

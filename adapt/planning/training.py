@@ -11,7 +11,7 @@ from adapt.data.decoded import domain_rule
 from adapt.distributed import in_first_process, rank, require_same_everywhere
 from adapt.errors import InputError
 from adapt.hardware import choose_device, fastest_precision, launch
-from adapt.images import Header
+from adapt.images import Header, Resize
 from adapt.nn.backbones import Backbone, load_backbone
 from adapt.nn.classifier import Classifier, ModelConfig
 from adapt.nn.networks import choose_kind
@@ -125,7 +125,7 @@ def _config(
     domains = [*folders.sources.values(), *folders.targets.values()]
     as_begun = begun and begun.config.domains == len(domains)
     return ModelConfig(
-        backbone=backbone,
+        backbone=backbone.model_copy(update={"resize": str(Resize(settings.resize))}),
         classes=folders.classes,
         sources=list(folders.sources),
         targets=list(folders.targets),
