@@ -29,7 +29,7 @@ PASSING_FAULTS = (errno.EIO, errno.EMFILE, errno.ENOMEM, errno.ESTALE, errno.ETI
 
 def decode_files(paths: Sequence[str], spec: PixelSpec, memory: RowCache) -> tuple[Rows, dict[int, str]]:
     """A row for each file that can be read, and by their positions why the others cannot."""
-    shape = (spec.size, spec.size, spec.channels)
+    shape = spec.shape
     try:
         file, notes = open_entry(
             _key(paths, spec),
@@ -119,7 +119,7 @@ def _attempts(paths: Sequence[str], spec: PixelSpec) -> Iterator[np.ndarray | Im
             return error
 
     # Tiny files are all Python overhead, which threads only make worse.
-    threads = usable_cores() if spec.size > 32 else 1
+    threads = usable_cores() if max(spec.shape) > 32 else 1
     with ThreadPoolExecutor(threads) as pool:
         # A window at a time, or finished images would queue without bound.
         for start in range(0, len(paths), window := threads * FILES_PER_THREAD):
