@@ -5,11 +5,13 @@ import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
 from adapt.datasets.folders import LabelledFolder
-from adapt.datasets.labels import labels_of_rows
+from adapt.datasets.labels import class_finder, labels_of_rows
 from adapt.datasets.locating import KnownFiles, locate
 from adapt.datasets.names import path_parts, shared_end
 from adapt.datasets.origin import find_labels
@@ -20,18 +22,23 @@ from adapt.datasets.tables import Row, Table, read_table
 from adapt.datasets.walking import Warn
 from adapt.errors import InputError
 
-SHEETS = ("check", "to_label", "labels")  # how the names of a run's sheets begin
+SUSPECTS = "suspect_labels"
+SHEETS = ("check", "to_label", "labels", SUSPECTS)  # how the names of a run's sheets begin
 COLUMNS = ("path", "predicted", "label")
 DIGESTS = "sheets.json"  # beside them: each path in them -> its file's SHA-256
+SKIPPED = -3  # beside the classes' numbers and NONE_OF_THESE
+LEAST_ANSWERED = 0.8  # of the top of check.csv. Sparser answers were picked, and the rest not skipped
 
 
 class Answer(NamedTuple):
     where: str  # for messages
-    label: int  # a position in the classes, or NONE_OF_THESE
+    label: int  # a position in the classes, NONE_OF_THESE or SKIPPED
     path: str  # where the file is, or would be
     namesake: str | None = None  # the target's file that a moved or partial path would fit
     digest: str | None = None  # of the file, when it was asked about
     cells: Mapping[str, str] = {}  # its whole row in a table
+    times: tuple[float, float] = (0, 0)  # when it was given, and when its table was saved
+    was_asked: bool = False  # it is on a run's sheet
 
 
 def read_answers(
@@ -56,26 +63,71 @@ def noted_digests(folder: Path) -> dict[str, str]:
     return {}
 
 
-def _of_run(folder: Path, classes: list[str], targets: KnownFiles) -> list[Answer]:
+def sheets_of_run(folder: Path) -> list[Table]:
+    """Of suspect_labels.csv, only the rows that were changed."""
     sheets = [path for name in SHEETS for path in sorted(folder.glob(f"{name}*"))]
-    tables = [read_table(path) for path in sheets if is_text_table(path)]
+    tables = [_changed(read_table(path)) for path in sheets if is_text_table(path)]
     saved = {table.path.stem for table in tables if any(row.label for row in table.rows)}
-    tables += [
-        read_table(path) for path in sheets if path.suffix.lower() in WORKBOOKS and path.stem not in saved
-    ]
-    answers = [answer for table in tables for answer in _of_table(table, classes, targets)]
+    books = (path for path in sheets if path.suffix.lower() in WORKBOOKS and path.stem not in saved)
+    return tables + [_changed(read_table(path)) for path in books]
+
+
+def is_unchanged(row: Row) -> bool:
+    """A row of suspect_labels.csv, as the run wrote it."""
+    return "side" in row.cells and "given" in row.cells and row.cells.get("label") == row.cells["given"]
+
+
+def times_of(table: Table, row: Row) -> tuple[float, float]:
+    """The page notes when each answer was given. Any other is as old as its file."""
+    saved = 0 if is_unchanged(row) else table.path.stat().st_mtime
+    try:
+        return datetime.fromisoformat(row.cells["time"] if table.is_of_a_run else "").timestamp(), saved
+    except (KeyError, ValueError):
+        return saved, saved
+
+
+def _changed(table: Table) -> Table:
+    return replace(table, rows=[row for row in table.rows if not is_unchanged(row)])
+
+
+def _without_dropped_classes(table: Table, classes: list[str]) -> Table:
+    """A class that the page added is among `classes`, unless all its images have had newer answers."""
+    class_named = class_finder(classes)
+    kept = [row for row in table.rows if not row.cells.get("new_class") or class_named(row.label) is not None]
+    return replace(table, rows=kept) if table.is_of_a_run else table
+
+
+def _of_run(folder: Path, classes: list[str], targets: KnownFiles) -> list[Answer]:
+    answers = [answer for table in sheets_of_run(folder) for answer in _of_table(table, classes, targets)]
     if not answers:
         raise InputError(
-            f"the run '{folder}' has no labels yet; open its label.html and move the labels.csv that it "
-            "saves into that folder, or fill in the column 'label' of its check.csv or to_label.csv"
+            f"the run '{folder}' has no labels yet; give some with `dwt-mec label`, or open its label.html "
+            "and move the labels.csv that it saves into that folder, or fill in the column 'label' of its "
+            "check.csv or to_label.csv"
         )
     return answers
+
+
+def _skipped(table: Table) -> list[Row]:
+    """The page writes a skip as a time with no label. In check.csv, it is a row that was passed over."""
+    if not table.is_of_a_run:
+        return []
+    answered = [place for place, row in enumerate(table.rows, 1) if row.label]
+    is_check = table.path.name.startswith("check") and len(answered) >= LEAST_ANSWERED * max([0, *answered])
+    passed = max([0, *answered]) if is_check else 0
+    return [
+        row
+        for place, row in enumerate(table.rows)
+        if row.written and not row.label and (place < passed or row.cells.get("time"))
+    ]
 
 
 def _of_table(
     table: Table, classes: list[str], targets: KnownFiles, folder: str | None = None
 ) -> list[Answer]:
-    rows, labels = labels_of_rows(table, classes)
+    rows, labels = labels_of_rows(_without_dropped_classes(table, classes), classes)
+    skipped = _skipped(table)
+    rows, labels = rows + skipped, labels + [SKIPPED] * len(skipped)
     home, noted = table.path.parent, noted_digests(table.path.parent)
     namesakes = [None if os.path.isfile(home / row.written) else targets.named(row.written) for row in rows]
     digests = [_stated_digest(row) or noted.get(row.written) for row in rows]
@@ -95,7 +147,8 @@ def _of_table(
                 namesake = None  # the folder, or the longer end, leaves no doubt
             elif lead < 0:
                 path = namesake
-        answers.append(Answer(table.place(row.line), label, path, namesake, digest, row.cells))
+        origin = row.cells, times_of(table, row), table.is_of_a_run
+        answers.append(Answer(table.place(row.line), label, path, namesake, digest, *origin))
     return answers
 
 

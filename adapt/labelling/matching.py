@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
@@ -16,14 +17,16 @@ from adapt.data.collection import Collection
 from adapt.data.decoded import decode_files, file_digest, file_digests, pixel_digest
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.rows import RowCache
-from adapt.datasets.answers import Answer, read_answers
+from adapt.datasets.answers import SKIPPED, Answer, read_answers
 from adapt.datasets.labels import NO_CLASS
 from adapt.datasets.locating import KnownFiles
 from adapt.datasets.walking import Warn
 from adapt.errors import InputError, listed
 from adapt.images import PixelSpec
+from adapt.labelling.amendments import is_of_source
 
 Place = tuple[int, int]  # a target's position, and a row of its images
+IN_A_GRID = "grid"  # in the column `asked`
 
 
 @dataclass
@@ -33,19 +36,26 @@ class Target:
     images: Collection
     digests: list[str]  # of the files of the folder's own images
     labels: np.ndarray
-    cells: dict[int, Mapping[str, str]] = field(
-        default_factory=dict
-    )  # of the labelled rows, from their tables
+    answers: dict[int, Answer] = field(default_factory=dict)  # the one that stands for each row, or its skip
+
+    @property
+    def cells(self) -> dict[int, Mapping[str, str]]:
+        """Of the labelled rows, from their tables."""
+        return {row: answer.cells for row, answer in self.answers.items() if answer.label != SKIPPED}
 
     def into(self, domain: Domain, seed: int) -> Domain:
         """A labelled image is never held out."""
         answered = self.labels[domain.held_out] != UNLABELLED
+        skipped = [row for row, answer in self.answers.items() if answer.label == SKIPPED]
+        from_grids = [row for row, cells in self.cells.items() if cells.get("asked") == IN_A_GRID]
         return replace(
             domain,
             training=np.concatenate([domain.training, domain.held_out[answered]]),
             held_out=domain.held_out[~answered],
             order=stable_order(self.digests, seed),
             labels=self.labels,
+            skipped=np.array(skipped, np.int64),
+            from_grids=np.array(from_grids, np.int64),
         )
 
 
@@ -70,31 +80,53 @@ class Labelling:
 
     def targets(self, settings: Settings) -> list[Target]:
         answers = self._read(settings)
-        found = [(answer, self._place(answer)) for answer in answers]
+        found = [(answer, self._place(answer)) for answer in answers if answer.label != SKIPPED]
         self._mention_changes(found)
         first, outside = self._with_further_images([answer for answer, place in found if place is None])
         targets = [
             Target(images, digests, np.full(len(images), UNLABELLED))
             for images, digests in zip([first, *self.collections[1:]], self._digests, strict=True)
         ]
-        earlier: dict[Place, Answer] = {}
-        for answer, place in found:
-            if place := place or outside.get(answer.path):
-                if (other := earlier.setdefault(place, answer)).label != answer.label:
-                    raise InputError(
-                        f"{other.where} and {answer.where} disagree on the same image: it is "
-                        f"'{self._name(other)}' and '{self._name(answer)}'; mend or remove one of them"
-                    )
-                targets[place[0]].labels[place[1]] = answer.label
-                targets[place[0]].cells[place[1]] = {
-                    **answer.cells,
-                    **targets[place[0]].cells.get(place[1], {}),
-                }
+        standing = self._newest([(answer, place or outside.get(answer.path)) for answer, place in found])
+        for (target, row), answer in standing.items():
+            targets[target].labels[row], targets[target].answers[row] = answer.label, answer
+        for answer in (answer for answer in answers if answer.label == SKIPPED):
+            with suppress(InputError):  # a skipped image may well have been removed
+                if place := self._place(answer):
+                    targets[place[0]].answers.setdefault(place[1], answer)
+        for name in set(settings.new_classes) - set(map(self._name, standing.values())):
+            raise InputError(
+                f"no target image is labelled as the new class '{name}'; give --labels with some of its "
+                "images, or leave it out of --new-classes"
+            )
         if settings.labels:
             further = len(first) - len(self.collections[0])
             added = f", of which {further:,} were in no target and join '{first.folder}'" if further else ""
-            say(f"Labels    {len(earlier):,} images{added}")
+            say(f"Labels    {len(standing):,} images{added}")
         return targets
+
+    def _newest(self, found: list[tuple[Answer, Place | None]]) -> dict[Place, Answer]:
+        """The answer that stands for each image. Only one on a run's sheet overrules, or is overruled."""
+        standing: dict[Place, Answer] = {}
+        overruled = []
+        for answer, place in sorted(found, key=lambda pair: pair[0].times):
+            if place is None:
+                continue
+            older = standing.get(place, answer)
+            if older.label != answer.label:
+                if older.times == answer.times or not (older.was_asked or answer.was_asked):
+                    raise InputError(
+                        f"{older.where} and {answer.where} disagree on the same image: it is "
+                        f"'{self._name(older)}' and '{self._name(answer)}'; mend or remove one of them"
+                    )
+                overruled.append((older, answer))
+            standing[place] = answer._replace(cells={**answer.cells, **older.cells, **_cells(answer)})
+        for older, answer in overruled[-1:]:
+            self.warn(
+                f"{len(overruled):,} of the labels gave way to newer answers: {answer.where} has "
+                f"'{self._name(answer)}' in place of '{self._name(older)}' on {older.where}"
+            )
+        return standing
 
     def _read(self, settings: Settings) -> list[Answer]:
         files, target_classes = settings.labels, settings.target_classes
@@ -112,8 +144,9 @@ class Labelling:
                     f"'{file}' has no labels yet; in the column 'label', write yes or the right class"
                 )
             self.warn(f"'{file}' has no labels yet")
+        answers = [answer for answer in answers if not is_of_source(answer.cells)]
         for answer in answers:
-            if target_classes and answer.label != NONE_OF_THESE and self._name(answer) not in target_classes:
+            if target_classes and answer.label >= 0 and self._name(answer) not in target_classes:
                 raise InputError(
                     f"{answer.where} has the class '{self._name(answer)}', which is not among "
                     f"--target-classes ({listed(target_classes, 20)}); mend the label, or add the class there"
@@ -197,6 +230,12 @@ class Labelling:
     @cached_property
     def _by_path(self) -> dict[str, Place]:
         return _places([map(os.path.abspath, images.paths) for images in self.collections])
+
+
+def _cells(answer: Answer) -> dict[str, str]:
+    """A sheet asks about its images one by one, whatever a grid did before. A correction changes nothing."""
+    cells = {name: text for name, text in answer.cells.items() if text}
+    return cells if "side" in cells or not answer.was_asked else {"asked": ""} | cells
 
 
 def _places(keys: Sequence[Iterable[str]]) -> dict[str, Place]:

@@ -65,9 +65,12 @@ def sheet_content(rows: Iterable[tuple[str, str]]) -> bytes:
 
 
 def waiting_rows(domain: Domain) -> np.ndarray:
-    """In the order of check.csv: one image of each group of near copies that has no answer yet."""
+    """In the order of check.csv: one image of each group of near copies that has no answer yet.
+
+    An answer from a grid cannot measure, so its image is asked about again.
+    """
     rows = domain.distinct(domain.order)
-    return rows[~np.isin(rows, domain.with_near_copies(domain.answered))]
+    return rows[~np.isin(rows, domain.with_near_copies(np.setdiff1d(domain.answered, domain.from_grids)))]
 
 
 def choose_rows(
@@ -76,6 +79,7 @@ def choose_rows(
     """The rows of to_label.csv, and the probabilities of at least the rows of both sheets."""
     domain, reserved = target.domain, reserved_rows(waiting)
     answered, free = domain.answered[: len(target.rows)], np.setdiff1d(waiting, reserved)
+    free = np.setdiff1d(free, domain.with_near_copies(domain.answered))
     first = np.array([row for row in disputed if row in free][:ROWS], np.int64)
     # A group stands in the sample by any of its images, and on the sheets by its first.
     sampled = np.intersect1d(free, domain.with_near_copies(target.rows))

@@ -11,6 +11,7 @@ from adapt.datasets import LabelledFolder, first_release, scanning
 from adapt.datasets.labels import class_finder
 from adapt.errors import InputError, listed
 from adapt.images import Header, ImageError, probe
+from adapt.labelling.amendments import corrected_sources, named_on, new_classes, sheets_among
 
 HEADERS_READ = 64
 
@@ -26,10 +27,15 @@ class Folders:
     labels: dict[str, list[int]]  # for the sources
     evaluation: LabelledFolder | None
     warnings: list[str]
+    new_classes: list[str]  # the last of `classes`, which only target labels teach
 
     @property
     def sizes(self) -> list[int]:
         return [len(paths) for paths in self.paths.values()]
+
+    def present(self, stated: Sequence[str]) -> list[str]:
+        """The classes of --target-classes, if any are stated. A new class is always among them."""
+        return classes_named([*stated, *self.new_classes] if stated else [], self.classes)
 
     def headers(self, side: dict[str, str]) -> list[Header]:
         """Of some images of each of those domains."""
@@ -54,13 +60,17 @@ def scan_folders(
         raise InputError(
             "the sources have classes that differ only in case; spell each class the same in all"
         )
+    sheets = sheets_among(settings.labels)
+    new = new_classes([*settings.new_classes, *named_on(sheets)], classes)
+    classes = classes + new
     paths = {folder: each.paths for folder, each in found.items()}
     paths |= {folder: scanner.scan_images(folder, warn) for folder in targets.values()}
     labels = {folder: scanning.labels_by_name(each, classes, folder) for folder, each in found.items()}
+    paths, labels = corrected_sources(sheets, paths, labels, classes)
     evaluation = (
         scanning.scan_evaluation(settings.eval, classes, warn, label_column=column) if settings.eval else None
     )
-    return Folders(sources, targets, classes, paths, labels, evaluation, warn)
+    return Folders(sources, targets, classes, paths, labels, evaluation, warn, new)
 
 
 def classes_named(names: Sequence[str], classes: list[str]) -> list[str]:

@@ -17,7 +17,7 @@ from adapt.nn.classifier import Classifier, ModelConfig
 from adapt.nn.networks import choose_kind
 from adapt.planning.consistency import with_its_recipe
 from adapt.planning.default_backbone import load_default
-from adapt.planning.folders import Folders, classes_named, scan_folders
+from adapt.planning.folders import Folders, scan_folders
 from adapt.planning.plan import Plan, announce
 from adapt.planning.teacher import open_teacher, with_teachers_labels
 from adapt.planning.unused_settings import refuse_unused
@@ -110,7 +110,8 @@ def _resolve(
         "backbone": name,
         "freeze": kind.caches_features and not kind.has_adapters,
         "probed_augmentations": [each for each in settings.probed_augmentations if each not in chosen],
-        "target_classes": classes_named(given.target_classes, folders.classes),
+        "target_classes": folders.present(given.target_classes),
+        "new_classes": folders.new_classes,
         "steps": budget(settings, kind, device, folders.sizes),
         "epochs": None,
         "device": device.type,

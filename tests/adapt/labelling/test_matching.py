@@ -1,6 +1,7 @@
 import csv
 import hashlib
 import json
+import os
 import shutil
 import zipfile
 
@@ -122,7 +123,7 @@ def test_a_label_goes_to_the_target_that_holds_its_image(target, tmp_path):
 @pytest.mark.parametrize(
     ("second", "message"),
     [
-        (("003.png", "block"), r"line 2 of '.*a.csv' and line 3 of '.*b.csv' disagree.*'down' and 'block'"),
+        (("003.png", "block"), r"line 3 of '.*a.csv' and line 3 of '.*b.csv' disagree.*'down' and 'block'"),
         (("005.png", "cat"), r"line 3 of '.*b.csv' has 'cat'"),
         (("nowhere.png", "down"), r"line 3 of '.*b.csv' names '.*nowhere.png', which is no file"),
         (
@@ -187,3 +188,48 @@ def test_the_order_survives_added_images_and_a_move(target, tmp_path):
     assert before != sorted(before) and before != names(target, seed=1)
     write_domain(target.rename(tmp_path / "moved") / "0 new", 3, seed=5, labelled=False)
     assert [name for name in names(tmp_path / "moved") if "new" not in name] == before
+
+
+PAGE = ("path", "predicted", "label", "asked", "time")
+
+
+@pytest.mark.parametrize("times", [("2026-01-01T10:00:00.000Z", "2026-01-01T10:00:00.500Z"), ("", "")])
+def test_the_newer_of_two_saves_wins_and_is_reported(target, tmp_path, times):
+    """A page of an earlier release noted no times, so the files' own decide."""
+    first = sheet(tmp_path / "labels.csv", [("003.png", "down", "down", "random", times[0])], PAGE)
+    second = sheet(tmp_path / "labels (1).csv", [("003.png", "down", "block", "random", times[1])], PAGE)
+    os.utime(second if times[0] else first, (0, 1000))
+    for files in ((first, second), (second, first)):
+        assert given(target, *files, warnings=(warnings := [])) == {3: 1}
+        assert "labels (1).csv' has 'block' in place of 'down'" in warnings[0]
+
+
+def in_order(target):
+    (domain,) = domains([target])
+    return [domain.images.paths[row] for row in domain.order]
+
+
+@pytest.mark.parametrize(("name", "time"), [("labels.csv", "2026-01-01T10:00:00Z"), ("check.csv", "")])
+def test_six_skips_in_a_row_do_not_end_the_random_sample(target, tmp_path, name, time):
+    rows = [
+        (path, "down", "yes" * (not 2 <= n < 8), "random", time) for n, path in enumerate(in_order(target))
+    ]
+    (domain,) = domains([target], sheet(tmp_path / name, rows, PAGE))
+    assert (len(domain.random_sample), domain.sample_skips) == (24, 6)
+
+
+def test_answers_from_grids_never_join_the_random_sample(target, tmp_path):
+    rows = [
+        (path, "down", "yes", "grid" if n > 9 else "random", "") for n, path in enumerate(in_order(target))
+    ]
+    (domain,) = domains([target], sheet(tmp_path / "labels.csv", rows, PAGE))
+    assert len(domain.answered) == 30 and domain.random_sample.tolist() == domain.order[:10].tolist()
+
+
+def test_a_corrected_suspect_overrules_its_label_and_an_untouched_one_does_not(target, tmp_path):
+    rows = [("003.png", "yes", "block", "down", "target"), ("004.png", "down", "block", "down", "target")]
+    rows += [("/a/source.png", "block", "block", "down", "source")]
+    own = sheet(tmp_path / "own.csv", [("003.png", "down"), ("004.png", "across")])
+    os.utime(own, (0, 1000))
+    suspects = sheet(tmp_path / "suspects.csv", rows, ("path", "label", "predicted", "given", "side"))
+    assert given(target, own, suspects) == {3: 1, 4: 0}

@@ -2,6 +2,7 @@ import csv
 import json
 import shlex
 import shutil
+import sys
 
 import pytest
 
@@ -98,7 +99,7 @@ def test_a_method_without_pseudo_labels_refuses_labels(shift, tmp_path):
 
 def next_arguments(capsys, module):
     label, *command = shlex.split(capsys.readouterr().out.splitlines()[-1])
-    assert [label, *command[:3]] == ["Next", "python", "-m", module]
+    assert [label, shutil.which(command[0]), *command[1:3]] == ["Next", sys.executable, "-m", module]
     return command[3:]
 
 
