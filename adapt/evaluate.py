@@ -1,4 +1,4 @@
-"""Score a run on labelled images: a folder per class, a table of labels, or its check.csv once filled in."""
+"""Score a run or an ONNX file on labelled images: class folders, a table, or a filled-in check.csv."""
 
 import argparse
 import json
@@ -7,13 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
-
 from adapt.callback import reporting_to, say
 from adapt.console import Terminal
-from adapt.errors import exit_on_input_error, printable
+from adapt.errors import exit_on_input_error
+from adapt.report.columns import aligned
 
 MOST_CLASSES_IN_MATRIX = 20
 
@@ -26,41 +23,53 @@ def evaluate(
     device: str = "auto",
     label_column: str | None = None,
 ) -> dict[str, Any]:
-    """`accuracy`, its 95% `interval`, `images`, `per_class`, `classes`, `confusion` and `skipped`."""
-    from adapt.assessment.accuracy import evaluate_run  # torch is slow to import, and --help needs none
+    """`run` may be an ONNX file too. docs/comparing.md says what each key of the result means."""
+    from adapt.comparison.models import open_model  # these are late, so that --help is quick
+    from adapt.comparison.results import score
 
     with reporting_to(Terminal()):
-        return evaluate_run(Path(run).expanduser(), Path(labelled).expanduser(), target, device, label_column)
+        model = open_model(Path(run).expanduser(), device)
+        return score(model, Path(labelled).expanduser(), target, label_column)
 
 
 def show(result: dict[str, Any]) -> None:
     interval = "{:.1%} to {:.1%}".format(*result["interval"])
     say(f"Accuracy {result['accuracy']:.2%} on {result['images']:,} images (95% interval {interval})")
-    classes, confusion = result["classes"], result["confusion"]
-    has_matrix = len(classes) <= MOST_CLASSES_IN_MATRIX
-    # Numbers keep the columns narrow, but beside a class named 10 the number 2 would pass for a class.
-    numbered = has_matrix and not any(name.strip().isdigit() for name in classes)
-    marks = [str(number) if numbered else printable(name) for number, name in enumerate(classes)]
-    last = [f"as {mark}" for mark in marks] if has_matrix else ["most often taken for"]
-    table = Table(*[""] * numbered, "class", "images", "accuracy", box=None)
-    for heading in last:
-        table.add_column(Text(heading))
-    for number, (name, row) in enumerate(zip(classes, confusion, strict=True)):
-        if name in result["per_class"]:
-            count, mistake = max(
-                (count, classes[other]) for other, count in enumerate(row) if other != number
-            )
-            cells = [*[number] * numbered, name, sum(row), f"{result['per_class'][name]:.1%}"]
-            cells += row if has_matrix else [mistake if count else ""]
-            table.add_row(*(Text(printable(str(cell))) for cell in cells))
-    Console(width=400).print(table)
+    if missing := sum(result["missing_classes"].values()):
+        known = result["images"] - missing
+        accuracy = result["accuracy"] * result["images"] / max(known, 1)
+        say(f"Accuracy {accuracy:.2%} on the {known:,} images whose class the model has")
+    for line in aligned(_class_table(result)):
+        say(line)
+    for name, count in result["missing_classes"].items():
+        say(f"The model lacks the class '{name}', which has {count:,} of the images")
     for path, reason in result["skipped"].items():
         say(f"Left out {path}: {reason}")
 
 
+def _class_table(result: dict[str, Any]) -> list[list[str]]:
+    classes, figures = result["classes"], (result["per_class"], result["precision"])
+    has_matrix = len(classes) <= MOST_CLASSES_IN_MATRIX
+    # Numbers keep the columns narrow, but beside a class named 10 the number 2 would pass for a class.
+    numbered = has_matrix and not any(name.strip().isdigit() for name in classes)
+    marks = range(len(classes)) if numbered else classes
+    last = [f"as {mark}" for mark in marks] if has_matrix else ["most often taken for"]
+    table = [[*[""] * numbered, "class", "images", "recall", "precision", *last]]
+    for number, (name, row) in enumerate(zip(classes, result["confusion"], strict=True)):
+        if any(name in own for own in figures):
+            mistakes = (
+                (count, classes[other]) for other, count in enumerate(row) if count and other != number
+            )
+            cells = [*[number] * numbered, name, sum(row)]
+            cells += [f"{own[name]:.1%}" if name in own else "" for own in figures]
+            cells += row if has_matrix else [max(mistakes, default=(0, ""))[1]]
+            table.append(list(map(str, cells)))
+    return table
+
+
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.evaluate") -> None:
     parser = argparse.ArgumentParser(prog, description=__doc__, allow_abbrev=False)
-    parser.add_argument("run", metavar="RUN", help="the run folder")
+    parser.add_argument("run", metavar="MODEL", help="a run folder or an ONNX file")
     parser.add_argument("labelled", metavar="DIR", help="the labelled folder, or a CSV file")
     parser.add_argument("--label-column", metavar="NAME", help="the column of a table that holds the labels")
     parser.add_argument("--json", action="store_true", help="print one JSON object")

@@ -7,9 +7,12 @@ import numpy as np
 from scipy.special import softmax
 from torch import Tensor
 
-from adapt.assessment.accuracy import measure_accuracy
+from adapt.assessment.accuracy import probabilities_of
 from adapt.assessment.evidence import Evidence
+from adapt.assessment.scores import Scores
+from adapt.data.decoded import file_digests
 from adapt.data.domains import Domain
+from adapt.data.seen import DIGITS_KEPT
 from adapt.labelling.next_command import next_retargeting, next_training
 from adapt.labelling.page.pictures import source_examples
 from adapt.labelling.sheets import ask_for_labels
@@ -19,7 +22,7 @@ from adapt.report.page import render_report
 from adapt.report.terminal import tell
 from adapt.runs.files import read_json, write_bytes, write_json, write_lines
 from adapt.runs.folder import Record
-from adapt.runs.labelled import LabelledSample, write_labelled
+from adapt.runs.labelled import LabelledSample, read_source_digests, write_labelled
 from adapt.runs.run import Calibration, Run
 from adapt.runs.summary import Summary, TargetSummary
 from adapt.training.stages import Trained
@@ -59,7 +62,7 @@ def save(plan: Plan, record: Record, result: Result) -> None:
         result.targets[0].evidence.source, {each.name: _some_pixels(each) for each in state.data.targets}
     )
     write_lines(folder.metrics, progress.metrics)
-    write_labelled(folder, {name: own for name, each in targets.items() if (own := each.labelled_sample())})
+    _keep_labelled(plan, result)
 
     summary = Summary.of(
         {name: each.summary for name, each in targets.items()},
@@ -81,6 +84,20 @@ def save(plan: Plan, record: Record, result: Result) -> None:
         tell(summary, folder, command)
 
 
+def _keep_labelled(plan: Plan, result: Result) -> None:
+    state, samples, features = result.trained.state, {}, {}
+    for domain, target in zip(state.data.targets, result.targets, strict=True):
+        if sample := target.labelled_sample():
+            samples[domain.name] = sample
+        if len(rows := domain.answered[: state.model.sample_size]):
+            features[domain.name] = domain.outputs(state.model, rows).features
+    digests = read_source_digests(plan.earlier.folder) if plan.earlier else set()
+    digests |= {
+        each[:DIGITS_KEPT] for source in state.data.sources for each in file_digests(source.images.paths)
+    }
+    write_labelled(plan.folder, samples, features, digests)
+
+
 def _some_pixels(domain: Domain) -> Tensor:
     """To calibrate and verify an export."""
     count = np.clip(PIXELS_KEPT // np.prod(domain.images.pixels.shape), LEAST_IMAGES_KEPT, MOST_IMAGES_KEPT)
@@ -90,8 +107,9 @@ def _some_pixels(domain: Domain) -> Tensor:
 def _scores(run: Run, evaluation: Domain | None) -> dict[str, Any]:
     if evaluation is None:
         return {}
-    measured = measure_accuracy(run, evaluation)
-    return {"eval_accuracy": measured["accuracy"], "eval_per_class": measured["per_class"]}
+    rows = evaluation.training
+    scores = Scores(run.classes, evaluation.labels[rows], probabilities_of(run, evaluation, rows).argmax(1))
+    return {"eval_accuracy": float(scores.hits.mean()), "eval_per_class": scores.recall}
 
 
 def _write_pages(plan: Plan, run: Run, summary: Summary, result: Result) -> str:

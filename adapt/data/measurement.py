@@ -3,17 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import norm
 
 from adapt.data.domains import LEAST_SAMPLED, Domain, no_rows
-
-Z = float(norm.ppf(0.975))
-
-
-class Interval(NamedTuple):
-    accuracy: float
-    low: float
-    high: float
+from adapt.data.intervals import Interval, wilson
 
 
 class Measurement(NamedTuple):
@@ -30,17 +22,6 @@ class Measurement(NamedTuple):
         """Each group of near copies counts as one image."""
         groups = np.unique(self.groups, return_inverse=True)[1]
         return wilson(np.bincount(groups, self.hits) / np.bincount(groups))
-
-
-def wilson(hits: np.ndarray) -> Interval:
-    """The accuracy, and Wilson's 95% interval. SciPy's takes no fractions, which groups give."""
-    share, extra = float(hits.mean()), Z**2 / len(hits)
-    middle, reach = share + extra / 2, (extra * share * (1 - share) + extra**2 / 4) ** 0.5
-    return Interval(
-        share,
-        min(share, max(0.0, (middle - reach) / (1 + extra))),
-        max(share, min(1.0, (middle + reach) / (1 + extra))),
-    )
 
 
 def measurable(domain: Domain, every: int = 1) -> np.ndarray:

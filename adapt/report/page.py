@@ -3,14 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
 from adapt.assessment.evidence import Evidence
 from adapt.assessment.proxies import least_like_the_source
 from adapt.data.domains import Data
-from adapt.errors import printable
 from adapt.nn.classifier import Classifier
-from adapt.report.pictures import curves, feature_maps, thumbnail
+from adapt.report.html import render, thumbnail
+from adapt.report.pictures import curves, feature_maps
 from adapt.report.terminal import choice_table
 from adapt.runs.run import Run
 from adapt.runs.summary import Summary
@@ -42,11 +40,8 @@ def render_report(
         }
         for name, each in zip(summary.targets, evidence, strict=True)
     ]
-    environment = Environment(
-        loader=PackageLoader("adapt.report", ""), autoescape=True, undefined=StrictUndefined
-    )
-    environment.filters |= {"percent": "{:.0%}".format, "printable": printable}
-    page = environment.get_template("report.html").render(
+    return render(
+        "report.html",
         summary=summary,
         choice_table=choice_table(summary.choice) if summary.choice else None,
         targets=targets,
@@ -54,7 +49,6 @@ def render_report(
         settings=run.record.settings,
         curves=curves(metrics, summary.chosen_step) if metrics else None,
     )
-    return page.encode(errors="replace")
 
 
 def _feature_maps(evidence: Evidence, untrained: Classifier, data: Data) -> str:

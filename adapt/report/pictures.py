@@ -1,19 +1,17 @@
 """The report's charts and thumbnails, as data URIs. No name that a user chose is drawn: those stay text."""
 
-import base64
 import io
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from matplotlib.figure import Figure
-from PIL import Image
 from torch import Tensor
 
+from adapt.report.html import data_uri
+
 SOURCE_COLOUR, TARGET_COLOUR, OTHER_COLOUR = "#0072b2", "#d55e00", "#009e73"
-THUMBNAIL_SIDE = 72
 
 
 def curves(metrics: Sequence[dict[str, Any]], chosen_step: int) -> str:
@@ -56,17 +54,6 @@ def feature_maps(before: tuple[Tensor, Tensor], after: tuple[Tensor, Tensor]) ->
     return _png(figure)
 
 
-def thumbnail(pixels: np.ndarray) -> str:
-    image = Image.fromarray(pixels.squeeze(2) if pixels.shape[2] == 1 else pixels)
-    image.thumbnail((THUMBNAIL_SIDE, THUMBNAIL_SIDE))
-    image.save(buffer := io.BytesIO(), "JPEG", quality=85)
-    return _data_uri("jpeg", buffer)
-
-
 def _png(figure: Figure) -> str:
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
-    return _data_uri("png", buffer)
-
-
-def _data_uri(kind: str, buffer: io.BytesIO) -> str:
-    return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return data_uri("png", buffer)

@@ -4,6 +4,7 @@ import shlex
 from typing import Any
 
 from adapt.callback import say
+from adapt.report.columns import aligned
 from adapt.runs.folder import RunFolder
 from adapt.runs.summary import Summary
 
@@ -60,11 +61,9 @@ def choice_table(choice: dict[str, Any]) -> list[list[str]]:
 
 
 def _tell_choice(choice: dict[str, Any]) -> None:
-    table = choice_table(choice)
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     say()
-    for row in table:
-        say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    for line in aligned(choice_table(choice)):
+        say(line)
     say()
     say(f"Chosen    {choice['winner']}")
     for reason in choice["reasons"]:

@@ -6,10 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from adapt.callback import reporting_to
-from adapt.console import Terminal
 from adapt.datasets import scan_images, scan_labelled
-from adapt.evaluate import evaluate, show
 from adapt.images import FIRST_RELEASE, PER_FILE
 from adapt.retarget import retarget
 from adapt.runs.run import load_run
@@ -77,11 +74,3 @@ def test_a_run_of_the_first_release_resumes_with_the_images_and_rule_that_it_had
     (source / "down" / "cut.jpg").write_bytes(encode(clean_picture(), "JPEG")[:-2])
     assert len(shift.train(run, source=source, resume=True)["warnings"]) == 2
     assert load_run(run).record.config.spec.deep == FIRST_RELEASE
-
-
-def test_classes_named_by_numbers_head_their_own_columns(trained, shift, capsys):
-    result, classes = evaluate(trained, shift.test), ["1", "10", "2"]
-    with reporting_to(Terminal()):
-        show(result | {"classes": classes, "per_class": dict.fromkeys(classes, 1.0)})
-    _, headings, *rows = capsys.readouterr().out.splitlines()
-    assert headings.split()[4::2] == classes and [row.split()[0] for row in rows] == classes

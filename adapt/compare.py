@@ -1,0 +1,86 @@
+"""Tell whether a new model is better than an old one. Exit status 1 means that it is clearly worse."""
+
+import argparse
+import json
+import os
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from adapt.callback import reporting_to, say
+from adapt.comparison.wording import HEADLINES, class_table, sentences
+from adapt.console import Terminal
+from adapt.errors import exit_on_input_error
+from adapt.report.columns import aligned
+
+MOST_CLASSES_PRINTED = 20
+
+
+def compare(
+    old: str | os.PathLike[str],
+    new: str | os.PathLike[str],
+    images: str | os.PathLike[str],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    target: str | None = None,
+    device: str = "auto",
+    label_column: str | None = None,
+) -> dict[str, Any]:
+    """Each model is a run or an ONNX file. `out` is the page to write, and any sheet goes beside it."""
+    from adapt.comparison.models import open_model  # these are late, so that --help is quick
+    from adapt.comparison.pages import page_path, write_pages
+    from adapt.comparison.results import compare_models
+
+    with reporting_to(Terminal()):
+        page = None if out is None else page_path(Path(out).expanduser())
+        before, after = (open_model(Path(path).expanduser(), device) for path in (old, new))
+        result, changes = compare_models(before, after, Path(images).expanduser(), target, label_column)
+        return result | (write_pages(page, result, changes, after.spec) if page else {})
+
+
+def show(result: dict[str, Any], prog: str) -> None:
+    for line in (f"{HEADLINES[result['verdict']]}.", *sentences(result), ""):
+        say(line)
+    if "per_class" in result:
+        table = class_table(result)
+        for line in aligned(table[: MOST_CLASSES_PRINTED + 1]):
+            say(line)
+        if len(table) > MOST_CLASSES_PRINTED + 1:
+            say(f"The page has all {len(table) - 1:,} classes.")
+        say()
+    if result["skipped"]:
+        say(f"Skipped   {len(result['skipped']):,} unreadable images, which the page lists")
+    say(f"Page      {result['page']}")
+    if "sheet" in result:
+        say(f"Label     in {result['sheet']}, fill in the column 'label' from the top")
+        words = result["old"]["model"], result["new"]["model"], result["sheet"]
+        say(f"Next      {prog} {shlex.join(words)}")
+
+
+def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.compare") -> None:
+    parser = argparse.ArgumentParser(prog, description=__doc__, allow_abbrev=False)
+    parser.add_argument("old", metavar="OLD", help="a run folder or an ONNX file")
+    parser.add_argument("new", metavar="NEW", help="the same")
+    parser.add_argument(
+        "images", metavar="IMAGES", help="class folders, a table of labels, or unlabelled images"
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--out", metavar="PAGE", default="comparison.html", help="default: %(default)s")
+    parser.add_argument("--label-column", metavar="NAME", help="the column of a table that holds the labels")
+    parser.add_argument("--target", metavar="NAME", help="the images' target, for a run that has several")
+    parser.add_argument("--device", choices=["auto", "cpu", "cuda", "mps"], default="auto")
+    flags = vars(parser.parse_args(arguments))
+    as_json = flags.pop("json")
+    with exit_on_input_error(), reporting_to(Terminal()):
+        result = compare(**flags)
+        if as_json:
+            say(json.dumps(result))
+        else:
+            show(result, prog)
+    if result["verdict"] == "worse":
+        raise SystemExit(1)
+
+
+if __name__ == "__main__":
+    main()

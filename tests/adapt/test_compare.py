@@ -1,0 +1,111 @@
+"""The new model is the old one with other names for its outputs, so each answer is known."""
+
+import csv
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from adapt.compare import compare, main
+from adapt.errors import InputError
+from tests.serve.tiny_model import CLASSES, card, picture, write_model
+
+MARKUP = CLASSES[4]
+# How many pictures there are of each. The new model swaps the first two, and the last are labelled "g".
+COUNTS = {"=1+1": 8, MARKUP: 4, "upright": 20, "h": 8}
+
+
+@pytest.fixture
+def models(tmp_path):
+    swapped = [{"=1+1": MARKUP, MARKUP: "=1+1"}.get(name, name) for name in CLASSES]
+    return write_model(tmp_path / "old.onnx"), write_model(
+        tmp_path / "new.onnx", card(classes=swapped).to_metadata()
+    )
+
+
+@pytest.fixture
+def images(tmp_path):
+    for name, count in COUNTS.items():
+        (folder := tmp_path / "images" / ("g" if name == "h" else name)).mkdir(parents=True)
+        content = picture(name)
+        for number in range(count):
+            (folder / f"{CLASSES.index(name)}-{number}.png").write_bytes(content)
+    return tmp_path / "images"
+
+
+@pytest.fixture
+def flat(images, tmp_path):
+    (tmp_path / "flat" / "monday").mkdir(parents=True)
+    for path in images.glob("*/*"):
+        shutil.copy(path, tmp_path / "flat" / "monday")
+    return tmp_path / "flat"
+
+
+def fill_in(sheet, rows):
+    with open(sheet, encoding="utf-8-sig") as file:
+        lines = list(csv.DictReader(file))
+    with open(sheet, "w", newline="") as file:
+        writer = csv.DictWriter(file, lines[0], delimiter=";")
+        writer.writeheader()
+        writer.writerows(line | {"label": line["old"] * (n < rows)} for n, line in enumerate(lines))
+
+
+def test_a_clearly_worse_model_exits_1_and_onnx_files_need_no_torch(models, images, tmp_path):
+    line = [sys.executable, "-X", "importtime", "-m", "adapt.compare", *models, images, "--json"]
+    done = subprocess.run([*line, "--out", tmp_path / "page.html"], capture_output=True, text=True)
+    result = json.loads(done.stdout)
+    assert done.returncode == 1 and " torch\n" not in done.stderr
+    assert (result["verdict"], result["fixed"], result["broken"]) == ("worse", 0, 12)
+    assert (result["old"]["accuracy"], result["new"]["accuracy"]) == (0.8, 0.5)
+    assert result["interval"][0] < result["difference"] == pytest.approx(-0.3)
+    assert result["per_class"][MARKUP] == {"images": 4, "fixed": 0, "broken": 4, "old": 1, "new": 0}
+    page = (tmp_path / "page.html").read_text()
+    assert page.count("<img") == 12 and "&lt;img src=x" in page and "wrong now (12)" in page
+
+
+def test_a_better_model_and_an_unclear_difference_exit_0(models, images, tmp_path, capsys):
+    out = ["--out", str(tmp_path / "page.html")]
+    main([*map(str, models[::-1]), str(images), *out])
+    assert "The new model is better" in capsys.readouterr().out
+    for path in [*images.glob("=1+1/*"), *images.glob("<*/*")][2:]:
+        path.unlink()
+    (images / MARKUP).rmdir()
+    main([*map(str, models), str(images), *out])
+    assert "no clear difference" in capsys.readouterr().out
+
+
+def test_only_the_disagreements_need_labels(models, flat, tmp_path):
+    page = tmp_path / "page.html"
+    first = compare(*models, flat, out=page)
+    assert (first["verdict"], first["changed"], first["images"]) == ("unlabelled", 12, 40)
+    assert compare(*models, flat, out=page)["sheet"] == first["sheet"]
+    assert ",'=1+1," in (tmp_path / "page.csv").read_text()
+
+    fill_in(first["sheet"], rows=9)
+    result = compare(*models, first["sheet"])
+    assert result["verdict"] == "worse" and result["difference"] == pytest.approx(-0.3)
+    assert "accuracy" not in result["new"]
+    assert compare(*models, flat, out=page)["sheet"] == str(tmp_path / "page-2.csv")
+    with pytest.raises(InputError, match="other models"):
+        compare(models[0], models[0], first["sheet"])
+
+
+def test_labels_that_cannot_be_read_do_not_pass_for_none(models, flat):
+    (flat / "labels.csv").write_text("file,label\nlost.png,g\n")
+    with pytest.raises(InputError):
+        compare(*models, flat)
+
+
+def test_no_other_file_is_overwritten(models, images):
+    with pytest.raises(InputError, match="is kept"):
+        compare(*models, images, out=models[0])
+
+
+def test_a_run_is_compared_with_a_file_of_other_classes(trained, shift, tmp_path):
+    model = write_model(tmp_path / "old.onnx", card(classes=["block", *CLASSES[1:]]).to_metadata())
+    result = compare(model, trained, shift.test)
+    assert result["verdict"] == "better" and result["old"]["missing_classes"] == {"across": 15, "down": 15}
+    with pytest.raises(InputError, match="share no class"):
+        compare(write_model(model), trained, shift.test)
