@@ -34,11 +34,9 @@ def probe_rows(labels: np.ndarray) -> np.ndarray:
 
 
 @torch.no_grad()
-def find_invariances(
-    encode: Callable[[Tensor], Tensor], pixels: Tensor, labels: Tensor, features: Tensor | None = None
-) -> Invariances:
-    """`encode` turns pixels, uint8 [N, H, W, C], into features [N, D]. `features` are those at hand."""
-    plain = encode(pixels) if features is None else features
+def find_invariances(encode: Callable[[Tensor], Tensor], pixels: Tensor, labels: Tensor) -> Invariances:
+    """`encode` turns pixels, uint8 [N, H, W, C], into features [N, D]."""
+    plain = encode(pixels)
     right = _held_out_right(plain, labels)
 
     def is_harmless(changed: Tensor) -> bool:

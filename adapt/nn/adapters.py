@@ -14,6 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+from torch.utils.checkpoint import checkpoint
 
 from adapt.errors import InputError
 from adapt.images import Size, sides
@@ -44,12 +45,34 @@ class Adapted(nn.Module):
         if not self.names:
             raise InputError("this backbone has no linear layer to adapt; leave out --no-freeze")
         self.adapters: Any = nn.ModuleList(Adapter(backbone.get_parameter(name), rank) for name in self.names)
+        self.at_once: int | None = None  # the most images whose activations are kept
 
     @property
     def drops_patches(self) -> bool:
         return self.kept_patches < 1 and self._frozen.dropout is not None
 
     def forward(self, images: Tensor) -> Tensor:
+        if self.at_once is None or len(images) <= self.at_once:
+            return self._features(images)
+        parts = images.split(self.at_once)
+        return torch.cat([checkpoint(self._features, part, use_reentrant=False) for part in parts])
+
+    def fit_to_memory(self, images: Tensor) -> None:
+        """If a step on so many images does not fit, later ones go in parts, which are computed twice.
+
+        The batch stays whole for the losses and the statistics, so a small card trains by the same recipe.
+        """
+        count = len(images)
+        while True:
+            try:
+                torch.autograd.grad(self._features(images[:count]).sum(), list(self.parameters()))
+                break
+            except torch.OutOfMemoryError:
+                if count == 1:
+                    raise
+            self.at_once = count = count // 2
+
+    def _features(self, images: Tensor) -> Tensor:
         frozen, pairs = self._frozen, zip(self.names, self.adapters, strict=True)
         adapters = {id(frozen.backbone.get_parameter(name)): adapter for name, adapter in pairs}
 

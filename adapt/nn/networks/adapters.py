@@ -1,5 +1,6 @@
 """A transformer that learns through low-rank adapters. Before and after, it is a frozen backbone."""
 
+import torch
 from torch import nn
 
 from adapt.config import Settings
@@ -22,6 +23,11 @@ class AdaptedTransformer(FrozenBackbone):
         adapted = Adapted(backbone, size, settings.adapter_rank, settings.kept_patches, settings.fixed_share)
         model = Adapting(self.config, adapted.cpu()).to(self.device)
         model.network.load_state_dict(self.network.state_dict(), strict=False)
+        if self.device.type == "cuda":  # a CPU swaps, or its process is killed
+            source, target = settings.batch_size, settings.target_batch_size or settings.batch_size
+            count = source * len(self.config.sources) + 2 * target * len(self.config.targets)
+            with torch.autocast("cuda", torch.bfloat16, enabled=settings.precision == "bf16"):
+                adapted.fit_to_memory(torch.zeros(count, 3, size, size, device=self.device))
         return model
 
 

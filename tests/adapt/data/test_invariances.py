@@ -39,11 +39,11 @@ def test_noise_is_not_taken_for_harm():
     assert all(find_invariances(encode, torch.randint_like(pixels, 255), labels))
 
 
-def test_grey_images_with_their_features_at_hand_are_encoded_once():
+def test_grey_images_are_not_encoded_in_grey_again():
     pixels, labels = source("side")
     grey, counts = pixels[..., :1].repeat(1, 1, 1, 3), []
-    find_invariances(lambda each: counts.append(len(each)) or encode(each), grey, labels, encode(grey))
-    assert counts == [IMAGES]
+    find_invariances(lambda each: counts.append(len(each)) or encode(each), grey, labels)
+    assert counts == [IMAGES, IMAGES]
 
 
 def test_a_rare_class_gives_all_its_images():

@@ -99,6 +99,29 @@ def test_the_quick_kernels_give_the_gradients_of_the_plain_ones():
     assert (gradients(torch.float32, autocast=True) - plain).norm() < 0.05 * plain.norm()
 
 
+@pytest.mark.parametrize("autocast", [False, True])
+def test_a_batch_that_the_memory_cannot_hold_goes_in_parts_with_the_same_gradients(autocast):
+    def refuse_more_than_two(_, inputs):
+        if len(inputs[0]) > 2:
+            raise torch.OutOfMemoryError
+
+    def gradients(model):
+        torch.manual_seed(0)
+        with torch.autocast("cpu", torch.bfloat16, enabled=autocast):
+            loss = model(IMAGES).float().softmax(0)[0].square().sum()  # it ties the images together
+        return torch.cat([each.flatten() for each in torch.autograd.grad(loss, list(model.parameters()))])
+
+    backbone = built()
+    model = with_random_adapters(backbone, kept_patches=0.5)
+    model.fit_to_memory(IMAGES)
+    whole = gradients(model)
+    assert model.at_once is None
+
+    backbone.register_forward_pre_hook(refuse_more_than_two)
+    model.fit_to_memory(IMAGES)
+    assert (gradients(model) - whole).norm() < (0.05 if autocast else 1e-4) * whole.norm()
+
+
 def test_a_fixed_share_leaves_the_first_blocks_alone():
     assert all(".layer.1." in name for name in Adapted(built(), SIDE, fixed_share=0.5).names)
 
