@@ -111,6 +111,8 @@ class Settings(BaseModel):
     group_size: int = flag(4, "channels whitened together, the paper's g", "restored", ge=1)
     seed: int = flag(0, "the seed of all random choices", ge=0)
     device: Literal["auto", "cpu", "cuda", "mps"] = flag("auto", "auto, cpu, cuda or mps", "free")
+    tensorboard: Path | None = flag(None, "a folder in which TensorBoard finds the run's metrics", "free")
+    mlflow: str | None = flag(None, "an MLflow experiment that gets the run's metrics", "free", min_length=1)
 
     whitened_layers: int | None = in_file(None, "how many of the first BatchNorms whiten", ge=0)
     anchor: bool = in_file(False, "start a pretrained CNN from its own features of the target")

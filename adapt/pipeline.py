@@ -25,6 +25,7 @@ from adapt.runs.files import explaining_faults
 from adapt.runs.folder import RunFolder
 from adapt.runs.summary import Summary
 from adapt.saving import Assessed, Result, save
+from adapt.tracking import final_metrics, tracking
 from adapt.training.fine_tuning import fine_tune
 from adapt.training.stages import pseudo_label, train
 from adapt.training.state import State
@@ -38,7 +39,7 @@ class Finished(NamedTuple):
 
 def run(plan: Plan) -> Finished:
     """Write the plan's run folder. Under torchrun, every process makes this call."""
-    with plan.locked():
+    with plan.locked(), tracking(plan.settings, plan.fabric):
         data, result = load(plan), None
         record = record_of(plan, data)
         if plan.resumable:
@@ -51,7 +52,9 @@ def run(plan: Plan) -> Finished:
             result = fit(start, plan.folder if plan.resumable else None)
             if plan.fabric.is_global_zero:
                 save(plan, record, result)
-        return Finished(in_first_process(plan.folder.read_summary), data, result)
+        summary = in_first_process(plan.folder.read_summary)
+        plan.fabric.log_dict(final_metrics(summary), summary.steps)
+        return Finished(summary, data, result)
 
 
 def fit(start: State, checkpoints: RunFolder | None = None) -> Result:

@@ -20,6 +20,8 @@ PLACEHOLDERS = {
     "image_size": "N",
     "weights": "FILE",
     "teacher": "RUN",
+    "tensorboard": "DIR",
+    "mlflow": "EXPERIMENT",
 }
 
 

@@ -109,6 +109,7 @@ class Loop:
             if self.folder:
                 write_tensors(self.folder.candidate(step), network.state_dict())
         self.progress.metrics.append(line)
+        self.state.fabric.log_dict({name: line[name] for name in line.keys() - {"step"}}, step)
 
     def _save(self) -> None:
         if self.folder and self.state.fabric.is_global_zero:
