@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from adapt.config import Settings
     from adapt.errors import InputError
+    from adapt.estimator import DomainAdapter
     from adapt.nn.convert import convert
     from adapt.nn.losses import mec_loss
     from adapt.nn.whitening import DomainWhitening, split_batch
@@ -17,9 +18,10 @@ if TYPE_CHECKING:
 # PyTorch reads this when it is imported. What Apple's GPU lacks then runs on the CPU.
 os.environ.setdefault("PYTORCH_ENABLE_MPS_FALLBACK", "1")
 
-__all__ = ["DomainWhitening", "InputError", "Settings", "convert", "mec_loss", "split_batch"]
+__all__ = ["DomainAdapter", "DomainWhitening", "InputError", "Settings", "convert", "mec_loss", "split_batch"]
 
 _HOMES = {
+    "DomainAdapter": "adapt.estimator",
     "DomainWhitening": "adapt.nn.whitening",
     "InputError": "adapt.errors",
     "Settings": "adapt.config",

@@ -1,0 +1,136 @@
+"""A training run as a scikit-learn estimator, on images that a program holds."""
+
+import csv
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils.validation import check_is_fitted
+
+from adapt.callback import quietly, reporting_to
+from adapt.config import Folder, Settings
+from adapt.console import Terminal
+from adapt.datasets import scan_labelled
+from adapt.errors import InputError, listed
+from adapt.hardware import choose_device
+from adapt.images.inputs import Images, as_files
+from adapt.runs.run import load_run
+from adapt.selection.search import choose_or_train
+
+
+class DomainAdapter(ClassifierMixin, BaseEstimator):
+    """Takes the names of `Settings`, but for `source` and `target`. With `out`, the run folder is kept."""
+
+    def __init__(self, **settings: Any) -> None:
+        self.settings = settings
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return dict(self.settings)
+
+    def set_params(self, **settings: Any) -> Self:
+        self.settings = self.settings | settings
+        return self
+
+    def fit(self, images: Images, labels: Iterable[Any], target_images: Images) -> Self:
+        """`labels` has a name or a number for each of `images`. `target_images` may also be a folder."""
+        if {"source", "target"} & self.settings.keys():
+            raise InputError("the source and the target are no settings here; give their images to fit")
+        folder = self._temporary_folder()
+        values, source = _one_for_each(labels), folder / "source.csv"
+        _write_table(source, as_files(images, folder / "source"), values)
+        target = _as_folder(target_images, folder / "target")
+        settings = Settings(source=source, target=target, **{"out": folder / "run"} | self.settings)
+        by_name = {str(value): value for value in values}
+        with reporting_to(Terminal()), quietly(warn=True):
+            if lost := sorted(by_name.keys() - set(scan_labelled(source).classes)):
+                raise InputError(
+                    f"the labels {listed(lost)} are empty, mean no class, or differ from another only in "
+                    "their spelling; rename them, or leave their images out"
+                )
+            again = hasattr(self, "run_") and self.run_ == settings.out
+            summary = choose_or_train(settings, resume=False, overwrite=again)
+        self.classes_, self._columns = np.unique(
+            [by_name.get(name, name) for name in summary.classes], return_index=True
+        )
+        self.summary_, self.run_, self._run = summary.as_json(), settings.out, load_run(settings.out)
+        return self
+
+    def predict_proba(self, images: Images) -> np.ndarray:
+        """[N, classes], calibrated, in the order of `classes_`."""
+        check_is_fitted(self)
+        with tempfile.TemporaryDirectory() as folder:
+            if not (paths := as_files(images, Path(folder))):
+                return np.zeros((0, len(self.classes_)), np.float32)
+            device = choose_device(self.settings.get("device", "auto"))
+            logits = self._run.outputs(self._run.target_name(), paths, device).logits
+        return logits.softmax(1).numpy()[:, self._columns]
+
+    def predict(self, images: Images) -> np.ndarray:
+        likeliest = self.predict_proba(images).argmax(1)
+        return self.classes_[likeliest]
+
+    def export(self, path: Folder, **options: Any) -> Any:
+        """Write the ONNX file. The options and the result are those of `export.onnx.export_onnx`."""
+        from export.onnx import export_onnx
+
+        check_is_fitted(self)
+        return export_onnx(self.run_, path, **options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle carries the run's files, since their folder may end with this object."""
+        state = {name: value for name, value in vars(self).items() if name != "_run"}
+        if "run_" in state:
+            state["run_"] = {path.name: path.read_bytes() for path in self.run_.iterdir() if path.is_file()}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "run_" in state:
+            self.run_ = self._temporary_folder()
+            for name, content in state["run_"].items():
+                (self.run_ / name).write_bytes(content)
+            self._run = load_run(self.run_)
+
+    def _temporary_folder(self) -> Path:
+        folder = tempfile.mkdtemp(prefix="dwt-mec-")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        return Path(folder)
+
+
+def _one_for_each(labels: Iterable[Any]) -> list[Any]:
+    values = np.asarray(list(labels), dtype=object)
+    if values.ndim != 1 or isinstance(labels, str):
+        raise InputError("the labels must be one name or number for each image; give them as a flat list")
+    plain = [each.item() if hasattr(each, "item") else each for each in values]
+    if missing := [index for index, each in enumerate(plain) if each is None or each != each]:
+        raise InputError(f"the label at index {missing[0]} is missing; leave its image out")
+    return plain
+
+
+def _write_table(path: Path, files: Sequence[str], labels: Sequence[Any]) -> None:
+    if not files or len(labels) != len(files):
+        raise InputError(f"there are {len(files):,} images and {len(labels):,} labels; give one for each")
+    with open(path, "w", newline="", encoding="utf-8", errors="surrogateescape") as file:
+        csv.writer(file).writerows(
+            [("path", "label"), *zip(map(os.path.abspath, files), labels, strict=True)]
+        )
+
+
+def _as_folder(images: Images, folder: Path) -> Path:
+    """A run takes its target from a folder, so files that lie elsewhere are linked into one."""
+    if isinstance(images, str | os.PathLike) and os.path.isdir(images):
+        return Path(images)
+    folder.mkdir()
+    for index, path in enumerate(map(Path, as_files(images, folder))):
+        if not path.is_file():
+            raise InputError(f"the target image '{path}' is no file; check its path")
+        if path.parent != folder:
+            link = shutil.copyfile if os.name == "nt" else os.symlink  # Windows lets few users link
+            link(path.resolve(), folder / f"{index:08}{path.suffix}")
+    return folder
