@@ -4,6 +4,7 @@ import torch
 from torch import nn
 
 from adapt.config import Settings
+from adapt.images import sides
 from adapt.nn.adapters import Adapted
 from adapt.nn.classifier import Classifier, Layers
 from adapt.nn.networks.frozen import FrozenBackbone
@@ -27,7 +28,7 @@ class AdaptedTransformer(FrozenBackbone):
             source, target = settings.batch_size, settings.target_batch_size or settings.batch_size
             count = source * len(self.config.sources) + 2 * target * len(self.config.targets)
             with torch.autocast("cuda", torch.bfloat16, enabled=settings.precision == "bf16"):
-                adapted.fit_to_memory(torch.zeros(count, 3, size, size, device=self.device))
+                adapted.fit_to_memory(torch.zeros(count, 3, *sides(size), device=self.device))
         return model
 
 
