@@ -58,7 +58,10 @@ def run(plan: Plan) -> Finished:
 
 
 def fit(start: State, checkpoints: RunFolder | None = None) -> Result:
-    """The stages that work in memory. Only the first process assesses and calibrates."""
+    """The stages that work in memory. Only the first process assesses and calibrates.
+
+    It does so in float32, as the exported model computes.
+    """
     chooses = start.settings.held_out and start.settings.choose_model
     validate = _validate if checkpoints else None
     if start.model.has_adapters:
@@ -67,8 +70,7 @@ def fit(start: State, checkpoints: RunFolder | None = None) -> Result:
         trained = train(pseudo_label(start), checkpoints, validate, choose_step if chooses else None)
     state, targets = trained.state, []
     if state.fabric.is_global_zero:
-        with state.fabric.autocast():
-            found = gather(state.model, state.data, state.assumptions())
+        found = gather(state.model, state.data, state.assumptions())
         for evidence, measurement in zip(found, trained.measurements, strict=True):
             summary = assess(evidence := replace(evidence, measurement=measurement))
             targets.append(Assessed(evidence, summary, calibrate(evidence, summary.accuracy)))
@@ -83,5 +85,4 @@ def guarded(advice: str) -> Iterator[None]:
 
 
 def _validate(state: State) -> dict[str, float]:
-    with state.fabric.autocast():
-        return score_held_out(state.model, state.data)
+    return score_held_out(state.model, state.data)

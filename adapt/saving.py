@@ -122,7 +122,6 @@ def _write_pages(plan: Plan, run: Run, summary: Summary, result: Result) -> str:
         command = next_training(plan.choice.given if plan.choice else plan.given, plan.settings, run.folder)
         examples = source_examples(data.sources, run.record.config)
     ask_for_labels(run, evidence[0].target, examples, command, plan.choice.disputed if plan.choice else [])
-    with plan.fabric.autocast():
-        page = render_report(run, summary, result.trained.progress.metrics, evidence, plan.model, data)
+    page = render_report(run, summary, result.trained.progress.metrics, evidence, plan.model, data)
     write_bytes(run.folder.report, page)
     return command

@@ -225,3 +225,9 @@ def test_a_network_too_large_to_export_is_named_before_training(shift, tmp_path,
     with reporting_to(Terminal()):
         plan_training(shift.settings(tmp_path))
     assert "cannot be exported" in capsys.readouterr().err
+
+
+def test_a_run_in_bfloat16_is_assessed_and_reported_in_float32(shift, tmp_path):
+    shift.train(tmp_path / "run", steps=1, precision="bf16")
+    calibration = load_run(tmp_path / "run").calibrations["washed"]
+    assert not any(each.dtype == torch.bfloat16 for each in calibration.tensors().values())
