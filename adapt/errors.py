@@ -21,6 +21,18 @@ def listed(names: Sequence[str], most: int = 5) -> str:
 
 
 @contextmanager
+def explaining(problem: str, remedy: str) -> Iterator[None]:
+    """Around a call into a library."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # hubs, HTTP clients, file formats and models each raise their own kinds
+        reason = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+        raise InputError(f"{problem} ({reason}); {remedy}") from error
+
+
+@contextmanager
 def exit_on_input_error() -> Iterator[None]:
     """End a command with status 2 and one line when the user has made a mistake."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):

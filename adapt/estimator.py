@@ -27,6 +27,8 @@ from adapt.selection.search import choose_or_train
 class DomainAdapter(ClassifierMixin, BaseEstimator):
     """Takes the names of `Settings`, but for `source` and `target`. With `out`, the run folder is kept."""
 
+    run_: Path
+
     def __init__(self, **settings: Any) -> None:
         self.settings = settings
 
@@ -90,7 +92,7 @@ class DomainAdapter(ClassifierMixin, BaseEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "run_" in state:
             self.run_ = self._temporary_folder()
             for name, content in state["run_"].items():

@@ -124,7 +124,7 @@ def _choice(summary: dict[str, Any]) -> Row:
 
 def _seconds_per_image(name: str, size: int | None = None) -> float:
     model = frozen_model(name, size)
-    pixels = torch.randint(256, (8, model.config.spec.size, model.config.spec.size, 3), dtype=torch.uint8)
+    pixels = torch.randint(256, (8, *model.config.spec.shape), dtype=torch.uint8)
     with torch.no_grad(), CpuKernels(model.encoder.parameters()):
         return _cpu_seconds(partial(model.encoder, as_inputs(pixels))) / len(pixels)
 

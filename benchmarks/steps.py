@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from adapt.hardware import choose_device, fastest_precision, tuned_for_speed
+from adapt.images import sides
 from adapt.nn.backbones import Backbone
 from adapt.nn.convert import convert, fix_first_layers
 from adapt.nn.losses import mec_loss
@@ -35,7 +36,7 @@ def make_step(
     """Forward, both losses, backward and AdamW on 3m images, channels-last. `count` is m."""
     torch.manual_seed(0)
     network = nn.Sequential(backbone.build(), nn.LazyLinear(CLASSES))
-    images = torch.randn(3 * count, backbone.channels, backbone.image_size, backbone.image_size)
+    images = torch.randn(3 * count, backbone.channels, *sides(backbone.image_size))
     network(images[:2])
     if whiten:
         convert(network, images[:4], whitened_layers=2 if backbone.library == "small" else None)

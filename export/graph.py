@@ -15,7 +15,7 @@ from adapt.errors import InputError
 from export.attention import drop_empty_masks, has_plain_attention, in_plain_operators, without_attention_maps
 from export.opencv import suit_opencv
 from export.opsets import declare_oldest_format, lower_to_17
-from serve.model_card import INPUT, NOVELTY, PROBABILITIES, SIGNATURE
+from serve.model_card import HEAT_MAP, INPUT, NOVELTY, PROBABILITIES, SIGNATURE
 
 # CUDA gets the kernels of a new opset late, so only a graph that gains by it takes the newer one.
 OPSET, OPSET_WITH_ATTENTION = 20, 23
@@ -25,7 +25,7 @@ MOST_WEIGHT_BYTES = 2**31 - 2**24  # the most that protobuf encodes, less room f
 def to_graph(
     module: nn.Module, pixels: Tensor, outputs: list[str], opset: int | None = None
 ) -> onnx.ModelProto:
-    """`outputs` names those to keep, of the probabilities, the signature and the novelty that it returns."""
+    """`outputs` names those to keep, of what a predictor returns. Any heat map is the module's last."""
     module = _SomeOutputs(module, outputs).eval().to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
     without_attention_maps(module)
     _with_channels_first(module)
@@ -109,5 +109,6 @@ class _SomeOutputs(nn.Module):
         self.module, self.names = module, names
 
     def forward(self, pixels: Tensor) -> tuple[Tensor, ...]:
-        outputs = dict(zip((PROBABILITIES, SIGNATURE, NOVELTY), self.module(pixels), strict=False))
+        every = self.module(pixels)
+        outputs = dict(zip((PROBABILITIES, SIGNATURE, NOVELTY), every, strict=False)) | {HEAT_MAP: every[-1]}
         return tuple(outputs[name] for name in self.names)

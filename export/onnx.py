@@ -2,15 +2,15 @@
 
 import argparse
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
 from adapt.errors import InputError, exit_on_input_error, printable
+from export.options import OPSETS, Options
 from serve.model_card import Precision
 
 MIN_AGREEMENT = 0.9
-OPSETS = range(17, 24)
 
 
 def export_onnx(
@@ -22,20 +22,32 @@ def export_onnx(
     images: str | os.PathLike[str] | None = None,
     min_agreement: float = MIN_AGREEMENT,
     opset: int | None = None,
+    min_accuracy: float | None = None,
+    min_recall: Mapping[str, float] | None = None,
+    calibrate_on: str | os.PathLike[str] | None = None,
+    label_column: str | None = None,
+    any_size: bool = False,
 ) -> dict[str, Any]:
     """Write `out`, and return what its checks measured."""
-    if precision not in get_args(Precision):
-        raise InputError(f"unknown precision '{precision}'; choose from {', '.join(get_args(Precision))}")
-    if not 0 <= min_agreement <= 1:
-        raise InputError(f"an agreement of {min_agreement} is no share; give one from 0 to 1, such as 0.95")
-    if opset is not None and opset not in OPSETS:
-        raise InputError(f"opset {opset} is not written; choose one from {OPSETS[0]} to {OPSETS[-1]}")
+    options = Options(
+        precision=precision,
+        target=target,
+        images=Path(images) if images else None,
+        min_agreement=min_agreement,
+        opset=opset,
+        min_accuracy=min_accuracy,
+        min_recall=min_recall or {},
+        calibrate_on=Path(calibrate_on).expanduser() if calibrate_on else None,
+        label_column=label_column,
+        any_size=any_size,
+    )
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # ONNX Runtime reads this as it is imported
+    from adapt.callback import reporting_to
+    from adapt.console import Terminal
     from export.pipeline import write_model  # torch is slow to import, and --help needs none of it
 
-    return write_model(
-        Path(run), Path(out), precision, target, Path(images) if images else None, min_agreement, opset
-    )
+    with reporting_to(Terminal()):
+        return write_model(Path(run), Path(out), options)
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m export.onnx") -> None:
@@ -62,22 +74,80 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m export.o
         metavar="N",
         help="the version of ONNX's operators: 17 suits older runtimes (default: 20; transformers 23)",
     )
+    parser.add_argument("--any-size", action="store_true", help="take pictures of any size, and resize them")
+    promise = parser.add_argument_group("a promise")
+    promise.add_argument(
+        "--min-accuracy",
+        type=float,
+        metavar="P",
+        help="send answers to review, until the rest are this accurate",
+    )
+    promise.add_argument(
+        "--min-recall",
+        action="append",
+        default=[],
+        metavar="CLASS=R",
+        help="give CLASS as the label for this share of its images; may be repeated",
+    )
+    promise.add_argument(
+        "--calibrate-on",
+        metavar="LABELLED",
+        help="a labelled random sample of the target, as a folder or a table (default: the run's own)",
+    )
+    promise.add_argument("--label-column", metavar="NAME", help="the column of a table that holds the labels")
     flags = parser.parse_args(arguments)
     with exit_on_input_error():
+        flags.min_recall = _by_class(flags.min_recall)
         facts = export_onnx(**vars(flags))
-    print(
-        printable(
-            f"Wrote {flags.out}: {facts['precision']}, {facts['bytes'] / 1e6:.1f} MB, for {facts['target']}."
-        )
-    )
-    print(f"In float32, its probabilities are within {facts['difference']:.1e} of PyTorch's.")
+    for line in _in_words(flags.out, facts):
+        print(printable(line))
+
+
+def _by_class(recalls: list[str]) -> dict[str, float]:
+    shares: dict[str, float] = {}
+    for text in recalls:
+        name, _, share = text.rpartition("=")
+        if name in shares:
+            raise InputError(f"--min-recall names '{name}' twice; give each class once")
+        try:
+            shares[name] = float(share if name else "")
+        except ValueError:
+            raise InputError(f"--min-recall cannot read '{text}'; give CLASS=R, such as crack=0.95") from None
+    return shares
+
+
+def _in_words(out: str, facts: dict[str, Any]) -> Iterator[str]:
+    yield f"Wrote {out}: {facts['precision']}, {facts['bytes'] / 1e6:.1f} MB, for {facts['target']}."
+    identity = facts["identity"]
+    measured = identity["measured"]
+    accuracy = f"is {measured['accuracy']:.1%} on {measured['on']}" if measured else "has not been measured"
+    yield f"It is model {identity['id']}, on {identity['backbone']}. Its accuracy {accuracy}."
+    yield f"In float32, its probabilities are within {facts['difference']:.1e} of PyTorch's."
     if "agreement" in facts:
-        print(
+        yield (
             f"It gives float32's label for {facts['agreement']:.1%} of {facts['images']} images, at "
             f"{facts['size_ratio']:.2f} of the size and {facts['time_ratio']:.2f} of the time on this CPU."
         )
+    if "review" in facts:
+        yield from _promise_in_words(facts["review"])
     if facts["opset"] == OPSETS[-1]:
-        print("It needs ONNX Runtime 1.23 or later. For an older one, or for OpenCV, export with --opset 17.")
+        yield "It needs ONNX Runtime 1.23 or later. For an older one, or for OpenCV, export with --opset 17."
+
+
+def _promise_in_words(review: dict[str, Any]) -> Iterator[str]:
+    def change(pair: list[float | None]) -> str:
+        return "from {} to {}".format(*("none" if share is None else f"{share:.1%}" for share in pair))
+
+    yield f"With 90% confidence, from {review['images']:,} distinct labelled images:"
+    if wanted := review["min_accuracy"]:
+        yield f"  At least {100 * wanted:g}% of the answers that are not sent to review are right."
+    for name, own in review["recalls"].items():
+        yield (
+            f"  At least {100 * own['min_recall']:g}% of the images of '{name}' get that label"
+            f"{' or go to review' * (len(review['recalls']) > 1)}. On those images, its recall goes "
+            f"{change(own['recall'])}, and its precision {change(own['precision'])}."
+        )
+    yield f"About {review['review_share']:.0%} of the images will go to review."
 
 
 if __name__ == "__main__":

@@ -12,79 +12,113 @@ from torch.onnx import OnnxExporterError
 
 from adapt.assessment.drift import WINDOW
 from adapt.assessment.novelty import THRESHOLD
+from adapt.callback import note
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
 from adapt.datasets import scan_images
 from adapt.errors import InputError
 from adapt.images import PixelSpec
+from adapt.nn.heat_maps import fit_heat_map
 from adapt.runs.files import explaining_faults, write_bytes
 from adapt.runs.run import Run, load_run
+from export.calibration import CalibrationImages
 from export.folding import fold_predictor
 from export.graph import to_graph
+from export.heat_map import WithHeatMap, set_claim_thresholds
+from export.identity import identity_of
+from export.options import Options
 from export.precision import to_fp16, to_int8
+from export.promise import Promise, effects
+from export.resizing import add_resize
 from export.verification import check_against_pytorch, compare_with_float32
-from serve.model_card import DriftRule, ModelCard, Precision
+from serve.classifier import Classifier
+from serve.model_card import HEAT_MAP, DriftRule, ModelCard
+from serve.review import ReviewRule
 
 IMAGES_AGAINST_PYTORCH = 16
 MOST_FOLDER_IMAGES = 512
 MOST_CALIBRATION_IMAGES = 128
 
 
-def write_model(
-    run_folder: Path,
-    out: Path,
-    precision: Precision,
-    target: str | None,
-    images: Path | None,
-    min_agreement: float,
-    opset: int | None,
-) -> dict[str, Any]:
+def write_model(run_folder: Path, out: Path, options: Options) -> dict[str, Any]:
     run = load_run(run_folder)
     if out.is_dir() or out.suffix.lower() != ".onnx":
         raise InputError(f"'{out}' is no name for an ONNX file; give one such as --out model.onnx")
+    target, promise = (
+        run.target_name(options.target),
+        Promise(run.classes, options.min_accuracy, options.min_recall),
+    )
     spec = run.record.config.spec_of(run.record.config.target_domain(target))
     with explaining_faults("Any earlier file is untouched"):
-        pixels = run.target_sample(target) if images is None else _some_images(images, spec)
+        pixels = _target_pixels(run, target, spec, options)
+        calibration = CalibrationImages.of_run(run, target) if promise.parts else None
+        if options.calibrate_on:
+            calibration = CalibrationImages.of_folder(run, target, options.calibrate_on, options.label_column)
+        # A first rule, from PyTorch's answers, so that a refusal comes before the slow work.
+        rule = promise.rule(calibration and calibration.sample) if promise.parts else None
         out.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".export-", dir=out.parent) as scratch:
             result = full = Path(scratch, "fp32.onnx")
-            card = _write_float32(run, target, spec, pixels, full, opset)
+            card = _write_float32(run, target, spec, pixels, full, options.opset, rule)
             difference = check_against_pytorch(full, run.predictor(target), pixels[:IMAGES_AGAINST_PYTORCH])
-            facts: dict[str, Any] = {"precision": precision, "target": card.target, "difference": difference}
-            if precision != "fp32":
-                result = Path(scratch, f"{precision}.onnx")
-                facts |= _reduce(full, result, card.model_copy(update={"precision": precision}), pixels)
-                if facts["agreement"] < min_agreement:
-                    raise InputError(
-                        f"{precision} gives float32's label for {facts['agreement']:.1%} of the images, "
-                        f"less than {min_agreement:.1%}, so nothing was written; export as fp32, or lower "
-                        "--min-agreement"
-                    )
+            facts: dict[str, Any] = {
+                "precision": options.precision,
+                "target": target,
+                "difference": difference,
+            }
+            if options.precision != "fp32":
+                result = Path(scratch, f"{options.precision}.onnx")
+                card = card.model_copy(update={"precision": options.precision})
+                facts |= _reduce(full, result, card, pixels, options.min_agreement)
+            sample = calibration.through(result, full, spec) if calibration else None
+            if sample and promise.parts:
+                rule = promise.rule(sample)
+                facts["review"] = effects(rule, sample, run.classes)
+            identity = identity_of(run, target, sample if options.calibrate_on else None)
+            card = card.model_copy(
+                update={"identity": identity, "review": rule, "any_size": options.any_size}
+            )
+            opset = _complete(result, card)
+            Classifier(result, "cpu")  # which tries it against its card
             write_bytes(out, result.read_bytes())
-    (written,) = (each.version for each in onnx.load(out).opset_import if not each.domain)
-    return facts | {"bytes": out.stat().st_size, "opset": written}
+    return facts | {"bytes": out.stat().st_size, "opset": opset, "identity": identity.model_dump(mode="json")}
 
 
 def _write_float32(
-    run: Run, target: str | None, spec: PixelSpec, pixels: np.ndarray, path: Path, opset: int | None
+    run: Run,
+    target: str,
+    spec: PixelSpec,
+    pixels: np.ndarray,
+    path: Path,
+    opset: int | None,
+    rule: ReviewRule | None,
 ) -> ModelCard:
     predictor, example = run.predictor(target), torch.from_numpy(pixels[:2])
     watches_drift = len(predictor.signature_bias) > 0
+    fold_predictor(predictor, example)
+    heat_map = fit_heat_map(predictor, torch.from_numpy(pixels))
     card = ModelCard(
         classes=run.classes,
         image_size=spec.size,
         channels=1 if spec.channels == 1 else 3,
         resize=spec.resize,
         deep_rule=spec.deep,
-        labelled=run.record.labelled,
         precision="fp32",
-        target=run.target_name(target),
+        target=target,
         drift=DriftRule(window=WINDOW, threshold=predictor.drift_threshold.item()) if watches_drift else None,
         novelty_threshold=THRESHOLD if predictor.novelty else None,
+        heat_map=heat_map is not None,
+        labelled=run.record.labelled,
     )
-    fold_predictor(predictor, example)
+    claims = rule.claim_thresholds(run.classes) if rule and rule.recalls else None
     try:
-        model = to_graph(predictor, example, card.outputs, opset)
+        if heat_map:
+            model = to_graph(
+                WithHeatMap(predictor, heat_map, claims), example, [*card.outputs, HEAT_MAP], opset
+            )
+        else:
+            note("The file will give no heat maps, since this backbone's positions cannot be told.")
+            model = to_graph(predictor, example, card.outputs, opset)
     except OnnxExporterError as error:
         reason = str(error.__cause__ or error).partition("\n")[0][:200]
         raise InputError(f"PyTorch cannot export this backbone ({reason}); train with another one") from error
@@ -92,7 +126,7 @@ def _write_float32(
     return card
 
 
-def _reduce(full: Path, result: Path, card: ModelCard, pixels: np.ndarray) -> dict[str, Any]:
+def _reduce(full: Path, result: Path, card: ModelCard, pixels: np.ndarray, least: float) -> dict[str, Any]:
     if card.precision == "int8":
         # The images that set the ranges would flatter the agreement, so it is measured on the others.
         count = min(MOST_CALIBRATION_IMAGES, max(1, len(pixels) // 3))
@@ -102,8 +136,24 @@ def _reduce(full: Path, result: Path, card: ModelCard, pixels: np.ndarray) -> di
         to_fp16(full, result)
     _save(onnx.load(result), card, result)
     agreement, time_ratio = compare_with_float32(result, full, pixels)
+    if agreement < least:
+        raise InputError(
+            f"{card.precision} gives float32's label for {agreement:.1%} of the images, less than "
+            f"{least:.1%}, so nothing was written; export as fp32, or lower --min-agreement"
+        )
     size_ratio = result.stat().st_size / full.stat().st_size
     return {"agreement": agreement, "images": len(pixels), "size_ratio": size_ratio, "time_ratio": time_ratio}
+
+
+def _complete(path: Path, card: ModelCard) -> int:
+    """Give the file its final card, and what that card asks of the graph. Returns the opset."""
+    model = onnx.load(path)
+    if card.review:
+        set_claim_thresholds(model.graph, card.review.claim_thresholds(card.classes))
+    if card.any_size:
+        add_resize(model.graph, card.spec)
+    _save(model, card, path)
+    return next(each.version for each in model.opset_import if not each.domain)
 
 
 def _save(model: onnx.ModelProto, card: ModelCard, path: Path) -> None:
@@ -111,7 +161,9 @@ def _save(model: onnx.ModelProto, card: ModelCard, path: Path) -> None:
     onnx.save(model, path)
 
 
-def _some_images(folder: Path, spec: PixelSpec) -> np.ndarray:
+def _target_pixels(run: Run, target: str, spec: PixelSpec, options: Options) -> np.ndarray:
+    if not (folder := options.images):
+        return run.target_sample(target)
     paths = scan_images(folder)
     paths = random.Random(0).sample(paths, min(len(paths), MOST_FOLDER_IMAGES))
     images = collect(folder, paths, spec, RowCache())

@@ -12,15 +12,15 @@ from onnxscript import ir, optimizer
 
 from export.graph import quietly
 from export.smoothing import smooth
-from serve.model_card import INPUT, NOVELTY
+from serve.model_card import HEAT_MAP, INPUT, NOVELTY
 
 CALIBRATION_BATCH = 8
 
 
 def to_fp16(source: Path, destination: Path) -> None:
-    """The input and the outputs keep their types. Probabilities and novelty are computed in float32."""
+    """The input and the outputs keep their types. Softmax, novelty and heat are computed in float32."""
     full = onnx.load(source)
-    kept = {"op_block_list": ["Softmax"], "node_block_list": _only_for_novelty(full.graph)}
+    kept = {"op_block_list": ["Softmax"], "node_block_list": _only_for_extras(full.graph)}
     with quietly():
         model = ir.from_proto(convert_float_to_float16(full, keep_io_types=True, **kept))
     model.graph.sort()
@@ -42,7 +42,7 @@ def to_int8(source: Path, destination: Path, pixels: np.ndarray) -> None:
                 model,
                 destination,
                 op_types_to_quantize=["MatMul"],
-                nodes_to_exclude=_only_for_novelty(graph),
+                nodes_to_exclude=_only_for_extras(graph),
                 **weights,
             )
         else:
@@ -51,7 +51,7 @@ def to_int8(source: Path, destination: Path, pixels: np.ndarray) -> None:
                 destination,
                 _Batches(pixels),
                 activation_type=quantization.QuantType.QUInt8,
-                nodes_to_exclude=_kept_in_float(graph) + _only_for_novelty(graph),
+                nodes_to_exclude=_kept_in_float(graph) + _only_for_extras(graph),
                 # The mean of the batches' extremes: one rare activation must not coarsen all the others.
                 extra_options={"CalibMovingAverage": True},
                 **weights,
@@ -87,9 +87,9 @@ def _kept_in_float(graph: onnx.GraphProto) -> list[str]:
     return [node.name for position, node in enumerate(nodes) if position < first or node.output[0] in outputs]
 
 
-def _only_for_novelty(graph: onnx.GraphProto) -> list[str]:
-    """The score is a small difference of large sums, and its images lie outside any calibrated range."""
-    needed, others = {output.name for output in graph.output} - {NOVELTY}, []
+def _only_for_extras(graph: onnx.GraphProto) -> list[str]:
+    """Novelty and heat are small differences of large sums, and novel images lie outside any range."""
+    needed, others = {output.name for output in graph.output} - {NOVELTY, HEAT_MAP}, []
     for node in reversed(graph.node):
         if needed.isdisjoint(node.output):
             others.append(node.name)

@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +35,14 @@ def check_against_pytorch(path: Path, predictor: Predictor, pixels: np.ndarray) 
             "and report this one"
         )
     return difference
+
+
+def probabilities_of(path: Path, batches: Iterable[np.ndarray]) -> np.ndarray:
+    """As the file gives them where it is meant to run."""
+    classifier = Classifier(path, "cpu")
+    if classifier.card.precision == "fp16":
+        return _fp16_probabilities(path, np.concatenate(list(batches)))
+    return np.concatenate([classifier.run(pixels).probabilities for pixels in batches])
 
 
 def compare_with_float32(path: Path, float32: Path, pixels: np.ndarray) -> tuple[float, float]:

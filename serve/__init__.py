@@ -2,13 +2,16 @@
 
 Each line uses only the lines below it.
 
-    launch, predict, service      the two commands, and the BentoML service with its routes
-    model, bulk                   `load`, and many images through one model with no server
+    launch, predict, explain      the commands
+    service                       the BentoML service with its routes
+    model, bulk, listing          `load`, and many images through one model with no server
+    predictions_file              the CSV, which can be continued
     hosting/                      running under BentoML
     web/                          HTTP: the gate, uploads, OpenAPI and the page
     worker/                       decoding, batching, drift and metrics
     settings, refusals            the server's variables, and its ways to say no
-    classifier, answers           one model, and what it says of an image
+    classifier, heat_maps         one model, and what it says of an image
+    answers, review               the JSON, and the rule that sends an answer to review
     sessions, model_card, machine ONNX Runtime, what a file promises, and the hardware
 """
 

@@ -18,6 +18,12 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m serve") 
     parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
     parser.add_argument("--port", type=int, default=3000, help="the port to listen on (default: %(default)s)")
     parser.add_argument("--device", choices=DEVICES, help="default: auto, which takes CUDA where it works")
+    parser.add_argument(
+        "--keep",
+        type=Path,
+        metavar="FOLDER",
+        help="keep a bounded sample of the images that are sent, the unsure and unfamiliar first",
+    )
     flags = parser.parse_args(arguments)
 
     from serve.launch import serve  # late, so that --help is quick

@@ -1,12 +1,12 @@
 """The JSON that the server answers with. The OpenAPI description is made from these classes."""
 
-from typing import Literal, Self
+from typing import Literal
 
-import numpy as np
-from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 
-from serve.model_card import Precision
+from adapt.images.resizing import Size
+from serve.model_card import Identity, Precision
+from serve.review import ReviewRule
 
 DEFAULT_TOP_K = 5
 
@@ -17,7 +17,11 @@ class ClassProbability(BaseModel):
 
 
 class Prediction(BaseModel):
-    label: str = Field(description="The most probable class.")
+    """What a model lacks, and what was not asked for, is None here and absent from the JSON."""
+
+    label: str = Field(
+        description="The most probable class, unless one with a promised recall claims the image."
+    )
     confidence: float = Field(description="Its probability.")
     top: list[ClassProbability] = Field(description="The `top_k` most probable classes, best first.")
     unfamiliar: bool | None = Field(
@@ -27,12 +31,20 @@ class Prediction(BaseModel):
     novelty: float | None = Field(
         default=None, description="0 for a typical image of the target domain; about 5% of those are above 1."
     )
-
-    @classmethod
-    def from_probabilities(cls, probabilities: NDArray[np.float32], classes: list[str], top_k: int) -> Self:
-        order = np.argsort(-probabilities, kind="stable")[:top_k]  # stable, so that ties go as in argmax
-        top = [ClassProbability(label=classes[index], probability=probabilities[index]) for index in order]
-        return cls(label=top[0].label, confidence=top[0].probability, top=top)
+    review: bool | None = Field(
+        default=None,
+        description="Whether a person should check the label. Absent if the model has no thresholds.",
+    )
+    heat_map: list[list[float]] | None = Field(
+        default=None,
+        repr=False,
+        description="On request. Rows of cells over the picture: 1 where it speaks most for the label.",
+    )
+    overlay: str | None = Field(
+        default=None,
+        repr=False,
+        description="On request. The picture under its heat map, as a JPEG's data URL.",
+    )
 
 
 class Failure(BaseModel):
@@ -49,13 +61,20 @@ class ServerLimits(BaseModel):
 class Info(BaseModel):
     model_file: str = Field(description="The name of the ONNX file.")
     model_id: str = Field(description="The start of its SHA-256, which answers carry in the header Model-Id.")
+    identity: Identity | None = Field(default=None, description="Absent from older files.")
     classes: list[str]
-    image_size: int = Field(description="The side in pixels that every image is brought to.")
+    image_size: Size = Field(
+        description="What every image is brought to: a side, or the height and the width."
+    )
+    resize: str = Field(description="The rule by which it is.")
     channels: int
     precision: Precision
     target: str = Field(description="The domain that the model was adapted to.")
     provider: str = Field(description="The ONNX Runtime execution provider really in use.")
     novelty_threshold: float | None = Field(default=None, description="Absent if the model has no score.")
+    review: ReviewRule | None = Field(default=None, description="What the export promised, if anything.")
+    heat_map: bool = Field(description="Whether a request may ask for one.")
+    keeps_images: bool = Field(description="Whether the server keeps a sample of what it is sent.")
     workers: int
     limits: ServerLimits
 

@@ -12,7 +12,8 @@ from adapt.images import ImageError, decode
 from adapt.images.inputs import OneImage, as_source
 from adapt.images.opening import Source
 from serve.answers import Failure, Prediction
-from serve.classifier import NOT_FINITE, Classifier
+from serve.classifier import NOT_FINITE, Classifier, Outputs
+from serve.heat_maps import add_heat_map
 from serve.machine import usable_cores
 
 IMAGES_AT_A_TIME = 32
@@ -24,7 +25,9 @@ class Result(NamedTuple):
     probabilities: NDArray[np.float32] | None = None
 
 
-def classify_each(classifier: Classifier, images: Iterable[OneImage], top_k: int) -> Iterator[Result]:
+def classify_each(
+    classifier: Classifier, images: Iterable[OneImage], top_k: int, heat_map: bool = False
+) -> Iterator[Result]:
     """In order. An image that cannot be classified gets a `Failure`, and its neighbours their answers."""
 
     def read(source: Source | Failure) -> NDArray[np.uint8] | Failure:
@@ -33,21 +36,30 @@ def classify_each(classifier: Classifier, images: Iterable[OneImage], top_k: int
         except ImageError as error:
             return Failure(error=str(error))
 
+    def result(image: OneImage, source: Source, outputs: Outputs, row: int) -> Result:
+        if (answer := classifier.answer(outputs, row, top_k)) is None:
+            return Result(image, Failure(error=NOT_FINITE))
+        if outputs.heat_map is not None:
+            try:
+                add_heat_map(answer, outputs.heat_map[row], source, classifier.spec)
+            except ImageError as error:
+                return Result(image, Failure(error=str(error)))
+        return Result(image, answer, outputs.probabilities[row])
+
     # Each is packed as it comes, since a camera's loop may fill the same array again for the next.
     remaining = ((image, _source(image)) for image in images)
     with ThreadPoolExecutor(usable_cores()) as decoders:
         while group := list(islice(remaining, IMAGES_AT_A_TIME)):
             decoded = list(decoders.map(read, [source for _, source in group]))
-            readable = [pixels for pixels in decoded if not isinstance(pixels, Failure)]
-            if readable:
-                outputs, rows = classifier.run(np.stack(readable)), iter(range(len(readable)))
-            for (image, _), pixels in zip(group, decoded, strict=True):
+            if readable := [pixels for pixels in decoded if not isinstance(pixels, Failure)]:
+                outputs = classifier.run(np.stack(readable), heat_map)
+            rows = iter(range(len(readable)))
+            for (image, source), pixels in zip(group, decoded, strict=True):
                 if isinstance(pixels, Failure):
                     yield Result(image, pixels)
-                elif answer := classifier.answer(outputs, row := next(rows), top_k):
-                    yield Result(image, answer, outputs.probabilities[row])
                 else:
-                    yield Result(image, Failure(error=NOT_FINITE))
+                    assert not isinstance(source, Failure)
+                    yield result(image, source, outputs, next(rows))
 
 
 def _source(image: OneImage) -> Source | Failure:

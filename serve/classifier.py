@@ -1,5 +1,6 @@
 """An exported model, checked against its card and ready to run."""
 
+import hashlib
 import logging
 import math
 from pathlib import Path
@@ -9,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adapt.errors import InputError
-from serve.answers import Prediction
+from serve.answers import ClassProbability, Prediction
 from serve.machine import DEVICES, Device, has_nvidia_gpu, usable_cores
-from serve.model_card import INPUT, MAX_SIGNATURE_SIZE, ModelCard
+from serve.model_card import HEAT_MAP, INPUT, MAX_SIGNATURE_SIZE, ModelCard
 from serve.sessions import MAX_BATCH, cpu_session, gpu_session, trial_pixels
 
 if TYPE_CHECKING:
@@ -20,12 +21,14 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 NOT_FINITE = "the model's output for this image is not finite. If it is fp16, export it as fp32."
+NO_HEAT_MAP = "this model's file holds no heat map. Export its run again, with this version of dwt-mec."
 
 
 class Outputs(NamedTuple):
     probabilities: NDArray[np.float32]  # [N, classes]
     signature: NDArray[np.float32] | None = None  # [N, D], when the card has a drift rule
     novelty: NDArray[np.float32] | None = None  # [N], when the card has a threshold for it
+    heat_map: NDArray[np.float32] | None = None  # [N, h, w], when it was asked for
 
 
 class Classifier:
@@ -50,7 +53,6 @@ class Classifier:
         self._session = cpu_session(path, threads)
         self.card = ModelCard.from_metadata(self._session.get_modelmeta().custom_metadata_map, str(path))
         self.spec = self.card.spec
-        self._outputs = self.card.outputs
         self.novelty_threshold = _threshold(self.card, novelty_threshold, path)
         self._try_out(path)
         if device in ("cuda", "tensorrt"):
@@ -66,25 +68,33 @@ class Classifier:
         """The execution provider really in use."""
         return self._session.get_providers()[0]
 
-    def run(self, pixels: NDArray[np.uint8]) -> Outputs:
+    def run(self, pixels: NDArray[np.uint8], heat_map: bool = False) -> Outputs:
         """Classify uint8 pixels [N, H, W, C], as `adapt.images.decode` gives them for `spec`."""
+        names = self.card.outputs + [HEAT_MAP] * heat_map
         runs = [
-            self._session.run(self._outputs, {INPUT: pixels[start : start + MAX_BATCH]})
+            self._session.run(names, self.card.feed(pixels[start : start + MAX_BATCH]))
             for start in range(0, len(pixels), MAX_BATCH)
         ]
-        outputs = map(np.concatenate, zip(*runs, strict=True))
-        return Outputs(**dict(zip(self._outputs, outputs, strict=True)))
+        return Outputs(**dict(zip(names, map(np.concatenate, zip(*runs, strict=True)), strict=True)))
 
     def answer(self, outputs: Outputs, row: int, top_k: int) -> Prediction | None:
         """For one image of a run, or None if its outputs are not finite."""
-        probabilities = outputs.probabilities[row]
+        probabilities, classes = outputs.probabilities[row], self.card.classes
         novelty = None if outputs.novelty is None else float(outputs.novelty[row])
         if not (np.isfinite(probabilities).all() and math.isfinite(novelty or 0)):
             return None
-        answer = Prediction.from_probabilities(probabilities, self.card.classes, top_k)
-        if novelty is not None and self.novelty_threshold is not None:
-            answer.unfamiliar, answer.novelty = novelty > self.novelty_threshold, novelty
-        return answer
+        order = np.argsort(-probabilities, kind="stable")[:top_k]  # stable, so that ties go as in argmax
+        decided = self.card.review.decide(probabilities[None], classes) if self.card.review else None
+        label = decided.labels[0] if decided else order[0]
+        threshold = self.novelty_threshold
+        return Prediction(
+            label=classes[label],
+            confidence=probabilities[label],
+            top=[ClassProbability(label=classes[index], probability=probabilities[index]) for index in order],
+            unfamiliar=None if novelty is None or threshold is None else novelty > threshold,
+            novelty=novelty,
+            review=bool(decided.review[0]) if decided else None,
+        )
 
     def warm_up(self, count: int) -> Outputs:
         """Run a batch of this size, which makes the provider allocate its memory and choose its kernels."""
@@ -93,7 +103,8 @@ class Classifier:
     def _try_out(self, path: Path) -> None:
         # Output shapes are often symbolic, and a batch size can be baked into a node: only a run tells.
         try:
-            outputs = self.warm_up(2) if _fits_card(self._session, self.card) else None
+            fits = _fits_card(self._session, self.card)
+            outputs = self.run(trial_pixels(self.card, 2), self.card.heat_map) if fits else None
         except Exception:
             outputs = None
         if outputs is None or not _has_promised_shapes(outputs, self.card):
@@ -104,12 +115,19 @@ class Classifier:
             )
 
 
+def file_id(path: Path) -> str:
+    """The start of the file's SHA-256."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:12]
+
+
 def _has_promised_shapes(of_two: Outputs, card: ModelCard) -> bool:
-    probabilities, signature, novelty = of_two
+    probabilities, signature, novelty, heat_map = of_two
     return (
         probabilities.shape == (2, len(card.classes))
         and (signature is None or (signature.ndim == 2 and 0 < signature.shape[1] <= MAX_SIGNATURE_SIZE))
         and (novelty is None or novelty.shape == (2,))
+        and (heat_map is None or (heat_map.ndim == 3 and len(heat_map) == 2 and heat_map.size > 0))
     )
 
 
@@ -130,5 +148,6 @@ def _fits_card(session: "InferenceSession", card: ModelCard) -> bool:
     inputs = [(node.name, node.type, node.shape[1:]) for node in session.get_inputs()]
     outputs = [(node.name, node.type) for node in session.get_outputs()]
     promised = [(name, "tensor(float)") for name in card.outputs]
-    image = [card.image_size, card.image_size, card.channels]
-    return inputs == [(INPUT, "tensor(uint8)", image)] and outputs[: len(promised)] == promised
+    height, width, channels = card.spec.shape
+    sides = inputs[0][2][:2] if card.any_size else [height, width]
+    return inputs == [(INPUT, "tensor(uint8)", [*sides, channels])] and outputs[: len(promised)] == promised

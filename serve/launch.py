@@ -12,14 +12,23 @@ from serve.machine import Device
 from serve.settings import PROJECT_ROOT, Settings, variable
 
 
-def serve(model: str | Path, host: str = "127.0.0.1", port: int = 3000, device: Device | None = None) -> None:
+def serve(
+    model: str | Path,
+    host: str = "127.0.0.1",
+    port: int = 3000,
+    device: Device | None = None,
+    keep: str | Path | None = None,
+) -> None:
     """Serve `model` until SIGTERM or Ctrl-C. Call it once in a process, from the main thread.
 
-    The other settings, and `device` when it is None, come from the `DWT_MEC_` environment variables.
+    `keep` is a folder for a sample of the images that are sent. The other settings, and those that are None,
+    come from the `DWT_MEC_` environment variables.
     """
     os.environ[variable("model")] = str(Path(model).absolute())
     if device is not None:
         os.environ[variable("device")] = device
+    if keep is not None:
+        os.environ[variable("keep")] = str(Path(keep).expanduser().absolute())
     settings = Settings.from_environment()
     address = _free_address(host, port)
     warn_if_exposed(address, settings)

@@ -1,27 +1,18 @@
 """Label image files and folders with an exported model, and write the answers as CSV."""
 
 import argparse
-import csv
+import hashlib
 import os
+import re
 import sys
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TextIO
+from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from adapt.datasets import scan_images, spreadsheet_text
 from adapt.errors import InputError, exit_on_input_error, printable
-from adapt.images import ImageError, decode
-from serve.machine import DEVICES, Device, usable_cores
-
-if TYPE_CHECKING:
-    from serve.classifier import Classifier
-
-FILES_AT_A_TIME = 32
+from serve.listing import Paths, files_at, with_progress
+from serve.machine import DEVICES, Device
+from serve.predictions_file import Value, writing
 
 
 class _FirstColumns(NamedTuple):
@@ -39,99 +30,97 @@ class Row(_FirstColumns):
 
     unfamiliar: bool | None = None
     novelty: float | None = None
+    review: bool | None = None
+    probabilities: dict[str, float] | None = None  # by class, if they were asked for
 
 
 def predict(
     model: str | Path,
-    paths: str | Path | Sequence[str | Path],
+    paths: Paths,
     out: str | Path | None = None,
     device: Device = "auto",
     novelty_threshold: float | None = None,
+    *,
+    probabilities: bool = False,
+    part: tuple[int, int] = (1, 1),
 ) -> list[Row]:
     """One row for each file named, and for each image in the folders named; also written to `out`."""
-    from rich.console import Console  # these are late, so that --help is quick
-    from rich.progress import track
-
-    from serve.classifier import Classifier
-
-    classifier = Classifier(model, device, novelty_threshold=novelty_threshold)
-    paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    files = [file for path in paths for file in _files_at(Path(path))]
-    console = Console(stderr=True)
-    rows = track(
-        _label(classifier, files), "Labelling", len(files), console=console, disable=not console.is_terminal
-    )
-    if out is None:
-        return list(rows)
-    if Path(out).exists() and any(os.path.samefile(out, path) for path in (model, *paths)):
-        raise InputError(f"writing to {out} would destroy an input. Choose another output file.")
-    with _replacing(Path(out)) as file:  # opened first, so that a bad path is found before the work
-        finished = list(rows)
-        columns = Row._fields + (() if classifier.novelty_threshold is None else ("unfamiliar", "novelty"))
-        csv.writer(file).writerow(columns)
-        csv.writer(file).writerows([_cell(getattr(row, name)) for name in columns] for row in finished)
-    return finished
+    job = _Job(Path(model), paths, device, novelty_threshold, probabilities, part)
+    return list(job.rows() if out is None else job.write(Path(out), resume=False))
 
 
-def _files_at(path: Path) -> list[str]:
-    if not os.path.exists(path):
-        raise InputError(f"{path} does not exist. Name image files, or folders that hold them.")
-    return scan_images(path) if path.is_dir() else [str(path)]
+class _Job:
+    def __init__(
+        self,
+        model: Path,
+        paths: Paths,
+        device: Device,
+        novelty_threshold: float | None,
+        probabilities: bool,
+        part: tuple[int, int],
+    ) -> None:
+        from serve.classifier import Classifier  # late, so that --help is quick
+
+        if not 1 <= part[0] <= part[1]:
+            raise InputError("there is no part {} of {}. Count the parts from 1, as in 1/4.".format(*part))
+        self.model, self.classifier = model, Classifier(model, device, novelty_threshold=novelty_threshold)
+        self.files, card = files_at(paths)[part[0] - 1 :: part[1]], self.classifier.card
+        self.fields = [*Row._fields, *["unfamiliar", "novelty"] * (card.novelty_threshold is not None)]
+        self.fields += ["review"] * (card.review is not None)
+        self.classes = card.classes * probabilities
+        self.labelled = 0
+
+    def rows(self, start: int = 0) -> Iterator[Row]:
+        from serve.answers import Failure
+        from serve.bulk import classify_each
+
+        files = self.files[start:]
+        results = with_progress(classify_each(self.classifier, files, 1), "Labelling", len(files))
+        for file, (_, answer, probabilities) in zip(files, results, strict=True):
+            if isinstance(answer, Failure):
+                yield Row(file, error=answer.error)
+                continue
+            row = Row(file, answer.label, answer.confidence)
+            row.unfamiliar, row.novelty, row.review = answer.unfamiliar, answer.novelty, answer.review
+            if self.classes and probabilities is not None:
+                row.probabilities = dict(zip(self.classes, probabilities.tolist(), strict=True))
+            yield row
+
+    def write(self, out: Path, resume: bool) -> Iterator[Row]:
+        """Yields each new row once it is written."""
+        if out.exists() and any(map(out.samefile, filter(os.path.exists, [str(self.model), *self.files]))):
+            raise InputError(f"writing to {out} would destroy an input. Choose another output file.")
+        columns = [*self.fields, *(f"p({name})" for name in self.classes)]
+        with writing(out, columns, self._digest(columns), resume) as file:
+            if file.rows:
+                print(f"Resuming after {file.rows:,} of {len(self.files):,} files.", file=sys.stderr)
+            for row in self.rows(file.rows):
+                values: list[Value] = [getattr(row, name) for name in self.fields]
+                file.write(values + list(map((row.probabilities or {}).get, self.classes)))
+                yield row
+            self.labelled = file.labelled
+
+    def _digest(self, columns: list[str]) -> str:
+        from serve.classifier import file_id
+
+        digest = hashlib.sha256(
+            ascii([file_id(self.model), self.classifier.novelty_threshold, columns]).encode()
+        )
+        for file in self.files:
+            digest.update(os.fsencode(file) + b"\0")
+        return digest.hexdigest()[:12]
 
 
-def _label(classifier: "Classifier", files: list[str]) -> Iterator[Row]:
-    from serve.classifier import NOT_FINITE
-
-    def read(file: str) -> NDArray[np.uint8] | ImageError:
-        try:
-            return decode(file, classifier.spec)
-        except ImageError as error:
-            return error
-
-    with ThreadPoolExecutor(usable_cores()) as decoders:
-        for start in range(0, len(files), FILES_AT_A_TIME):
-            group = files[start : start + FILES_AT_A_TIME]
-            images = list(decoders.map(read, group))
-            readable = [image for image in images if not isinstance(image, ImageError)]
-            outputs = classifier.run(np.stack(readable)) if readable else None
-            answers = (outputs and classifier.answer(outputs, row, 1) for row in range(len(readable)))
-            for file, image in zip(group, images, strict=True):
-                if isinstance(image, ImageError):
-                    yield Row(file, error=str(image))
-                elif answer := next(answers):
-                    row = Row(file, answer.label, answer.confidence)
-                    row.unfamiliar, row.novelty = answer.unfamiliar, answer.novelty
-                    yield row
-                else:
-                    yield Row(file, error=NOT_FINITE)
-
-
-def _cell(value: str | bool | float | None) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
-    return spreadsheet_text(value or "") if value is None or isinstance(value, str) else f"{value:.6f}"
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[TextIO]:
-    """A file that takes the name `path` only when complete, so that a failure keeps the earlier one."""
-    # Renaming would replace a link or a device, such as /dev/stdout, with a plain file.
-    in_place = os.path.islink(path) or (os.path.exists(path) and not os.path.isfile(path))
-    draft = path if in_place else path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-            yield file
-        if not in_place:
-            draft.replace(path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}. Choose another output file.") from None
-    finally:
-        if not in_place and os.path.exists(draft):
-            draft.unlink()
+def _part(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", text)):
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}; give I/N, such as 1/4")
+    return int(match[1]), int(match[2])
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m serve.predict") -> None:
-    parser = argparse.ArgumentParser(prog, description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog, description=__doc__, epilog="After an interruption, the same command goes on where it was."
+    )
     parser.add_argument("model", type=Path, help="an ONNX file written by `python -m export.onnx`")
     parser.add_argument("paths", type=Path, nargs="+", metavar="path", help="an image, or a tree of images")
     parser.add_argument("--out", type=Path, default="predictions.csv", help="default: %(default)s")
@@ -139,12 +128,18 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m serve.pr
     parser.add_argument(
         "--novelty-threshold", type=float, metavar="X", help="above it an image is unfamiliar (default: 1)"
     )
-    flags = parser.parse_args(arguments)
+    parser.add_argument("--probabilities", action="store_true", help="add a column for each class")
+    parser.add_argument(
+        "--part", type=_part, default=(1, 1), metavar="I/N", help="label every Nth file, from the Ith on"
+    )
+    flags = vars(parser.parse_args(arguments))
+    out = flags.pop("out")
     with exit_on_input_error():
-        rows = predict(**vars(flags))
-    labelled = sum(row.error is None for row in rows)
-    summary = f"Labelled {labelled:,} of {len(rows):,} files: {printable(str(flags.out))}"
-    print(summary if labelled == len(rows) else f"{summary} (see its error column)", file=sys.stderr)
+        job = _Job(**flags)
+        for _ in job.write(out, resume=True):
+            pass
+    summary = f"Labelled {job.labelled:,} of {len(job.files):,} files: {printable(str(out))}"
+    print(summary + " (see its error column)" * (job.labelled < len(job.files)), file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -34,6 +34,7 @@ from serve.web.openapi import describe
 from serve.web.page import page_response
 from serve.web.uploads import MAX_IMAGES
 from serve.worker.pipeline import Pipeline
+from serve.worker.sample import check_folder
 
 SHARED_FOLDER = "_DWT_MEC_SHARED_FOLDER"  # how the supervisor tells its workers; not a setting
 
@@ -49,10 +50,8 @@ def current_pipeline() -> Pipeline:
 
 
 def _json(answer: BaseModel) -> Response:
-    """A model with no novelty score answers without those keys."""
-    return JSONResponse(
-        answer.model_dump(exclude_none=True), headers={"Model-Id": current_pipeline().model_id}
-    )
+    content, headers = answer.model_dump_json(exclude_none=True), {"Model-Id": current_pipeline().model_id}
+    return Response(content, headers=headers, media_type="application/json")
 
 
 async def page(_: Request) -> Response:
@@ -65,13 +64,18 @@ async def info(_: Request) -> Response:
     answer = Info(
         model_file=printable(settings.model.name),
         model_id=current_pipeline().model_id,
+        identity=card.identity,
         classes=card.classes,
         image_size=card.image_size,
+        resize=card.resize,
         channels=card.channels,
         precision=card.precision,
         target=card.target,
         provider=classifier.provider,
         novelty_threshold=classifier.novelty_threshold,
+        review=card.review,
+        heat_map=card.heat_map,
+        keeps_images=settings.keep is not None,
         workers=settings.workers,
         limits=ServerLimits(
             body_bytes=settings.limits.bytes,
@@ -124,6 +128,8 @@ class ImageClassifier:
         if (command := click.get_current_context(silent=True)) and (host := command.params.get("host")):
             warn_if_exposed(host, settings)  # the host given to `bentoml serve` is told to no hook
         with reported_in_one_line():
+            if settings.keep:
+                check_folder(settings.keep)
             check_model(settings)
         supervise()
         os.environ[SHARED_FOLDER] = folder = tempfile.mkdtemp(prefix="dwt-mec-")
@@ -140,14 +146,14 @@ class ImageClassifier:
         self.pipeline.close()
 
     @bentoml.api(input_spec=OneImage, output_spec=Prediction)  # type: ignore[arg-type]
-    async def classify(self, image: bytes, top_k: int) -> Response:
+    async def classify(self, image: bytes, top_k: int, heat_map: bool) -> Response:
         """Classify one image."""
-        answer = await self.pipeline.classify(image, top_k)
+        answer = await self.pipeline.classify(image, top_k, heat_map)
         return answer.response() if isinstance(answer, Refusal) else _json(answer)
 
     @bentoml.api(input_spec=ManyImages, output_spec=Predictions)  # type: ignore[arg-type]
-    async def classify_batch(self, images: list[bytes], top_k: int) -> Response:
+    async def classify_batch(self, images: list[bytes], top_k: int, heat_map: bool) -> Response:
         """Classify several images. A bad one gets an error in its place."""
-        answers = await asyncio.gather(*(self.pipeline.classify(image, top_k) for image in images))
+        answers = await asyncio.gather(*(self.pipeline.classify(image, top_k, heat_map) for image in images))
         listed = [Failure(error=str(answer)) if isinstance(answer, Refusal) else answer for answer in answers]
         return _json(Predictions(listed))

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from adapt.errors import InputError
 from serve.machine import Device, has_nvidia_gpu
-from serve.model_card import INPUT, ModelCard
+from serve.model_card import ModelCard
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
@@ -62,7 +62,7 @@ def gpu_session(path: Path, card: ModelCard, device: Device, threads: int) -> "I
         started = session.get_providers()[0] == wanted
         # cuDNN loads at the first convolution, memory runs out at the largest batch, and TensorRT builds
         # its engines for the range of sizes that it has seen.
-        runs = [session.run(None, {INPUT: trial_pixels(card, n)}) for n in (MAX_BATCH, 1) if started]
+        runs = [session.run(None, card.feed(trial_pixels(card, n))) for n in (MAX_BATCH, 1) if started]
     except Exception as error:
         raise _cannot_start(wanted, _gist(error)) from None
     if not started:
@@ -77,9 +77,9 @@ def gpu_session(path: Path, card: ModelCard, device: Device, threads: int) -> "I
 
 def trial_pixels(card: ModelCard, count: int) -> NDArray[np.uint8]:
     """Pictures to warm a model up on. They fade from dark to light, since black would hide an overflow."""
-    size = card.image_size
-    fade = np.linspace(32, 224, size).astype(np.uint8)
-    return np.tile(fade[:, None], (count, size, 1, card.channels))
+    height, width, channels = card.spec.shape
+    fade = np.linspace(32, 224, width).astype(np.uint8)
+    return np.tile(fade[:, None], (count, height, 1, channels))
 
 
 def _cannot_start(wanted: str, reason: str) -> InputError:

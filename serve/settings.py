@@ -39,6 +39,9 @@ class Settings(BaseModel):
     max_megapixels: int = Field(default=64, ge=1)
     cors_origins: tuple[str, ...] = ()
     novelty_threshold: float | None = Field(default=None, allow_inf_nan=False)
+    keep: Path | None = None
+    keep_images: int = Field(default=2000, ge=1, le=50_000)
+    keep_megabytes: int = Field(default=2000, ge=1)
 
     @field_validator("cors_origins", mode="before")
     @classmethod
@@ -52,10 +55,10 @@ class Settings(BaseModel):
             raise ValueError("list origins such as https://app.example.com, with commas and no paths, or *")
         return origins
 
-    @field_validator("model")
+    @field_validator("model", "keep")
     @classmethod
-    def _absolute(cls, path: Path) -> Path:
-        if not path.is_absolute():
+    def _absolute(cls, path: Path | None) -> Path | None:
+        if path and not path.is_absolute():
             raise ValueError("it must be an absolute path, since workers run in another folder")
         return path
 
@@ -73,6 +76,10 @@ class Settings(BaseModel):
     @property
     def limits(self) -> Limits:
         return Limits(pixels=self.max_megapixels * 10**6, bytes=self.max_megabytes * 10**6)
+
+    @property
+    def keep_bytes(self) -> int:
+        return self.keep_megabytes * 10**6
 
     @property
     def threads(self) -> int:

@@ -69,15 +69,21 @@ def scan_source(
     return found
 
 
+def scan_with_unknown(
+    folder: Folder, classes: list[str], warn: Warn = print_warning, *, label_column: str | None = None
+) -> LabelledFolder:
+    """Like `scan_labelled`, with a model's classes or NONE_OF_THESE. The images may lack some classes."""
+    found = find_labels(os.fspath(folder), warn, label_column, classes)
+    if isinstance(found, LabelFile):
+        return found.with_classes(classes, warn)
+    return LabelledFolder(classes, found.paths, labels_by_name(found, classes, folder))
+
+
 def scan_evaluation(
     folder: Folder, classes: list[str], warn: Warn = print_warning, *, label_column: str | None = None
 ) -> LabelledFolder:
-    """Like `scan_labelled`, with a model's classes, of which the images may lack some."""
-    found = find_labels(os.fspath(folder), warn, label_column, classes)
-    if isinstance(found, LabelFile):
-        found = found.with_classes(classes, warn)
-    else:
-        found = LabelledFolder(classes, found.paths, labels_by_name(found, classes, folder))
+    """The same, without the images of no known class."""
+    found = scan_with_unknown(folder, classes, warn, label_column=label_column)
     kept = [index for index, label in enumerate(found.labels) if label != NONE_OF_THESE]
     if not kept:
         raise InputError(f"every image of '{folder}' is '{NO_CLASS}'; give some of the model's classes")

@@ -55,7 +55,7 @@ class Resize:
     library: str | None = None  # whose pixels to give exactly, for a model that was trained elsewhere
 
     def __str__(self) -> str:
-        frame = self.frame and size_text(self.frame)
+        frame = size_text(self.frame) if self.frame else None
         return "-".join(filter(None, [self.mode, self.filter, frame, self.library]))
 
     @staticmethod

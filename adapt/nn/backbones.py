@@ -1,8 +1,6 @@
 """Load a backbone by name: one of the paper's small networks, a timm model or a transformers model."""
 
 import difflib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,7 +8,7 @@ import torch
 from pydantic import BaseModel, Field
 from torch import nn
 
-from adapt.errors import InputError
+from adapt.errors import InputError, explaining
 from adapt.images import RESIZE_RULE, Size, sides, size_text
 from adapt.nn.preprocessing import timm_preprocessing
 from adapt.nn.small import SMALL_NETWORKS, GlobalAverage
@@ -28,7 +26,7 @@ class Backbone(BaseModel):
     std: list[float] = [0.5]
     options: dict[str, Any] = {}
     # The usual rule is left out of the JSON, which names the caches of features.
-    resize: str = Field(RESIZE_RULE, exclude_if=lambda rule: rule == RESIZE_RULE)
+    resize: str = Field(default=RESIZE_RULE, exclude_if=lambda rule: rule == RESIZE_RULE)
 
     def build(self) -> nn.Module:
         """A module from normalised images [N, C, H, W] to features [N, D], with random weights."""
@@ -111,14 +109,3 @@ def _load_transformers(name: str, size: Size | None) -> tuple[Backbone, nn.Modul
         std=pixels.std,
         options=module.options(),
     ), module
-
-
-@contextmanager
-def explaining(problem: str, remedy: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # hubs, HTTP clients, file formats and models each raise their own kinds
-        reason = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
-        raise InputError(f"{problem} ({reason}); {remedy}") from error

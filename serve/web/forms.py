@@ -1,6 +1,6 @@
 """Reads a multipart form, in memory."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Mapping
 
 from python_multipart.multipart import parse_options_header
 from starlette.datastructures import FormData, Headers, UploadFile
@@ -14,8 +14,8 @@ NO_FILE_NAME = "/"  # which no file can be called
 
 async def read_form(
     headers: Headers, body: AsyncGenerator[bytes, None], field: str, most_parts: int
-) -> tuple[list[bytes | None], object]:
-    """Each part of the file field, with None for one that is text, and `top_k`. Stops past `most_parts`."""
+) -> tuple[list[bytes | None], Mapping[str, object]]:
+    """Each part of the file field, with None for one that is text, and the form. Stops past `most_parts`."""
     parser = _MemoryParser(headers, body)
     parser.file_field, parser.most_parts = field.encode(), most_parts
     try:
@@ -23,7 +23,7 @@ async def read_form(
     except MultiPartException as error:
         raise Refusal(Reason.BAD_REQUEST, f"the form cannot be read: {error.message}") from None
     try:
-        return [_content(part) for part in form.getlist(field)], form.get("top_k")
+        return [_content(part) for part in form.getlist(field)], form
     finally:
         await form.close()
 

@@ -12,17 +12,20 @@ from serve.web.uploads import MAX_IMAGES
 Json = dict[str, Any]
 
 FILE: Json = {"type": "string", "format": "binary"}
-TOP_K: Json = {"type": "integer", "minimum": 1, "default": DEFAULT_TOP_K}
+OPTIONS: Json = {
+    "top_k": {"type": "integer", "minimum": 1, "default": DEFAULT_TOP_K},
+    "heat_map": {"type": "boolean", "default": False},
+}
 BASE64: Json = {"type": "string", "contentEncoding": "base64", "description": "A data URL also works."}
 LONE_IMAGE: Json = {
     "application/json": {
-        "schema": {"type": "object", "properties": {"image": BASE64, "top_k": TOP_K}, "required": ["image"]}
+        "schema": {"type": "object", "properties": {"image": BASE64} | OPTIONS, "required": ["image"]}
     },
     "image/*": {"schema": FILE},
     "application/octet-stream": {"schema": FILE},
 }
 UPLOAD_FAILURES = {
-    "400": "The form or the JSON is malformed, lacks the image, or has a bad `top_k`.",
+    "400": "The form or the JSON is malformed, lacks the image, or has an option that cannot be met.",
     "408": f"The upload took more than {UPLOAD_SECONDS} seconds, or stalled while the queue was full.",
     "413": "The request is past a limit that /info states.",
     "415": "The body is of no type that this route takes.",
@@ -80,10 +83,11 @@ def describe(settings: Settings) -> Json:
 
 
 def _post(summary: str, files: Json, answer: Json, failures: dict[str, str], other_bodies: Json) -> Json:
-    form = {"type": "object", "properties": files | {"top_k": TOP_K}, "required": list(files)}
+    form = {"type": "object", "properties": files | OPTIONS, "required": list(files)}
     request = {
         "parameters": [
-            {"name": "top_k", "in": "query", "description": "Unless the body sets it.", "schema": TOP_K}
+            {"name": name, "in": "query", "description": "Unless the body sets it.", "schema": schema}
+            for name, schema in OPTIONS.items()
         ],
         "requestBody": {
             "required": True,

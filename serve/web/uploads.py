@@ -6,7 +6,7 @@ BentoML's own reader has no limits, writes uploads to disk, and downloads a file
 import base64
 import json
 import re
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Mapping
 from dataclasses import dataclass
 
 from starlette.requests import Request
@@ -17,6 +17,7 @@ from serve.refusals import Reason, Refusal
 from serve.web.forms import TooManyParts, read_form
 
 MAX_IMAGES = 64
+OPTIONS = ("top_k", "heat_map")
 MOST_JSON_VALUES = 1000  # parsed, each takes many times its bytes
 IMAGE_TYPES = ("image/", "application/octet-stream", "application/dicom")
 PICKLE = "application/vnd.bentoml+pickle"
@@ -38,6 +39,7 @@ FILE_FIELDS = {"/classify": FileField("image", 1), "/classify_batch": FileField(
 class Upload:
     images: list[bytes]
     top_k: int
+    heat_map: bool
 
 
 async def read_upload(request: Request, field: FileField, max_bytes: int) -> Upload:
@@ -49,14 +51,15 @@ async def read_upload(request: Request, field: FileField, max_bytes: int) -> Upl
         raise Refusal(Reason.NOT_MULTIPART, message)
     if kind.startswith("multipart/form-data"):
         try:
-            parts, top_k = await read_form(request.headers, body, field.name, MAX_IMAGES + 1)  # and top_k
+            parts, options = await read_form(request.headers, body, field.name, MAX_IMAGES + len(OPTIONS))
         except TooManyParts:
             raise _too_many_images() from None
     elif field.most == 1:
-        parts, top_k = _lone_image(b"".join([chunk async for chunk in body]), kind, field)
+        parts, options = _lone_image(b"".join([chunk async for chunk in body]), kind, field)
     else:
         raise Refusal(Reason.NOT_MULTIPART, f"the body must be multipart/form-data. {_example(field)}")
-    return Upload(_images(parts, field), _top_k(top_k, request.query_params.get("top_k")))
+    top_k, heat_map = (_first_set(options.get(name), request.query_params.get(name)) for name in OPTIONS)
+    return Upload(_images(parts, field), _top_k(top_k), _heat_map(heat_map))
 
 
 async def _limited_body(request: Request, max_bytes: int) -> AsyncGenerator[bytes, None]:
@@ -68,13 +71,13 @@ async def _limited_body(request: Request, max_bytes: int) -> AsyncGenerator[byte
         yield chunk
 
 
-def _lone_image(body: bytes, kind: str, field: FileField) -> tuple[list[bytes | None], object]:
+def _lone_image(body: bytes, kind: str, field: FileField) -> tuple[list[bytes | None], Mapping[str, object]]:
     """The content counts before its stated type, since curl and fetch state a wrong one by default."""
     if identify(body[:SIGNATURE_BYTES]) or kind.startswith(IMAGE_TYPES):
-        return [body], None
+        return [body], {}
     if kind.partition(";")[0].strip().endswith(("/json", "+json")) or body.startswith(b"{"):
         values = _json_object(body)
-        return [_from_base64(values[field.name])] if field.name in values else [], values.get("top_k")
+        return [_from_base64(values[field.name])] if field.name in values else [], values
     message = f"the body must be an image, JSON with one in base64, or multipart/form-data. {_example(field)}"
     raise Refusal(Reason.NOT_MULTIPART, message)
 
@@ -115,9 +118,21 @@ def _images(parts: list[bytes | None], field: FileField) -> list[bytes]:
     return images
 
 
-def _top_k(*given: object) -> int:
-    """The first that is set. A browser sends an empty field for one left blank."""
-    value = next((value for value in given if value not in (None, "")), DEFAULT_TOP_K)
+def _first_set(*given: object) -> object:
+    """A browser sends an empty field for one left blank."""
+    return next((value for value in given if value not in (None, "")), None)
+
+
+def _heat_map(value: object) -> bool:
+    word = "false" if value is None else str(value).lower()
+    if word not in ("true", "1", "on", "false", "0"):  # a checkbox sends "on"
+        raise Refusal(Reason.BAD_REQUEST, "`heat_map` must be true or false.")
+    return word not in ("false", "0")
+
+
+def _top_k(value: object) -> int:
+    if value is None:
+        return DEFAULT_TOP_K
     try:
         top_k = int(str(value)) if isinstance(value, str | int) else 0
     except ValueError:

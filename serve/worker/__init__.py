@@ -1,1 +1,1 @@
-"""What one worker process does with an image: decode, batch, classify, and keep count."""
+"""What one worker process does with an image: decode, batch, classify, keep count, and keep a sample."""

@@ -29,22 +29,25 @@ class DriftWindow:
         layout = np.dtype([("seen", np.int64), ("ring", np.float32, (rule.window, signature_size))])
         path = folder / "drift.ring"
         with self._lock:
-            state = np.memmap(path, layout, "r+" if path.exists() else "w+", shape=1)
+            state = np.asarray(np.memmap(path, layout, "r+" if path.exists() else "w+", shape=1))
         self._seen, self._ring = state["seen"], state["ring"][0]
 
-    def add(self, signatures: NDArray[np.float32]) -> None:
+    def add(self, signatures: NDArray[np.float32]) -> DriftReport:
         # One NaN would hide drift for a whole window.
         finite = signatures[np.isfinite(signatures).all(axis=1)]
         with self._lock:
             for signature in finite:
                 self._ring[self._seen[0] % self._rule.window] = signature
                 self._seen[0] += 1
+            return self._report()
 
     def report(self) -> DriftReport:
-        window, threshold = self._rule.window, self._rule.threshold
         with self._lock:
-            seen = int(self._seen[0])
-            score = drift_score(self._ring) if seen >= window else None
+            return self._report()
+
+    def _report(self) -> DriftReport:
+        window, threshold, seen = self._rule.window, self._rule.threshold, int(self._seen[0])
+        score = drift_score(self._ring) if seen >= window else None
         drifted = score is not None and score > threshold
         return DriftReport(
             status="warming_up" if score is None else "drift" if drifted else "ok",

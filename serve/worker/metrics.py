@@ -14,6 +14,7 @@ CONFIDENCE = Histogram(
     buckets=[0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99],
 )
 UNFAMILIAR = Counter("dwt_mec_unfamiliar", "Images whose novelty was above the threshold.")
+REVIEW = Counter("dwt_mec_review", "Images whose answer was sent to review.")
 REFUSALS = Counter("dwt_mec_refusals", "Requests, and images within a batch, that were refused.", ["reason"])
 BATCH_SIZE = Histogram("dwt_mec_batch_size", "Images in one run of the model.", buckets=[1, 2, 4, 8, 16, 32])
 DRIFT_SCORE = Gauge(
@@ -35,6 +36,8 @@ def record_prediction(prediction: Prediction) -> None:
     CONFIDENCE.observe(prediction.confidence)
     if prediction.unfamiliar:
         UNFAMILIAR.inc()
+    if prediction.review:
+        REVIEW.inc()
 
 
 def record_refusal(reason: Reason) -> None:

@@ -1,46 +1,62 @@
 """One worker's path from an upload's bytes to its answer, with all heavy work off the event loop."""
 
 import asyncio
-import hashlib
 import re
-from concurrent.futures import ThreadPoolExecutor
+import threading
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from adapt.images import ImageError, ImageTooLarge, decode
 from serve.answers import Prediction
-from serve.classifier import NOT_FINITE, Classifier, Outputs
+from serve.classifier import NO_HEAT_MAP, NOT_FINITE, Classifier, Outputs, file_id
+from serve.heat_maps import add_heat_map
 from serve.refusals import Reason, Refusal
 from serve.sessions import CPU, MAX_BATCH
 from serve.settings import Settings
 from serve.worker import metrics
 from serve.worker.batcher import Batcher
 from serve.worker.drift import DriftWindow
+from serve.worker.sample import Sample
 
 ANSWER_SECONDS = 60
-CPU_BATCH = 4  # a CPU gains nothing from more, and every request waits for its whole batch
-LANES = 2  # the second fills the gaps in which the first waits for a thread or copies to the GPU
+CPU_BATCH = 4  # a CPU gains little from more, and every request waits for its whole batch
+GPU_RUNS = 2  # at once. The second fills the gaps in which the first copies to the GPU
+
+
+class Job(NamedTuple):
+    image: bytes
+    top_k: int
+    heat_map: bool
 
 
 class Pipeline:
-    """Loads and warms the model. `shared` is a folder that all workers of this server have in common."""
+    """Loads and warms the model. `shared` is a folder that all workers of this server have in common.
+
+    There is a lane for each of the worker's cores, which decodes a batch and then runs the model on it.
+    """
 
     def __init__(self, settings: Settings, shared: Path) -> None:
-        self.classifier = Classifier(
+        self.model_id = file_id(settings.model)
+        self.classifier = self._on_one_core = Classifier(
             settings.model,
             settings.device,
             threads=settings.threads,
             novelty_threshold=settings.novelty_threshold,
         )
-        with settings.model.open("rb") as file:
-            self.model_id = hashlib.file_digest(file, "sha256").hexdigest()[:12]
-        card = self.classifier.card
-        max_batch = CPU_BATCH if self.classifier.provider == CPU else MAX_BATCH
-        self.classifier.warm_up(max_batch)
+        on_cpu = self.classifier.provider == CPU
+        self._lanes = settings.threads if on_cpu else max(settings.threads, GPU_RUNS)
+        self._runs = threading.Semaphore(self._lanes if on_cpu else GPU_RUNS)
+        if on_cpu and settings.threads > 1:
+            # The threads of one run wait for each other, which wastes cores that other lanes could use.
+            self._on_one_core = Classifier(settings.model, "cpu", threads=1)
+        max_batch = CPU_BATCH if on_cpu else MAX_BATCH
+        self._on_one_core.warm_up(max_batch)
         signature = self.classifier.warm_up(1).signature
 
+        card = self.classifier.card
         self.drift: DriftWindow | None = None
         if card.drift and signature is not None:
             self.drift = DriftWindow(shared, card.drift, signature.shape[1])
@@ -48,44 +64,71 @@ class Pipeline:
         metrics.start_at_zero(card.classes)
 
         self._limits = settings.limits
-        self._decoders = ThreadPoolExecutor(settings.threads, "decoder")
-        self._batcher = Batcher(self._run_model, max_batch, LANES)
+        self._sample = settings.keep and Sample(settings.keep, settings.keep_images, settings.keep_bytes)
+        self._batcher = Batcher(self._classify_batch, max_batch, self._lanes)
 
-    async def classify(self, image: bytes, top_k: int) -> Prediction | Refusal:
+    async def classify(self, image: bytes, top_k: int, heat_map: bool = False) -> Prediction | Refusal:
         """A refusal is returned, not raised, so that one bad image never fails its neighbours."""
-        try:
-            async with asyncio.timeout(ANSWER_SECONDS):
-                decoding = self._decoders.submit(decode, image, self.classifier.spec, self._limits)
-                pixels = await asyncio.wrap_future(decoding)
-                outputs, row = await asyncio.wrap_future(self._batcher.submit(pixels))
-        except ImageError as error:
-            reason = Reason.TOO_MANY_PIXELS if isinstance(error, ImageTooLarge) else Reason.BAD_IMAGE
-            return _refuse(reason, _in_plain_words(error))
-        except TimeoutError:
-            return _refuse(Reason.SLOW_ANSWER, f"no answer within {ANSWER_SECONDS} seconds. Try again later.")
-        if (prediction := self.classifier.answer(outputs, row, top_k)) is None:
-            return _refuse(Reason.NOT_FINITE, NOT_FINITE)
-        metrics.record_prediction(prediction)
-        return prediction
+        answer = await self._in_a_lane(Job(image, top_k, heat_map))
+        if isinstance(answer, Refusal):
+            metrics.record_refusal(answer.reason)
+        else:
+            metrics.record_prediction(answer)
+            if self._sample:
+                self._sample.offer(image, answer)
+        return answer
 
     def close(self) -> None:
-        self._decoders.shutdown()
         self._batcher.close()
+        if self._sample:
+            self._sample.close()
 
-    def _run_model(self, images: list[NDArray[np.uint8]]) -> list[tuple[Outputs, int]]:
-        outputs = self.classifier.run(np.stack(images))
-        metrics.BATCH_SIZE.observe(len(images))
+    async def _in_a_lane(self, job: Job) -> Prediction | Refusal:
+        if job.heat_map and not self.classifier.card.heat_map:
+            return Refusal(Reason.BAD_REQUEST, NO_HEAT_MAP)
+        try:
+            async with asyncio.timeout(ANSWER_SECONDS):
+                return await asyncio.wrap_future(self._batcher.submit(job))
+        except TimeoutError:
+            return Refusal(Reason.SLOW_ANSWER, f"no answer within {ANSWER_SECONDS} seconds. Try again later.")
+
+    def _classify_batch(self, jobs: list[Job]) -> list[Prediction | Refusal]:
+        decoded = [self._decode(job.image) for job in jobs]
+        if readable := [pixels for pixels in decoded if not isinstance(pixels, Refusal)]:
+            outputs = self._run_model(np.stack(readable), any(job.heat_map for job in jobs))
+        rows = iter(range(len(readable)))
+        return [
+            pixels if isinstance(pixels, Refusal) else self._answer(job, outputs, next(rows))
+            for job, pixels in zip(jobs, decoded, strict=True)
+        ]
+
+    def _decode(self, image: bytes) -> NDArray[np.uint8] | Refusal:
+        try:
+            return decode(image, self.classifier.spec, self._limits)
+        except ImageError as error:
+            return _refusal(error)
+
+    def _run_model(self, pixels: NDArray[np.uint8], heat_map: bool) -> Outputs:
+        cores_are_idle = 2 * self._batcher.load <= self._lanes
+        with self._runs:
+            outputs = (self.classifier if cores_are_idle else self._on_one_core).run(pixels, heat_map)
+        metrics.BATCH_SIZE.observe(len(pixels))
         if self.drift and outputs.signature is not None:
-            self.drift.add(outputs.signature)
-            metrics.record_drift(self.drift.report())
-        return [(outputs, row) for row in range(len(images))]
+            metrics.record_drift(self.drift.add(outputs.signature))
+        return outputs
+
+    def _answer(self, job: Job, outputs: Outputs, row: int) -> Prediction | Refusal:
+        if (answer := self.classifier.answer(outputs, row, job.top_k)) is None:
+            return Refusal(Reason.NOT_FINITE, NOT_FINITE)
+        if job.heat_map and outputs.heat_map is not None:
+            try:
+                add_heat_map(answer, outputs.heat_map[row], job.image, self.classifier.spec)
+            except ImageError as error:
+                return _refusal(error)
+        return answer
 
 
-def _in_plain_words(error: ImageError) -> str:
-    """An error that a decoder caused quotes it in brackets, which tells a client nothing but our insides."""
-    return re.sub(r" \(.*\)", "", str(error)) if error.__cause__ else str(error)
-
-
-def _refuse(reason: Reason, message: str) -> Refusal:
-    metrics.record_refusal(reason)
-    return Refusal(reason, message)
+def _refusal(error: ImageError) -> Refusal:
+    reason = Reason.TOO_MANY_PIXELS if isinstance(error, ImageTooLarge) else Reason.BAD_IMAGE
+    # An error that a decoder caused quotes it in brackets, which tells a client nothing but our insides.
+    return Refusal(reason, re.sub(r" \(.*\)", "", str(error)) if error.__cause__ else str(error))

@@ -16,7 +16,7 @@ PATIENCE = 60
 
 @pytest.fixture
 def pipeline(model: Path, tmp_path: Path) -> Iterator[Pipeline]:
-    started = Pipeline(Settings(model=model, device="cpu"), tmp_path)
+    started = Pipeline(Settings(model=model, device="cpu", workers=64), tmp_path)
     yield started
     started.close()
 
@@ -26,7 +26,7 @@ def test_a_stuck_model_leaves_the_event_loop_free_and_its_images_get_504(
 ) -> None:
     let_go, run = threading.Event(), pipeline.classifier.run
 
-    def stuck(pixels: np.ndarray) -> Outputs:
+    def stuck(pixels: np.ndarray, heat_map: bool) -> Outputs:
         let_go.wait(PATIENCE)
         return run(pixels)
 

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 from adapt.errors import InputError
-from serve.predict import FILES_AT_A_TIME, predict
+from serve import bulk
+from serve.predict import main, predict
 from tests.serve.clients import command
 from tests.serve.tiny_model import CLASSES, picture, plain
 
@@ -41,7 +42,7 @@ def test_the_command_labels_files_and_folders_and_lists_what_it_cannot_read(
 
 def test_labels_stay_with_their_files_around_bad_ones(model: Path, tmp_path: Path) -> None:
     kinds = [(picture(label), label) for label in CLASSES] + [(b"junk", None), (plain(0), None)]
-    files = [(b"junk", None)] * FILES_AT_A_TIME + 5 * kinds
+    files = [(b"junk", None)] * bulk.IMAGES_AT_A_TIME + 5 * kinds
     for index, (content, _) in enumerate(files):
         (tmp_path / f"{index:03}.png").write_bytes(content)
     rows = predict(model, [tmp_path])
@@ -70,18 +71,48 @@ def test_a_bad_output_path_is_refused(model: Path, photo: Path, out: str, words:
         predict(model, [photo], photo.parent / out)
 
 
-def test_an_interruption_keeps_the_earlier_csv(
-    model: Path, photo: Path, monkeypatch: pytest.MonkeyPatch
-) -> None:
-    def interrupt(*_: object) -> None:
-        raise KeyboardInterrupt
+def test_an_interruption_keeps_the_earlier_csv_and_the_same_command_goes_on(model, tmp_path, monkeypatch):
+    (folder := tmp_path / "photos").mkdir()
+    for index in range(3 * bulk.IMAGES_AT_A_TIME):
+        (folder / f'{index:03} "a"\r\nb.png').write_bytes(picture(CLASSES[index % 8]))
+    out, decode, decoded = tmp_path / "out.csv", bulk.decode, []
+    main([str(model), str(folder), "--out", str(out)])
+    whole = out.read_bytes()
 
-    out = photo.with_name("out.csv")
+    def counting(path, spec):
+        decoded.append(path)
+        if len(decoded) == 2 * bulk.IMAGES_AT_A_TIME + 1 and out.read_text() == "earlier" and not drafts:
+            raise KeyboardInterrupt
+        return decode(path, spec)
+
     out.write_text("earlier")
-    monkeypatch.setattr("serve.predict.decode", interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        predict(model, [photo], out)
-    assert (out.read_text(), sorted(os.listdir(photo.parent))) == ("earlier", ["out.csv", "photo.png"])
+    drafts = []
+    monkeypatch.setattr(bulk, "decode", counting)
+    with pytest.raises(SystemExit):
+        main([str(model), str(folder), "--out", str(out)])
+    assert out.read_text() == "earlier"
+    drafts += tmp_path.glob(".*.partial")
+    drafts[0].write_bytes(drafts[0].read_bytes()[:-5])  # as a kill leaves it
+    decoded.clear()
+    main([str(model), str(folder), "--out", str(out)])
+    assert (out.read_bytes(), len(decoded)) == (whole, bulk.IMAGES_AT_A_TIME + 1)
+    assert sorted(os.listdir(tmp_path)) == ["out.csv", "photos"]
+
+
+def test_the_parts_of_a_folder_hold_each_file_once_with_every_probability(model, tmp_path):
+    for index, label in enumerate(CLASSES):
+        (tmp_path / f"{index}.png").write_bytes(picture(label))
+    rows = []
+    for part in ("1/3", "2/3", "3/3"):
+        main(
+            [str(model), str(tmp_path), "--out", str(tmp_path / "out.csv"), "--part", part, "--probabilities"]
+        )
+        header, *own = read_csv(tmp_path / "out.csv")
+        rows += own
+    assert header[6:] == [f"p({name})" for name in CLASSES]
+    assert [max(range(8), key=lambda each: float(row[6 + each])) for row in sorted(rows)] == list(range(8))
+    with pytest.raises(InputError, match="no part 0 of 3"):
+        predict(model, tmp_path, part=(0, 3))
 
 
 @pytest.mark.parametrize("kind", [str, Path])

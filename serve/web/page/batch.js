@@ -98,8 +98,10 @@ class Batch {
     const [all, waiting] = [this.jobs.length, count("waiting")];
     const words = { unfamiliar: "unfamiliar", failed: "failed", stopped: "stopped", outdated: "by the earlier model" };
     const others = Object.keys(words).filter((state) => count(state));
+    const forReview = this.jobs.filter(({ answer }) => answer?.review).length;
     byId("tally").textContent = [
       `${count("classified", "unfamiliar", "outdated")} of ${all} classified`,
+      ...(forReview ? [`${forReview}\u00a0for review`] : []),
       ...others.map((state) => `${count(state)}\u00a0${words[state]}`),
     ].join(" · ");
     Object.assign(byId("progress"), { max: all || 1, value: all - waiting, hidden: !waiting });
@@ -113,10 +115,10 @@ class Batch {
   }
 
   #drawCards() {
-    const doubtful = this.#having("failed", "unfamiliar");
+    const doubtful = this.jobs.filter(({ state, answer }) => ["failed", "unfamiliar"].includes(state) || answer?.review);
     byId("filter").hidden = this.jobs.length < 2 || !doubtful.length;
     const wanted = byId("only-doubtful").checked && doubtful.length ? doubtful : this.jobs;
-    const [cards, list] = [wanted.slice(0, this.#mostCards).map(cardOf), byId("results")];
+    const [cards, list] = [wanted.slice(0, this.#mostCards).map((job) => cardOf(job, this.currentInfo())), byId("results")];
     if (cards.length !== list.children.length || cards.some((card, place) => card !== list.children[place])) {
       list.replaceChildren(...cards);
     }

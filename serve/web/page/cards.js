@@ -6,10 +6,10 @@ const element = (tag, textContent, className = "") =>
   Object.assign(document.createElement(tag), { textContent, className });
 const percent = new Intl.NumberFormat("en", { style: "percent", minimumFractionDigits: 1 });
 
-function cardOf(job) {
+function cardOf(job, info) {
   job.preview ??= URL.createObjectURL(job.file);
   job.card ??= newCard(job);
-  if (job.changed) drawCard(job);
+  if (job.changed) drawCard(job, info);
   job.changed = false;
   return job.card;
 }
@@ -23,10 +23,31 @@ function newCard({ path, preview }) {
   return card;
 }
 
-function drawCard({ card, state, answer, error }) {
+function drawCard(job, info) {
+  const { card, state, answer, error } = job;
   card.dataset.state = state;
   card.ariaBusy = String(state === "waiting");
+  card.querySelector(".heat")?.remove();
   card.querySelector(".answer").replaceChildren(...describe(state, answer, error));
+  const why = card.querySelector(".why");
+  Object.assign(why, { hidden: !info.heat_map || !answer || state === "outdated", ariaPressed: "false" });
+  why.onclick = () => toggleHeatMap(job, why, info);
+}
+
+// The picture is sent again, so that answers cost nothing more until someone asks why.
+async function toggleHeatMap({ card, file, answer }, button, info) {
+  button.disabled = true;
+  try {
+    answer.overlay ??= (await classifyFile(file, info.limits.body_bytes, undefined, true)).overlay;
+    const shown = card.querySelector(".heat");
+    const alt = `The bright parts speak for ${answer.label}`;
+    if (shown) shown.remove();
+    else card.querySelector(".preview").append(Object.assign(element("img", "", "heat"), { src: answer.overlay, alt }));
+    button.ariaPressed = String(!shown);
+  } catch (error) {
+    say("news", error.message);
+  }
+  button.disabled = false;
 }
 
 function describe(state, answer, error) {
@@ -37,6 +58,7 @@ function describe(state, answer, error) {
   bars.append(...answer.top.map(newBar));
   const notes = [];
   if (state === "outdated") notes.push(element("p", "This answer is from the earlier model.", "earlier"));
+  if (answer.review) notes.push(element("p", "For review: a person should check this answer.", "review"));
   if (answer.unfamiliar) {
     const doubt = "It is unlike the pictures that this model knows, and may be of none of these classes.";
     notes.push(element("p", doubt, "unfamiliar"));

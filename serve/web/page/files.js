@@ -46,6 +46,7 @@ function cell(value = "") {
 
 function toCsv(jobs) {
   const columns = ["path", "label", "confidence", "error", "unfamiliar", "novelty", "model"];
+  if (jobs.some(({ answer }) => answer?.review !== undefined)) columns.push("review");
   const rows = jobs.map(({ path, answer, error }) => ({ path, error, ...answer }));
   const lines = [columns, ...rows.map((row) => columns.map((name) => cell(row[name])))];
   return lines.map((cells) => `${cells.join(",")}\r\n`).join("");

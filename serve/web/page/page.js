@@ -16,6 +16,21 @@ function say(id, text) {
   byId(id).hidden = !text;
 }
 
+function aboutTheModel({ identity, review, keeps_images: keeps }) {
+  const sentences = [];
+  if (identity) {
+    const { id, backbone, date, measured } = identity;
+    const range = measured?.interval ? ` (${measured.interval.map(percent.format).join(" to ")})` : "";
+    const accuracy = measured ? `is ${percent.format(measured.accuracy)}${range} on ${measured.on}` : "has not been measured";
+    sentences.push(`It is model ${id}, built on ${backbone} and exported on ${date}. Its accuracy ${accuracy}.`);
+  }
+  if (review?.min_accuracy) {
+    sentences.push(`Answers that are not for review are meant to be at least ${percent.format(review.min_accuracy)} right.`);
+  }
+  if (keeps) sentences.push("This server keeps a sample of the pictures that it is sent.");
+  return sentences.join(" ");
+}
+
 function drawModel() {
   const { model_file: file, target, classes, novelty_threshold: threshold } = info;
   byId("model").textContent =
@@ -23,6 +38,7 @@ function drawModel() {
     `in ${info.precision}. ` +
     (threshold === undefined ? "" : `It calls a picture unfamiliar if its novelty is above ${threshold}. `) +
     `It knows ${counted(classes.length, "class", "classes")}:`;
+  byId("identity").textContent = aboutTheModel(info);
   byId("classes").replaceChildren(...classes.map((name) => element("li", name)));
   const header = token ? ' -H "Authorization: Bearer $DWT_MEC_TOKEN"' : "";
   const curl = `curl ${forShell(new URL("classify", location).href)}${header}`;

@@ -52,7 +52,7 @@ async function fetchInfo() {
   return read(await ask().catch(ask));
 }
 
-async function classifyFile(file, mostBytes, signal) {
+async function classifyFile(file, mostBytes, signal, withHeatMap = false) {
   if (file.size > mostBytes) {
     throw new Error(`The file is larger than the ${mostBytes / 1e6} MB that this server takes; scale it down.`);
   }
@@ -61,7 +61,8 @@ async function classifyFile(file, mostBytes, signal) {
     throw new Error("The file cannot be read. If it has moved or changed, choose it again.");
   });
   for (let tries = 1; ; tries += 1) {
-    const response = await request(`classify?top_k=${TOP_K}`, ANSWER_SECONDS, { body, signal });
+    const route = `classify?top_k=${TOP_K}${withHeatMap ? "&heat_map=true" : ""}`;
+    const response = await request(route, ANSWER_SECONDS, { body, signal });
     if (response.status !== 503 || tries === TRIES_WHEN_BUSY) {
       return { ...read(response), model: response.headers.get("Model-Id") };
     }

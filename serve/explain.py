@@ -1,0 +1,67 @@
+"""Write each image under a heat map of what spoke for its label, into a folder for each label."""
+
+import argparse
+import base64
+import hashlib
+import os
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from adapt.errors import InputError, exit_on_input_error, printable
+from serve.listing import Paths, files_at, with_progress
+from serve.machine import DEVICES, Device
+
+LONGEST_NAME = 50  # letters, of up to four bytes each
+
+
+def explain(model: str | Path, images: Paths, out: str | Path, device: Device = "auto") -> dict[str, Path]:
+    """The picture that was written for each file. One that cannot be read is reported, and left out."""
+    from serve.answers import Failure  # these are late, so that --help is quick
+    from serve.bulk import classify_each
+    from serve.classifier import NO_HEAT_MAP, Classifier
+    from serve.heat_maps import JPEG_URL
+
+    classifier, written = Classifier(model, device), {}
+    if not classifier.card.heat_map:
+        raise InputError(NO_HEAT_MAP)
+    files = [file for file in files_at(images) if not file.endswith(".heat.jpg")]
+    results = with_progress(classify_each(classifier, files, 1, heat_map=True), "Explaining", len(files))
+    for file, (_, answer, _) in zip(files, results, strict=True):
+        if isinstance(answer, Failure):
+            print(printable(f"warning: left out '{file}': {answer.error}"), file=sys.stderr)
+            continue
+        # The digest tells apart files of one name in several folders.
+        digest = hashlib.sha256(os.fsencode(os.path.abspath(file))).hexdigest()[:6]
+        path = Path(out, _file_name(answer.label), f"{_file_name(Path(file).stem)}-{digest}.heat.jpg")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(base64.b64decode(str(answer.overlay).removeprefix(JPEG_URL)))
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}. Choose another --out.") from None
+        written[file] = path
+    return written
+
+
+def _file_name(text: str) -> str:
+    """A class may be called `../x`."""
+    return re.sub(r"[^\w+,=-]+", "_", text)[:LONGEST_NAME] or "_"
+
+
+def main(arguments: Sequence[str] | None = None, prog: str = "python -m serve.explain") -> None:
+    parser = argparse.ArgumentParser(prog, description=__doc__)
+    parser.add_argument("model", type=Path, metavar="MODEL", help="an ONNX file written by `dwt-mec export`")
+    parser.add_argument(
+        "images", type=Path, nargs="+", metavar="IMAGES", help="an image, or a tree of images"
+    )
+    parser.add_argument("--out", type=Path, required=True, metavar="FOLDER", help="where the pictures go")
+    parser.add_argument("--device", choices=DEVICES, default="auto", help="default: CUDA where it works")
+    flags = parser.parse_args(arguments)
+    with exit_on_input_error():
+        written = explain(**vars(flags))
+    print(f"Wrote {len(written):,} pictures into {printable(str(flags.out))}", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,38 @@
+import pytest
+
+from adapt.errors import InputError
+from serve.answers import Prediction
+from serve.worker.sample import Sample, check_folder
+from tests.serve.tiny_model import plain
+
+
+def answer(confidence=0.99, **flags):
+    return Prediction(label="any", confidence=confidence, top=[], **flags)
+
+
+def kept(folder, offers, most_images=5, most_bytes=10**6):
+    sample = Sample(folder, most_images, most_bytes)
+    for level, own in offers:
+        sample.offer(plain(level), own)
+    sample.close()
+    return {path.read_bytes() for path in folder.glob("*-*.png")}
+
+
+def test_doubtful_images_take_the_place_of_sure_ones_also_after_a_restart(tmp_path):
+    (tmp_path / "mine.png").write_text("the user's")
+    assert len(kept(tmp_path, [(level, answer()) for level in range(20)])) == 5
+    doubtful = {30: answer(0.5), 31: answer(unfamiliar=True), 32: answer(review=True)}
+    found = kept(tmp_path, [*doubtful.items(), *doubtful.items(), (33, answer())])
+    assert len(found) == 5 and found >= set(map(plain, doubtful))
+    assert (tmp_path / "mine.png").read_text() == "the user's"
+
+
+def test_the_bytes_are_bounded_too(tmp_path):
+    found = kept(tmp_path, [(level, answer()) for level in range(20)], most_images=100, most_bytes=300)
+    assert 150 < sum(map(len, found)) <= 300
+
+
+def test_a_folder_that_cannot_be_written_is_refused(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="cannot keep images"):
+        check_folder(tmp_path / "file" / "kept")
