@@ -37,9 +37,9 @@ def with_auxiliary_models(plan: Plan, data: Data, voters: Sequence[str] | None, 
     if settings.pretrained_features and data.sources and (look := plan.model.pretrained_features()):
         data = data.map(lambda each: each.voting(pretrained=LazyRows(partial(_seen_by, look, plan, each))))
 
-    can_compare = sample is None or sample.second is not None
+    can_compare = sample is None or sample.second is not None or sample.is_of_head
     if settings.second_backbone and can_compare and (second := _on_all_ranks(_load_second, plan, warn)):
-        votes = settings.weighs_explanations and "second" in wanted
+        votes = (settings.weighs_explanations or data.has_only_a_head) and "second" in wanted
         data = data.map(partial(_with_second_backbone, second, votes, plan, data.cache))
 
     names = sample.names if sample else None

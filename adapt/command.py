@@ -9,11 +9,15 @@ from importlib.metadata import version
 # Each module is imported only when its turn comes, so that serving never loads torch.
 COMMANDS = {
     "train": ("adapt.train", "train on labelled source images and unlabelled target images"),
-    "evaluate": ("adapt.evaluate", "score a run on labelled images"),
+    "label": ("adapt.label", "label a run's images, while its model learns from them"),
+    "import": ("adapt.import_model", "make a run of a model that was trained elsewhere"),
+    "evaluate": ("adapt.evaluate", "score a run or an ONNX file on labelled images"),
+    "compare": ("adapt.compare", "tell whether a new model is better than an old one"),
     "retarget": ("adapt.retarget", "fit a trained run to a new target"),
     "export": ("export.onnx", "write a run's model as one ONNX file"),
     "serve": ("serve.__main__", "serve an ONNX file over HTTP"),
     "predict": ("serve.predict", "label files and folders with an ONNX file"),
+    "explain": ("serve.explain", "write pictures of what spoke for each answer"),
     "bento": ("export.bento", "pack an ONNX file and the server as a Bento"),
 }
 

@@ -165,6 +165,7 @@ class Settings(BaseModel):
     second_image_size: int | None = in_file(None, "the side of its images", ge=8, le=2048)
     prior_weight: float = in_file(0.0, "of the target's log prior in the classifier's bias", ge=0)
 
+    score_unadapted: bool = in_file(True, "where labels can score it, train an unadapted model too", "free")
     precision: Literal["auto", "fp32", "bf16"] = in_file("auto", "auto, fp32 or bf16", "free")
     cache_megabytes: int = in_file(2048, "the memory for decoded images and features", "free", ge=0)
     checkpoint_seconds: float = in_file(120, "the time between checkpoints", "free", ge=0)

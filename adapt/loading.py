@@ -41,7 +41,7 @@ def load(plan: Plan) -> Data:
         read = collect(settings.eval, folders.evaluation.paths, config.spec, cache, folders.evaluation.labels)
         if images := without_labelled(read, labelled, cache, warn):
             evaluation = Domain.split(targets[0].name, targets[0].number, images)
-    sample = plan.earlier.source_sample() if plan.earlier else None
+    sample = plan.earlier.source_sample() if plan.earlier and not sources else None
     return Data(
         sources, targets, evaluation, sample, labelled=tuple(labelled), warnings=tuple(warn), cache=cache
     )

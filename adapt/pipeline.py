@@ -13,6 +13,7 @@ from adapt.assessment.calibration import calibrate
 from adapt.assessment.evidence import gather
 from adapt.assessment.validation import choose_step, score_held_out
 from adapt.assessment.verdict import assess
+from adapt.baseline import score_unadapted
 from adapt.callback import say
 from adapt.data.domains import Data
 from adapt.distributed import failing_together, in_first_process
@@ -50,8 +51,9 @@ def run(plan: Plan) -> Finished:
             data, record = embed(plan, data, record)
             start = State(plan.model, data, plan.settings, plan.steps, plan.fabric)
             result = fit(start, plan.folder if plan.resumable else None)
+            baseline = score_unadapted(plan, start, result.trained.measurements)
             if plan.fabric.is_global_zero:
-                save(plan, record, result)
+                save(plan, record, result, baseline)
         summary = in_first_process(plan.folder.read_summary)
         plan.fabric.log_dict(final_metrics(summary), summary.steps)
         return Finished(summary, data, result)

@@ -35,6 +35,7 @@ METHODS = {
 
 DEFAULT_BACKBONE = "google/siglip-base-patch16-224"
 QUICK_BACKBONE, QUICK_IMAGE_SIZE = "facebook/dinov2-small", 126
+TINY_IMAGE_SIDE = 40  # up to which a pretrained backbone has little to say
 QUICK_SECOND = {"second_backbone": QUICK_BACKBONE, "second_image_size": QUICK_IMAGE_SIZE}
 # backbone -> a second one that errs differently, at a small part of its cost
 SECOND_BACKBONES = {DEFAULT_BACKBONE: QUICK_SECOND}
@@ -169,6 +170,12 @@ TAUGHT: dict[str, dict[str, Any]] = {
         "label_shift_tolerance": 0.0,
         "weigh_by_domain_gap": False,
     },
+}
+
+# Over each kind's recipe, for an imported model that is retargeted with no source.
+SOURCE_FREE: dict[str, dict[str, Any]] = {
+    "cnn": TAUGHT["cnn"] | {"refresh_steps": 100},
+    "frozen": {"weigh_explanations": False, "read_class_names": False, "weigh_by_domain_gap": False},
 }
 
 # Without --steps or --epochs, a run makes this many passes over its largest folder, within its kind's bounds.

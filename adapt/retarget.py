@@ -1,4 +1,4 @@
-"""Fit a trained run to a new target, with no source images: the whitening statistics are estimated anew."""
+"""Fit a trained or imported run to a new target, with no source images."""
 
 import argparse
 import os
@@ -25,12 +25,16 @@ def retarget(
     labels: Folder | Sequence[Folder] = (),
     label_column: str | None = None,
     groups: str | int | None = None,
+    source: Folder | None = None,
 ) -> dict[str, Any]:
-    """Write the run folder `out`, and return its summary. `steps` adds source-free MEC training."""
+    """Write the run folder `out`, and return its summary. `steps` adds source-free MEC training.
+
+    An imported model always trains, and only such a model takes a `source`.
+    """
     if not isinstance(steps, int) or steps < 0:
         raise InputError(f"steps cannot be {steps!r}; give 0 or more")
     given = Settings(
-        source=os.fspath(run),
+        source=os.fspath(source or run),
         target=target,
         out=out,
         eval=eval,
@@ -44,9 +48,8 @@ def retarget(
     from adapt.planning.retargeting import plan_retargeting
 
     with reporting_to(Terminal()), pipeline.guarded("The first run is untouched"):
-        return pipeline.run(
-            plan_retargeting(Path(run).expanduser(), given, steps, overwrite)
-        ).summary.as_json()
+        plan = plan_retargeting(Path(run).expanduser(), given, steps, overwrite, source is not None)
+        return pipeline.run(plan).summary.as_json()
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.retarget") -> None:
@@ -55,6 +58,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.re
     parser.add_argument("--target", required=True, metavar="[NAME=]DIR", help="the new unlabelled images")
     parser.add_argument("--out", required=True, metavar="NEW_RUN", help="the run folder to write")
     parser.add_argument("--steps", type=int, default=0, metavar="N", help="also train on the target alone")
+    parser.add_argument("--source", metavar="DIR", help="an imported model's labelled images, if they exist")
     parser.add_argument("--eval", metavar="DIR", help="labelled target images, only ever reported on")
     parser.add_argument(
         "--labels",

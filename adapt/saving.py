@@ -1,7 +1,7 @@
 """The pipeline's last stage: a result becomes the files of a run folder."""
 
 import os
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -9,18 +9,16 @@ from torch import Tensor
 
 from adapt.assessment.accuracy import probabilities_of
 from adapt.assessment.evidence import Evidence
-from adapt.assessment.scores import Scores
+from adapt.baseline import Baseline
 from adapt.data.decoded import file_digests
 from adapt.data.domains import Domain
 from adapt.data.seen import DIGITS_KEPT
-from adapt.labelling.next_command import next_retargeting, next_training
-from adapt.labelling.page.pictures import source_examples
-from adapt.labelling.sheets import ask_for_labels
 from adapt.planning.consistency import begin
 from adapt.planning.plan import Plan
-from adapt.report.page import render_report
+from adapt.report.scored import Scored
 from adapt.report.terminal import tell
-from adapt.runs.files import read_json, write_bytes, write_json, write_lines
+from adapt.reporting import write_pages
+from adapt.runs.files import write_json, write_lines
 from adapt.runs.folder import Record
 from adapt.runs.labelled import LabelledSample, read_source_digests, write_labelled
 from adapt.runs.run import Calibration, Run
@@ -52,7 +50,7 @@ class Result(NamedTuple):
     targets: list[Assessed]
 
 
-def save(plan: Plan, record: Record, result: Result) -> None:
+def save(plan: Plan, record: Record, result: Result, baseline: Baseline) -> None:
     state, progress, folder = result.trained.state, result.trained.progress, plan.folder
     if not plan.resumable:  # so far, whatever was in the folder has been left whole
         record = begin(plan, record.model_copy(update={"settings": record.settings | {"steps": state.steps}}))
@@ -64,8 +62,11 @@ def save(plan: Plan, record: Record, result: Result) -> None:
     write_lines(folder.metrics, progress.metrics)
     _keep_labelled(plan, result)
 
+    scored = _scored(run, state.data.evaluation, result.targets)  # by now, --eval can shape nothing
+    scores = scored[0].scores(run.classes) if state.data.evaluation and scored[0] else None
+    pairs = zip(targets.items(), baseline.samples, strict=True)
     summary = Summary.of(
-        {name: each.summary for name, each in targets.items()},
+        {name: _beside(each.summary, unadapted) for (name, each), unadapted in pairs},
         classes=run.classes,
         steps=state.steps,
         chosen_step=result.trained.chosen_step,
@@ -74,14 +75,19 @@ def save(plan: Plan, record: Record, result: Result) -> None:
         warnings=state.data.warnings,
         skipped=state.data.skipped,
         choice=plan.choice and plan.choice.facts,
-        **_scores(run, state.data.evaluation),  # the model is saved by now, so these labels can shape nothing
+        eval_accuracy=scores and float(scores.hits.mean()),
+        eval_per_class=scores and scores.recall,
+        eval_unadapted_accuracy=baseline.evaluation,
     )
-    command = _write_pages(plan, run, summary, result) if plan.writes_pages else None
+    evidence = [each.evidence for each in result.targets]
+    commands = (
+        write_pages(plan, run, summary, result.trained, evidence, scored) if plan.writes_pages else None
+    )
     write_json(folder.summary, summary.as_json())
     for path in [] if plan.settings.keep_candidates else folder.candidates():
         path.unlink()
-    if command:
-        tell(summary, folder, command)
+    if commands:
+        tell(summary, folder, commands)
 
 
 def _keep_labelled(plan: Plan, result: Result) -> None:
@@ -104,24 +110,26 @@ def _some_pixels(domain: Domain) -> Tensor:
     return domain.images.pixels.take(domain.sample(int(count)))
 
 
-def _scores(run: Run, evaluation: Domain | None) -> dict[str, Any]:
-    if evaluation is None:
-        return {}
-    rows = evaluation.training
-    scores = Scores(run.classes, evaluation.labels[rows], probabilities_of(run, evaluation, rows).argmax(1))
-    return {"eval_accuracy": float(scores.hits.mean()), "eval_per_class": scores.recall}
+def _scored(run: Run, evaluation: Domain | None, targets: list[Assessed]) -> list[Scored | None]:
+    """For each target: its labelled random sample. The images of --eval take the first one's place."""
+    scored: list[Scored | None] = []
+    for each in targets:
+        domain, measured, sample = (
+            each.evidence.target.domain,
+            each.evidence.measurement,
+            each.labelled_sample(),
+        )
+        title = f"the labelled random sample of {domain.name}"
+        scored.append(
+            Scored(title, domain, measured.rows, sample.probabilities) if measured and sample else None
+        )
+    if evaluation:
+        probabilities = probabilities_of(run, evaluation, evaluation.training)
+        scored[0] = Scored("the evaluation folder", evaluation, evaluation.training, probabilities)
+    return scored
 
 
-def _write_pages(plan: Plan, run: Run, summary: Summary, result: Result) -> str:
-    """The report, the sheets and the labelling page. Returns the command of the next round."""
-    data, evidence = result.trained.state.data, [each.evidence for each in result.targets]
-    if plan.earlier:
-        command = next_retargeting(plan.earlier.folder.path, plan.given, plan.steps)
-        examples = read_json(path) if (path := plan.earlier.folder.examples).exists() else {}
-    else:
-        command = next_training(plan.choice.given if plan.choice else plan.given, plan.settings, run.folder)
-        examples = source_examples(data.sources, run.record.config)
-    ask_for_labels(run, evidence[0].target, examples, command, plan.choice.disputed if plan.choice else [])
-    page = render_report(run, summary, result.trained.progress.metrics, evidence, plan.model, data)
-    write_bytes(run.folder.report, page)
-    return command
+def _beside(summary: TargetSummary, unadapted: float | None) -> TargetSummary:
+    if unadapted is None or summary.labelled_sample is None:
+        return summary
+    return summary.model_copy(update={"labelled_sample": summary.labelled_sample | {"unadapted": unadapted}})

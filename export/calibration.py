@@ -52,7 +52,7 @@ class CalibrationImages(NamedTuple):
         _refuse_source_images(run, images, inputs)
         features, logits = run.model.outputs(inputs.batches(every), number)
         source = run.source_sample()
-        spread = class_spread(source.features, source.labels)
+        spread = USUAL_SPREAD if source.is_of_head else class_spread(source.features, source.labels)
         groups = near_copies(appearance(inputs, every), spread if run.model.caches_features else USUAL_SPREAD)
 
         learnt = np.isin(every, rows_among(images, run.record.labelled))

@@ -18,6 +18,7 @@ from adapt.data.rows import RowCache
 from adapt.datasets import scan_images
 from adapt.errors import InputError
 from adapt.images import PixelSpec
+from adapt.images.patterns import patterns
 from adapt.nn.heat_maps import fit_heat_map
 from adapt.runs.files import explaining_faults, write_bytes
 from adapt.runs.run import Run, load_run
@@ -163,7 +164,13 @@ def _save(model: onnx.ModelProto, card: ModelCard, path: Path) -> None:
 
 def _target_pixels(run: Run, target: str, spec: PixelSpec, options: Options) -> np.ndarray:
     if not (folder := options.images):
-        return run.target_sample(target)
+        if len(pixels := run.target_sample(target)):
+            return pixels
+        if options.precision != "fp32":
+            raise InputError(
+                f"an imported run has no images to check {options.precision} on; give some with --images"
+            )
+        return patterns(IMAGES_AGAINST_PYTORCH, spec.shape)
     paths = scan_images(folder)
     paths = random.Random(0).sample(paths, min(len(paths), MOST_FOLDER_IMAGES))
     images = collect(folder, paths, spec, RowCache())

@@ -15,14 +15,26 @@ MAY_IMPORT = {
     "export": ("export", "adapt", "serve"),
 }
 # These take or write ONNX files as well as runs, and only the top layer of adapt/ imports them.
-ABOVE_THE_PACKAGES = {"estimator"}
+ABOVE_THE_PACKAGES = {"estimator.py", "comparison/onnx_model.py", "app/finishing.py"}
 # Each layer of adapt/ uses only those after it. Packages that share a layer do not use each other.
 LAYERS = [
     {"__init__"},
-    {"command", "train", "retarget", "evaluate", "sample_data", "estimator"},
+    {
+        "command",
+        "train",
+        "retarget",
+        "evaluate",
+        "compare",
+        "label",
+        "import_model",
+        "sample_data",
+        "estimator",
+    },
+    {"app", "comparison", "importing"},
     {"selection", "console"},
     {"pipeline"},
     {"loading", "embedding", "saving", "tracking"},
+    {"baseline", "reporting"},
     {"auxiliary", "report"},
     {"planning"},
     {"training", "assessment", "labelling"},
@@ -42,6 +54,7 @@ COMMANDS = [
     "export.onnx",
     "serve",
     "serve.predict",
+    "serve.explain",
 ]
 
 
@@ -56,7 +69,7 @@ def imports(path):
 @pytest.mark.parametrize("package", MAY_IMPORT)
 def test_imports_run_one_way(package, pytestconfig):
     files = set((pytestconfig.rootpath / package).rglob("*.py"))
-    files -= {pytestconfig.rootpath / "adapt" / f"{name}.py" for name in ABOVE_THE_PACKAGES}
+    files -= {pytestconfig.rootpath / "adapt" / name for name in ABOVE_THE_PACKAGES}
     names = {name for path in files for name in imports(path)}
     ours = {name for name in names if name.split(".")[0] in (*MAY_IMPORT, "benchmarks", "tests")}
     assert ours and [name for name in ours if not name.startswith(MAY_IMPORT[package])] == []

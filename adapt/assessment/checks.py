@@ -42,7 +42,8 @@ def has_enough_images(evidence: Evidence) -> bool:
 
 
 def source_accuracy(evidence: Evidence) -> Iterator[FailedCheck]:
-    source = evidence.source
+    if (source := evidence.source).is_of_head:
+        return
     hits = source.logits.argmax(1) == source.labels
     accuracy = (hits[source.held_out] if source.held_out.sum() >= FEW_IMAGES else hits).float().mean()
     if accuracy < least_accuracy(source.logits.shape[1]):

@@ -6,6 +6,7 @@ from adapt.assessment.checks import FailedCheck, failed_checks, has_enough_image
 from adapt.assessment.estimate import NO_GUIDE, estimate_accuracy
 from adapt.assessment.evidence import Evidence
 from adapt.assessment.proxies import proxy_metrics
+from adapt.data.domains import LEAST_SAMPLED
 from adapt.data.measurement import Measurement
 from adapt.nn.classifier import Classifier
 from adapt.runs.summary import TargetSummary
@@ -17,16 +18,15 @@ NOTHING_FOUND = (
     "These checks found nothing wrong: the accuracy on the source, the type of shift, and the mix of the "
     "predicted classes."
 )
-MEASURE_IT = (
-    "To measure it in five minutes, label the first 50 images in label.html, and run the command there."
-)
-LABEL_MORE = "Label more images in label.html, and train again with --labels."
-ADD_CLASSES = "Look at the images of no known class in the report, and add their classes to the source."
+MEASURE_IT = "To measure it in five minutes, label 50 random images with `dwt-mec label`, or in label.html."
+LABEL_MORE = "Label more images with `dwt-mec label`, or in label.html."
+ADD_CLASSES = "Look at the images of no known class in the report, and name their classes as you label."
 
 
 def assess(evidence: Evidence) -> TargetSummary:
     model, proxies, failed = evidence.target.model, proxy_metrics(evidence), failed_checks(evidence)
     judged = _by_labels(evidence.measurement, model) if evidence.measurement else _without_labels(failed)
+    judged["reasons"] += _of_the_sample(evidence)
     if unknown := evidence.target.domain.unknown_share:
         judged["reasons"].append(
             f"By your labels, {unknown:.0%} of the target is of no known class, and cannot be right."
@@ -35,7 +35,7 @@ def assess(evidence: Evidence) -> TargetSummary:
 
     # A network that has trained agrees with any simple model of its own features, right or wrong.
     signal = "supported" if model.caches_features else "second_opinion"
-    has_guide = has_enough_images(evidence) and signal in proxies
+    has_guide = has_enough_images(evidence) and signal in proxies and not evidence.source.is_of_head
     centre, low, high = (
         (1 - unknown) * each for each in estimate_accuracy(proxies.get(signal, proxies["supported"]))
     )
@@ -49,6 +49,32 @@ def assess(evidence: Evidence) -> TargetSummary:
         ambiguous=evidence.target.assumptions.ambiguity > 0,
         signals=proxies,
     )
+
+
+def rule_in_words(classes: int) -> str:
+    return (
+        f"A run is good if a labelled random sample measures at least {GOOD_ACCURACY:.0%}, with a range that "
+        f"starts at {LEAST_GOOD:.0%} or more. With these classes, it has failed under "
+        f"{least_accuracy(classes):.0%}."
+    )
+
+
+def _of_the_sample(evidence: Evidence) -> list[str]:
+    """What the person who labelled should hear of their skips, or of labels that measure nothing."""
+    domain, measurement = evidence.target.domain, evidence.measurement
+    answered, skips = len(domain.random_sample), domain.sample_skips
+    if measurement and skips:
+        least = measurement.interval.accuracy * answered / (answered + skips)
+        return [
+            f"You skipped {skips:,} images of the random sample. If the model is wrong on all of those, its "
+            f"accuracy is {least:.0%}."
+        ]
+    if not measurement and len(domain.answered):
+        return [
+            f"Of your {len(domain.answered):,} labels, {answered:,} are an unbroken part of the random "
+            f"sample. Measuring takes {LEAST_SAMPLED} that the model has not learnt from."
+        ]
+    return []
 
 
 def _without_labels(failed: list[FailedCheck]) -> dict[str, Any]:

@@ -69,6 +69,8 @@ def _groups(domain: Domain, data: Data) -> np.ndarray:
 
 def _spread(data: Data, by_second: bool = False) -> float:
     """Within the source's classes. A retargeted run has kept features of the source, but no pixels."""
+    if data.has_only_a_head:
+        return USUAL_SPREAD
     if sample := data.source_sample:
         if by_second and sample.second is not None and sample.second_labels is not None:
             return class_spread(sample.second, sample.second_labels)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from adapt.data.collection import Collection
@@ -132,6 +133,16 @@ class SourceSample:
     by_name: Tensor | None = None  # the images' likeness to each class's name
     names: Tensor | None = None  # the text tower's vectors, [classes, D]
 
+    @classmethod
+    def of_head(cls, weight: Tensor) -> Self:
+        """An imported model has no source images, and its head's weights stand for the class centres."""
+        labels = torch.arange(len(weight))
+        return cls(weight, weight[:, :0], labels, labels < 0)
+
+    @property
+    def is_of_head(self) -> bool:
+        return not self.logits.shape[1]
+
     def tensors(self) -> dict[str, Tensor]:
         return {name: value for name, value in vars(self).items() if value is not None}
 
@@ -150,6 +161,11 @@ class Data:
     @property
     def domains(self) -> list[Domain]:
         return self.sources + self.targets
+
+    @property
+    def has_only_a_head(self) -> bool:
+        """Whether that is all that is known of the source."""
+        return self.source_sample is not None and self.source_sample.is_of_head
 
     def map(self, change: Callable[[Domain], Domain]) -> Self:
         return replace(self, sources=list(map(change, self.sources)), targets=list(map(change, self.targets)))

@@ -45,10 +45,10 @@ def next_training(given: Settings, resolved: Settings, folder: RunFolder) -> str
     return command_line("train", *_flags(words))
 
 
-def next_retargeting(run: Path, given: Settings, steps: int) -> str:
+def next_retargeting(run: Path, given: Settings, steps: int, has_source: bool) -> str:
     """From the first run again, which has seen none of these labels."""
-    _note_for_the_app(given, retargets=str(run), steps=steps)
-    words: dict[str, Any] = _next_round(given) | {"source": [], "steps": steps or []}
+    _note_for_the_app(given, retargets=str(run), steps=steps, has_source=has_source)
+    words: dict[str, Any] = _next_round(given) | {"source": given.source * has_source, "steps": steps or []}
     if given.device == "auto":
         words.pop("device", None)
     return command_line("retarget", plain(run), *_flags(words))

@@ -10,15 +10,18 @@ from torch import nn
 
 from adapt.errors import InputError, explaining
 from adapt.images import RESIZE_RULE, Size, sides, size_text
+from adapt.nn.checkpoints import read_checkpoint
+from adapt.nn.headless import HeadlessClassifier, torchvision_backbone
 from adapt.nn.preprocessing import timm_preprocessing
 from adapt.nn.small import SMALL_NETWORKS, GlobalAverage
 from adapt.nn.transformers_models import Pooled, load_pretrained
+from adapt.nn.weights import Misfit, find_weights, load_weights
 
 
 class Backbone(BaseModel):
     """All that is needed to build a backbone again, with no network and no weights."""
 
-    library: Literal["small", "timm", "transformers"]
+    library: Literal["small", "timm", "torchvision", "transformers", "transformers-classifier"]
     name: str
     image_size: Size
     channels: int = 3
@@ -34,6 +37,10 @@ class Backbone(BaseModel):
             return SMALL_NETWORKS[self.name].build(self.channels, self.image_size)
         if self.library == "timm":
             return _create_timm(self.name, **self.options)
+        if self.library == "torchvision":
+            return torchvision_backbone(self.name, **self.options)
+        if self.library == "transformers-classifier":
+            return HeadlessClassifier.from_options(self.options)
         return Pooled.from_options(self.options, self.image_size)
 
 
@@ -54,7 +61,8 @@ def load_backbone(
     return _load_timm(name.removeprefix("timm/"), image_size, weights)
 
 
-def _load_timm(name: str, image_size: Size | None, weights: Path | None) -> tuple[Backbone, nn.Module]:
+def timm_card(name: str) -> dict[str, Any]:
+    """What timm calls a pretrained_cfg. It is empty for a network that has none."""
     import timm
 
     known = timm.list_pretrained()
@@ -66,16 +74,50 @@ def _load_timm(name: str, image_size: Size | None, weights: Path | None) -> tupl
             "model or its folder such as facebook/dinov2-small"
         )
     card = timm.get_pretrained_cfg(name)
-    own = timm_preprocessing(card.to_dict() if card else {})
+    return card.to_dict() if card else {}
+
+
+def _load_timm(name: str, image_size: Size | None, weights: Path | None) -> tuple[Backbone, nn.Module]:
+    own = timm_preprocessing(card := timm_card(name))
     size = image_size or own.size
-    options = {"img_size": size} if card and card.fixed_input_size else {}
-    local = {"pretrained_cfg_overlay": {"file": str(weights), "custom_load": False}} if weights else {}
+    options = {"img_size": size} if card.get("fixed_input_size") else {}
     problem = f"cannot load the backbone '{weights or name}'"
     with explaining(problem, "download its weights elsewhere and give the file with --weights"):
-        module = _create_timm(name, pretrained=True, **options, **local)
+        module = (
+            _with_weights(name, weights, options)
+            if weights
+            else _create_timm(name, pretrained=True, **options)
+        )
     return Backbone(
         library="timm", name=name.split(".")[0], image_size=size, mean=own.mean, std=own.std, options=options
     ), module
+
+
+def _with_weights(name: str, path: Path, options: dict[str, Any]) -> nn.Module:
+    checkpoint, module = read_checkpoint(path), _create_timm(name, **options)
+    try:
+        weights = find_weights(checkpoint, module, name)
+    except Misfit as misfit:
+        return _converted_by_timm(name, path, options, misfit)
+    try:
+        load_weights(module, weights, checkpoint, name)
+    except Misfit as misfit:
+        if "img_size" not in options or "shape" not in str(misfit):
+            raise
+        return _converted_by_timm(name, path, options, misfit)
+    return module
+
+
+def _converted_by_timm(name: str, path: Path, options: dict[str, Any], misfit: Misfit) -> nn.Module:
+    """timm renames a first author's tensors, and resamples positions. It also leaves random what it lacks."""
+    local = {"pretrained_cfg_overlay": {"file": str(path), "custom_load": False}}
+    try:
+        first, second = (_create_timm(name, pretrained=True, **options, **local) for _ in range(2))
+    except RuntimeError:
+        raise misfit from None
+    if not all(map(torch.equal, first.parameters(), second.parameters())):
+        raise misfit
+    return first
 
 
 def _create_timm(name: str, **options: Any) -> Any:

@@ -49,7 +49,7 @@ def _processor_settings(name: str) -> dict[str, Any]:
     try:
         written, _ = ImageProcessingMixin.get_image_processor_dict(name)
     except OSError as error:
-        if not _has_no_processor(name):
+        if not has_no_processor(name):
             raise InputError(
                 f"cannot fetch {PROCESSOR_FILE} of '{name}', which says how its pixels are scaled; try again "
                 "online, or download the whole model elsewhere and give its folder as --backbone"
@@ -64,7 +64,7 @@ def _processor_settings(name: str) -> dict[str, Any]:
     return processor.to_dict() | {"do_normalize": processor.do_normalize}
 
 
-def _has_no_processor(name: str) -> bool:
+def has_no_processor(name: str) -> bool:
     """transformers raises the same error offline and on a hub's fault. The cache remembers a 404."""
     from huggingface_hub import try_to_load_from_cache
 

@@ -43,10 +43,13 @@ class Folders:
 
 
 def scan_folders(
-    settings: Settings, classes: list[str] | None = None, as_first_release: bool = False
+    settings: Settings,
+    classes: list[str] | None = None,
+    as_first_release: bool = False,
+    has_source: bool = True,
 ) -> Folders:
-    """With `classes`, which are those of a run to retarget, there is no source to scan."""
-    sources, targets = {} if classes else name_domains(settings.source), name_domains(settings.target)
+    """`classes` are those of a run to retarget."""
+    sources, targets = name_domains(settings.source) if has_source else {}, name_domains(settings.target)
     scanner, warn = first_release if as_first_release else scanning, Warnings()
     column = settings.label_column
     found = {

@@ -1,4 +1,4 @@
-"""Plan a run that starts from a finished one, with a new target and no source images."""
+"""Plan a run that starts from a finished one, with a new target and as a rule no source images."""
 
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from adapt.nn.classifier import Classifier
 from adapt.nn.whitening import whitening_layers
 from adapt.planning.folders import classes_named, scan_folders
 from adapt.planning.plan import Plan
-from adapt.recipes import RECIPES, TAUGHT
+from adapt.recipes import RECIPES, SOURCE_FREE, TAUGHT
 from adapt.runs.files import reading
 from adapt.runs.folder import RunFolder
 from adapt.runs.run import Run, load_run
@@ -21,17 +21,30 @@ SOURCE_FREE_RATE = 0.2  # of the run's learning rates, since no labels hold the 
 REFRESH_STEPS = 100
 
 
-def plan_retargeting(run: Path, given: Settings, steps: int, overwrite: bool) -> Plan:
+def plan_retargeting(run: Path, given: Settings, steps: int, overwrite: bool, has_source: bool) -> Plan:
     earlier, device = load_run(run), choose_device(given.device)
+    is_imported = earlier.source_sample().is_of_head
+    if has_source and not is_imported:
+        raise InputError(
+            f"--source is for an imported model, and '{run}' has had its source; leave it out, or train anew"
+        )
     if given.out.resolve() == run.resolve():
         raise InputError("--out is the run itself, which would be lost; give another folder")
     if len(given.target) > 1:
         raise InputError("retarget takes one target; run it once for each")
     RunFolder(given.out, given.labels).check_free(resume=None, overwrite=overwrite)
-    folders, settings = scan_folders(given, earlier.classes), _settings(earlier, given, device)
+    folders = scan_folders(given, earlier.classes, has_source=has_source)
+    if folders.new_classes:
+        raise InputError(
+            f"--labels adds the class '{folders.new_classes[0]}', and retargeting keeps a model's classes; "
+            "answer None of these for its images, or train anew"
+        )
+    settings = _settings(earlier, given, device)
+    if is_imported:
+        settings = _for_imported(settings, earlier, given.source if has_source else [])
     ((name, path),) = folders.targets.items()
     model = _with_one_target(earlier.model.fork(), name, folders.paths[path])
-    if given.labels:  # statistics alone learn little from them
+    if given.labels or is_imported:  # statistics alone learn little
         steps = steps or model.usual_steps(device)[0]
     fabric, labelled = launch(device, settings.precision), earlier.record.labelled
     return Plan(given, settings, steps, folders, model, fabric, None, overwrite, None, earlier, labelled)
@@ -75,3 +88,12 @@ def _settings(earlier: Run, given: Settings, device: torch.device) -> Settings:
     return Settings(
         **kept | given.model_dump(include={"target", "out", "eval", "labels", "label_column", "groups"})
     )
+
+
+def _for_imported(settings: Settings, earlier: Run, source: list[str]) -> Settings:
+    """Its kind's own recipe where it has a source again."""
+    usual = RECIPES[earlier.model.recipe]
+    names = [*SOURCE_FREE[earlier.model.recipe], "learning_rate", "head_learning_rate", "ramp"]
+    with_source = {name: usual.get(name, Settings.model_fields[name].default) for name in names}
+    changes = with_source | {"source": source} if source else SOURCE_FREE[earlier.model.recipe]
+    return settings.model_copy(update={"anchor": earlier.model.caches_features} | changes)

@@ -26,12 +26,11 @@ from adapt.recipes import (
     QUICK_SECOND,
     RECIPES,
     SECOND_BACKBONES,
+    TINY_IMAGE_SIDE,
     usual_settings,
 )
 from adapt.runs.folder import Record, RunFolder
 from adapt.training.state import budget
-
-TINY_IMAGE_SIDE = 40
 
 
 def plan_training(given: Settings, resume: bool = False, overwrite: bool = False) -> Plan:

@@ -13,6 +13,7 @@ from adapt.pseudolabels.label_shift import class_prior, label_shift
 from adapt.pseudolabels.propagation import propagate_evenly, propagate_with_prior
 from adapt.pseudolabels.scaling import relative
 from adapt.pseudolabels.shift_type import ShiftType, judge_shift
+from adapt.pseudolabels.source_free import from_logits
 
 LEAST_GAP = 0.25
 LABELS_THAT_DECIDE = 20  # the type of shift
@@ -30,6 +31,10 @@ class Features:
     @property
     def joined(self) -> Tensor:
         return self.current if self.pretrained is None else torch.cat([self.current, self.pretrained], 1)
+
+    @property
+    def views(self) -> list[Tensor]:
+        return [self.joined] if self.second is None else [self.joined, self.second]
 
 
 @dataclass(frozen=True)
@@ -131,12 +136,16 @@ class PseudoLabeller:
         answers = {"adapted": estimate.pseudo_labels, "shifted": shifted, "unadapted": advised.soft_answers}
         return replace(estimate, shift_type=shift_type, first_answers=answers)
 
+    def source_free(self, target: Features, logits: Tensor) -> TargetEstimate:
+        """Where only a head is left of the source. A domain shift is then taken for granted."""
+        present = torch.tensor(self.target_classes or range(self.classes), device=logits.device)
+        return self._estimate(from_logits(logits[:, present], target.views), present, 1.0)
+
     def correction(self, source: Features, target: Features, estimate: TargetEstimate) -> Correction:
         """What turns any set of given labels into new pseudo-labels."""
-        views = [target.joined] if target.second is None else [target.joined, target.second]
         answers = list(estimate.first_answers.values()) or [estimate.pseudo_labels]
         gap = self._gap(source, target) if self.measures_gap else 1.0
-        return Correction(views, answers, self.target_classes or range(self.classes), gap)
+        return Correction(target.views, answers, self.target_classes or range(self.classes), gap)
 
     def _evenly(self, source: Tensor, known: Tensor, target: Tensor, gap: float) -> Tensor:
         if self.target_classes:

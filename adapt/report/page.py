@@ -1,53 +1,78 @@
 """report.html: one file, with nothing loaded from elsewhere, that a colleague can read."""
 
+import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from adapt.assessment.evidence import Evidence
 from adapt.assessment.proxies import least_like_the_source
-from adapt.data.domains import Data
+from adapt.assessment.suspects import Labelled
+from adapt.assessment.verdict import rule_in_words
+from adapt.data.domains import Data, Domain
+from adapt.labelling.suspects_sheet import Suspect
 from adapt.nn.classifier import Classifier
-from adapt.report.html import render, thumbnail
+from adapt.report.html import render
 from adapt.report.pictures import curves, feature_maps
-from adapt.report.terminal import choice_table
+from adapt.report.reasons import reasons
+from adapt.report.scored import Scored, scored_part, shown
+from adapt.report.terminal import Commands, beside_unadapted, choice_table
 from adapt.runs.run import Run
 from adapt.runs.summary import Summary
 
-THUMBNAILS_EACH, STRANGERS_SHOWN = 4, 28
+THUMBNAILS_EACH, STRANGERS_SHOWN, SUSPECTS_SHOWN = 4, 28, 12
+MOST_CLASSES_PICTURED = 100
 IMAGES_PLOTTED = 150
 
 
+@dataclass(frozen=True)
+class Findings:
+    """What the report shows besides the summary."""
+
+    metrics: Sequence[dict[str, Any]]
+    evidence: Sequence[Evidence]  # for each target
+    scored: Sequence[Scored | None]  # likewise
+    source: Labelled | None
+    suspects: Sequence[tuple[Suspect, Domain, int]]  # with each one's row, the most doubtful first
+
+
 def render_report(
-    run: Run,
-    summary: Summary,
-    metrics: Sequence[dict[str, Any]],
-    evidence: Sequence[Evidence],
-    untrained: Classifier,
-    data: Data,
+    run: Run, summary: Summary, found: Findings, untrained: Classifier, data: Data, commands: Commands
 ) -> bytes:
     targets = [
         {
             "name": name,
             "summary": summary.targets[name],
-            "features": _feature_maps(each, untrained, data),
+            "unadapted": beside_unadapted(summary, name),
+            "scored": scored and scored_part(scored, run.classes),
+            "reasons": reasons(run, each, scored, found.source),
+            "features": None if each.source.is_of_head else _feature_maps(each, untrained, data),
             "classes": _classes(run, each),
-            "unknown": [
-                _shown(each, place) for place in each.unknown.nonzero()[:STRANGERS_SHOWN, 0].tolist()
-            ],
-            "strangers": [
-                _shown(each, place) for place in least_like_the_source(each)[:STRANGERS_SHOWN].tolist()
-            ],
+            "unknown": _shown(each, each.unknown.nonzero()[:STRANGERS_SHOWN, 0].tolist()),
+            "strangers": _shown(each, least_like_the_source(each)[:STRANGERS_SHOWN].tolist()),
         }
-        for name, each in zip(summary.targets, evidence, strict=True)
+        for name, each, scored in zip(summary.targets, found.evidence, found.scored, strict=True)
     ]
     return render(
         "report.html",
         summary=summary,
+        rule=rule_in_words(len(run.classes)),
+        commands={
+            "To label images while the model learns:": commands.label,
+            "To train again, once a sheet or label.html has answers:": commands.next_round,
+            "To export the model:": commands.export,
+        },
         choice_table=choice_table(summary.choice) if summary.choice else None,
         targets=targets,
+        suspects=[
+            suspect._asdict() | shown(domain, row) | {"name": os.path.basename(suspect.path)}
+            for suspect, domain, row in found.suspects[:SUSPECTS_SHOWN]
+            if suspect.predicted != suspect.label
+        ],
+        suspects_sheet=run.folder.sheet("suspect_labels").name,
         sources=run.record.config.sources,
         settings=run.record.settings,
-        curves=curves(metrics, summary.chosen_step) if metrics else None,
+        curves=curves(found.metrics, summary.chosen_step) if found.metrics else None,
     )
 
 
@@ -61,25 +86,25 @@ def _feature_maps(evidence: Evidence, untrained: Classifier, data: Data) -> str:
     return feature_maps((source[0] if source else after[0], target), after)
 
 
-def _shown(evidence: Evidence, place: int) -> dict[str, Any]:
-    images, row = evidence.target.domain.images, evidence.target.rows[place]
-    return {"picture": thumbnail(images.pixels.take([row])[0].numpy()), "path": images.paths[row]}
+def _shown(evidence: Evidence, places: list[int]) -> list[dict[str, Any]]:
+    return [shown(evidence.target.domain, evidence.target.rows[place]) for place in places]
 
 
 def _classes(run: Run, evidence: Evidence) -> list[dict[str, Any]]:
     certainty, predicted = evidence.target.outputs.logits.log_softmax(1).max(1)
-    by_certainty, classes = certainty.argsort(descending=True), []
+    by_certainty, source, classes = certainty.argsort(descending=True), evidence.source, []
+    few = len(run.classes) <= MOST_CLASSES_PICTURED
     for number, name in enumerate(run.classes):
         own = by_certainty[predicted[by_certainty] == number].tolist()
         classes.append(
             {
                 "name": name,
-                "source_share": (evidence.source.labels == number).float().mean().item(),
+                "source_share": None
+                if source.is_of_head
+                else (source.labels == number).float().mean().item(),
                 "target_share": len(own) / len(predicted),
-                "most_certain": [_shown(evidence, place) for place in own[:THUMBNAILS_EACH]],
-                "least_certain": [
-                    _shown(evidence, place) for place in own[THUMBNAILS_EACH:][-THUMBNAILS_EACH:]
-                ],
+                "most_certain": _shown(evidence, own[: THUMBNAILS_EACH if few else 1]),
+                "least_certain": _shown(evidence, own[THUMBNAILS_EACH:][-THUMBNAILS_EACH:] * few),
             }
         )
     return classes

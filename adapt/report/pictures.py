@@ -4,6 +4,7 @@ import io
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from matplotlib.figure import Figure
@@ -51,6 +52,19 @@ def feature_maps(before: tuple[Tensor, Tensor], after: tuple[Tensor, Tensor]) ->
             )
         axes.set(title=title, xticks=[], yticks=[])
         axes.legend(fontsize="small")
+    return _png(figure)
+
+
+def accuracy_by_share_answered(confidence: np.ndarray, hits: np.ndarray) -> str:
+    """The surest answers are given first."""
+    figure, counts = Figure((4.5, 3), layout="constrained"), np.arange(1, len(hits) + 1)
+    accuracy, axes = hits[np.argsort(-confidence, kind="stable")].cumsum() / counts, figure.subplots()
+    first = len(hits) // 20  # before which one error is a cliff
+    axes.plot(100 * counts[first:] / len(hits), 100 * accuracy[first:], color=TARGET_COLOUR)
+    axes.set(xlabel="share of the images that is answered, %", ylabel="accuracy of those, %", xlim=(0, 100))
+    axes.set_ylim(min(90, 100 * accuracy[first:].min() - 2), 101)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.3)
     return _png(figure)
 
 

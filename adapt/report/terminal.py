@@ -1,7 +1,6 @@
 """The lines with which a run ends."""
 
-import shlex
-from typing import Any
+from typing import Any, NamedTuple
 
 from adapt.callback import say
 from adapt.report.columns import aligned
@@ -21,7 +20,13 @@ CHOICE_COLUMNS = {
 }
 
 
-def tell(summary: Summary, folder: RunFolder, next_command: str) -> None:
+class Commands(NamedTuple):
+    label: str
+    next_round: str
+    export: str
+
+
+def tell(summary: Summary, folder: RunFolder, commands: Commands) -> None:
     if summary.choice:
         _tell_choice(summary.choice)
     for name, target in summary.targets.items():
@@ -30,22 +35,35 @@ def tell(summary: Summary, folder: RunFolder, next_command: str) -> None:
         if target.measured_accuracy_range:
             low, high = target.measured_accuracy_range
             say(f"Measured  {target.measured_accuracy:.0%} by your labels, {low:.0%} to {high:.0%}")
-        elif target.rough_range:
-            say(
-                "Guide     runs like this one have had an accuracy of {:.0%} to {:.0%}".format(
-                    *target.rough_range
-                )
-            )
+        elif guide := target.rough_range:
+            say(f"Guide     runs like this one have had an accuracy of {guide[0]:.0%} to {guide[1]:.0%}")
         for line in (*target.reasons, *target.next_steps):
             say(f"          {line}")
     if summary.eval_accuracy is not None:
         say(f"Measured  {summary.eval_accuracy:.2%} accuracy on the evaluation folder")
+    for line in (line for name in summary.targets for line in beside_unadapted(summary, name)):
+        say(f"Baseline  {line}")
     if summary.skipped:
         say(f"Skipped   {len(summary.skipped):,} unreadable images, which the report lists")
     say(f"Report    {folder.report}")
-    say(f"Export    python -m export.onnx {shlex.quote(str(folder.path))} --out model.onnx")
-    say(f"Label     open {folder.label_page}, and save its answers as {folder.sheet('labels')}")
-    say(f"Next      {next_command}")
+    say(f"Export    {commands.export}")
+    say(f"Label     {commands.label}")
+    say(f"          or open {folder.label_page}, and save its answers as {folder.sheet('labels')}")
+    say(f"Next      {commands.next_round}")
+
+
+def beside_unadapted(summary: Summary, target: str) -> list[str]:
+    """A sentence for each set of labelled images that has scored both models."""
+    sample = summary.targets[target].labelled_sample or {}
+    pairs = {f"the random sample of {target}": (sample.get("unadapted"), sample.get("with_labels"))}
+    if target == next(iter(summary.targets)):
+        pairs["the evaluation folder"] = summary.eval_unadapted_accuracy, summary.eval_accuracy
+    return [
+        f"{'Adapting did not help: on' if new <= old else 'On'} {images}, the unadapted model gets {old:.1%} "
+        f"and this one {new:.1%}."
+        for images, (old, new) in pairs.items()
+        if old is not None and new is not None
+    ]
 
 
 def choice_table(choice: dict[str, Any]) -> list[list[str]]:

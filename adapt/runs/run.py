@@ -107,7 +107,10 @@ class Run:
     def target_sample(self, target: str | None = None) -> np.ndarray:
         """Some of the target's images, uint8 [N, H, W, C], to calibrate and verify an export."""
         with reading(self.folder.samples):
-            return read_tensors(self.folder.samples)[0][f"pixels.{self.target_name(target)}"].numpy()
+            pixels = under_prefix("pixels", read_tensors(self.folder.samples)[0])
+            if not pixels:  # the run was imported
+                return np.zeros((0, *self.record.config.spec.shape), np.uint8)
+            return pixels[self.target_name(target)].numpy()
 
     def source_sample(self) -> SourceSample:
         with reading(self.folder.samples):

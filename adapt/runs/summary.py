@@ -51,6 +51,7 @@ class Summary(TargetSummary, frozen=True):
     skipped: dict[str, str] = {}
     eval_accuracy: float | None = None
     eval_per_class: dict[str, float] | None = None
+    eval_unadapted_accuracy: float | None = None
     choice: dict[str, Any] | None = None
 
     @classmethod

@@ -51,11 +51,16 @@ def fine_tune(start: State, folder: RunFolder | None = None, validate: Validate 
     )
 
 
-def _fit_head(start: State, model: Classifier, data: Data) -> Trained:
+def head_state(start: State, model: Classifier, data: Data) -> State:
+    """Of a frozen run within one with adapters."""
     settings, device = start.settings.for_the_head(), start.fabric.device
     steps = budget(settings, FrozenBackbone, device, [len(each.images) for each in data.domains])
+    return State(model, data, settings, steps, launch(device, settings.precision))
+
+
+def _fit_head(start: State, model: Classifier, data: Data) -> Trained:
     with quietly(warn=True):
-        return train(pseudo_label(State(model, data, settings, steps, launch(device, settings.precision))))
+        return train(pseudo_label(head_state(start, model, data)))
 
 
 def _harmless_augmentations(start: State) -> dict[str, bool]:

@@ -90,7 +90,12 @@ def _from_features(state: State, random: np.random.Generator) -> list[PseudoLabe
             target = _features(state, [(domain, rows)])
         # The first verdict on the type of shift stands for the whole run.
         shift_type = state.pseudo_labels[position].estimate.shift_type if state.pseudo_labels else None
-        estimate = labeller(source, labels, target, shift_type)
+        if state.data.has_only_a_head:
+            with state.fabric.autocast():
+                logits = domain.outputs(model, rows).logits
+            estimate = labeller.source_free(target, logits.to(labels.device))
+        else:
+            estimate = labeller(source, labels, target, shift_type)
         correction = labeller.correction(source, target, estimate) if domain.has_labels else None
         found.append(PseudoLabels(rows, estimate.cpu(), correction))
     return found
@@ -108,10 +113,10 @@ def _source_features(state: State, random: np.random.Generator) -> tuple[Feature
     """With their labels. All classes count alike."""
     sources, sample, device = state.data.sources, state.data.source_sample, state.model.algebra_device
     if sample is not None:
-        votes = {name: getattr(sample, name).to(device) for name in state.data.targets[0].voters}
-        return Features(state.model.for_neighbours(sample.features.to(device)), **votes), sample.labels.to(
-            device
-        )
+        voters = () if sample.is_of_head else state.data.targets[0].voters
+        votes = {name: getattr(sample, name).to(device) for name in voters}
+        features = state.model.for_neighbours(sample.features.to(device))
+        return Features(features, **votes), sample.labels.to(device)
     even = np.ones(len(state.model.config.classes))
     count = max(state.model.sample_size // 2, LEAST_OF_THE_SOURCE, LEAST_PER_CLASS * len(even)) // len(
         sources

@@ -42,12 +42,12 @@ def pseudo_label(state: State) -> State:
             data, targets=[replace(each, withheld=measurable(each, every=2)) for each in data.targets]
         )
     state = replace(state, model=model, data=data)
-    if data.sources:
+    if data.sources or (data.has_only_a_head and state.settings.anchor):
         domains = data.targets if state.settings.anchor else data.sources
         count = max(2, COLOURING_IMAGES // len(domains))
         inputs = torch.cat([each.inputs.take(np.resize(each.training, count)) for each in domains])
         model.initialise(as_inputs(inputs.to(state.fabric.device)), state.settings.anchor)
-    else:
+    if not data.sources:
         model.prepare_source_free()
     if not state.settings.refresh_steps:
         return state

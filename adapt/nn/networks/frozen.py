@@ -2,9 +2,10 @@
 
 from typing import ClassVar
 
-from torch import nn
+from torch import Tensor, nn
 
 from adapt.nn.classifier import Classifier, Layers
+from adapt.nn.convert import anchor, colour_like
 from adapt.nn.whitening import DomainWhitening
 
 
@@ -27,6 +28,12 @@ class FrozenBackbone(Classifier):
 
     def _divide(self, layers: Layers, width: int) -> tuple[Layers, Layers, list[nn.Module]]:
         return layers, Layers(), [nn.BatchNorm1d(width)]
+
+    def initialise(self, images: Tensor, anchored: bool) -> None:
+        """An imported head reads the features as they are, and not standardised."""
+        if anchored:
+            anchor(self.network.body, images)
+            colour_like(self.network, images)
 
     def leading_whitening(self) -> DomainWhitening:
         return self.network.body.get_submodule("neck.0")  # type: ignore[return-value]

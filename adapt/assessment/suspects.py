@@ -1,0 +1,73 @@
+"""Which labels are most likely to be wrong: those that a model fitted to all the others contradicts."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from scipy.optimize import minimize_scalar
+from torch import Tensor
+
+from adapt.data.domains import Data, Domain
+from adapt.nn.classifier import Classifier
+from adapt.pseudolabels.scaling import standardised
+
+MOST_RANKED = 20_000  # of each domain
+SHRINKAGE = 0.3
+
+
+class Labelled(NamedTuple):
+    """The rows of one domain that have a class."""
+
+    domain: Domain
+    rows: np.ndarray
+    features: Tensor
+
+    @property
+    def labels(self) -> Tensor:
+        return torch.from_numpy(self.domain.labels[self.rows])
+
+
+class Doubts(NamedTuple):
+    rival: Tensor  # [N], the likeliest class by the other images
+    doubt: Tensor  # [N], from 0 to 1. Above a half, another class is likelier than the label
+
+
+def labelled_features(model: Classifier, data: Data) -> list[Labelled]:
+    """Of the domains that have labels, the sources first."""
+    found = []
+    for domain in data.domains:
+        rows = domain.sample(len(domain.images))
+        if len(rows := rows[domain.labels[rows] >= 0][:MOST_RANKED]):
+            found.append(Labelled(domain, rows, domain.outputs(model, rows).features))
+    return found
+
+
+def doubts(features: Sequence[Tensor], labels: Sequence[Tensor], classes: int) -> list[Doubts]:
+    """For each domain. A target's scores tell less than a source's, so each has a temperature of its own."""
+    known = F.one_hot(torch.cat(list(labels)), classes).float()
+    scores = leave_one_out(standardised(torch.cat(list(features))), known).split(list(map(len, labels)))
+    found = []
+    for own, given in zip(scores, labels, strict=True):
+        logits = own * _sharpness(own, given)
+        rivals = logits.scatter(1, given[:, None], -torch.inf).amax(1)
+        found.append(
+            Doubts(own.argmax(1), (rivals - logits.gather(1, given[:, None])[:, 0]).double().sigmoid())
+        )
+    return found
+
+
+def leave_one_out(features: Tensor, known: Tensor) -> Tensor:
+    """A ridge classifier's scores [N, classes], each without its own image, in closed form (Allen, 1974)."""
+    shrunk = features.T @ features + SHRINKAGE * len(features) * torch.eye(features.shape[1])
+    solved, wanted = torch.linalg.solve(shrunk, features.T), known - known.mean(0)
+    leverage = (features * solved.T).sum(1, keepdim=True)
+    return (features @ (solved @ wanted) - leverage * wanted) / (1 - leverage) + known.mean(0)
+
+
+def _sharpness(scores: Tensor, labels: Tensor) -> float:
+    found = minimize_scalar(
+        lambda factor: F.cross_entropy(factor * scores, labels).item(), bounds=(1, 20), options={"xatol": 0.2}
+    )
+    return float(found.x)
