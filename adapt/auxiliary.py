@@ -99,8 +99,10 @@ def _with_second_backbone(
 
     def features(rows: np.ndarray, cache: RowCache) -> Rows:
         paths = [domain.images.paths[row] for row in rows]
-        pixels = read_again(paths, second.config.spec_of(domain.number), cache)
-        return inputs_for(second, pixels, cache, plan.fabric.device, together=votes)
+        pixels = read_again(paths, second.config.spec_of(domain.number), cache, together=votes)
+        return inputs_for(
+            second, pixels, cache, plan.fabric.device, together=votes, fast=plan.settings.fast_features
+        )
 
     if not votes:
         return replace(

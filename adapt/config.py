@@ -105,6 +105,12 @@ class Settings(BaseModel):
         "stretch", "how a picture of another shape fits the input: stretch, pad or crop", "restored"
     )
     mirror: bool = flag(False, "also train on mirror images: for photos, not digits or text")
+    most_images: int | None = flag(
+        None, "the size of the sample that is taken of a larger folder; 0 takes all", "restored", ge=0
+    )
+    fast_features: bool = flag(
+        False, "compute frozen features in int8 on a CPU, or in fp16 on a GPU", "restored"
+    )
     steps: int | None = flag(None, "the length of training", "restored", ge=1)
     epochs: int | None = flag(None, "the same, in passes over the smallest folder", ge=1)
     batch_size: int = flag(64, "images per domain and process, the paper's m", ge=2)

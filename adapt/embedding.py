@@ -17,7 +17,7 @@ def embed(plan: Plan, data: Data, record: Record) -> tuple[Data, Record]:
     """The record gains the voters, since a resumed run must have the same ones."""
     plan.model.to(plan.fabric.device)
     warn = Warnings(data.warnings)
-    data = with_inputs(plan.model, data, plan.settings.mirror)
+    data = with_inputs(plan.model, data, plan.settings)
     data = without_copies(with_groups(with_auxiliary_models(plan, data, record.voters, warn), warn), warn)
 
     voters = sorted(data.targets[0].voters)

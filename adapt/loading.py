@@ -1,10 +1,12 @@
 """The pipeline's first stage: decode the images that a plan names, and give the targets their labels."""
 
 from dataclasses import replace
+from functools import partial
 
 from adapt.callback import Warnings
 from adapt.data.collection import Collection, collect
 from adapt.data.copies import warn_of_copies
+from adapt.data.decoded import Decoder, into_cache, on_demand
 from adapt.data.domains import Data, Domain
 from adapt.data.rows import RowCache
 from adapt.data.seen import labelled_digests, rows_among, without_labelled
@@ -39,7 +41,7 @@ def load(plan: Plan) -> Data:
     labelled, evaluation = sorted({*plan.labelled_before, *labelled_digests(targets)}), None
     if folders.evaluation and settings.eval:
         read = collect(settings.eval, folders.evaluation.paths, config.spec, cache, folders.evaluation.labels)
-        if images := without_labelled(read, labelled, cache, warn):
+        if images := without_labelled(read, labelled, warn):
             evaluation = Domain.split(targets[0].name, targets[0].number, images)
     sample = plan.earlier.source_sample() if plan.earlier and not sources else None
     return Data(
@@ -52,7 +54,9 @@ def _read(plan: Plan, folder: str, number: int, cache: RowCache, warn: Warnings)
     paths, labels = folders.paths[folder], folders.labels.get(folder, [])
     if config.deep_rules is None and not plan.earlier:
         paths, labels = first_release.readable(paths, labels, warn)
-    images = collect(folder, paths, config.spec_of(number), cache, labels)
+    trains_on_pixels = plan.model.has_adapters or not plan.model.caches_features
+    decoder: Decoder = into_cache if trains_on_pixels else partial(on_demand, together=True)
+    images = collect(folder, paths, config.spec_of(number), cache, labels, decoder)
     if lost := set(labels) - set(images.labels.tolist()):
         raise InputError(
             f"the class '{folders.classes[min(lost)]}' in '{folder}' has no readable image; add some, or "

@@ -44,7 +44,7 @@ def run(plan: Plan) -> Finished:
         data, result = load(plan), None
         record = record_of(plan, data)
         if plan.resumable:
-            record = in_first_process(lambda: begin(plan, record))
+            record = in_first_process(lambda: begin(plan, record, data))
         if plan.resumable and in_first_process(plan.folder.summary.exists):
             say(f"The run in {plan.folder.path} has already finished.")
         else:

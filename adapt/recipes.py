@@ -148,6 +148,8 @@ OF_THE_HEAD_TOO = (
     *("method", "backbone", "image_size", "mirror", "seed", "target_classes", "held_out", "prior_weight"),
     *(
         "resize",
+        "most_images",
+        "fast_features",
         "group_size",
         "bottleneck",
         "normalise_logits",

@@ -10,7 +10,7 @@ from torch import Tensor
 from adapt.assessment.accuracy import probabilities_of
 from adapt.assessment.evidence import Evidence
 from adapt.baseline import Baseline
-from adapt.data.decoded import file_digests
+from adapt.data.digests import file_digests
 from adapt.data.domains import Domain
 from adapt.data.seen import DIGITS_KEPT
 from adapt.planning.consistency import begin
@@ -53,7 +53,8 @@ class Result(NamedTuple):
 def save(plan: Plan, record: Record, result: Result, baseline: Baseline) -> None:
     state, progress, folder = result.trained.state, result.trained.progress, plan.folder
     if not plan.resumable:  # so far, whatever was in the folder has been left whole
-        record = begin(plan, record.model_copy(update={"settings": record.settings | {"steps": state.steps}}))
+        settings = record.settings | {"steps": state.steps}
+        record = begin(plan, record.model_copy(update={"settings": settings}), state.data)
     targets = dict(zip(record.config.targets, result.targets, strict=True))
     run = Run(folder, record, state.model, {name: each.calibration for name, each in targets.items()})
     run.save(

@@ -11,18 +11,19 @@ from adapt import pipeline
 from adapt.data.domains import UNLABELLED
 from adapt.data.rows import RowCache
 from adapt.datasets import scan_labelled
-from adapt.recipes import QUICK_BACKBONE, QUICK_IMAGE_SIZE
+from adapt.nn.classifier import Classifier
+from adapt.recipes import DEFAULT_BACKBONE, QUICK_BACKBONE, QUICK_IMAGE_SIZE
 from benchmarks.field import Field
-from benchmarks.protocol import Trial
 from benchmarks.results import Result, kept, markdown, publish
 from benchmarks.saved_features import FeatureSet, features_of, frozen_model, hits_of, sha256, with_labels
 
 SCENES, CROPS, CROP_SIDE = 30, 8, 0.85  # the side as a share of the image's
 LABELS = 50
-_model = cache(partial(frozen_model, QUICK_BACKBONE, QUICK_IMAGE_SIZE))
+QUICK, DEFAULT = (QUICK_BACKBONE, QUICK_IMAGE_SIZE), (DEFAULT_BACKBONE, None)
+_model = cache(frozen_model)
 
 
-def bursts(folder: Path) -> FeatureSet:
+def bursts(folder: Path, model: Classifier) -> FeatureSet:
     """Shifted crops of the first images of the pool, scene by scene."""
     found, random = scan_labelled(folder), np.random.default_rng(0)
     digests = [int(sha256("/".join(Path(path).parts[-2:]))[:16], 16) for path in found.paths]
@@ -33,8 +34,10 @@ def bursts(folder: Path) -> FeatureSet:
     for image in (Image.open(found.paths[row]).convert("RGB") for row in scenes):
         for corner in random.uniform(0, 1 - CROP_SIDE, (CROPS, 2)):
             box = (np.concatenate([corner, corner + CROP_SIDE]) * np.tile(image.size, 2)).tolist()
-            crops.append(np.asarray(image.resize((QUICK_IMAGE_SIZE,) * 2, Image.Resampling.BILINEAR, box)))
-    features = features_of(_model(), RowCache().store(crops, len(crops)))
+            crops.append(
+                np.asarray(image.resize(model.config.spec.shape[:2], Image.Resampling.BILINEAR, box))
+            )
+    features = features_of(model, RowCache().store(crops, len(crops)))
     return FeatureSet(
         found.classes, features, np.repeat(np.array(found.labels)[scenes], CROPS), np.arange(len(crops))
     )
@@ -42,10 +45,9 @@ def bursts(folder: Path) -> FeatureSet:
 
 def measure(field: Field, data: Path, task: str) -> Result:
     """The labels go to random frames, as from a person who does not know that they repeat."""
-    trial = replace(
-        Trial.of(field.features, task, "whole", 0), pool=bursts(data / task.split("-")[1] / "labelled")
-    )
-    start = field.start(trial, None, 0)
+    folder, (trial, other) = data / task.split("-")[1] / "labelled", field.trials(task, "whole", 0)
+    trial = replace(trial, pool=bursts(folder, _model(*(DEFAULT if other else QUICK))))
+    start = field.start(trial, other and replace(other, pool=bursts(folder, _model(*QUICK))), 0)
     domain = start.data.targets[0]
     labels = np.where(domain.order.argsort() < LABELS, trial.pool.labels, UNLABELLED)
     fitted = pipeline.fit(with_labels(start, labels))
@@ -63,13 +65,13 @@ def main() -> None:
     parser = Field.parser(__doc__)
     parser.add_argument("--data", type=Path, required=True, help="holds SET/labelled/CLASS/*")
     flags = parser.parse_args()
-    field = Field(flags.features, flags.work)
+    field = Field(flags.features, flags.work, flags.second)
     results = {
         task: kept(field.work, (field, task, "bursts"), partial(measure, field, flags.data, task))
         for task in flags.tasks or field.tasks
     }
     rows = {task.replace("-", " to "): list(own.values()) for task, own in results.items()}
-    publish("bursts", markdown(list(next(iter(results.values()))), rows), flags.docs)
+    publish(f"bursts, {field.name}", markdown(list(next(iter(results.values()))), rows), flags.docs)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from itertools import chain
 
 import numpy as np
 
-from adapt.data.decoded import decode_files
+from adapt.data.decoded import Decoder, no_longer_readable, on_demand
 from adapt.data.rows import RowCache, Rows
 from adapt.errors import InputError
 from adapt.images import PixelSpec
@@ -24,10 +24,17 @@ class Collection:
     labels: np.ndarray  # empty for a target
     pixels: Rows
     skipped: dict[str, str]  # path -> reason
-    fingerprint: str  # of the pixels and labels, in order
+    fingerprint: str  # of the pixels' digests and the labels, in order
 
     def __len__(self) -> int:
         return len(self.paths)
+
+    def released_fingerprint(self, count: int) -> str:
+        """As formats 1 and 2 of a run have it: of the first `count` images' very pixels, and the labels."""
+        digest = hashlib.sha256()
+        for content in chain(self.pixels.each(range(count)), [self.labels]):
+            digest.update(content.tobytes())
+        return digest.hexdigest()
 
 
 def collect(
@@ -36,8 +43,9 @@ def collect(
     spec: PixelSpec,
     cache: RowCache,
     labels: Sequence[int] = (),
+    decoder: Decoder = on_demand,
 ) -> Collection:
-    pixels, failures = decode_files(paths, spec, cache)
+    pixels, failures = decoder(paths, spec, cache)
     kept = [index for index in range(len(paths)) if index not in failures]
     skipped = {paths[index]: reason for index, reason in failures.items()}
     if not kept or len(skipped) > max(ALWAYS_SKIPPABLE, MOST_SKIPPED_SHARE * len(paths)):
@@ -47,16 +55,14 @@ def collect(
             f"to leave out; mend or remove them. The first is '{path}': {reason}"
         )
     kept_labels = np.array([labels[index] for index in kept if labels], dtype=np.int64)
-    digest = hashlib.sha256()
-    for content in chain(pixels.contents(), [kept_labels.tobytes()]):
-        digest.update(content)
+    digest = hashlib.sha256(b"".join([*pixels.digests, kept_labels.tobytes()]))
     kept_paths = [paths[index] for index in kept]
     return Collection(os.fspath(folder), kept_paths, kept_labels, pixels, skipped, digest.hexdigest())
 
 
-def read_again(paths: Sequence[str], spec: PixelSpec, cache: RowCache) -> Rows:
+def read_again(paths: Sequence[str], spec: PixelSpec, cache: RowCache, together: bool = False) -> Rows:
     """Images that were read before, as another network takes them. A gap would shift all later rows."""
-    pixels, failures = decode_files(paths, spec, cache)
+    pixels, failures = on_demand(paths, spec, cache, together)
     for index, reason in failures.items():
-        raise InputError(f"'{paths[index]}' can no longer be read ({reason}); put it back, or start again")
+        raise no_longer_readable(paths[index], reason)
     return pixels

@@ -1,14 +1,12 @@
 """Images that occur twice where they should not: as exact copies, or as near copies."""
 
-import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
 
-from adapt.data.collection import Collection
 from adapt.data.domains import Data, Domain
 from adapt.data.near_copies import appearance, class_spread, has_near_copy, near_copies
 from adapt.datasets.walking import Warn
@@ -38,8 +36,8 @@ def without_copies(data: Data, warn: Warn) -> Data:
     if not (own := data.evaluation):
         return data
     every = np.arange(len(own.images))
-    known = {key for domain in data.sources for key in _keys(domain.images)}
-    is_copy = np.array([key in known for key in _keys(own.images)])
+    known = {key for domain in data.sources for key in domain.images.pixels.digests}
+    is_copy = np.array([key in known for key in own.images.pixels.digests])
     is_near = np.zeros_like(is_copy)
     if labelled := [(each, each.answered[:MOST_COMPARED]) for each in data.domains if len(each.answered)]:
         others = torch.cat([appearance(domain.inputs, rows) for domain, rows in labelled])
@@ -91,7 +89,7 @@ def warn_of_copies(
     first: dict[bytes, tuple[str, int]] = {}
     conflicts = []
     for images in (domain.images for domain in sources):
-        for key, path, label in zip(_keys(images), images.paths, images.labels, strict=True):
+        for key, path, label in zip(images.pixels.digests, images.paths, images.labels, strict=True):
             other, other_label = first.setdefault(key, (path, label))
             if other_label != label:
                 conflicts.append(f"'{other}' ({classes[other_label]}) and '{path}' ({classes[label]})")
@@ -104,7 +102,7 @@ def warn_of_copies(
     for images in (domain.images for domain in targets):
         pairs = [
             (path, first[key][0])
-            for key, path in zip(_keys(images), images.paths, strict=True)
+            for key, path in zip(images.pixels.digests, images.paths, strict=True)
             if key in first
         ]
         if pairs:
@@ -113,7 +111,3 @@ def warn_of_copies(
                 f"source images, such as '{pairs[0][0]}' of '{pairs[0][1]}'. They flatter any measured "
                 "accuracy; remove them from the target"
             )
-
-
-def _keys(images: Collection) -> Iterator[bytes]:
-    return (hashlib.sha256(row).digest() for row in images.pixels.contents())

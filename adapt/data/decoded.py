@@ -1,24 +1,28 @@
-"""Decode a list of files once on a machine. Other processes, resumes and later runs read the result."""
+"""Decode a list of files: into the cache, to train on, or else only where their pixels are asked for."""
 
 import errno
 import hashlib
 import math
-import os
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+import torch
 from pydantic import TypeAdapter
+from torch import Tensor
 
 import adapt.images
 from adapt.callback import note, track
+from adapt.data.digests import file_digests, stamp
 from adapt.data.pixel_cache import Notes, open_entry
 from adapt.data.rows import RowCache, Rows
+from adapt.data.store import computed_once
 from adapt.datasets.cache import CACHE_VARIABLE
+from adapt.errors import InputError
 from adapt.images import DeepRule, ImageError, PixelSpec, decode, fit_range
 from adapt.images.cores import usable_cores
 
@@ -27,8 +31,70 @@ DECODERS = ("pillow", "pi-heif", "tifffile", "imagecodecs", "pydicom")
 PASSING_FAULTS = (errno.EIO, errno.EMFILE, errno.ENOMEM, errno.ESTALE, errno.ETIMEDOUT)
 
 
-def decode_files(paths: Sequence[str], spec: PixelSpec, memory: RowCache) -> tuple[Rows, dict[int, str]]:
-    """A row for each file that can be read, and by their positions why the others cannot."""
+# A row for each file that can be read, and by their positions why the others cannot.
+Decoded = tuple[Rows, dict[int, str]]
+Decoder = Callable[[Sequence[str], PixelSpec, RowCache], Decoded]
+
+
+class FileRows(Rows):
+    """Pixels that are decoded when they are asked for, but for those that are `held` by their digests."""
+
+    def __init__(
+        self, paths: list[str], digests: list[bytes], spec: PixelSpec, held: dict[bytes, np.ndarray]
+    ) -> None:
+        self._paths, self.digests, self._spec, self._held, self.shape = paths, digests, spec, held, spec.shape
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+    def take(self, indices: Iterable[int]) -> Tensor:
+        rows = list(indices)
+        absent = [self._paths[row] for row in rows if self.digests[row] not in self._held]
+        pixels, decoded = np.empty((len(rows), *self.shape), np.uint8), _attempts(absent, self._spec)
+        for place, row in enumerate(rows):
+            if (image := self._held.get(self.digests[row])) is not None:
+                pixels[place] = image
+            elif isinstance(found := next(decoded), ImageError):
+                raise no_longer_readable(self._paths[row], str(found))
+            elif _digest(found) != self.digests[row]:
+                raise no_longer_readable(self._paths[row], "it has changed")
+            else:
+                pixels[place] = found
+        return torch.from_numpy(pixels)
+
+
+def no_longer_readable(path: str, reason: str) -> InputError:
+    return InputError(f"'{path}' can no longer be read ({reason}); put it back, or start again")
+
+
+def on_demand(paths: Sequence[str], spec: PixelSpec, memory: RowCache, together: bool = False) -> Decoded:
+    """Only a new file is decoded now, for the digest of its pixels. No pixels go to the disk."""
+    purpose = f"{spec} {_decoders()}"
+    keys = [hashlib.sha256(f"{purpose} {each}".encode()).digest() for each in file_digests(paths)]
+    by_key, held, reasons = dict(zip(keys, paths, strict=True)), {}, {}
+
+    def digests_of(new: list[bytes]) -> Iterator[bytes]:
+        images = track(_attempts([by_key[key] for key in new], spec), "Reading images", len(new))
+        for key, image in zip(new, images, strict=True):
+            if isinstance(image, ImageError):
+                reasons[key] = str(image)
+                yield b""
+                continue
+            digest = _digest(image)
+            if memory.reserve(image.nbytes):
+                held[digest] = image
+            yield digest
+
+    found = dict(computed_once(keys, digests_of, together))
+    if unexplained := [key for key, digest in found.items() if not digest and key not in reasons]:
+        found.update(zip(unexplained, digests_of(unexplained), strict=True))  # another process has tried them
+    readable = [index for index, key in enumerate(keys) if found[key]]
+    rows = FileRows([paths[each] for each in readable], [found[keys[each]] for each in readable], spec, held)
+    return rows, {index: reasons[key] for index, key in enumerate(keys) if not found[key]}
+
+
+def into_cache(paths: Sequence[str], spec: PixelSpec, memory: RowCache) -> Decoded:
+    """Once on a machine. Other processes, resumes and later runs read the result."""
     shape = spec.shape
     try:
         file, notes = open_entry(
@@ -54,42 +120,14 @@ def domain_rule(paths: Sequence[str]) -> DeepRule:
     return TypeAdapter(DeepRule).validate_python(notes["rule"])
 
 
-def file_digests(paths: Sequence[str]) -> list[str]:
-    """Also once on a machine. Unlike the pixels, they are the same for every network."""
-    try:
-        file, _ = open_entry(
-            _key(paths, "digests"),
-            32 * len(paths),
-            lambda file: {"bytes": file.write(bytes.fromhex("".join(map(file_digest, paths))))},
-        )
-    except OSError:
-        return list(map(file_digest, paths))
-    with file:
-        return [file.read(32).hex() for _ in paths]
-
-
-def file_digest(path: str) -> str:
-    try:
-        with open(path, "rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:  # decoding reports it
-        return hashlib.sha256(os.fsencode(path)).hexdigest()
-
-
-def pixel_digest(pixels: bytes) -> str:
-    return hashlib.sha256(pixels).hexdigest()
+def _digest(pixels: np.ndarray) -> bytes:
+    return hashlib.sha256(pixels.tobytes()).digest()
 
 
 def _key(paths: Sequence[str], purpose: object) -> str:
-    digest = hashlib.sha256(f"{purpose} {_decoders()}".encode())
-    for path in paths:
-        try:
-            status = os.stat(path)
-            facts: object = status.st_size, status.st_mtime_ns, status.st_ctime_ns
-        except OSError as error:
-            facts = error.errno
-        digest.update(ascii((os.path.abspath(path), facts)).encode())
-    return digest.hexdigest()[:32]
+    return hashlib.sha256(b"".join([f"{purpose} {_decoders()}".encode(), *map(stamp, paths)])).hexdigest()[
+        :32
+    ]
 
 
 @cache

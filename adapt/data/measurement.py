@@ -24,9 +24,14 @@ class Measurement(NamedTuple):
         return wilson(np.bincount(groups, self.hits) / np.bincount(groups))
 
 
-def measurable(domain: Domain, every: int = 1) -> np.ndarray:
+def unseen_sample(domain: Domain, every: int = 1) -> np.ndarray:
     """The random sample, or every second group in it, but for those that an earlier model has learnt."""
     rows = domain.random_sample
     rows = rows[domain.turns(rows) % every == every - 1]
-    rows = rows[~np.isin(rows, domain.with_near_copies(domain.seen))]
+    return rows[~np.isin(rows, domain.with_near_copies(domain.seen))]
+
+
+def measurable(domain: Domain, every: int = 1) -> np.ndarray:
+    """The same, if it is large enough for a verdict."""
+    rows = unseen_sample(domain, every)
     return rows if len(rows) >= LEAST_SAMPLED else rows[:0]

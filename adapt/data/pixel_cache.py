@@ -2,7 +2,6 @@
 
 import atexit
 import json
-import os
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,11 +10,9 @@ from typing import Any, BinaryIO
 
 from filelock import FileLock
 
-from adapt.data.rows import cache_folder
+from adapt.data.disk import cache_bound, cache_folder, require_room
 from adapt.errors import InputError
 
-BOUND_VARIABLE = "DWT_MEC_CACHE_GIGABYTES"
-DEFAULT_GIGABYTES = 20
 NOTES_BYTES = 4096  # what the file beside each entry takes on most disks
 
 Notes = dict[str, Any]
@@ -35,6 +32,7 @@ def open_entry(key: str, most_bytes: int, write: Callable[[BinaryIO], Notes]) ->
         if (notes := _look_up(entry)) is None:
             _remove(entry)  # whoever still reads it keeps its content
             _trim(folder, room=most_bytes)
+            require_room(folder, most_bytes)
             try:
                 with entry.open("wb") as file:
                     notes = write(file)
@@ -69,7 +67,7 @@ def _trim(folder: Path, room: int) -> None:
         with suppress(FileNotFoundError):  # another process trims too
             status = entry.stat()
             sizes[status.st_mtime_ns, entry] = status.st_size + NOTES_BYTES
-    excess = sum(sizes.values()) + room - _bound()
+    excess = sum(sizes.values()) + room - cache_bound()
     for (_, entry), size in sorted(sizes.items()):
         if excess > 0 and entry not in _in_use:
             with suppress(OSError), _lock(entry).acquire(blocking=False):
@@ -84,14 +82,6 @@ def _trim_at_exit() -> None:
     for folder in folders:
         with suppress(OSError, InputError):
             _trim(folder, room=0)
-
-
-def _bound() -> float:
-    text = os.environ.get(BOUND_VARIABLE) or str(DEFAULT_GIGABYTES)
-    with suppress(ValueError):
-        if float(text) >= 0:
-            return float(text) * 10**9
-    raise InputError(f"{BOUND_VARIABLE} is '{text}'; set it to a number of gigabytes, 0 or more")
 
 
 def _lock(entry: Path) -> FileLock:

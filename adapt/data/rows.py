@@ -1,11 +1,12 @@
 """Equal-sized arrays, one per image, held in memory up to a bound and on disk beyond it."""
 
+import hashlib
 import io
 import math
-import tempfile
-from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
-from pathlib import Path
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import chain, groupby
 from typing import IO
 
 import numpy as np
@@ -13,21 +14,44 @@ import torch
 from numpy.typing import DTypeLike
 from torch import Tensor
 
-from adapt.datasets import cache
+from adapt.data.disk import scratch_file
 
 VALUES_PER_BATCH = 64 * 3 * 128 * 128
 LEAST_PER_BATCH, MOST_PER_BATCH = 16, 1024
 MOST_REMEMBERED = 16_384  # lazy rows
 
 
-def cache_folder() -> Path:
-    folder = cache.cache_folder()
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder
+class Rows(ABC):
+    shape: tuple[int, ...]  # of one row
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def take(self, indices: Iterable[int]) -> Tensor: ...
+
+    def each(self, indices: Iterable[int]) -> Iterator[np.ndarray]:
+        wanted = np.fromiter(indices, np.int64)
+        return (row for batch in (self.batches(wanted) if len(wanted) else ()) for row in batch.numpy())
+
+    @cached_property
+    def digests(self) -> list[bytes]:
+        """The SHA-256 of each row."""
+        return [hashlib.sha256(row.tobytes()).digest() for row in self.each(range(len(self)))]
+
+    @property
+    def batch_size(self) -> int:
+        """For a pass with no gradient."""
+        return min(max(LEAST_PER_BATCH, VALUES_PER_BATCH // math.prod(self.shape)), MOST_PER_BATCH)
+
+    def batches(self, indices: np.ndarray) -> Iterator[Tensor]:
+        """The rows in batches of nearly equal sizes."""
+        count = math.ceil(len(indices) / min(256, self.batch_size))
+        return map(self.take, np.array_split(indices, max(1, count)))
 
 
-class Rows:
-    """Append rows once, then read them in any order. Plain reads, unlike a memory map, keep no pages."""
+class StoredRows(Rows):
+    """Write rows once, then read them in any order. Plain reads, unlike a memory map, keep no pages."""
 
     def __init__(self, file: IO[bytes], shape: tuple[int, ...], dtype: DTypeLike, count: int = 0) -> None:
         self._file, self.shape, self._dtype = file, shape, np.dtype(dtype)
@@ -41,9 +65,12 @@ class Rows:
         self._file.close()
 
     def append(self, row: np.ndarray) -> None:
-        self._file.seek(self._count * self._row_bytes)
+        self.put(self._count, row)
+
+    def put(self, index: int, row: np.ndarray) -> None:
+        self._file.seek(index * self._row_bytes)
         self._file.write(row.tobytes())
-        self._count += 1
+        self._count = max(self._count, index + 1)
 
     def take(self, indices: Iterable[int]) -> Tensor:
         content = bytearray()
@@ -52,23 +79,39 @@ class Rows:
             content += self._file.read(self._row_bytes)
         return torch.from_numpy(np.frombuffer(content, self._dtype).reshape(-1, *self.shape))
 
-    def each(self, indices: Iterable[int]) -> Iterator[np.ndarray]:
-        return (self.take([index])[0].numpy() for index in indices)
 
-    def contents(self) -> Iterator[bytes]:
-        for index in range(self._count):
-            self._file.seek(index * self._row_bytes)
-            yield self._file.read(self._row_bytes)
+class Selection(Rows):
+    """Some rows of each of several others, in order. Nothing is copied."""
 
-    @property
-    def batch_size(self) -> int:
-        """For a pass with no gradient."""
-        return min(max(LEAST_PER_BATCH, VALUES_PER_BATCH // math.prod(self.shape)), MOST_PER_BATCH)
+    def __init__(self, *parts: tuple[Rows, Sequence[int] | np.ndarray]) -> None:
+        self._places, self.shape = [(rows, int(row)) for rows, own in parts for row in own], parts[0][0].shape
 
-    def batches(self, indices: np.ndarray) -> Iterator[Tensor]:
-        """The rows in batches of nearly equal sizes."""
-        count = math.ceil(len(indices) / min(256, self.batch_size))
-        return map(self.take, np.array_split(indices, max(1, count)))
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def take(self, indices: Iterable[int]) -> Tensor:
+        runs = groupby((self._places[index] for index in indices), key=lambda place: place[0])
+        return torch.cat([rows.take(row for _, row in run) for rows, run in runs])
+
+    @cached_property
+    def digests(self) -> list[bytes]:
+        return [rows.digests[row] for rows, row in self._places]
+
+
+class Mirrored(Rows):
+    def __init__(self, pixels: Rows) -> None:
+        self._pixels, self.shape = pixels, pixels.shape
+
+    def __len__(self) -> int:
+        return len(self._pixels)
+
+    def take(self, indices: Iterable[int]) -> Tensor:
+        return self._pixels.take(indices).flip(2)
+
+    @cached_property
+    def digests(self) -> list[bytes]:
+        """Not those of the pixels, which would have to be decoded for that, but as distinct."""
+        return [hashlib.sha256(b"mirrored" + each).digest() for each in self._pixels.digests]
 
 
 class LazyRows:
@@ -91,12 +134,9 @@ class RowCache:
     def __init__(self, megabytes: int = 2048) -> None:
         self._bytes_left = megabytes << 20
 
-    def allocate(self, most_rows: int, shape: tuple[int, ...], dtype: DTypeLike) -> Rows:
+    def allocate(self, most_rows: int, shape: tuple[int, ...], dtype: DTypeLike) -> StoredRows:
         size = most_rows * math.prod(shape) * np.dtype(dtype).itemsize
-        if self._reserve(size):
-            return Rows(io.BytesIO(bytes(size)), shape, dtype)
-        # The system's temporary folder is often memory itself. The file has no name, so none is left behind.
-        return Rows(tempfile.TemporaryFile(dir=cache_folder()), shape, dtype)
+        return StoredRows(io.BytesIO(bytes(size)) if self.reserve(size) else scratch_file(size), shape, dtype)
 
     def store(self, rows: Iterable[np.ndarray], count: int) -> Rows:
         """`count` is how many there are, which is at least one."""
@@ -108,12 +148,13 @@ class RowCache:
 
     def adopt(self, file: IO[bytes], count: int, shape: tuple[int, ...], dtype: DTypeLike) -> Rows:
         """The rows that a file already holds."""
-        if self._reserve(count * math.prod(shape) * np.dtype(dtype).itemsize):
+        if self.reserve(count * math.prod(shape) * np.dtype(dtype).itemsize):
             with file:
-                return Rows(io.BytesIO(file.read()), shape, dtype, count)
-        return Rows(file, shape, dtype, count)
+                return StoredRows(io.BytesIO(file.read()), shape, dtype, count)
+        return StoredRows(file, shape, dtype, count)
 
-    def _reserve(self, size: int) -> bool:
+    def reserve(self, size: int) -> bool:
+        """Whether so many more bytes fit. They then count as taken."""
         if fits := size <= self._bytes_left:
             self._bytes_left -= size
         return fits

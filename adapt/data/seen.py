@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from adapt.data.collection import Collection
-from adapt.data.decoded import file_digest, file_digests, pixel_digest
+from adapt.data.digests import file_digest, file_digests
 from adapt.data.domains import Domain, no_rows
-from adapt.data.rows import RowCache
+from adapt.data.rows import Selection
 
 DIGITS_KEPT = 16
 
@@ -19,7 +19,7 @@ def labelled_digests(targets: Sequence[Domain]) -> set[str]:
     digests = set[str]()
     for images, rows in ((domain.images, domain.answered) for domain in targets):
         digests.update(file_digest(images.paths[row]) for row in rows)
-        digests.update(pixel_digest(pixels.tobytes()) for pixels in images.pixels.each(rows))
+        digests.update(images.pixels.digests[row].hex() for row in rows)
     return {digest[:DIGITS_KEPT] for digest in digests}
 
 
@@ -36,12 +36,12 @@ def labels_fingerprint(targets: Sequence[Domain]) -> str | None:
 def rows_among(images: Collection, digests: Iterable[str]) -> np.ndarray:
     if not (seen := set(digests)):
         return no_rows()
-    pairs = zip(file_digests(images.paths), map(pixel_digest, images.pixels.contents()), strict=True)
+    pairs = zip(file_digests(images.paths), map(bytes.hex, images.pixels.digests), strict=True)
     return np.flatnonzero([not seen.isdisjoint(each[:DIGITS_KEPT] for each in pair) for pair in pairs])
 
 
 def without_labelled(
-    images: Collection, digests: Iterable[str], cache: RowCache, warn: Callable[[str], None]
+    images: Collection, digests: Iterable[str], warn: Callable[[str], None]
 ) -> Collection | None:
     """None if no image is left."""
     if not len(seen := rows_among(images, digests)):
@@ -52,7 +52,7 @@ def without_labelled(
     )
     if not len(kept := np.setdiff1d(range(len(images)), seen)):
         return None
-    pixels = cache.store(images.pixels.each(kept), len(kept))
+    pixels = Selection((images.pixels, kept))
     return replace(
         images, paths=[images.paths[row] for row in kept], labels=images.labels[kept], pixels=pixels
     )

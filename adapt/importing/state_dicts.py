@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import timm
 import torch
@@ -56,7 +57,12 @@ def _candidates(name: str, stated: Stated) -> Iterator[tuple[Backbone, bool]]:
         frame = math.floor(sides(own.size)[0] / (card.get("crop_pct") or 1))
         mode = "stretch" if card.get("crop_mode") == "squash" else "crop"
         rule = Resize(mode, card.get("interpolation", "bicubic"), frame if frame != own.size else None)
-        pixels = {"image_size": own.size, "mean": own.mean, "std": own.std, "resize": str(rule)}
+        pixels: dict[str, Any] = {
+            "image_size": own.size,
+            "mean": own.mean,
+            "std": own.std,
+            "resize": str(rule),
+        }
         options = {"img_size": size or own.size} if card.get("fixed_input_size") else {}
         yield Backbone(library="timm", name=bare.split(".")[0], options=options, **pixels), bool(card)
     if in_torchvision:

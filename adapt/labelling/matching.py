@@ -7,16 +7,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 
 from adapt.callback import say
 from adapt.config import Settings
 from adapt.data.collection import Collection
-from adapt.data.decoded import decode_files, file_digest, file_digests, pixel_digest
+from adapt.data.decoded import on_demand
+from adapt.data.digests import file_digest, file_digests
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
-from adapt.data.rows import RowCache
+from adapt.data.rows import RowCache, Selection
 from adapt.datasets.answers import SKIPPED, Answer, read_answers
 from adapt.datasets.labels import NO_CLASS
 from adapt.datasets.locating import KnownFiles
@@ -192,7 +192,7 @@ class Labelling:
         first, paths = self.collections[0], sorted({answer.path for answer in answers})
         if not paths:
             return first, {}
-        pixels, failures = decode_files(paths, self.spec, self.cache)
+        pixels, failures = on_demand(paths, self.spec, self.cache)
         skipped = {paths[index]: reason for index, reason in failures.items()}
         if lost := [answer for answer in answers if answer.path in skipped]:
             self.warn(
@@ -200,16 +200,15 @@ class Labelling:
                 f"{lost[0].where}: {skipped[lost[0].path]}"
             )
         readable = [path for path in paths if path not in skipped]
-        keys = list(map(pixel_digest, pixels.contents()))
-        places = _places([map(pixel_digest, images.pixels.contents()) for images in self.collections])
+        keys = list(map(bytes.hex, pixels.digests))
+        places = _places([map(bytes.hex, images.pixels.digests) for images in self.collections])
         # In the order of their content, so that a run resumes after they have moved.
         new = sorted({key: row for row, key in enumerate(keys) if key not in places}.items())
         places |= {key: (0, len(first) + position) for position, (key, _) in enumerate(new)}
         first = replace(first, skipped=first.skipped | skipped)
         if new:
             rows = [row for _, row in new]
-            both = chain(first.pixels.each(range(len(first))), pixels.each(rows))
-            joined = self.cache.store(both, len(first) + len(rows))
+            joined = Selection((first.pixels, range(len(first))), (pixels, rows))
             first = replace(first, paths=first.paths + [readable[row] for row in rows], pixels=joined)
         return first, {path: places[key] for path, key in zip(readable, keys, strict=True)}
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from torch import Tensor
 
-from adapt.data.decoded import file_digest
+from adapt.data.digests import file_digest
 from adapt.data.domains import MOST_SKIPPED_IN_A_ROW, Domain
 from adapt.data.predictions import Predictions
 from adapt.datasets import spreadsheet_text
@@ -52,7 +52,8 @@ def ask_for_labels(
         for row, picture in zip(rows, pictures_of(domain, rows, run.record.config), strict=True)
     ]
     words = {"target": domain.name, "file": folder.sheet("labels").name, "folder": str(folder.path)}
-    page = render_label_page(questions, run.classes, examples, words | {"command": command})
+    may_add = "retargeted_from" not in run.record.settings
+    page = render_label_page(questions, run.classes, examples, words | {"command": command}, may_add)
     write_bytes(folder.label_page, page)
     write_json(folder.examples, examples)  # for a retargeted run, which has no source images
 

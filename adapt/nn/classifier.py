@@ -86,6 +86,7 @@ class Classifier(nn.Module):
 
     recipe: ClassVar[str]
     sample_size: ClassVar[int]  # how many images a pass can afford
+    usual_images: ClassVar[int] = 100_000  # how many of a folder training has use for
     cpu_steps: ClassVar[tuple[int, int]]  # the least and the most by default
     gpu_steps: ClassVar[tuple[int, int]]
     remark: ClassVar[str] = ""  # after the backbone's name, when a run begins

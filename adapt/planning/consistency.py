@@ -5,12 +5,14 @@ from typing import Any
 
 from adapt import fitted
 from adapt.config import Settings, settings_that_are, with_current_names
-from adapt.data.domains import Data
+from adapt.data.domains import Data, Domain
 from adapt.data.seen import labels_fingerprint
 from adapt.distributed import require_same_everywhere
 from adapt.errors import InputError
 from adapt.planning.plan import Plan
 from adapt.runs.folder import Record
+
+LAST_WITH_WHOLE_PIXELS = 2  # the format whose fingerprints are of the pixels, and not of their digests
 
 
 def record_of(plan: Plan, data: Data) -> Record:
@@ -20,10 +22,7 @@ def record_of(plan: Plan, data: Data) -> Record:
     if plan.teacher:
         with open(plan.teacher.folder.model, "rb") as file:
             teacher = hashlib.file_digest(file, "sha256").hexdigest()
-    sides = ("source", data.sources), ("target", data.targets)
-    fingerprints = {
-        f"{side} {each.name}": each.images.fingerprint for side, domains in sides for each in domains
-    }
+    fingerprints = {name: each.images.fingerprint for name, each in _by_name(data).items()}
     origin = {"retargeted_from": str(plan.earlier.folder.path)} if plan.earlier else {}
     return Record(
         blueprint=plan.model.config,
@@ -36,7 +35,7 @@ def record_of(plan: Plan, data: Data) -> Record:
     )
 
 
-def begin(plan: Plan, record: Record) -> Record:
+def begin(plan: Plan, record: Record, data: Data) -> Record:
     """Take the folder for this run. Returns the record that stands in it."""
     folder = plan.folder
     folder.check_free(plan.resume, plan.overwrite)  # another run may have come and gone meanwhile
@@ -51,15 +50,27 @@ def begin(plan: Plan, record: Record) -> Record:
             f"cannot resume: the run began {began}, and that has changed. Give the same --teacher as then, "
             "or start anew with --overwrite"
         )
+    if before.format_version <= LAST_WITH_WHOLE_PIXELS:
+        released = {
+            name: each.images.released_fingerprint(len(each.order)) for name, each in _by_name(data).items()
+        }
+        update = {"format_version": before.format_version, "fingerprints": record.fingerprints | released}
+        record = record.model_copy(update=update)
     _require_same(before, record)
     return record.model_copy(update={"voters": before.voters, "settings": before.settings})
 
 
 def with_its_recipe(given: Settings, record: Record) -> Settings:
     """A run ends with the recipe that it began with, even if a later release has changed that recipe."""
-    recorded, fields = with_current_names(record.settings), Settings.model_fields
+    # A run that began before there was sampling takes every image.
+    recorded, fields = {"most_images": 0} | with_current_names(record.settings), Settings.model_fields
     restored = {name: recorded.get(name, fields[name].default) for name in settings_that_are("restored")}
     return given.over(restored)
+
+
+def _by_name(data: Data) -> dict[str, Domain]:
+    sides = ("source", data.sources), ("target", data.targets)
+    return {f"{side} {each.name}": each for side, domains in sides for each in domains}
 
 
 def _require_same(before: Record, now: Record) -> None:

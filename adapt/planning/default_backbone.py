@@ -6,7 +6,7 @@ import torch
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
-from adapt.callback import duration, note, say
+from adapt.callback import note, say
 from adapt.config import Settings
 from adapt.data.invariances import IMAGES
 from adapt.errors import InputError
@@ -23,14 +23,10 @@ PASSES_PER_STEP = 2.3  # forward ones that cost as much as a step of the adapter
 QUICK_WAY = f"--image-size {QUICK_IMAGE_SIZE} takes {QUICK_BACKBONE}, in a tenth of the time"
 
 
-def load_default(given: Settings, images: int, device: torch.device) -> tuple[str, Backbone, nn.Module]:
+def load_default(given: Settings) -> tuple[str, Backbone, nn.Module]:
     """An image size or weights without a backbone are for the quick one, as they always were."""
     if not given.image_size and not given.weights:
-        seconds = images * OPERATIONS_PER_IMAGE / operations_per_second(device)
-        say(
-            f"Default   {DEFAULT_BACKBONE}: {DOWNLOAD_MEGABYTES} MB to download and roughly "
-            f"{duration(seconds)} for the features, both only once. {QUICK_WAY}"
-        )
+        say(f"Default   {DEFAULT_BACKBONE}: {DOWNLOAD_MEGABYTES} MB to download, once. {QUICK_WAY}")
         try:
             return DEFAULT_BACKBONE, *load_backbone(DEFAULT_BACKBONE, None)
         except InputError as error:

@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from adapt.callback import Warnings
 from adapt.config import Settings, name_domains
@@ -28,6 +28,7 @@ class Folders:
     evaluation: LabelledFolder | None
     warnings: list[str]
     new_classes: list[str]  # the last of `classes`, which only target labels teach
+    listed: dict[str, int] = field(default_factory=dict)  # the whole size of each folder that is sampled
 
     @property
     def sizes(self) -> list[int]:

@@ -62,7 +62,9 @@ def announce_folders(folders: Folders) -> None:
     for role, domains in (("Source", folders.sources), ("Target", folders.targets)):
         for name, folder in domains.items():
             classes = f" in {len(set(folders.labels[folder]))} classes" if role == "Source" else ""
-            say(f"{role}    {name}: {len(folders.paths[folder]):,} images{classes}")
+            whole = folders.listed.get(folder)
+            sample = f", a sample of its {whole:,}, which --most-images enlarges" if whole else ""
+            say(f"{role}    {name}: {len(folders.paths[folder]):,} images{classes}{sample}")
     counts = Counter(label for labels in folders.labels.values() for label in labels)
     shown = [f"{name} ({counts[label]:,})" for label, name in enumerate(folders.classes[:CLASSES_SHOWN])]
     more = f" and {len(counts) - len(shown):,} more" if len(counts) > len(shown) else ""

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import torch
 
+from adapt.callback import say
 from adapt.config import Settings, with_current_names
 from adapt.data.decoded import domain_rule
 from adapt.errors import InputError
@@ -12,6 +13,7 @@ from adapt.nn.classifier import Classifier
 from adapt.nn.whitening import whitening_layers
 from adapt.planning.folders import classes_named, scan_folders
 from adapt.planning.plan import Plan
+from adapt.planning.sampling import sample_size, sampled
 from adapt.recipes import RECIPES, SOURCE_FREE, TAUGHT
 from adapt.runs.files import reading
 from adapt.runs.folder import RunFolder
@@ -42,10 +44,14 @@ def plan_retargeting(run: Path, given: Settings, steps: int, overwrite: bool, ha
     settings = _settings(earlier, given, device)
     if is_imported:
         settings = _for_imported(settings, earlier, given.source if has_source else [])
+    size = sample_size(settings, type(earlier.model), len(folders.classes))
+    folders = sampled(folders, size, settings)
     ((name, path),) = folders.targets.items()
     model = _with_one_target(earlier.model.fork(), name, folders.paths[path])
     if given.labels or is_imported:  # statistics alone learn little
         steps = steps or model.usual_steps(device)[0]
+    for whole in folders.listed.values():
+        say(f"Sample    {size:,} of {whole:,} images")
     fabric, labelled = launch(device, settings.precision), earlier.record.labelled
     return Plan(given, settings, steps, folders, model, fabric, None, overwrite, None, earlier, labelled)
 

@@ -19,6 +19,7 @@ from adapt.planning.consistency import with_its_recipe
 from adapt.planning.default_backbone import load_default
 from adapt.planning.folders import Folders, scan_folders
 from adapt.planning.plan import Plan, announce
+from adapt.planning.sampling import sample_size, sampled
 from adapt.planning.teacher import open_teacher, with_teachers_labels
 from adapt.planning.unused_settings import refuse_unused
 from adapt.recipes import (
@@ -42,10 +43,11 @@ def plan_training(given: Settings, resume: bool = False, overwrite: bool = False
     folders = scan_folders(asked, as_first_release=begun is not None and begun.config.deep_rules is None)
 
     torch.manual_seed(given.seed)
-    name, backbone, module = _load_backbone(asked, folders, device)
+    name, backbone, module = _load_backbone(asked, folders)
     kind = choose_kind(name, module, _wants_frozen(asked))
+    folders = sampled(folders, size := sample_size(asked, kind, len(folders.classes)), asked)
     settings = _resolve(asked, kind, name, folders, device).model_copy(
-        update={"image_size": backbone.image_size}
+        update={"image_size": backbone.image_size, "most_images": size}
     )
     if not begun:
         refuse_unused(given, settings, kind)
@@ -74,16 +76,14 @@ def _wants_frozen(given: Settings) -> bool | None:
     return RECIPES[given.recipe].get("freeze") if given.recipe else None
 
 
-def _load_backbone(
-    given: Settings, folders: Folders, device: torch.device
-) -> tuple[str, Backbone, nn.Module]:
+def _load_backbone(given: Settings, folders: Folders) -> tuple[str, Backbone, nn.Module]:
     source, target = folders.headers(folders.sources), folders.headers(folders.targets)
     usual = "cnn" if _wants_frozen(given) is False or given.teacher else "frozen"
     guess = given.over(
         RECIPES[given.recipe or ("small" if _are_tiny(source) and not given.freeze else usual)]
     )
     if guess.backbone == DEFAULT_BACKBONE and not given.backbone:
-        return load_default(given, sum(folders.sizes), device)
+        return load_default(given)
     # Colour that one side lacks can only mislead.
     grey = all(header.grey for header in source) or all(header.grey for header in target)
     return str(guess.backbone), *load_backbone(str(guess.backbone), guess.image_size, grey, given.weights)

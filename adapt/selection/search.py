@@ -12,9 +12,11 @@ from adapt.config import Settings
 from adapt.distributed import rank
 from adapt.errors import InputError
 from adapt.hardware import choose_device
+from adapt.nn.networks import FrozenBackbone
 from adapt.planning.default_backbone import DOWNLOAD_MEGABYTES, QUICK_WAY
 from adapt.planning.folders import scan_folders
 from adapt.planning.plan import announce_folders
+from adapt.planning.sampling import sample_size, sampled
 from adapt.planning.training import plan_training
 from adapt.runs.folder import RunFolder
 from adapt.runs.summary import Summary
@@ -84,15 +86,15 @@ def _announce(given: Settings, device: torch.device) -> list[int]:
     """Returns the sizes of the domains."""
     with quietly():
         folders = scan_folders(given)
+    folders = sampled(folders, sample_size(given, FrozenBackbone, len(folders.classes)), given)
     evaluated = len(folders.evaluation.paths) if folders.evaluation else 0
     features, training = expected_seconds(given, device, folders.sizes, evaluated)
     announce_folders(folders)
     say(f"Network   the best of {', '.join(each.name for each in candidates_for(device))}")
     say(f"Device    {device.type}")
     say(
-        f"Expected  roughly {duration(features + training)} in all. Of that, {duration(features)} is for "
-        f"frozen features, which are kept for later runs, as is a download of {DOWNLOAD_MEGABYTES} MB. "
-        f"{QUICK_WAY}"
+        f"Expected  roughly {duration(training)} of training. Frozen features take {duration(features)} more "
+        f"unless an earlier run has kept them, after a download of {DOWNLOAD_MEGABYTES} MB. {QUICK_WAY}"
     )
     return folders.sizes
 

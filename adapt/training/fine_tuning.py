@@ -42,7 +42,7 @@ def fine_tune(start: State, folder: RunFolder | None = None, validate: Validate 
         targets=[replace(each, seen=rows) for each, rows in zip(start.data.targets, seen, strict=True)],
     )
     merged = state.model.merged()
-    embedded = with_inputs(merged, data, start.settings.mirror)
+    embedded = with_inputs(merged, data, start.settings)
     tuned = _fit_head(start, merged, replace(embedded, names=None))  # those fit only the backbone as it was
     if any(tuned.measurements):
         tuned = _better_of(tuned, _fit_head(start, start.model, data))

@@ -23,7 +23,7 @@ from adapt.training.step import Learner
 STEPS_BETWEEN_LOGS = 10  # reading a loss makes the host wait for the device
 STEPS_TIMED = 3  # after the first, which warms up
 CANDIDATES = 5
-OVERHEAD = 0.25  # of the pseudo-labels and the scores, over the steps
+OVERHEAD = 0.1  # of the scores and the checkpoints, over the steps
 
 Validate = Callable[[State], dict[str, float]]
 
@@ -64,6 +64,7 @@ class Loop:
             elif index == first + STEPS_TIMED:
                 self._losses[-1].cpu()
                 seconds = (time.monotonic() - warm_at) / STEPS_TIMED * (steps - index) * (1 + OVERHEAD)
+                seconds += (steps - index) // self.state.interval * self.state.refresh_seconds
                 say(f"Expected  about {duration(seconds)} of training")
 
             due = progress.step % STEPS_BETWEEN_LOGS == 0 or progress.step in candidates

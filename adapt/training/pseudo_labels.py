@@ -1,5 +1,6 @@
 """Pseudo-label the targets for one interval of training, from the network's features or from a teacher."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from adapt.pseudolabels.unknown import find_unknown
 from adapt.training.pools import Pool
 from adapt.training.state import PseudoLabels, State
 
-MOST_PSEUDO_LABELLED = 4096
+USUALLY_PSEUDO_LABELLED, PSEUDO_LABELLED_PER_CLASS = 4096, 48
 LEAST_OF_THE_SOURCE, LEAST_PER_CLASS = 512, 8
 
 
@@ -22,8 +23,11 @@ def refresh(state: State, interval: int) -> State:
     """The first process does the work, and alone keeps the corrections."""
     if state.fabric.is_global_zero:
         find = _from_teacher if is_taught(state, interval) else _from_features
-        found = find(state, np.random.default_rng([state.settings.seed, interval, 1]))
-        state = replace(state, pseudo_labels=tuple(found))
+        began, found = (
+            time.monotonic(),
+            find(state, np.random.default_rng([state.settings.seed, interval, 1])),
+        )
+        state = replace(state, pseudo_labels=tuple(found), refresh_seconds=time.monotonic() - began)
     return with_given_labels(state)
 
 
@@ -75,7 +79,8 @@ def _from_features(state: State, random: np.random.Generator) -> list[PseudoLabe
         shared_space=settings.weigh_explanations,
         target_classes=state.target_classes,
     )
-    most = MOST_PSEUDO_LABELLED if state.steps else model.sample_size
+    usual = USUALLY_PSEUDO_LABELLED if state.steps else model.sample_size
+    most = max(usual, PSEUDO_LABELLED_PER_CLASS * len(model.config.classes))
     for position, domain in enumerate(state.data.targets):
         rows = _draw(domain, min(most, state.interval * state.images_per_step), random)
         target = _features(state, [(domain, rows)])

@@ -35,6 +35,7 @@ class State:
     steps: int
     fabric: Fabric
     pseudo_labels: tuple[PseudoLabels, ...] = ()  # for each target, if the method uses any
+    refresh_seconds: float = 0.0  # what they took
 
     @property
     def method(self) -> Method:

@@ -1,7 +1,8 @@
-"""label.html: one file, which needs no server, in which a person labels images and saves labels.csv."""
+"""The labelling page. As label.html it is one file that needs no server, and the app serves it too."""
 
 import base64
 import hashlib
+import os
 from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any, NamedTuple
@@ -10,12 +11,13 @@ from jinja2 import Environment, StrictUndefined
 from torch import Tensor
 
 from adapt.datasets import spreadsheet_text
-from adapt.datasets.labels import NO_CLASS, class_finder
+from adapt.datasets.labels import CONFIRMATIONS, NO_CLASS, NO_LABEL, class_finder
 from adapt.errors import printable
 from adapt.labelling.page.pictures import Examples
 
 MOST_KEYS, LIKELIEST_OF_MANY = 10, 6  # the classes shown for an image: all of a few, or some of many
 MOST_CLASSES_PICTURED = 1000
+SCRIPTS = ("page.js", "question.js", "tiles.js")  # which both forms share
 
 
 class Question(NamedTuple):
@@ -27,48 +29,68 @@ class Question(NamedTuple):
 
 
 def render_label_page(
-    questions: Sequence[Question], classes: list[str], examples: Examples, words: dict[str, str]
+    questions: Sequence[Question],
+    classes: list[str],
+    examples: Examples,
+    words: dict[str, str],
+    may_add: bool = True,
 ) -> bytes:
     """`words` has the `target`'s name, the `file` to save, the `folder` for it and the next `command`."""
-    shown = len(classes) if len(classes) <= MOST_KEYS else LIKELIEST_OF_MANY
-    images = [_image(question, shown) for question in questions]
-    offered = {number for image in images for number, _ in image["likeliest"]}
-    data = {
-        "id": _digest(ascii([classes, [each.digest for each in questions]])),
-        "file": words["file"],
-        "none": NO_CLASS if class_finder(classes)(NO_CLASS) is None else None,
-        "images": images,
-        "classes": [
-            {
-                "name": printable(name),
-                "cell": spreadsheet_text(name),
-                "examples": examples.get(name, [])
-                * (len(classes) <= MOST_CLASSES_PICTURED or number in offered),
-            }
-            for number, name in enumerate(classes)
-        ],
-    }
-    html, style, script = (
-        files(__name__).joinpath(name).read_text("utf-8") for name in ("page.html", "page.css", "page.js")
+    images: list[dict[str, Any]] = [
+        image_facts(each, classes) | {"cell": spreadsheet_text(each.path)} for each in questions
+    ]
+    if len(classes) > MOST_CLASSES_PICTURED:
+        examples = {name: examples.get(name, []) for image in images for name, _ in image["likeliest"]}
+    # A browser keeps all files' answers in one place, and two runs may ask about the same images.
+    store = _digest(
+        ascii(
+            [os.path.abspath(words["folder"]), classes, [(each["id"], each["likeliest"]) for each in images]]
+        )
     )
-    policy = (
-        f"default-src 'none'; img-src data:; style-src '{_digest(style)}'; script-src '{_digest(script)}'"
-    )
-    page = Environment(autoescape=True, undefined=StrictUndefined).from_string(html)
-    texts = {name: printable(text) for name, text in words.items()}
-    return page.render(texts, data=data, style=style, script=script, policy=policy).encode()
+    cells = {name: spreadsheet_text(name) for name in classes}
+    data = {"store": store, "file": words["file"], "images": images, "cells": list(cells.items())}
+    return _render("offline.js", data | _class_facts(classes, examples, may_add), words, "img-src data:")
 
 
-def _image(question: Question, shown: int) -> dict[str, Any]:
+def render_app_page(target: str, classes: list[str], examples: Examples, may_add: bool) -> bytes:
+    allowed = "img-src data: 'self'; connect-src 'self'"
+    return _render("live.js", _class_facts(classes, examples, may_add), {"target": target}, allowed)
+
+
+def image_facts(question: Question, classes: list[str]) -> dict[str, Any]:
     probabilities, numbers = question.probabilities.nan_to_num().sort(descending=True, stable=True)
+    shown = len(numbers) if len(numbers) <= MOST_KEYS else LIKELIEST_OF_MANY
+    pairs = zip(numbers[:shown].tolist(), probabilities[:shown].tolist(), strict=True)
     return {
+        "id": question.digest,
         "name": printable(question.path),
-        "cell": spreadsheet_text(question.path),
-        "digest": question.digest,
         "picture": question.picture,
         "random": question.is_random,
-        "likeliest": [(int(numbers[rank]), round(float(probabilities[rank]), 3)) for rank in range(shown)],
+        "likeliest": [(classes[number], round(chance, 3)) for number, chance in pairs],
     }
+
+
+def _class_facts(classes: list[str], examples: Examples, may_add: bool) -> dict[str, Any]:
+    return {
+        "classes": classes,
+        "examples": list(examples.items()),
+        "none": NO_CLASS if class_finder(classes)(NO_CLASS) is None else None,
+        "reserved": [*NO_LABEL, *CONFIRMATIONS, NO_CLASS] if may_add else None,
+    }
+
+
+def _render(own_script: str, data: dict[str, Any], words: dict[str, str], allowed: str) -> bytes:
+    html, style, *scripts = (
+        files(__name__).joinpath(name).read_text("utf-8")
+        for name in ("page.html", "page.css", *SCRIPTS, own_script)
+    )
+    script = "\n".join(scripts)
+    policy = f"default-src 'none'; {allowed}; style-src '{_digest(style)}'; script-src '{_digest(script)}'"
+    page = Environment(autoescape=True, undefined=StrictUndefined).from_string(html)
+    texts = {name: printable(text) for name, text in words.items()}
+    return page.render(
+        texts, data=data, style=style, script=script, policy=policy, live="file" not in words
+    ).encode()
 
 
 def _digest(text: str) -> str:

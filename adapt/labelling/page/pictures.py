@@ -1,7 +1,8 @@
-"""Pictures for a person to judge: from the files, in colour and in their own shape, as data URIs."""
+"""Pictures for a person to judge: from the files, in colour and in their own shape."""
 
 import base64
 import io
+import threading
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -18,6 +19,8 @@ MOST_BYTES_PER_PIXEL = 0.25  # of the largest picture, which bounds the page
 EXAMPLES_OF_FEW, FEW_CLASSES = 3, 40
 
 Examples = dict[str, list[str]]  # a class -> pictures of it
+
+_reading_pixels = threading.Lock()  # a domain's rows share one file
 
 
 def source_examples(sources: Sequence[Domain], config: ModelConfig) -> Examples:
@@ -37,29 +40,31 @@ def source_examples(sources: Sequence[Domain], config: ModelConfig) -> Examples:
 def pictures_of(
     domain: Domain, rows: Iterable[int], config: ModelConfig, side: int = QUESTION_SIDE
 ) -> list[str]:
-    rows, deep = list(rows), config.spec_of(domain.number).deep
-
-    def original(row: int) -> Image.Image | None:
-        try:
-            header = probe(path := domain.images.paths[row])
-            longest = max(header.width, header.height)
-            square = Image.fromarray(decode(path, PixelSpec(min(side, longest), 3, deep)))
-        except ImageError:
-            return None  # it has gone since the run began
-        width, height = (max(1, each * square.width // longest) for each in (header.width, header.height))
-        return square.resize((width, height))
-
-    def as_decoded(row: int) -> Image.Image:
-        image = Image.fromarray(domain.images.pixels.take([row])[0].expand(-1, -1, 3).numpy())
-        image.thumbnail((side, side))
-        return image
+    def uri(image: Image.Image) -> str:
+        kind, content = encoded(image, side)
+        return f"data:{kind};base64,{base64.b64encode(content).decode()}"
 
     with ThreadPoolExecutor(usable_cores()) as pool:
-        found = zip(rows, pool.map(original, rows), strict=True)
-        return [_data_uri(image or as_decoded(row), side) for row, image in found]
+        return list(pool.map(lambda row: uri(picture_of(domain, row, config, side)), rows))
 
 
-def _data_uri(image: Image.Image, side: int) -> str:
+def picture_of(domain: Domain, row: int, config: ModelConfig, side: int) -> Image.Image:
+    try:
+        header = probe(path := domain.images.paths[row])
+        longest = max(header.width, header.height)
+        spec = PixelSpec(min(side, longest), 3, config.spec_of(domain.number).deep)
+        square = Image.fromarray(decode(path, spec))
+    except ImageError:  # it has gone since the run began
+        with _reading_pixels:
+            image = Image.fromarray(domain.images.pixels.take([row])[0].expand(-1, -1, 3).numpy())
+        image.thumbnail((side, side))
+        return image
+    width, height = (max(1, each * square.width // longest) for each in (header.width, header.height))
+    return square.resize((width, height))
+
+
+def encoded(image: Image.Image, side: int) -> tuple[str, bytes]:
+    """With its media type."""
     formats = [("png", 0)] * (max(image.size) <= LARGEST_LOSSLESS) + [
         ("jpeg", each) for each in (88, 70, 40, 15)
     ]
@@ -67,4 +72,4 @@ def _data_uri(image: Image.Image, side: int) -> str:
         image.save(buffer := io.BytesIO(), kind, quality=quality)
         if buffer.tell() <= MOST_BYTES_PER_PIXEL * side**2 + 1000:
             break
-    return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return f"image/{kind}", buffer.getvalue()

@@ -20,7 +20,7 @@ class FineTunedCnn(Classifier):
     sample_size = 512
     cpu_steps, gpu_steps = (300, 600), (1500, 10_000)
     advice = "Train for more --steps, raise --image-size, or try --backbone facebook/dinov2-small."
-    unused_settings = ("weigh_explanations",)
+    unused_settings = ("weigh_explanations", "fast_features")
     hides_domain_gap = True
 
     def initialise(self, images: Tensor, anchored: bool) -> None:

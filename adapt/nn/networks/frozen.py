@@ -12,7 +12,7 @@ from adapt.nn.whitening import DomainWhitening
 class FrozenBackbone(Classifier):
     recipe = "frozen"
     remark = ", frozen"
-    sample_size = 4096
+    sample_size, usual_images = 4096, 20_000
     cpu_steps = gpu_steps = (300, 3000)
     advice = "Train a transformer too with --recipe adapters, or add a source nearer to the target."
     unused_settings: ClassVar[tuple[str, ...]] = (

@@ -1,5 +1,7 @@
+import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,18 +21,15 @@ SPEC = PixelSpec(40, 1)
 # Both wait until both have started, so that they meet at the cache.
 COUNTED_COLLECT = """
 import sys
-from adapt.callback import reporting_to
-from adapt.console import Terminal
 from adapt.data import collection, decoded, rows
 from adapt.images import PixelSpec, decode
-from adapt.callback import reporting_to
-from adapt.console import Terminal
 from adapt.datasets import scan_images
 decoded.decode = lambda path, spec: (sys.stdout.write(path + "\\n"), decode(path, spec))[1]
 print("ready", flush=True)
 input()
 paths = scan_images(sys.argv[1])
-print(collection.collect(sys.argv[1], paths, PixelSpec(40, 1), rows.RowCache(0)).fingerprint)
+found = collection.collect(sys.argv[1], paths, PixelSpec(40, 1), rows.RowCache(0), (), decoded.into_cache)
+print(found.fingerprint)
 """
 
 
@@ -48,8 +47,28 @@ def decodings(monkeypatch):
     return seen
 
 
-def read(folder, spec=SPEC):
-    return collect(folder, scan_images(folder), spec, RowCache())
+def read(folder, spec=SPEC, decoder=decoded.into_cache):
+    return collect(folder, scan_images(folder), spec, RowCache(), decoder=decoder)
+
+
+def test_on_demand_only_new_files_are_decoded_and_no_pixels_reach_the_disk(shift, tmp_path, cache, decodings):
+    folder = shutil.copytree(shift.target, tmp_path / "images")
+    first = read(folder, decoder=decoded.on_demand)
+    wanted = first.pixels.take(range(120))
+    Image.new("L", (4, 4), 7).save(folder / "new.png")
+    again = read(folder, decoder=decoded.on_demand)
+    assert len(decodings) == 121 and not (cache / "pixels").exists()
+    assert again.pixels.take(range(120)).equal(wanted) and again.fingerprint == read(folder).fingerprint
+    shutil.copy(folder / "new.png", again.paths[0])
+    with pytest.raises(InputError, match="it has changed"):
+        again.pixels.take([0])
+
+
+def test_room_is_checked_before_any_image_is_decoded(shift, decodings, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
+    with pytest.raises(OSError, match="GB are needed"):
+        collect(shift.test, scan_images(shift.test), SPEC, RowCache(0), decoder=decoded.into_cache)
+    assert decodings == []
 
 
 def test_two_processes_decode_each_image_once(shift, pytestconfig):

@@ -1,17 +1,25 @@
 import shutil
+import sqlite3
+from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
+from adapt import pipeline
 from adapt.callback import reporting_to
+from adapt.config import Settings
 from adapt.console import Terminal
-from adapt.data import features
+from adapt.data import features, store
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
 from adapt.datasets import scan_images
+from adapt.nn import engines
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import ModelConfig, as_inputs
 from adapt.nn.networks import build
+from adapt.planning.training import plan_training
+from adapt.runs.run import load_run
 
 
 @pytest.fixture
@@ -26,7 +34,9 @@ def model(tiny_transformer, tmp_path, monkeypatch):
 def encoded(model, folder):
     """How many images went through the encoder, after checking their features."""
     images, counts = collect(folder, scan_images(folder), model.config.spec, RowCache()), []
-    hook = model.encoder.register_forward_pre_hook(lambda _, inputs: counts.append(len(inputs[0])))
+    hook = model.encoder.register_forward_pre_hook(
+        lambda _, given: counts.append(len(given[0].unique(dim=0)))
+    )
     with reporting_to(Terminal()):
         found = features.inputs_for(model, images.pixels, RowCache(), torch.device("cpu"))
     hook.remove()
@@ -49,11 +59,95 @@ def test_other_weights_get_their_own_features(model, shift):
     assert encoded(model, shift.test) == 45
 
 
-def test_a_damaged_cache_is_bypassed_with_a_note(model, shift, tmp_path, capsys):
-    encoded(model, shift.test)
-    next((tmp_path / "cache").glob("*.sqlite")).write_bytes(b"no database" * 100)
-    assert encoded(model, shift.test) == 45
-    assert "feature cache cannot be used" in capsys.readouterr().err
+def cut_off(file, monkeypatch):
+    file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
+
+
+def bit_flipped(file, monkeypatch):
+    content, random = bytearray(file.read_bytes()), np.random.default_rng(0)
+    for place in random.integers(8192, len(content), 20):
+        content[place] ^= 64
+    file.write_bytes(content)
+
+
+def overwritten(file, monkeypatch):
+    file.write_bytes(b"no database" * 100)
+
+
+def read_only(file, monkeypatch):
+    """Through SQLite, since permissions do not bind root."""
+    with sqlite3.connect(file) as database:
+        database.execute("DELETE FROM entries WHERE rowid % 3 = 0")
+    monkeypatch.setattr(
+        sqlite3, "connect", lambda path, **_: sqlite3.Connection(f"file:{path}?mode=ro", uri=True)
+    )
+
+
+def full(file, monkeypatch):
+    def connect(path, **_):
+        (database := sqlite3.Connection(path)).execute("PRAGMA max_page_count = 8")
+        return database
+
+    file.unlink()
+    monkeypatch.setattr(sqlite3, "connect", connect)
+
+
+def unreachable(file, monkeypatch):
+    monkeypatch.setenv("DWT_MEC_CACHE", str(file / "cache"))
+
+
+@pytest.mark.parametrize("fault", [cut_off, bit_flipped, overwritten, read_only, full, unreachable])
+def test_a_faulty_cache_gives_the_same_weights(fault, model, shift, tiny_transformer, tmp_path, monkeypatch):
+    def weights(name):
+        settings = {"backbone": tiny_transformer, "image_size": 16, "steps": 5, "cache_megabytes": 0}
+        given = Settings(source=shift.source, target=shift.target, out=tmp_path / name, **settings)
+        pipeline.run(replace(plan_training(given), writes_pages=False))
+        return load_run(tmp_path / name).model.state_dict()
+
+    sound = weights("sound")
+    fault(tmp_path / "cache" / store.FILE, monkeypatch)
+    torch.testing.assert_close(weights("faulty"), sound, atol=0, rtol=0)
+    if fault in (cut_off, bit_flipped, overwritten):  # and the cache has been mended
+        assert encoded(model, shift.target) == 0
+
+
+def test_the_least_recently_used_go_at_the_bound(model, monkeypatch):
+    def missing(*keys):
+        asked = []
+        dict(store.computed_once(keys, lambda new: asked.extend(new) or [bytes(100_000)] * len(new)))
+        clock[0] += 2 * store.SECONDS_FRESH
+        return asked
+
+    monkeypatch.setattr(store.time, "time", lambda: clock[0])
+    monkeypatch.setenv("DWT_MEC_CACHE_GIGABYTES", "0.00035")  # three of these values
+    clock = [0]
+    assert [missing(key) for key in (b"a", b"b", b"c", b"a", b"d")] == [[b"a"], [b"b"], [b"c"], [], [b"d"]]
+    assert missing(b"a", b"b", b"c", b"d") == [b"b"]
+
+
+def test_integers_give_nearly_the_exact_features_whatever_the_batch(model, shift, monkeypatch):
+    monkeypatch.setattr(engines, "LEAST_FOR_INTEGERS", 0)
+    if not engines.weight_bits():
+        pytest.skip("this processor has no integer kernels")
+    pixels, cpu = (
+        collect(shift.test, scan_images(shift.test), model.config.spec, RowCache()).pixels,
+        model.device,
+    )
+    exact, fast = (
+        features.inputs_for(model, pixels, RowCache(), cpu, fast=each).take(range(45))
+        for each in (False, True)
+    )
+    assert 0 < (fast - exact).norm() < 0.03 * exact.norm()
+    assert torch.equal(engines.Engine(model.encoder, cpu, fast=True)(pixels.take([7])), fast[7:8])
+
+
+def test_what_overflows_in_half_precision_is_computed_again(model, shift):
+    engine = engines.Engine(
+        encoder := torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(3, 1)), model.device, True
+    )
+    engine._halves = True  # as on a GPU
+    torch.nn.init.constant_(encoder[1].weight, 60_000)
+    assert engine(torch.full((1, 1, 1, 3), 255, dtype=torch.uint8)).item() == pytest.approx(180_000, abs=1)
 
 
 def memory_for(model, most):

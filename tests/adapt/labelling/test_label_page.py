@@ -6,7 +6,6 @@ import shutil
 from types import SimpleNamespace
 
 import numpy as np
-import pytest
 import torch
 from PIL import Image
 from playwright.sync_api import expect
@@ -18,28 +17,9 @@ from adapt.datasets import read_labels
 from adapt.images import PixelSpec
 from adapt.labelling.page import Question, render_label_page
 from adapt.labelling.page.pictures import pictures_of
-from tests.browser import chromium
 from tests.shift import CLASSES
 
 MARKUP = '=</script><img src=x onerror="document.title=1">, {{ "a" }}'
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as running:
-        yield running
-
-
-@pytest.fixture
-def page(browser):
-    """At a phone's width. It may load nothing but the file, and raise no error."""
-    page, faults = browser.new_page(viewport={"width": 375, "height": 667}), []
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("console", lambda message: faults.append(message.text))
-    page.on("request", lambda request: request.url.startswith("http") and faults.append(request.url))
-    yield page
-    page.close()
-    assert faults == []
 
 
 def press(page, *keys):
@@ -58,11 +38,13 @@ def paths_of(sheet):
     return [row["path"] for row in csv.DictReader(io.StringIO(sheet.read_text("utf-8-sig")))]
 
 
-def open_page(page, folder, classes):
+def open_page(page, folder, classes, run=MARKUP):
     """Of three images, for which the classes are likely in their own order."""
     chances = torch.linspace(1, 0, len(classes)).softmax(0)
-    questions = [Question(f"/{MARKUP}{number}.png", "0" * 64, "data:,", chances, True) for number in range(3)]
-    words = dict.fromkeys(["target", "folder", "command"], MARKUP) | {"file": "labels.csv"}
+    questions = [
+        Question(f"/{MARKUP}{number}.png", str(number) * 64, "data:,", chances, True) for number in range(3)
+    ]
+    words = dict.fromkeys(["target", "folder", "command"], MARKUP) | {"file": "labels.csv", "folder": run}
     (folder / "label.html").write_bytes(render_label_page(questions, classes, {}, words))
     page.goto((folder / "label.html").as_uri())
 
@@ -120,6 +102,48 @@ def test_a_digits_key_means_the_class_of_that_name(page, tmp_path):
         "0",
         "None of these",
     ]
+
+
+def labels_of(page, folder, classes):
+    return [row.cells["label"] for row in read_labels(save(page, folder), classes)]
+
+
+def test_a_name_that_starts_with_a_digit_is_typed(page, tmp_path):
+    open_page(page, tmp_path, classes := ["stop", "30 km", "20 km"])
+    press(page, *"20", "Enter")
+    assert labels_of(page, tmp_path, classes) == ["20 km"]
+
+
+def test_a_second_look_keeps_the_answer_and_a_double_click_labels_once(page, tmp_path):
+    open_page(page, tmp_path, classes := [f"part {letter}" for letter in "abcdefghijkl"])
+    press(page, "0", *"part l", "Enter", "ArrowLeft", "ArrowLeft", "Enter")
+    page.locator("#to-answers").click()
+    page.locator(".tile").last.click()
+    press(page, "Enter")
+    assert labels_of(page, tmp_path, classes) == ["None of these", "part l"]
+    press(page, *["Control+z"] * 4)
+    page.locator(".choice").nth(1).dblclick()
+    assert labels_of(page, tmp_path, classes) == ["part b"]
+
+
+def test_each_run_has_its_own_answers_and_can_start_again(page, tmp_path):
+    for run, count in (("first", 0), ("second", 0), ("first", 1)):
+        open_page(page, tmp_path, CLASSES, run)
+        expect(page.locator("#count")).to_have_text(f"{count} of 3 labelled")
+        press(page, "Enter")
+    page.on("dialog", lambda dialog: dialog.accept())
+    page.locator("#to-answers").click()
+    page.locator("#restart").click()
+    expect(page.locator("#count")).to_have_text("0 of 3 labelled")
+
+
+def test_a_small_screen_shows_whole_names_the_picture_and_a_hint_of_more(page, tmp_path):
+    open_page(page, tmp_path, [f"{'a very long name ' * 4}{letter}" for letter in "abcdef"])
+    expect(page.locator("#more")).to_contain_text("more")
+    name, button = (page.locator(each).first.bounding_box() for each in (".name", ".choice"))
+    assert name["height"] <= button["height"]
+    page.set_viewport_size({"width": 667, "height": 375})
+    assert page.locator("#picture").bounding_box()["height"] > 200
 
 
 def test_pictures_come_from_the_files_within_a_bound(tmp_path):

@@ -1,0 +1,1 @@
+"""The labelling app: a local page, beside a model that learns from each answer."""

@@ -1,0 +1,28 @@
+"""What more labels are likely to bring, and when to stop."""
+
+from adapt.app.learner import GRID, RANDOM_FIRST, Fit
+
+SETTLED = 0.01  # a model whose answers no longer change has learnt what it can (Bloodgood and Shanker, 2009)
+
+
+def advice(fit: Fit, sampled: int, skips: int, in_grids: int, has_grid: bool) -> str:
+    skipped = f" You skipped {skips} of the random images, and hard ones left out flatter the figure." * (
+        skips > 0
+    )
+    if not has_grid and fit.changed is not None:
+        return f"No image is left to choose. Finish now.{skipped}"
+    if sampled < RANDOM_FIRST and not in_grids:
+        return (
+            f"These random images measure the model. Grids come after {RANDOM_FIRST - sampled} more.{skipped}"
+        )
+    if fit.changed is None or in_grids < 2 * GRID:
+        room = (
+            f" They can bring at most about {100 * (1 - fit.measured.accuracy):.0f} points."
+            if fit.measured
+            else ""
+        )
+        return f"Grids teach the model, with the images that it is least sure of.{room}{skipped}"
+    lead = f"Your last {2 * GRID} labels changed the answer for {fit.changed:.1%} of the other images"
+    if fit.changed < SETTLED:
+        return f"{lead}, so more would bring little. You can finish now.{skipped}"
+    return f"{lead}. As many again are likely to bring less than {100 * fit.changed:.0f} points.{skipped}"

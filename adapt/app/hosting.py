@@ -1,0 +1,58 @@
+"""Open a run for labelling, and serve its page on this machine alone."""
+
+import socket
+import webbrowser
+from collections.abc import Iterator, Sequence
+from contextlib import chdir, contextmanager
+from pathlib import Path
+
+import uvicorn
+from filelock import FileLock, Timeout
+
+from adapt.app.finishing import Finishing
+from adapt.app.next_round import NextRound
+from adapt.app.routes import application
+from adapt.app.sitting import Sitting
+from adapt.callback import say
+from adapt.errors import InputError
+from adapt.runs.files import explaining_faults
+from adapt.runs.run import load_run
+
+LOOPBACK = "127.0.0.1"
+
+
+def host(path: Path, ports: Sequence[int], browser: bool) -> None:
+    run = load_run(path)
+    with explaining_faults("Your answers are intact"), _alone_in(path), _listening(ports) as listener:
+        next_round = NextRound.of(run)
+        with chdir(next_round.directory):
+            sitting = Sitting(run, *next_round.images())
+            address = f"http://{LOOPBACK}:{listener.getsockname()[1]}/"
+            say(f"Open      {address}")
+            say(f"Answers   go to {run.folder.app_labels} at once, so Ctrl-C loses nothing.")
+            if browser:
+                webbrowser.open(address)
+            app = application(sitting, Finishing(next_round))
+            config = uvicorn.Config(
+                app, log_level="warning", proxy_headers=False, timeout_graceful_shutdown=2
+            )
+            uvicorn.Server(config).run([listener])
+
+
+@contextmanager
+def _alone_in(path: Path) -> Iterator[None]:
+    try:
+        lock = FileLock(path / ".labelling").acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"'{path}' is being labelled already; open that page, or stop it first") from None
+    with lock:
+        yield
+
+
+def _listening(ports: Sequence[int]) -> socket.socket:
+    for port in ports:
+        try:
+            return socket.create_server((LOOPBACK, port))
+        except OSError as error:
+            reason = error.strerror
+    raise InputError(f"cannot listen on port {ports[0]} ({reason}); give another --port")

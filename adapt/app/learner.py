@@ -1,0 +1,94 @@
+"""The model that learns while a person labels: the run's answers, corrected on its features in memory."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from adapt.assessment.calibration import fit_temperature
+from adapt.data.domains import UNLABELLED, Domain
+from adapt.data.intervals import Interval
+from adapt.data.measurement import Measurement, unseen_sample
+from adapt.data.predictions import Assumptions, Predictions
+from adapt.labelling.active_learning import clue
+from adapt.nn.classifier import Classifier
+from adapt.pseudolabels.correction import Correction
+from adapt.training.pseudo_labels import PSEUDO_LABELLED_PER_CLASS
+
+RANDOM_FIRST, GRID = 40, 24  # images
+GRIDS_AHEAD = 3  # so that the page need not wait for a fit
+USUAL_ROWS, FOLDS = 5000, 4
+
+
+class Fit(NamedTuple):
+    probabilities: Tensor  # [rows, classes]
+    chosen: np.ndarray  # rows for the next grids, the most useful first
+    measured: Interval | None = None
+    changed: float | None = None  # the share of the unlabelled images whose class the recent labels changed
+
+
+class Learner:
+    """It works on the start of the random order, and on every image that has a label."""
+
+    def __init__(
+        self, model: Classifier, domain: Domain, assumptions: Assumptions, temperature: float
+    ) -> None:
+        count = max(USUAL_ROWS, PSEUDO_LABELLED_PER_CLASS * len(model.config.classes))
+        self.rows = np.unique(np.concatenate([domain.order[:count], domain.answered, domain.skipped]))
+        self._features, logits = Predictions.of(model, domain, assumptions, self.rows).outputs
+        unadapted = domain.outputs(model, self.rows, statistics=0).logits
+        self._answers = [(each / temperature).softmax(1) for each in (logits, unadapted)]
+        second = domain.voters.get("second")
+        self._views = [self._features, *([second.take(self.rows)] if second else [])]
+        self._correction: Correction | None = None
+
+    def fit(self, domain: Domain, classes: int, recent: np.ndarray) -> Fit:
+        """`classes` may be more than the run's. `recent` are the rows of the last grids."""
+        probabilities, changed = self._corrected(domain, classes), None
+        free = ~np.isin(self.rows, np.union1d(domain.answered, domain.skipped))
+        if len(recent) and free.any():
+            before = self._corrected(domain, classes, without=recent)
+            changed = float((before.argmax(1) != probabilities.argmax(1)).numpy()[free].mean())
+        measured = self._measure(domain, classes)
+        if measured and domain.has_labels and free.any():
+            logits = (probabilities + 1e-30).log()
+            probabilities = (
+                logits / fit_temperature(logits[torch.from_numpy(free)], measured.accuracy)
+            ).softmax(1)
+        open_rows = self.rows[free & ~np.isin(self.rows, domain.with_near_copies(domain.answered))]
+        candidates = self.places(domain.distinct(open_rows if len(open_rows) else self.rows[free]))
+        chosen = clue(self._features, probabilities, candidates, np.flatnonzero(~free), GRIDS_AHEAD * GRID)
+        return Fit(probabilities, self.rows[chosen], measured, changed)
+
+    def places(self, rows: np.ndarray) -> np.ndarray:
+        """Of these rows in a fit's probabilities."""
+        return self.rows.searchsorted(rows)
+
+    def _measure(self, domain: Domain, classes: int) -> Interval | None:
+        """Each part of the random sample is scored without its labels, and those of its near copies."""
+        if not len(sample := unseen_sample(domain)):
+            return None
+        hits, folds = np.zeros(len(sample), bool), domain.turns(sample) % FOLDS
+        for fold in np.unique(folds):
+            own = sample[folds == fold]
+            answers = self._corrected(domain, classes, without=own)[self.places(own)].argmax(1).numpy()
+            hits[folds == fold] = answers == domain.labels[own]
+        return Measurement(hits, domain.groups[sample], {}).interval
+
+    def _corrected(self, domain: Domain, classes: int, without: np.ndarray | None = None) -> Tensor:
+        labels, answers = (
+            domain.labels.copy(),
+            [F.pad(each, (0, classes - each.shape[1])) for each in self._answers],
+        )
+        if without is not None:
+            labels[domain.with_near_copies(without)] = UNLABELLED
+        if self._correction is None or self._correction.classes != classes:
+            self._correction = Correction(self._views, answers, range(classes), gap=1.0)
+        return self._correction(torch.from_numpy(labels[self.rows])) if (labels >= 0).any() else answers[0]
+
+
+def next_grid(fit: Fit, domain: Domain) -> np.ndarray:
+    """The fit may be older than the latest answers."""
+    return fit.chosen[~np.isin(fit.chosen, np.union1d(domain.answered, domain.skipped))][:GRID]

@@ -1,0 +1,87 @@
+"""The run that follows a labelled one: the same command, with the answers as further labels."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from adapt import pipeline
+from adapt.callback import quietly
+from adapt.config import Settings, settings_that_are
+from adapt.data.domains import Domain
+from adapt.data.features import inputs_for
+from adapt.data.seen import rows_among
+from adapt.datasets.answers import sheets_of_run
+from adapt.embedding import embed
+from adapt.errors import InputError
+from adapt.labelling.next_command import next_folder
+from adapt.loading import load
+from adapt.planning.consistency import record_of
+from adapt.planning.plan import Plan
+from adapt.planning.retargeting import plan_retargeting
+from adapt.planning.training import plan_training
+from adapt.runs.files import read_json, reading
+from adapt.runs.run import Run
+from adapt.runs.summary import Summary
+from adapt.selection.search import choose_or_train
+
+
+class NextRound(NamedTuple):
+    run: Run
+    directory: str  # from which the settings' paths start
+    settings: dict[str, Any]
+    retargets: str | None = None
+    steps: int = 0
+    has_source: bool = False
+
+    @classmethod
+    def of(cls, run: Run) -> Self:
+        recorded, note = run.record.settings, run.folder.next_round
+        if (
+            not recorded.get("refresh_steps", recorded.get("survey_steps"))
+            or not run.folder.label_page.exists()
+        ):
+            raise InputError(
+                f"'{run.folder.path}' cannot learn from labels; label a run that was adapted to a target "
+                "with the usual method, or score this one with `dwt-mec evaluate`"
+            )
+        if note.exists():
+            with reading(note):
+                found = cls(run, **read_json(note))
+            return found if os.path.isdir(found.directory) else found._replace(directory=os.curdir)
+        # An earlier release did not note the command.
+        flags = {name: recorded[name] for name in settings_that_are("flags") if name in recorded}
+        return cls(run, os.curdir, flags | {"device": "auto"}, recorded.get("retargeted_from"))
+
+    def images(self) -> tuple[Domain, Plan]:
+        """The first target with all its labels so far, as the run's own network takes it."""
+        own, run = {name: self.run.record.settings.get(name) for name in ("backbone", "image_size")}, self.run
+        with quietly(warn=True):
+            plan = replace(self._plan(self._given(**own, eval=None)), resume=None)
+            data = load(plan)
+            domain = embed(plan, data, record_of(plan, data))[0].targets[0]
+        if plan.folders.classes[: len(run.classes)] != run.classes:
+            raise InputError(f"the classes have changed since '{run.folder.path}' was trained; train anew")
+        pixels, device = domain.images.pixels, plan.fabric.device
+        inputs = inputs_for(
+            run.model.to(device), pixels, data.cache, device, fast=plan.settings.fast_features
+        )
+        return replace(domain, inputs=inputs, seen=rows_among(domain.images, run.record.labelled)), plan
+
+    def train(self) -> tuple[Path, Summary]:
+        given = self._given()
+        if not self.retargets:
+            return given.out, choose_or_train(given, resume=False, overwrite=False)
+        with pipeline.guarded("Your answers are intact"):
+            return given.out, pipeline.run(self._plan(given)).summary
+
+    def _plan(self, given: Settings) -> Plan:
+        if self.retargets:
+            return plan_retargeting(Path(self.retargets), given, self.steps, False, self.has_source)
+        return plan_training(given)
+
+    def _given(self, **changes: Any) -> Settings:
+        path, labels = self.run.folder.path, self.settings.get("labels", [])
+        if any(row.label or row.cells.get("time") for table in sheets_of_run(path) for row in table.rows):
+            labels = [*(each for each in labels if Path(each).resolve() != path), str(path)]
+        return Settings(**self.settings | {"labels": labels, "out": next_folder(path)} | changes)

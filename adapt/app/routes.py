@@ -1,0 +1,103 @@
+"""The app's routes, which answer only its own page."""
+
+from collections.abc import Awaitable, Callable
+
+from pydantic import TypeAdapter, ValidationError
+from starlette.applications import Starlette
+from starlette.concurrency import run_in_threadpool
+from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.middleware.base import BaseHTTPMiddleware
+from starlette.middleware.trustedhost import TrustedHostMiddleware
+from starlette.requests import Request
+from starlette.responses import FileResponse, HTMLResponse, JSONResponse, Response
+from starlette.routing import Route
+
+from adapt.app.finishing import Finishing
+from adapt.app.sitting import Change, Sitting
+from adapt.errors import InputError
+from adapt.labelling.page import render_app_page
+from adapt.labelling.page.pictures import QUESTION_SIDE, encoded, picture_of
+from adapt.runs.files import explaining_faults, read_json
+
+MOST_BYTES, ENLARGED_SIDE = 1 << 20, 1536
+HEADERS = {
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Frame-Options": "DENY",
+    "X-Content-Type-Options": "nosniff",
+}
+CHANGES = TypeAdapter(list[Change])
+
+
+def application(sitting: Sitting, finishing: Finishing) -> Starlette:
+    run = sitting.run
+    examples = read_json(run.folder.examples) if run.folder.examples.exists() else {}
+    page = render_app_page(run.record.config.targets[0], sitting.classes, examples, sitting.may_add_classes)
+
+    def state(_: Request | None = None, **more: object) -> Response:
+        return JSONResponse(sitting.state() | {"finishing": finishing.state} | more)
+
+    async def answers(request: Request) -> Response:
+        changes = CHANGES.validate_json(await request.body())
+        with explaining_faults("This answer was not saved"):
+            lost = await run_in_threadpool(sitting.record, changes)
+        return await run_in_threadpool(state, lost=lost)
+
+    def image(request: Request) -> Response:
+        if (row := sitting.rows.get(request.path_params["digest"])) is None:
+            raise HTTPException(404)
+        side = ENLARGED_SIDE if "large" in request.query_params else QUESTION_SIDE
+        kind, content = encoded(picture_of(sitting.domain, row, run.record.config, side), side)
+        return Response(content, media_type=kind, headers={"Cache-Control": "private, max-age=3600"})
+
+    def report(_: Request) -> Response:
+        return FileResponse((finishing.run or run.folder).report)
+
+    def starting(work: Callable[[], None]) -> Callable[[Request], Response]:
+        def start(_: Request) -> Response:
+            work()
+            return state()
+
+        return start
+
+    routes = [
+        Route("/", lambda _: HTMLResponse(page)),
+        Route("/state", state),
+        Route("/answered", lambda _: JSONResponse(sitting.answered())),
+        Route("/answers", answers, methods=["POST"]),
+        Route("/images/{digest}", image),
+        Route("/finish", starting(finishing.train), methods=["POST"]),
+        Route("/export", starting(finishing.export), methods=["POST"]),
+        Route("/report", report),
+    ]
+    middleware = [
+        # Another site could give its own name this address, and would then pass for the page.
+        Middleware(TrustedHostMiddleware, allowed_hosts=["127.0.0.1", "localhost"]),
+        Middleware(BaseHTTPMiddleware, dispatch=_guard),
+    ]
+    return Starlette(
+        routes=routes,
+        middleware=middleware,
+        exception_handlers={InputError: _refuse, ValidationError: _refuse},
+    )
+
+
+async def _guard(request: Request, answer: Callable[[Request], Awaitable[Response]]) -> Response:
+    headers, own = request.headers, f"http://{request.headers['host']}"
+    is_foreign = headers.get("sec-fetch-site", "none") not in ("none", "same-origin")
+    follows_a_link = request.url.path == "/" and headers.get("sec-fetch-dest") == "document"
+    if (is_foreign and not follows_a_link) or headers.get("origin", own) != own:
+        return JSONResponse({"error": "only the labelling page may ask this"}, 403)
+    if request.method == "POST":
+        if headers.get("content-type") != "application/json":  # which no other site can send unasked
+            return JSONResponse({"error": "send application/json"}, 415)
+        if int(headers.get("content-length", MOST_BYTES + 1)) > MOST_BYTES:
+            return JSONResponse({"error": f"send at most {MOST_BYTES:,} bytes, with their length"}, 413)
+    response = await answer(request)
+    response.headers.update(HEADERS)
+    response.headers.setdefault("Cache-Control", "no-store")
+    return response
+
+
+def _refuse(_: Request, error: Exception) -> Response:
+    return JSONResponse({"error": str(error)}, 400)
