@@ -22,7 +22,7 @@ def advice(fit: Fit, sampled: int, skips: int, in_grids: int, has_grid: bool) ->
             else ""
         )
         return f"Grids teach the model, with the images that it is least sure of.{room}{skipped}"
-    lead = f"Your last {2 * GRID} labels changed the answer for {fit.changed:.1%} of the other images"
+    lead = f"Your last {2 * GRID} labels changed {fit.changed:.1%} of the other answers"
     if fit.changed < SETTLED:
         return f"{lead}, so more would bring little. You can finish now.{skipped}"
-    return f"{lead}. As many again are likely to bring less than {100 * fit.changed:.0f} points.{skipped}"
+    return f"{lead}, so {2 * GRID} more may bring up to {100 * fit.changed:.0f} points.{skipped}"

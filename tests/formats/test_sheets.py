@@ -4,10 +4,11 @@ from pathlib import Path
 
 from adapt import Settings
 from adapt.data.collection import collect
-from adapt.data.domains import NONE_OF_THESE
+from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.rows import RowCache
 from adapt.datasets import scan_images
 from adapt.images import PixelSpec
+from adapt.labelling.amendments import corrected_sources, named_on, sheets_among
 from adapt.labelling.matching import Labelling, stable_order
 from tests.shift import CLASSES
 
@@ -22,6 +23,24 @@ def test_old_sheets_find_their_renamed_images():
         Settings(source="s", target="t", out="o", labels=sheets)
     )
     assert target.labels.tolist() == [0, 1, NONE_OF_THESE]
+
+
+def test_the_apps_sheet_keeps_its_new_class_its_grid_and_its_skip():
+    spec, cache, sheet = PixelSpec(16, 1), RowCache(), str(SHEETS.with_name("sheets-2") / "labels-app.csv")
+    images = collect(SHEETS / "target", scan_images(SHEETS / "target"), spec, cache)
+    classes = CLASSES + named_on(sheets_among([sheet]))
+    (target,) = Labelling([images], classes, spec, cache, print).targets(
+        Settings(source="s", target="t", out="o", labels=sheet)
+    )
+    domain = target.into(Domain.split("t", 1, images), seed=0)
+    assert (classes[3:], domain.labels.tolist()) == (["dots"], [3, 1, UNLABELLED])
+    assert (domain.from_grids.tolist(), domain.skipped.tolist()) == ([1], [2])
+
+
+def test_a_corrected_sheet_of_suspects_changes_the_source():
+    sheets = sheets_among([str(SHEETS.with_name("sheets-2") / "suspect_labels.csv")])
+    paths = {"/data/source": ["/data/source/across/0.png", "/data/source/down/1.png"]}
+    assert corrected_sources(sheets, paths, {"/data/source": [0, 2]}, CLASSES)[1] == {"/data/source": [2, 2]}
 
 
 def test_the_order_that_makes_their_answers_a_random_sample_stays():

@@ -87,6 +87,7 @@ document.addEventListener("keydown", (event) => {
   event.preventDefault();
   if (!repeat || /Up|Down/.test(key)) inTurn(action); // a key that is held labels one image
 });
+document.querySelector("nav").addEventListener("click", () => tell(""), { capture: true });
 $("enlarged").onclick = () => $("enlarged").close();
 onClick($("undo"), undo);
 for (const name of ["back", "skip", "none", "confirm", "restart"]) onClick($(name), () => view[name]?.());
