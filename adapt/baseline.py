@@ -9,6 +9,7 @@ import numpy as np
 from adapt.callback import quietly, say
 from adapt.data.domains import UNLABELLED, Data, Domain
 from adapt.data.measurement import Measurement
+from adapt.hardware import launch
 from adapt.planning.plan import Plan
 from adapt.runs.run import Run
 from adapt.training.fine_tuning import head_state
@@ -48,7 +49,9 @@ def score_unadapted(plan: Plan, start: State, measurements: Sequence[Measurement
 def _of_run(run: Run, plan: Plan) -> Answer:
     def answer(domain: Domain, rows: np.ndarray) -> np.ndarray:
         paths = [domain.images.paths[row] for row in rows]
-        return run.outputs(run.record.config.targets[0], paths, plan.fabric.device).logits.argmax(1).numpy()
+        logits = run.outputs(run.record.config.targets[0], paths, plan.fabric.device).logits
+        plan.model.to(plan.fabric.device)  # the two share any frozen encoder, which has just left the device
+        return logits.argmax(1).numpy()
 
     return answer
 
@@ -58,9 +61,11 @@ def _source_only(start: State) -> Answer:
         start = head_state(start, start.model, start.data)
     elif not start.model.caches_features:
         say("Baseline  the same network on the source alone, which score_unadapted = false leaves out")
-    blind = replace(
-        start, data=_without_labels(start.data), settings=start.settings.model_copy(update=UNADAPTED)
+    settings, untracked = (
+        start.settings.model_copy(update=UNADAPTED),
+        launch(start.fabric.device, start.settings.precision),
     )
+    blind = replace(start, data=_without_labels(start.data), settings=settings, fabric=untracked)
     with quietly():
         model = train(pseudo_label(blind)).state.model
     return lambda domain, rows: domain.outputs(model, rows).logits.argmax(1).numpy()

@@ -57,7 +57,8 @@ def _commands(plan: Plan) -> Commands:
 
 def _suspects(run: Run, labelled: Sequence[Labelled]) -> list[tuple[Suspect, Domain, int]]:
     found, classes = [], run.classes
-    ranked = doubts([each.features for each in labelled], [each.labels for each in labelled], len(classes))
+    features = [each.features.to(run.model.algebra_device) for each in labelled]
+    ranked = doubts(features, [each.labels for each in labelled], len(classes))
     for (domain, rows, _), (rivals, values) in zip(labelled, ranked, strict=True):
         side = "source" if domain.number < len(run.record.config.sources) else "target"
         for row, rival, doubt in zip(rows.tolist(), rivals.tolist(), values.tolist(), strict=True):

@@ -58,7 +58,9 @@ def compare_with_float32(path: Path, float32: Path, pixels: np.ndarray) -> tuple
 
 def _fp16_probabilities(path: Path, pixels: np.ndarray) -> np.ndarray:
     outputs = run_in_fp16(path, pixels)
-    if overflowing := int((~np.isfinite(np.column_stack(outputs))).any(1).sum()):
+    if overflowing := int(
+        (~np.isfinite(np.hstack([each.reshape(len(pixels), -1) for each in outputs]))).any(1).sum()
+    ):
         raise InputError(
             f"in fp16 this model overflows on {overflowing} of {len(pixels)} images, since its values pass "
             "65,504, so nothing was written; export as fp32"

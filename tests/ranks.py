@@ -85,7 +85,7 @@ def compute_features(rank, folders):
     images = [collect(each, scan_images(each), model.config.spec, RowCache()) for each in folders[rank]]
     wanted = [model.encoder(as_inputs(each.pixels.take(range(len(each))))) for each in images]
     counts = []
-    model.encoder.register_forward_pre_hook(lambda _, inputs: counts.append(len(inputs[0])))
+    model.encoder.register_forward_pre_hook(lambda _, inputs: counts.append(len(inputs[0].unique(dim=0))))
     cpu = torch.device("cpu")
     found = [inputs_for(model, each.pixels, RowCache(), cpu, together=True) for each in images[:1]]
     if rank == 0:  # as when a script goes on to evaluate in one process

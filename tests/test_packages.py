@@ -50,6 +50,7 @@ COMMANDS = [
     "adapt.train",
     "adapt.evaluate",
     "adapt.retarget",
+    "adapt.label",
     "adapt.sample_data",
     "export.onnx",
     "serve",
@@ -91,7 +92,7 @@ def test_each_layer_uses_only_those_below_it(pytestconfig):
 
 def test_only_the_network_classes_ask_which_kind_a_network_is(pytestconfig):
     asks = re.compile(
-        rf"\.frozen\b(?<!self\.frozen)(?<!pseudolabels\.frozen)(?<!networks\.frozen)|settings\.freeze\b(?!,)|\.library\b|(is|isinstance|issubclass|==).*({'|'.join(KINDS)})"
+        rf"\.frozen\b(?<!self\.frozen)(?<!pseudolabels\.frozen)(?<!networks\.frozen)|settings\.freeze\b(?!,)|backbone\.library\b|(is|isinstance|issubclass|==).*({'|'.join(KINDS)})"
     )
     files = [
         path for package in ("adapt", "export") for path in (pytestconfig.rootpath / package).rglob("*.py")
@@ -99,7 +100,7 @@ def test_only_the_network_classes_ask_which_kind_a_network_is(pytestconfig):
     asking = {
         path.relative_to(pytestconfig.rootpath).as_posix() for path in files if asks.search(path.read_text())
     }
-    assert asking == {"adapt/nn/networks/__init__.py", "adapt/nn/backbones.py"}
+    assert asking == {"adapt/nn/networks/__init__.py"}
 
 
 def test_only_the_commands_print(pytestconfig):

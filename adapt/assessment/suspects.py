@@ -47,7 +47,8 @@ def labelled_features(model: Classifier, data: Data) -> list[Labelled]:
 def doubts(features: Sequence[Tensor], labels: Sequence[Tensor], classes: int) -> list[Doubts]:
     """For each domain. A target's scores tell less than a source's, so each has a temperature of its own."""
     known = F.one_hot(torch.cat(list(labels)), classes).float()
-    scores = leave_one_out(standardised(torch.cat(list(features))), known).split(list(map(len, labels)))
+    joined = standardised(torch.cat(list(features)))
+    scores = leave_one_out(joined, known.to(joined.device)).cpu().split(list(map(len, labels)))
     found = []
     for own, given in zip(scores, labels, strict=True):
         logits = own * _sharpness(own, given)
@@ -60,7 +61,9 @@ def doubts(features: Sequence[Tensor], labels: Sequence[Tensor], classes: int) -
 
 def leave_one_out(features: Tensor, known: Tensor) -> Tensor:
     """A ridge classifier's scores [N, classes], each without its own image, in closed form (Allen, 1974)."""
-    shrunk = features.T @ features + SHRINKAGE * len(features) * torch.eye(features.shape[1])
+    shrunk = features.T @ features + SHRINKAGE * len(features) * torch.eye(
+        features.shape[1], device=features.device
+    )
     solved, wanted = torch.linalg.solve(shrunk, features.T), known - known.mean(0)
     leverage = (features * solved.T).sum(1, keepdim=True)
     return (features @ (solved @ wanted) - leverage * wanted) / (1 - leverage) + known.mean(0)

@@ -14,6 +14,7 @@ from adapt.data.domains import UNLABELLED
 from adapt.data.restyling import restyled
 from adapt.nn.classifier import as_inputs
 from adapt.nn.convert import fix_first_layers
+from adapt.nn.idle_taps import IdleTaps
 from adapt.nn.losses import consistency_loss, diversity_loss, entropy_loss, mcc_loss, mec_loss
 from adapt.nn.whitening import split_batch
 from adapt.training.sampler import Batch, Images
@@ -60,13 +61,15 @@ class Learner:
             [{"params": group} for group in groups], weight_decay=self.settings.weight_decay, fused=True
         )
         self.wrapped = self.fabric.setup_module(self.network, move_to_device=False)
+        self.idle_taps = IdleTaps(self.network)
 
     def step(self, batch: Batch, index: int) -> Tensor:
         """Learn from one batch. Returns the source loss and the target loss, on the device."""
         for group, peak in zip(self.optimizer.param_groups, self.peak_rates, strict=True):
             group["lr"] = peak * self._rate_factor((index + 0.5) / self.steps)
-        losses = self.losses(batch)
-        self.fabric.backward(losses[0] + self._ramp(index) * losses[1])
+        with self.idle_taps.cleared():
+            losses = self.losses(batch)
+            self.fabric.backward(losses[0] + self._ramp(index) * losses[1])
         if self.settings.gradient_clip:
             torch.nn.utils.clip_grad_norm_(self.network.parameters(), self.settings.gradient_clip)
         self.optimizer.step()

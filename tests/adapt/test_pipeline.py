@@ -32,7 +32,8 @@ def test_the_default_method_adapts_and_fills_the_run_folder(trained):
     assert {path.name for path in trained.glob("[!.]*")} == {
         *("run.json", "summary.json", "metrics.jsonl", "report.html"),
         *("check.csv", "to_label.csv", "sheets.json", "label.html", "examples.json", "next.toml"),
-        *("model.safetensors", "checkpoint.safetensors", "samples.safetensors"),
+        *("model.safetensors", "checkpoint.safetensors", "samples.safetensors", "labelled.safetensors"),
+        *("suspect_labels.csv", "next.json"),
     }
     assert json.loads((trained / "metrics.jsonl").read_text().splitlines()[-1])["step"] == 60
 

@@ -13,6 +13,7 @@ from adapt.runs.files import read_tensors, under_prefix
 from adapt.runs.run import load_run
 from adapt.training.checkpoint import Progress
 from export.onnx import export_onnx
+from serve import load
 from serve.classifier import Classifier
 
 HERE = Path(__file__).parent
@@ -49,6 +50,14 @@ def test_an_old_onnx_file_with_a_novelty_score_answers():
     found = Classifier(HERE / "model-1-novelty.onnx", "cpu").run(pixels)
     assert found.probabilities == pytest.approx(np.array(ANSWERS["run-2-small"]), abs=1e-3)
     assert found.novelty == pytest.approx(run.predictor()(torch.from_numpy(pixels))[2].numpy(), abs=1e-3)
+
+
+def test_an_onnx_file_keeps_its_promise_its_identity_and_its_resize():
+    model = load(HERE / "model-2.onnx", "cpu")
+    answers = model.classify(load_run(HERE / "run-2-frozen").target_sample()[:4], heat_map=True)
+    assert [(each.label, each.review) for each in answers] == [("block", False)] * 3 + [("down", False)]
+    assert [each.confidence for each in answers] == pytest.approx([0.2686, 0.3124, 0.3096, 0.4079], abs=1e-3)
+    assert model.identity.id == "b64b25f0f317" and answers[0].heat_map
 
 
 def test_an_unfinished_run_resumes_to_the_model_that_its_release_gave(shift, tmp_path, monkeypatch):

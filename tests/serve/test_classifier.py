@@ -21,7 +21,7 @@ without_gpu = pytest.mark.skipif(machine.has_nvidia_gpu(), reason="this machine 
 def test_each_row_answers_its_own_image_across_several_runs(model: Path) -> None:
     pictures = np.stack([decode(picture(label), SPEC) for label in CLASSES])
     labels = np.random.default_rng(0).integers(len(CLASSES), size=2 * sessions.MAX_BATCH + 3)
-    probabilities, signature, _ = Classifier(model).run(pictures[labels])
+    probabilities, signature, *_ = Classifier(model).run(pictures[labels])
     assert probabilities.argmax(axis=1).tolist() == labels.tolist()
     assert signature.shape == (len(labels), 3)
 
@@ -45,7 +45,7 @@ def edited_card(**changes: object) -> dict[str, str]:
     [
         ({}, "no model card"),
         ({METADATA_KEY: "{"}, "damaged model card"),
-        ({METADATA_KEY: '{"format_version": 2}'}, "version 2, newer"),
+        ({METADATA_KEY: '{"format_version": 3}'}, "version 3, newer"),
         (edited_card(classes=[]), r"damaged model card \(classes"),
         (edited_card(channels=2), r"damaged model card \(channels"),
         (edited_card(resize="crop"), "resize rule 'crop'"),

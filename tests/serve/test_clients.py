@@ -58,7 +58,10 @@ def test_the_limits_hold_for_each_way(strict_client):
 def test_openapi_describes_each_way(client):
     operation = client.get("/docs.json").json()["paths"]["/classify"]["post"]
     assert {"application/json", "image/*", "multipart/form-data"} < set(operation["requestBody"]["content"])
-    assert [(each["name"], each["in"]) for each in operation["parameters"]] == [("top_k", "query")]
+    assert [(each["name"], each["in"]) for each in operation["parameters"]] == [
+        ("top_k", "query"),
+        ("heat_map", "query"),
+    ]
 
 
 def test_browsers_may_call_only_from_the_listed_origins(client, strict_server):

@@ -19,7 +19,7 @@ from tests.serve.tiny_model import CLASSES, SPEC, picture, plain
 
 
 def test_an_answer_holds_the_models_own_probabilities_best_first(client: httpx.Client, model: Path) -> None:
-    (expected,), _, (novelty,) = Classifier(model).run(decode(picture("mirrored"), SPEC)[None])
+    (expected,), _, (novelty,), _ = Classifier(model).run(decode(picture("mirrored"), SPEC)[None])
     ranked = sorted(zip(expected.tolist(), CLASSES, strict=True), reverse=True)
     assert classify(client, picture("mirrored"), top_k=3).json() == {
         "label": "mirrored",
@@ -88,6 +88,9 @@ def test_info_describes_the_model_and_the_limits(client: httpx.Client, model: Pa
         "target": "studio",
         "provider": "CPUExecutionProvider",
         "novelty_threshold": 1,
+        "resize": "stretch-bicubic",
+        "heat_map": False,
+        "keeps_images": False,
         "workers": 1,
         "limits": {
             "body_bytes": 32_000_000,
@@ -141,7 +144,8 @@ def test_openapi_lists_the_routes_and_the_fields_that_are_served(client: httpx.C
         content = operation["responses"]["200"]["content"][response.headers["content-type"].split(";")[0]]
         if reference := content.get("schema", {}).get("$ref"):
             schema = spec["components"]["schemas"][reference.rpartition("/")[2]]
-            assert set(response.json()) == set(schema["properties"])
+            lacking = {"review", "overlay", "heat_map", "identity"} - set(response.json())  # in this model
+            assert set(response.json()) == set(schema["properties"]) - lacking
 
 
 def test_openapi_asks_for_the_token_only_where_it_is_needed(strict_client: httpx.Client) -> None:

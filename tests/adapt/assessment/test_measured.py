@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+from adapt.data.domains import UNLABELLED, Domain
 from adapt.data.measurement import Measurement
 from adapt.runs.run import load_run
 
@@ -12,14 +13,19 @@ from adapt.runs.run import load_run
 def test_a_measurement_decides_the_verdict_and_the_confidence(
     shift, tmp_path, monkeypatch, capsys, right, count, verdict
 ):
-    measurement = Measurement(np.arange(count) < right, np.arange(count), {})
+    rows = np.arange(count)
+    measurement = Measurement(rows < right, rows, {}, rows, np.zeros((count, 3), np.float32))
+    (sheet := tmp_path / "labels.csv").write_text(
+        "path,label\n" + "".join(f"{row:03}.png,block\n" for row in rows)
+    )
+    monkeypatch.setattr(Domain, "training_labels", property(lambda own: np.full_like(own.labels, UNLABELLED)))
     monkeypatch.setattr("adapt.training.stages.measure", lambda *_: [measurement])
     measured = measurement.interval
-    summary = shift.train(tmp_path, steps=10)
+    summary = shift.train(out := tmp_path / "run", steps=10, labels=sheet, score_unadapted=False)
     assert summary["verdict"] == verdict
     assert (summary["measured_accuracy"], *summary["measured_accuracy_range"]) == measured
     assert f"Measured  {measured.accuracy:.0%}" in capsys.readouterr().out
-    assert f"Measured accuracy <strong>{measured.accuracy:.0%}" in (tmp_path / "report.html").read_text()
-    run = load_run(tmp_path)
+    assert f"Measured accuracy <strong>{measured.accuracy:.0%}" in (out / "report.html").read_text()
+    run = load_run(out)
     confidence = run.predictor()(torch.from_numpy(run.target_sample()))[0].amax(1)
     assert confidence.mean().item() == pytest.approx(measured.accuracy, abs=0.01)

@@ -28,7 +28,8 @@ def verdict_on(predicted, shown=LABELS, classes=4, frozen=True, target_classes=(
     there, here = (centres[each] + torch.randn(len(each), 200) for each in (labels, shown))
     config = SimpleNamespace(classes=[chr(ord("a") + number) for number in range(classes)])
     model = SimpleNamespace(config=config, algebra_device=torch.device("cpu"), caches_features=frozen)
-    domain, assumptions = SimpleNamespace(unknown_share=0.0), Assumptions(torch.zeros(()), target_classes)
+    domain = SimpleNamespace(unknown_share=0.0, random_sample=[], answered=[], sample_skips=0)
+    assumptions = Assumptions(torch.zeros(()), target_classes)
     target = Predictions(model, domain, assumptions, range(len(shown)), Outputs(here, sure[predicted]))
     return assess(
         Evidence(SourceSample(there, sure[labels], labels, labels >= 0), target, shown < 0, auxiliary)
@@ -43,7 +44,7 @@ def test_perfect_predictions_are_not_good_without_labels(classes, images):
     assert (
         found.rough_range[1] > 0.9
         and "found nothing wrong" in found.reasons[1]
-        and "50 images" in found.next_steps[0]
+        and "50 random images" in found.next_steps[0]
     )
 
 

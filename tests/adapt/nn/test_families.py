@@ -61,7 +61,8 @@ def test_a_family_gives_its_published_features_and_trains_and_exports(family, sh
     assert export_onnx(run, tmp_path / "model.onnx")["difference"] < 1e-4
     operators = [node.op_type for node in onnx.load(tmp_path / "model.onnx").graph.node]
     assert not [name for name in operators if "Random" in name]
-    assert family == "mobilevit" or operators.count("Softmax") == 1  # any other would be unfused attention
+    # Beside those of the answer and the heat map, any would be unfused attention.
+    assert family == "mobilevit" or operators.count("Softmax") <= 2
 
 
 @pytest.mark.parametrize("size", [24, (8, 24)])

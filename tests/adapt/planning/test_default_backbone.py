@@ -61,7 +61,7 @@ def test_the_default_states_its_cost_and_has_voters_that_it_does_not_keep(
     heard, real = [], PseudoLabeller.__call__
     monkeypatch.setattr(PseudoLabeller, "__call__", lambda *values: heard.append(values[3]) or real(*values))
     shift.train(tmp_path / "run", **DEFAULTS)
-    assert "MB to download and roughly" in capsys.readouterr().out
+    assert "MB to download, once" in capsys.readouterr().out
     retarget(tmp_path / "run", shift.test, tmp_path / "new")
     votes = [(each.second.shape, each.by_name.shape) for each in heard if each.second is not None]
     assert votes == [((120, 32), (120, 3)), ((45, 32), (45, 3))]
