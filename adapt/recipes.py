@@ -176,7 +176,7 @@ TAUGHT: dict[str, dict[str, Any]] = {
 
 # Over each kind's recipe, for an imported model that is retargeted with no source.
 SOURCE_FREE: dict[str, dict[str, Any]] = {
-    "cnn": TAUGHT["cnn"] | {"refresh_steps": 100},
+    "cnn": TAUGHT["cnn"] | {"refresh_steps": 100, "learning_rate": RECIPES["cnn"]["learning_rate"]},
     "frozen": {"weigh_explanations": False, "read_class_names": False, "weigh_by_domain_gap": False},
 }
 

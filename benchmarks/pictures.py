@@ -37,7 +37,11 @@ def figures(task: Task) -> Result:
     run, unseen = task.run("Frozen"), scan_labelled(task.target / "unseen")
     export_onnx(run, file := run / "any-size.onnx", any_size=True)
     rows = np.random.default_rng(0).permutation(len(unseen.paths))[:IMAGES]
-    paths, model, session = [unseen.paths[row] for row in rows], serve.load(file), cpu_session(file)
+    paths, model, session = (
+        [unseen.paths[row] for row in rows],
+        serve.load(file),
+        cpu_session(file, threads=1),
+    )
     pictures = [Image.open(path).convert("RGB") for path in paths]
     own = [model.classes[session.run(None, {INPUT: np.asarray(each)[None]})[0].argmax()] for each in pictures]
     found = {

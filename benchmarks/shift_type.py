@@ -14,7 +14,7 @@ from sklearn.linear_model import LogisticRegression
 from adapt import fitted
 from adapt.pseudolabels.frozen import FrozenTarget
 from adapt.pseudolabels.propagation import propagate_with_prior
-from adapt.pseudolabels.shift_type import ShiftFeatures, shift_features
+from adapt.pseudolabels.shift_type import ShiftFeatures, log_odds, shift_features
 from benchmarks.field import HARM
 from benchmarks.protocol import MIXES, SEEDS, TASKS, Trial
 from benchmarks.results import markdown, publish
@@ -123,7 +123,8 @@ def main() -> None:
     choices = {
         "Never adapting": np.array(False),
         "Always adapting": np.array(True),
-        "By the fitted weights": fit.predict([each.features for each in observations]),
+        "By the weights that ship": np.array([log_odds(each.features) > 0 for each in observations]),
+        "By weights fitted to all these": fit.predict([each.features for each in observations]),
         "With the family left out of the fit": with_family_left_out(observations),
         "The better of the two": np.array([each.adapted > each.unadapted for each in observations]),
     }

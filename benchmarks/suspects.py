@@ -12,7 +12,7 @@ from benchmarks.field import Field
 from benchmarks.results import markdown, publish
 from benchmarks.saved_features import FeatureSet
 
-WRONG = 0.05
+WRONG, DRAWS = 0.05, 10
 
 
 def found(source: FeatureSet, seed: int) -> list[float]:
@@ -29,7 +29,8 @@ def found(source: FeatureSet, seed: int) -> list[float]:
 
 
 def main() -> None:
-    flags = Field.parser(__doc__).parse_args()
+    (parser := Field.parser(__doc__)).set_defaults(seeds=range(DRAWS))
+    flags = parser.parse_args()
     rows = {}
     for name in (task.split("-")[0] for task in flags.tasks or Field(flags.features, flags.work).tasks):
         source = FeatureSet.load(flags.features / f"{name}.npz")

@@ -85,7 +85,8 @@ class Learner:
         if without is not None:
             labels[domain.with_near_copies(without)] = UNLABELLED
         if self._correction is None or self._correction.classes != classes:
-            self._correction = Correction(self._views, answers, range(classes), gap=1.0)
+            new = range(self._answers[0].shape[1], classes)
+            self._correction = Correction(self._views, answers, range(classes), 1.0, new)
         return self._correction(torch.from_numpy(labels[self.rows])) if (labels >= 0).any() else answers[0]
 
 

@@ -102,4 +102,4 @@ def _for_imported(settings: Settings, earlier: Run, source: list[str]) -> Settin
     names = [*SOURCE_FREE[earlier.model.recipe], "learning_rate", "head_learning_rate", "ramp"]
     with_source = {name: usual.get(name, Settings.model_fields[name].default) for name in names}
     changes = with_source | {"source": source} if source else SOURCE_FREE[earlier.model.recipe]
-    return settings.model_copy(update={"anchor": earlier.model.caches_features} | changes)
+    return settings.model_copy(update={"anchor": True} | changes)

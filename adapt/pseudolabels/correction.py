@@ -13,8 +13,8 @@ from torch import Tensor
 
 from adapt.pseudolabels.graph import NeighbourGraph
 from adapt.pseudolabels.linear import narrowed, whitened
-from adapt.pseudolabels.propagation import propagate_with_prior
-from adapt.pseudolabels.scaling import standardised
+from adapt.pseudolabels.propagation import ITERATIONS, SHARPNESS, clamped, propagate_with_prior
+from adapt.pseudolabels.scaling import scaled, standardised
 
 NOISE = 0.2
 LEAST_WEIGHT = 0.25  # of an answer in the blend, as a share of its weight before any label
@@ -22,27 +22,53 @@ LEAST_WEIGHT = 0.25  # of an answer in the blend, as a share of its weight befor
 
 class Correction:
     def __init__(
-        self, views: Sequence[Tensor], answers: Sequence[Tensor], present: Sequence[int], gap: float
+        self,
+        views: Sequence[Tensor],
+        answers: Sequence[Tensor],
+        present: Sequence[int],
+        gap: float,
+        new: Sequence[int] = (),
     ) -> None:
-        """`views` are features [N, D], and `answers` probabilities [N, classes], the likeliest first."""
+        """`views` are features [N, D], and `answers` probabilities [N, classes], the likeliest first.
+
+        The `new` classes have no source images, so the answers know nothing of them.
+        """
         centred = [standardised(view) for view in views]
         white = [whitened(narrowed(view), view.shape[1]) for view in centred]
         self.whitened = torch.cat([each / (each.norm() + 1e-12) for each in white], 1)
         self.graph, self.gap = NeighbourGraph(self.whitened), gap
         self.directions = F.normalize(torch.cat([F.normalize(view) for view in centred], 1))
         self.classes, self.present = answers[0].shape[1], torch.tensor(present, device=views[0].device)
-        self.answers = F.normalize(torch.stack(list(answers), 2)[:, self.present] + 1e-12, p=1)
+        self.is_new = torch.tensor([each in new for each in present], device=self.present.device)
+        stacked = torch.stack(list(answers), 2)[:, self.present] * ~self.is_new[:, None]
+        self.answers = F.normalize(stacked + 1e-12, p=1)
 
     def __call__(self, given: Tensor) -> Tensor:
         """Soft pseudo-labels [N, classes]. `given` [N] is negative where an image has no label."""
         rows, known = (given >= 0).nonzero()[:, 0], (given[:, None] == self.present).float()
-        votes = self._regress(rows, known[rows])
+        votes = self._regress(self._with_new_classes(known), rows, known[rows])
         found = propagate_with_prior(votes, self.whitened, self.graph, self.gap, known)
         return found.new_zeros(len(found), self.classes).index_copy(1, self.present, found)
 
-    def _regress(self, rows: Tensor, known: Tensor) -> Tensor:
-        classes, count = self.answers.shape[1:]
-        answers, wanted, kernel = self.answers - 1 / classes, known - 1 / classes, self._kernel(rows)
+    def _with_new_classes(self, known: Tensor) -> Tensor:
+        """Each grows from its labelled images, as far as its centre is the nearest.
+
+        Left to the regression, labels that all contradict the answers would claim the whole target.
+        """
+        if not (is_new := self.is_new & known.any(0)).any():
+            return self.answers
+        first, directions = self.answers[:, :, 0], F.normalize(self.whitened)
+        soft = clamped(first, known)
+        for _ in range(ITERATIONS):
+            nearest = (SHARPNESS * scaled(directions @ F.normalize(soft.T @ self.whitened).T)).softmax(1)
+            claimed = clamped(self.graph.propagate(clamped(nearest, known), 1.0), known) * is_new
+            soft = claimed + (rest := 1 - claimed.sum(1, keepdim=True)) * first
+        return claimed[:, :, None] + rest[:, :, None] * self.answers
+
+    def _regress(self, probabilities: Tensor, rows: Tensor, known: Tensor) -> Tensor:
+        classes, count = probabilities.shape[1:]
+        answers, wanted = probabilities - 1 / classes, known - 1 / classes
+        kernel = self._kernel(rows, probabilities[:, :, 0])
         inverse = torch.linalg.inv(kernel[rows] + NOISE * torch.eye(len(rows), device=rows.device))
         weighed = torch.einsum("ij,jca->ica", inverse, answers[rows]).flatten(0, 1).T
         firmness = torch.eye(count, device=rows.device) / classes
@@ -54,10 +80,9 @@ class Correction:
         blend = answers @ weights.maximum(LEAST_WEIGHT * expected)
         return blend + kernel @ (inverse @ (wanted - blend[rows]))
 
-    def _kernel(self, rows: Tensor) -> Tensor:
+    def _kernel(self, rows: Tensor, pseudo_labels: Tensor) -> Tensor:
         """[N, rows]. It joins images that look alike, or that have the same pseudo-label."""
         coarse, fine, clusters = (
-            each @ each[rows].T
-            for each in (self.directions, F.normalize(self.whitened), self.answers[:, :, 0])
+            each @ each[rows].T for each in (self.directions, F.normalize(self.whitened), pseudo_labels)
         )
         return (coarse - 1).exp() + fine + clusters

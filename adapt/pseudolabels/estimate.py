@@ -141,11 +141,14 @@ class PseudoLabeller:
         present = torch.tensor(self.target_classes or range(self.classes), device=logits.device)
         return self._estimate(from_logits(logits[:, present], target.views), present, 1.0)
 
-    def correction(self, source: Features, target: Features, estimate: TargetEstimate) -> Correction:
+    def correction(
+        self, source: Features, labels: Tensor, target: Features, estimate: TargetEstimate
+    ) -> Correction:
         """What turns any set of given labels into new pseudo-labels."""
         answers = list(estimate.first_answers.values()) or [estimate.pseudo_labels]
         gap = self._gap(source, target) if self.measures_gap else 1.0
-        return Correction(target.views, answers, self.target_classes or range(self.classes), gap)
+        new = sorted(set(range(self.classes)) - set(labels.tolist()))
+        return Correction(target.views, answers, self.target_classes or range(self.classes), gap, new)
 
     def _evenly(self, source: Tensor, known: Tensor, target: Tensor, gap: float) -> Tensor:
         if self.target_classes:

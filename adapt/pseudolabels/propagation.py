@@ -27,20 +27,20 @@ def propagate_with_prior(
     With the domain `gap` at 0, the votes alone decide. `given` [N, classes] is one-hot where an image has a
     label, and 0 elsewhere. Those images are clamped, and the votes, which the labels have set, stay put.
     """
-
-    def clamped(soft: Tensor) -> Tensor:
-        return soft if given is None else given + soft * (1 - given.sum(1, keepdim=True))
-
     logits = SHARPNESS * scaled(votes)
     for _ in range(ITERATIONS):
-        soft = clamped(graph.propagate(clamped(logits.softmax(1)), gap))
+        soft = clamped(graph.propagate(clamped(logits.softmax(1), given), gap), given)
         by_source = _recentred(votes, soft) if given is None else scaled(votes)
         by_target = _recentred(white @ class_centres(white, soft).T, soft)
         # In a target of one class, the differences between its images are noise.
         variety = (1 - soft.mean(0).square().sum()) / (1 - 1 / max(2, soft.shape[1]))
         weight = variety * (gap * TARGET_VOTE if given is None else 1)
         logits = SHARPNESS * scaled(by_source + weight * by_target) + PRIOR_POWER * (soft.sum(0) + 1).log()
-    return clamped(F.normalize(logits.softmax(1) * soft.sqrt(), p=1))
+    return clamped(F.normalize(logits.softmax(1) * soft.sqrt(), p=1), given)
+
+
+def clamped(soft: Tensor, given: Tensor | None) -> Tensor:
+    return soft if given is None else given + soft * (1 - given.sum(1, keepdim=True))
 
 
 def propagate_evenly(source: Tensor, known: Tensor, target: Tensor, gap: float, alignment: float) -> Tensor:

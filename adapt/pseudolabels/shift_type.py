@@ -44,11 +44,16 @@ class ShiftType:
 
 def judge_shift(backbones: list[FrozenTarget], adapted: Tensor) -> ShiftType:
     """The run's own backbone comes first. `adapted` are the pseudo-labels under a domain shift."""
+    odds = log_odds(torch.tensor(list(map(shift_features, backbones))).mean(0).tolist())
+    disagreement = (adapted.argmax(1) != backbones[0].unadapted.argmax(1)).float().mean()
+    return ShiftType(odds.sigmoid().item(), disagreement.item())
+
+
+def log_odds(features: list[float]) -> Tensor:
+    """Of a domain shift."""
     fit = FITTED["shift_type"]
     weights = torch.tensor([fit["weights"][name] for name in ShiftFeatures._fields])
-    log_odds = fit["intercept"] + weights @ torch.tensor(list(map(shift_features, backbones))).mean(0)
-    disagreement = (adapted.argmax(1) != backbones[0].unadapted.argmax(1)).float().mean()
-    return ShiftType(log_odds.sigmoid().item(), disagreement.item())
+    return fit["intercept"] + weights @ torch.tensor(features)
 
 
 def shift_features(target: FrozenTarget) -> ShiftFeatures:

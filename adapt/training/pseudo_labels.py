@@ -101,7 +101,7 @@ def _from_features(state: State, random: np.random.Generator) -> list[PseudoLabe
             estimate = labeller.source_free(target, logits.to(labels.device))
         else:
             estimate = labeller(source, labels, target, shift_type)
-        correction = labeller.correction(source, target, estimate) if domain.has_labels else None
+        correction = labeller.correction(source, labels, target, estimate) if domain.has_labels else None
         found.append(PseudoLabels(rows, estimate.cpu(), correction))
     return found
 

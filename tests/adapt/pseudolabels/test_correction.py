@@ -1,5 +1,6 @@
 import torch
 
+from adapt.pseudolabels.correction import Correction
 from adapt.pseudolabels.estimate import Features, PseudoLabeller
 from tests.adapt.pseudolabels.blobs import blobs
 
@@ -7,7 +8,9 @@ from tests.adapt.pseudolabels.blobs import blobs
 def corrected(source, labels, target, given, **options):
     labeller = PseudoLabeller(5, **{"shared_space": True} | options)
     first = labeller(Features(source), labels, Features(target))
-    return first, first.corrected(labeller.correction(Features(source), Features(target), first), given)
+    return first, first.corrected(
+        labeller.correction(Features(source), labels, Features(target), first), given
+    )
 
 
 def given_for(truth, rows):
@@ -45,3 +48,12 @@ def test_stated_classes_stay_the_only_ones():
     (source, labels), (target, truth) = blobs([40] * 5, 0), blobs([0, 60, 0, 60, 0], 1, shift=2.0)
     _, after = corrected(source, labels, target, given_for(truth, [0, 100]), target_classes=(1, 3))
     assert accuracy(after, truth) > 0.95 and after.pseudo_labels[:, [0, 2, 4]].max() == 0
+
+
+def test_a_few_labels_of_a_new_class_claim_its_cluster_and_no_other():
+    random, truth = torch.Generator().manual_seed(0), torch.arange(400) % 4
+    features = torch.randn(4, 32, generator=random)[truth] + torch.randn(400, 32, generator=random)
+    answers = torch.eye(4)[truth % 3]  # the fourth class passes for the first
+    given = torch.where((truth == 3) & (torch.arange(400) < 60), 3, -1)
+    found = Correction([features], [answers], range(4), 1.0, new=[3])(given)
+    assert (found.argmax(1) == truth).float().mean() > 0.95
