@@ -107,8 +107,9 @@ def hits_of(result: Result, images: FeatureSet) -> np.ndarray:
     return outputs_of(result, images.features).logits.argmax(1).numpy() == images.labels
 
 
-def features_of(model: Classifier, pixels: Rows) -> np.ndarray:
-    return inputs_for(model, pixels, RowCache(), choose_device("auto")).take(range(len(pixels))).numpy()
+def features_of(model: Classifier, pixels: Rows, fast: bool = False) -> np.ndarray:
+    features = inputs_for(model, pixels, RowCache(), choose_device("auto"), fast=fast)
+    return features.take(range(len(pixels))).numpy()
 
 
 def frozen_model(name: str, image_size: int | None) -> Classifier:
@@ -132,6 +133,7 @@ def main() -> None:
     parser.add_argument("sets", nargs="+", metavar="set")
     parser.add_argument("--backbone", required=True)
     parser.add_argument("--image-size", type=int)
+    parser.add_argument("--fast", action="store_true", help="as with --fast-features")
     flags = parser.parse_args()
     model = frozen_model(flags.backbone, flags.image_size)
     flags.out.mkdir(parents=True, exist_ok=True)
@@ -140,7 +142,7 @@ def main() -> None:
             images = collect(
                 name, scan_labelled(flags.data / name / "labelled").paths, model.config.spec, RowCache()
             )
-            features = features_of(model, images.pixels)
+            features = features_of(model, images.pixels, flags.fast)
         files = ["/".join(Path(path).parts[-2:]) for path in images.paths]
         np.savez(flags.out / f"{name}.npz", files=files, features=features)
 
