@@ -42,11 +42,11 @@ def main() -> None:
     with tuned_for_speed():
         both = (DEFAULT_BACKBONE, None), (QUICK_BACKBONE, QUICK_IMAGE_SIZE)
         exact, fast = (
-            torch.stack([seconds(*each, flags.images, flags.rounds) for each in both]).sum(0).tolist()
+            torch.stack([seconds(name, size, flags.images, flags.rounds) for name, size in both])
+            .sum(0)
+            .tolist()
         )
-    print(
-        f"For {IMAGES:,} images: {exact:.0f} s exactly, and {fast / exact:.2f} times that with --fast-features."
-    )
+    print(f"For {IMAGES:,} images: {exact:.0f} s exactly, and {fast / exact:.2f} times that if fast.")
 
 
 if __name__ == "__main__":

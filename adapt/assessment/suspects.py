@@ -31,7 +31,7 @@ class Labelled(NamedTuple):
 
 class Doubts(NamedTuple):
     rival: Tensor  # [N], the likeliest class by the other images
-    doubt: Tensor  # [N], from 0 to 1. Above a half, another class is likelier than the label
+    doubt: Tensor  # [N], the probability of any class but the label
 
 
 def labelled_features(model: Classifier, data: Data) -> list[Labelled]:
@@ -51,11 +51,8 @@ def doubts(features: Sequence[Tensor], labels: Sequence[Tensor], classes: int) -
     scores = leave_one_out(joined, known.to(joined.device)).cpu().split(list(map(len, labels)))
     found = []
     for own, given in zip(scores, labels, strict=True):
-        logits = own * _sharpness(own, given)
-        rivals = logits.scatter(1, given[:, None], -torch.inf).amax(1)
-        found.append(
-            Doubts(own.argmax(1), (rivals - logits.gather(1, given[:, None])[:, 0]).double().sigmoid())
-        )
+        probabilities = (own.double() * _sharpness(own, given)).softmax(1)
+        found.append(Doubts(own.argmax(1), 1 - probabilities.gather(1, given[:, None])[:, 0]))
     return found
 
 
