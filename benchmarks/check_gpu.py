@@ -34,7 +34,7 @@ from serve.model_card import Precision
 NETWORKS: dict[str, dict[str, Any]] = {
     "small": {"backbone": "digits"},
     "cnn": {"backbone": "resnet18.a1_in1k", "image_size": 32},
-    "frozen": {"backbone": "facebook/dinov2-small", "image_size": 56},
+    "frozen": {"backbone": "facebook/dinov2-small", "image_size": 56, "fast_features": True},
     "adapters": {"backbone": "facebook/dinov2-small", "image_size": 56, "freeze": False},
 }
 STEPS, IMAGES, BATCH, ROUNDS = 20, 100, 16, 5

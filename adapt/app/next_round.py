@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 from adapt import pipeline
 from adapt.callback import quietly
-from adapt.config import Settings, settings_that_are
+from adapt.config import Settings, settings_that_are, with_current_names
 from adapt.data.domains import Domain
 from adapt.data.features import inputs_for
 from adapt.data.seen import rows_among
@@ -37,10 +37,8 @@ class NextRound(NamedTuple):
     @classmethod
     def of(cls, run: Run) -> Self:
         recorded, note = run.record.settings, run.folder.next_round
-        if (
-            not recorded.get("refresh_steps", recorded.get("survey_steps"))
-            or not run.folder.label_page.exists()
-        ):
+        is_as_imported = run.source_sample().is_of_head and "retargeted_from" not in recorded
+        if is_as_imported or not with_current_names(recorded).get("refresh_steps"):
             raise InputError(
                 f"'{run.folder.path}' cannot learn from labels; label a run that was adapted to a target "
                 "with the usual method, or score this one with `dwt-mec evaluate`"

@@ -44,7 +44,7 @@ def application(sitting: Sitting, finishing: Finishing) -> Starlette:
         return await run_in_threadpool(state, lost=lost)
 
     def image(request: Request) -> Response:
-        if (row := sitting.rows.get(request.path_params["digest"])) is None:
+        if (row := sitting.rows.get(request.path_params["id"])) is None:
             raise HTTPException(404)
         side = ENLARGED_SIDE if "large" in request.query_params else QUESTION_SIDE
         kind, content = encoded(picture_of(sitting.domain, row, run.record.config, side), side)
@@ -65,7 +65,7 @@ def application(sitting: Sitting, finishing: Finishing) -> Starlette:
         Route("/state", state),
         Route("/answered", lambda _: JSONResponse(sitting.answered())),
         Route("/answers", answers, methods=["POST"]),
-        Route("/images/{digest}", image),
+        Route("/images/{id}", image),
         Route("/finish", starting(finishing.train), methods=["POST"]),
         Route("/export", starting(finishing.export), methods=["POST"]),
         Route("/report", report),

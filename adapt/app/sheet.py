@@ -26,11 +26,11 @@ def answer_cells(path: str, digest: str, predicted: str, label: str, from_grid: 
 class AnswerSheet:
     def __init__(self, path: Path) -> None:
         self._path, rows = path, read_table(path).rows if path.exists() else []
-        self._rows = {row.cells.get("sha256") or row.written: row.cells for row in rows}
+        self._rows = {row.written: row.cells for row in rows}
 
     def record(self, answers: Mapping[str, Cells | None]) -> None:
-        """By the files' digests. None takes an answer back. If writing fails, nothing has changed."""
-        rows = {digest: cells for digest, cells in (self._rows | dict(answers)).items() if cells}
+        """By the files' paths. None takes an answer back. If writing fails, nothing has changed."""
+        rows = {path: cells for path, cells in (self._rows | dict(answers)).items() if cells}
         columns = list(dict.fromkeys([*COLUMNS, *(name for cells in rows.values() for name in cells)]))
         lines = ([spreadsheet_text(cells.get(name, "")) for name in columns] for cells in rows.values())
         csv.writer(text := io.StringIO()).writerows([columns, *lines])

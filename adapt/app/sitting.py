@@ -29,7 +29,7 @@ RANDOM_AHEAD, RECENT = 4, 2 * GRID
 
 
 class Change(BaseModel):
-    id: str  # the file's digest
+    id: str  # of the image
     label: str | None  # a class, a new one, "None of these" or a skip. None takes the answer back
     was: str | None  # what the tab believed. If another tab has answered since, that answer stands
     predicted: str
@@ -52,8 +52,7 @@ class Sitting:
         )
         rows = self._learner.rows.tolist()
         self._digests = dict(zip(rows, file_digests([domain.images.paths[row] for row in rows]), strict=True))
-        # Of two copies of a file, labels go to the first.
-        self.rows = {digest: row for row, digest in reversed(self._digests.items())}
+        self.rows = {self._id(row): row for row in rows}
         self._recent, self._lock, self._fitter = list[int](), threading.Lock(), ThreadPoolExecutor(1)
         self._fitted: Domain | None = None
         self._refit()
@@ -64,14 +63,14 @@ class Sitting:
             self._fitting.result()  # a fit that failed must not pass for one that still runs
         is_learning, domain, fit = self._fitted is not self.domain, self.domain, self._fit
         waiting = waiting_rows(domain)
-        waiting = waiting[np.isin(waiting, list(self.rows.values())) & ~np.isin(waiting, domain.skipped)]
-        grid = [row for row in next_grid(fit, domain) if self.rows[self._digests[row]] == row]
+        waiting = waiting[np.isin(waiting, self._learner.rows) & ~np.isin(waiting, domain.skipped)]
+        grid = next_grid(fit, domain).tolist()
         sampled = len(np.setdiff1d(domain.random_sample, domain.seen))
         return {
             "classes": self.classes,
-            "answers": {self._digests[row]: self._answer(domain, row) for row in self._asked(domain)},
-            "random": self._images(waiting[:RANDOM_AHEAD], domain),
-            "grid": self._images(grid, domain),
+            "answers": {self._id(row): self._answer(domain, row) for row in self._asked(domain)},
+            "random": self._images(waiting[:RANDOM_AHEAD]),
+            "grid": self._images(grid),
             "sampled": sampled,
             "sample_size": RANDOM_FIRST,
             "measured": fit.measured and fit.measured._asdict(),
@@ -80,7 +79,7 @@ class Sitting:
         }
 
     def answered(self) -> list[dict[str, Any]]:
-        return self._images(self._asked(self.domain), self.domain)
+        return self._images(self._asked(self.domain))
 
     def record(self, changes: Sequence[Change]) -> list[str]:
         """Returns the images that another tab has answered otherwise meanwhile."""
@@ -92,7 +91,7 @@ class Sitting:
             lost = [each.id for each in stale if self._answer(domain, self.rows[each.id]) != each.label]
             cells, recent = dict[str, Cells | None](), self._recent
             for change in (each for each in changes if each not in stale):
-                domain, cells[change.id] = self._applied(change, domain, classes)
+                domain, cells[self._path(self.rows[change.id])] = self._applied(change, domain, classes)
                 recent = recent + [self.rows[change.id]] * (change.from_grid and change.was is None)
             self._sheet.record(cells)
             self.classes, self._recent, self.domain = classes, recent, domain
@@ -123,11 +122,8 @@ class Sitting:
 
         skipped = marked(domain.skipped, change.label == SKIP)
         from_grids = marked(domain.from_grids, from_grid and change.label is not None)
-        path, is_new = (
-            os.path.abspath(domain.images.paths[row]),
-            number is not None and name not in self._of_the_source,
-        )
-        cells = answer_cells(path, change.id, change.predicted, name, from_grid, is_new)
+        is_new = number is not None and name not in self._of_the_source
+        cells = answer_cells(self._path(row), self._digests[row], change.predicted, name, from_grid, is_new)
         return replace(
             domain, labels=labels, skipped=skipped, from_grids=from_grids
         ), None if change.label is None else cells
@@ -151,12 +147,17 @@ class Sitting:
             return SKIP if row in domain.skipped else None
         return NO_CLASS if label == NONE_OF_THESE else self.classes[label]
 
-    def _images(self, rows: Sequence[int] | np.ndarray, domain: Domain) -> list[dict[str, Any]]:
+    def _path(self, row: int) -> str:
+        return os.path.abspath(self.domain.images.paths[row])
+
+    def _id(self, row: int) -> str:
+        """Two copies of a file differ in it, and a page that outlives the app cannot mean another image."""
+        return f"{row}-{self._digests[row][:16]}"
+
+    def _images(self, rows: Sequence[int] | np.ndarray) -> list[dict[str, Any]]:
         probabilities = self._fit.probabilities[self._learner.places(np.array(rows, np.int64))]
-        return [
-            image_facts(
-                Question(domain.images.paths[row], digest, f"images/{digest}", own, False), self.classes
-            )
+        questions = (
+            Question(self._path(row), self._id(row), f"images/{self._id(row)}", own, is_random=False)
             for row, own in zip(rows, probabilities, strict=True)
-            for digest in [self._digests[row]]
-        ]
+        )
+        return [image_facts(each, self.classes) for each in questions]

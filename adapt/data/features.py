@@ -20,6 +20,8 @@ from adapt.distributed import require_same_everywhere
 from adapt.nn.classifier import Classifier
 from adapt.nn.engines import Engine
 
+SECONDS_TIMED = 1
+
 
 def with_inputs(model: Classifier, data: Data, settings: Settings) -> Data:
     """A frozen backbone sees each image once, so to train on mirror images it must see those too.
@@ -75,11 +77,15 @@ def inputs_for(
 
 def _encoded(engine: Engine, pixels: Rows, rows: list[int]) -> Iterator[bytes]:
     batches = [rows[start : start + engine.batch_size] for start in range(0, len(rows), engine.batch_size)]
+    began, is_announced = time.monotonic(), False
     for number, batch in enumerate(track(_read_ahead(pixels, batches), "Computing features", len(batches))):
-        began, features = time.monotonic(), engine(batch)
-        if number == 1:  # the first batch also pays for warming up
-            expected = duration((time.monotonic() - began) * len(batches))
+        features = engine(batch)
+        if number == 0:  # it also pays for warming up
+            began = time.monotonic()
+        elif not is_announced and (seconds := time.monotonic() - began) > SECONDS_TIMED:
+            expected = duration(seconds / number * len(batches))
             note(f"Features of {len(rows):,} new images: expect about {expected}.")
+            is_announced = True
         yield from map(np.ndarray.tobytes, features.numpy())
 
 

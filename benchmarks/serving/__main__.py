@@ -13,8 +13,10 @@ def main() -> None:
     commands = parser.add_subparsers(dest="command", required=True)
     model = commands.add_parser("model", help="write a plain ResNet-18 at 224 pixels to measure with")
     model.add_argument("path", type=Path)
+    model.add_argument("--int8", type=Path, metavar="IMAGES", help="write it in int8, calibrated on these")
     fast = commands.add_parser("speed", help="throughput and latency, beside a bare loop and a usual service")
     fast.add_argument("--seconds", type=float, default=4, help="of each measurement (default: %(default)s)")
+    fast.add_argument("--bare", action="store_true", help="only beside the bare loops, which take any model")
     steady = commands.add_parser("soak", help="good and bad requests from 64 clients, then an overload")
     steady.add_argument("--requests", type=int, default=10_000, help="default: %(default)s")
     for command in (fast, steady):

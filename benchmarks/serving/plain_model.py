@@ -2,11 +2,15 @@
 
 from pathlib import Path
 
+import numpy as np
 import onnx
 import timm
 import torch
 from timm.data import ImageNetInfo
 
+from adapt.datasets import scan_images
+from adapt.images import decode
+from export.precision import to_int8
 from serve.model_card import INPUT, PROBABILITIES, SIGNATURE, DriftRule, ModelCard
 
 BACKBONE = "resnet18.a1_in1k"
@@ -27,7 +31,7 @@ class PlainClassifier(torch.nn.Module):
         return self.head(features).softmax(dim=1), features[:, :64]  # type: ignore[operator]
 
 
-def export_plain_model(path: Path) -> None:
+def export_plain_model(path: Path, int8: Path | None = None) -> None:
     torch.onnx.export(
         PlainClassifier().eval(),
         (torch.zeros(2, SIZE, SIZE, 3, dtype=torch.uint8),),
@@ -42,10 +46,12 @@ def export_plain_model(path: Path) -> None:
         classes=[names.split(",")[0] for names in ImageNetInfo().label_descriptions()],
         image_size=SIZE,
         channels=3,
-        precision="fp32",
+        precision="int8" if int8 else "fp32",
         target="ImageNet",
         drift=DriftRule(window=200, threshold=1),
     )
+    if int8:
+        to_int8(path, path, np.stack([decode(each, card.spec) for each in scan_images(int8)[:32]]))
     model = onnx.load(path)
     onnx.helper.set_model_props(model, card.to_metadata())
     onnx.save(model, path)

@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -40,18 +41,21 @@ class Tally:
         return self.images / self.seconds
 
 
-def speed(model: Path, images: Path, seconds: float) -> None:
+def speed(model: Path, images: Path, seconds: float, bare: bool = False) -> None:
     photos = [Path(path).read_bytes() for path in scan_images(images)[:200]]
-    photo_sets = {"As they are": photos, "12 megapixels": [_enlarged(photo) for photo in photos[:8]]}
+    photo_sets = {"As they are": photos}
     cores = usable_cores()
-    with our_server(model, DWT_MEC_DEVICE="cpu") as ours, running(USUAL_SERVICE, {}) as usual:
+    with our_server(model, DWT_MEC_DEVICE="cpu") as ours, ExitStack() as others:
         contenders: dict[str, Callable[[list[bytes], float, Tally], None]] = {
             OURS: partial(_load, ours, CLIENTS),
-            f"Usual service, {CLIENTS} clients": partial(_load, usual, CLIENTS),
             f"Bare loop, batches of {BARE_BATCH}": partial(_loop, Classifier(model, "cpu"), 1, BARE_BATCH),
             "Bare loop on each core": partial(_loop, Classifier(model, "cpu", threads=1), cores, 1),
-            "dwt-mec, 1 client": partial(_load, ours, 1),
         }
+        if not bare:
+            usual = others.enter_context(running(USUAL_SERVICE, {}))
+            contenders[f"Usual service, {CLIENTS} clients"] = partial(_load, usual, CLIENTS)
+            contenders["dwt-mec, 1 client"] = partial(_load, ours, 1)
+            photo_sets["12 megapixels"] = [_enlarged(photo) for photo in photos[:8]]
         for measure in contenders.values():
             measure(photos, seconds / 4, Tally())  # to warm up
         for title, files in photo_sets.items():

@@ -105,6 +105,16 @@ def test_only_the_random_sample_measures_and_no_image_by_its_own_label(run):
     assert sitting_of(run).state()["answers"] == state["answers"]
 
 
+def test_a_target_with_two_copies_of_each_file_is_measured_like_any_other(shift, tmp_path):
+    for copy in ("a", "b"):
+        shutil.copytree(shift.test, tmp_path / "twice" / copy)
+    shift.train(run := tmp_path / "run", target=tmp_path / "twice")
+    sitting = sitting_of(run)
+    for _ in range(10):
+        answer(sitting, sitting.state()["random"][0])
+    assert sitting.state()["sampled"] == sitting_of(run).state()["sampled"] == 10
+
+
 def test_an_answer_that_cannot_be_saved_changes_nothing(run):
     sitting = sitting_of(run)
     image = sitting.state()["random"][0]
