@@ -17,8 +17,9 @@ from benchmarks.sheets import answer, truth_of
 ROWS: dict[str, dict[str, Any]] = {
     "Frozen": {},
     "Adapters": {"freeze": False},
-    "Without MEC": {"freeze": False, "target_weight": 0.0},
-    "Without MEC or restyling": {"freeze": False, "target_weight": 0.0, "restyle": False},
+    "On the source alone": {"freeze": False, "method": "source-only"},
+    "Whitening, no MEC or restyling": {"freeze": False, "target_weight": 0.0, "restyle": False},
+    "Whitening, no MEC": {"freeze": False, "target_weight": 0.0},
     "MCC": {"freeze": False, "method": "mcc"},
 }
 
@@ -72,9 +73,10 @@ def main() -> None:
     parser.add_argument("work", type=Path, help="where runs are kept")
     parser.add_argument("table", choices=["no-labels", "labels", "parts"])
     parser.add_argument("--tasks", nargs="+", default=TASKS, metavar="SOURCE-TARGET")
+    parser.add_argument("--columns", nargs="+", choices=ROWS, help="only these")
     parser.add_argument("--docs", action="store_true", help="write the table into the docs")
     flags = parser.parse_args()
-    columns = list(ROWS) if flags.table == "parts" else list(ROWS)[:2]
+    columns = flags.columns or list(ROWS)[: None if flags.table == "parts" else 2]
     rows = {
         name.replace("-", " to "): [
             Task(flags.data, flags.work, name).accuracy(row, flags.table == "labels") for row in columns
