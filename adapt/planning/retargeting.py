@@ -1,12 +1,15 @@
 """Plan a run that starts from a finished one, with a new target and as a rule no source images."""
 
+import math
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from adapt.callback import say
 from adapt.config import Settings, with_current_names
-from adapt.data.decoded import domain_rule
+from adapt.data.decoded import domain_rule, on_demand
+from adapt.data.rows import RowCache
 from adapt.errors import InputError
 from adapt.hardware import choose_device, fastest_precision, launch
 from adapt.nn.classifier import Classifier
@@ -21,6 +24,7 @@ from adapt.runs.run import Run, load_run
 
 SOURCE_FREE_RATE = 0.2  # of the run's learning rates, since no labels hold the network in place
 REFRESH_STEPS = 100
+IMAGES_TRIED = 128
 
 
 def plan_retargeting(run: Path, given: Settings, steps: int, overwrite: bool, has_source: bool) -> Plan:
@@ -48,6 +52,10 @@ def plan_retargeting(run: Path, given: Settings, steps: int, overwrite: bool, ha
     folders = sampled(folders, size, settings)
     ((name, path),) = folders.targets.items()
     model = _with_one_target(earlier.model.fork(), name, folders.paths[path])
+    if is_imported:
+        # Answers that are all the same are not worth keeping, and the target's statistics may mend them.
+        anchor = model.caches_features or not _has_collapsed(model, folders.paths[path], device)
+        settings = settings.model_copy(update={"anchor": anchor})
     if given.labels or is_imported:  # statistics alone learn little
         steps = steps or model.usual_steps(device)[0]
     for whole in folders.listed.values():
@@ -66,6 +74,15 @@ def _with_one_target(model: Classifier, name: str, paths: list[str]) -> Classifi
         layer.running_covariance = layer.running_covariance[: model.config.domains]
         layer.shares = tuple(model.config.only(-1))
     return model
+
+
+def _has_collapsed(model: Classifier, paths: list[str], device: torch.device) -> bool:
+    tried, target = paths[:: math.ceil(len(paths) / IMAGES_TRIED)], model.config.domains - 1
+    pixels, _ = on_demand(tried, model.config.spec_of(target), RowCache())
+    if not len(pixels):  # loading will say why
+        return False
+    logits = model.fork().to(device).outputs(pixels.batches(np.arange(len(pixels))), target).logits
+    return len(logits.argmax(1).unique()) == 1
 
 
 def _settings(earlier: Run, given: Settings, device: torch.device) -> Settings:
@@ -102,4 +119,4 @@ def _for_imported(settings: Settings, earlier: Run, source: list[str]) -> Settin
     names = [*SOURCE_FREE[earlier.model.recipe], "learning_rate", "head_learning_rate", "ramp"]
     with_source = {name: usual.get(name, Settings.model_fields[name].default) for name in names}
     changes = with_source | {"source": source} if source else SOURCE_FREE[earlier.model.recipe]
-    return settings.model_copy(update={"anchor": True} | changes)
+    return settings.model_copy(update=changes)
