@@ -23,7 +23,7 @@ from adapt.training.step import Learner
 from export.verification import interleaved_seconds
 from serve.classifier import Classifier
 
-ROUNDS = 9
+ROUNDS = 15
 
 
 def step_over_forward(source: Path, target: Path) -> float:

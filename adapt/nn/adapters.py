@@ -110,7 +110,8 @@ class Adapter(nn.Module):
         self.up = nn.Parameter(weight.new_zeros(rank, outputs))
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        low = x.reshape(-1, x.shape[-1]) @ self.down
+        # With its long side contiguous, a CPU multiplies so thin a matrix several times as fast.
+        low = x.reshape(-1, x.shape[-1]) @ self.down.T.contiguous().T
         return torch.addmm(y.reshape(-1, y.shape[-1]), low, self.up).view(y.shape)
 
     def update(self) -> Tensor:

@@ -71,7 +71,10 @@ def _harmless_augmentations(start: State) -> dict[str, bool]:
 
     def encode(pixels: Tensor) -> Tensor:
         rows = cache.store(pixels.numpy(), len(pixels))
-        return inputs_for(start.model, rows, cache, start.fabric.device).take(range(len(rows)))
+        features = inputs_for(
+            start.model, rows, cache, start.fabric.device, fast=start.settings.fast_features
+        )
+        return features.take(range(len(rows)))
 
     rows = probe_rows(source.labels)
     found = find_invariances(encode, source.images.pixels.take(rows), torch.from_numpy(source.labels[rows]))

@@ -22,7 +22,7 @@ from serve.classifier import Classifier
 from serve.machine import usable_cores
 
 CLIENTS = 16
-ROUNDS = 2
+ROUNDS = 5
 BARE_BATCH = 8
 TWELVE_MEGAPIXELS = (4000, 3000)
 OURS = f"dwt-mec, {CLIENTS} clients"
