@@ -31,6 +31,7 @@ class Field:
     work: Path
     second: Path | None = None
     changes: str = "{}"  # settings, as JSON
+    served: Path | None = None  # the features that score it, if they are not those that it learns from
 
     @staticmethod
     def parser(description: str | None) -> argparse.ArgumentParser:
@@ -73,6 +74,7 @@ class Field:
             trial, other = self.trials(task, mix, seed)
             present = [trial.pool.classes[label] for label in np.unique(trial.pool.labels)]
             adapted = pipeline.fit(self.start(trial, other, seed, target_classes=present if stated else []))
+            trial = Trial.of(self.served, task, mix, seed) if self.served else trial
             return self.scores(adapted, trial, task, seed) | {"task": task, "mix": mix}
 
         return kept(self.work, (self, task, mix, seed, stated), compute)
@@ -118,8 +120,9 @@ def main() -> None:
     parser.add_argument("--mixes", nargs="+", default=list(MIXES), choices=[*MIXES, "all"])
     parser.add_argument("--stated", action="store_true", help="give each run its --target-classes")
     parser.add_argument("--settings", default="{}", metavar="JSON", help="changes to the adapted runs")
+    parser.add_argument("--served", type=Path, metavar="FEATURES", help="score on these exact features")
     flags = parser.parse_args()
-    field = Field(flags.features, flags.work, flags.second, flags.settings)
+    field = Field(flags.features, flags.work, flags.second, flags.settings, flags.served)
     mixes = {
         mix: [
             field.result(task, mix, seed, flags.stated)
@@ -128,7 +131,10 @@ def main() -> None:
         ]
         for mix in flags.mixes
     }
-    name, columns = f"{field.name}{', stated classes' * flags.stated}", ["Source-only", "Adapted"]
+    name, columns = (
+        field.name + ", stated classes" * flags.stated + ", fast" * bool(flags.served),
+        ["Source-only", "Adapted"],
+    )
     for mix in {"whole", "all"} & set(mixes):
         rows = {
             task: [mean_of(own, "source-only"), mean_of(own)] for task, own in by_task(mixes[mix]).items()
