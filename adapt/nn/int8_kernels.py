@@ -103,5 +103,5 @@ def weight_bits() -> int | None:
 
 
 def _floored(sizes: Tensor) -> Tensor:
-    """A channel that a few images leave silent may speak in others, and must not be blown up."""
-    return sizes.clamp_min(max(sizes.median().item() / 4, 1e-8))
+    """Only the outliers count. A channel that a few images leave quiet may be loud in others."""
+    return sizes.clamp_min(max(sizes.square().mean().sqrt().item(), 1e-8))

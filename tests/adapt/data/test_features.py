@@ -17,6 +17,7 @@ from adapt.datasets import scan_images
 from adapt.nn import engines
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import ModelConfig, as_inputs
+from adapt.nn.int8_kernels import Int8Kernels
 from adapt.nn.networks import build
 from adapt.planning.training import plan_training
 from adapt.runs.run import load_run
@@ -173,3 +174,17 @@ def test_features_are_never_computed_in_tf32(model, shift):
     model.encoder.register_forward_pre_hook(lambda *_: allowed.append(torch.backends.cudnn.allow_tf32))
     features.inputs_for(model, pixels, RowCache(), torch.device("cpu"))
     assert set(allowed) == {False} and torch.backends.cudnn.allow_tf32
+
+
+def test_integers_stay_close_when_a_channel_that_was_quiet_in_calibration_speaks():
+    if not (bits := engines.weight_bits()):
+        pytest.skip("this processor has no integer kernels")
+    torch.manual_seed(0)
+    weight, (usual, later) = torch.randn(32, 256), torch.randn(2, 4, 16, 256)
+    usual[..., 16:] *= 1e-3  # as after an activation, where few neurons fire
+    later[..., 16:-16] *= 1e-3
+    later[..., -16:] *= 0.1
+    with Int8Kernels([weight], bits, len(usual)):
+        torch.nn.functional.linear(usual, weight)
+        rounded = torch.nn.functional.linear(later, weight)
+    assert 0 < (rounded - later @ weight.T).norm() < 0.02 * (later @ weight.T).norm()
