@@ -16,10 +16,9 @@ from benchmarks.sheets import answer, truth_of
 
 ROWS: dict[str, dict[str, Any]] = {
     "Frozen": {},
-    "Adapters": {"freeze": False},
     "On the source alone": {"freeze": False, "method": "source-only"},
-    "Whitening, no MEC or restyling": {"freeze": False, "target_weight": 0.0, "restyle": False},
     "Whitening, no MEC": {"freeze": False, "target_weight": 0.0},
+    "Adapters": {"freeze": False},
     "MCC": {"freeze": False, "method": "mcc"},
 }
 
@@ -73,10 +72,9 @@ def main() -> None:
     parser.add_argument("work", type=Path, help="where runs are kept")
     parser.add_argument("table", choices=["no-labels", "labels", "parts"])
     parser.add_argument("--tasks", nargs="+", default=TASKS, metavar="SOURCE-TARGET")
-    parser.add_argument("--columns", nargs="+", choices=ROWS, help="only these")
     parser.add_argument("--docs", action="store_true", help="write the table into the docs")
     flags = parser.parse_args()
-    columns = flags.columns or list(ROWS)[: None if flags.table == "parts" else 2]
+    columns = list(ROWS)[1:] if flags.table == "parts" else ["Frozen", "Adapters"]
     rows = {
         name.replace("-", " to "): [
             Task(flags.data, flags.work, name).accuracy(row, flags.table == "labels") for row in columns
