@@ -77,7 +77,7 @@ def _with_one_target(model: Classifier, name: str, paths: list[str]) -> Classifi
 
 
 def _has_collapsed(model: Classifier, paths: list[str], device: torch.device) -> bool:
-    tried, target = paths[:: math.ceil(len(paths) / IMAGES_TRIED)], model.config.domains - 1
+    tried, target = paths[:: math.ceil(len(paths) / IMAGES_TRIED)], model.config.target_domain()
     pixels, _ = on_demand(tried, model.config.spec_of(target), RowCache())
     if not len(pixels):  # loading will say why
         return False

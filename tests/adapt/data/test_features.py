@@ -138,8 +138,7 @@ def test_integers_give_nearly_the_exact_features_whatever_the_batch(model, shift
         features.inputs_for(model, pixels, RowCache(), cpu, fast=each).take(range(45))
         for each in (False, True)
     )
-    step = 2.0 ** -engines.weight_bits()  # a processor without VNNI has one bit fewer
-    assert 0 < (fast - exact).norm() < 8 * step * exact.norm()
+    assert 0 < (fast - exact).norm() < 0.03 * exact.norm()
     assert torch.equal(engines.Engine(model.encoder, cpu, fast=True)(pixels.take([7])), fast[7:8])
 
 
