@@ -10,9 +10,8 @@ from torch import Tensor
 from adapt.assessment.accuracy import probabilities_of
 from adapt.assessment.evidence import Evidence
 from adapt.baseline import Baseline
-from adapt.data.digests import file_digests
 from adapt.data.domains import Domain
-from adapt.data.seen import DIGITS_KEPT
+from adapt.data.seen import labelled_digests
 from adapt.planning.consistency import begin
 from adapt.planning.plan import Plan
 from adapt.report.scored import Scored
@@ -99,10 +98,7 @@ def _keep_labelled(plan: Plan, result: Result) -> None:
         if len(rows := domain.answered[: state.model.sample_size]):
             features[domain.name] = domain.outputs(state.model, rows).features
     digests = read_source_digests(plan.earlier.folder) if plan.earlier else set()
-    digests |= {
-        each[:DIGITS_KEPT] for source in state.data.sources for each in file_digests(source.images.paths)
-    }
-    write_labelled(plan.folder, samples, features, digests)
+    write_labelled(plan.folder, samples, features, digests | labelled_digests(state.data.sources))
 
 
 def _some_pixels(domain: Domain) -> Tensor:

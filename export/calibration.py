@@ -18,7 +18,12 @@ from adapt.data.seen import rows_among
 from adapt.datasets.scanning import scan_with_unknown
 from adapt.errors import InputError
 from adapt.images import ImageError, PixelSpec, decode
-from adapt.runs.labelled import LabelledSample, read_labelled_features, read_labelled_sample
+from adapt.runs.labelled import (
+    LabelledSample,
+    read_labelled_features,
+    read_labelled_sample,
+    read_source_digests,
+)
 from adapt.runs.run import Run
 from export.verification import probabilities_of
 
@@ -105,13 +110,15 @@ class CalibrationImages(NamedTuple):
 
 
 def _refuse_source_images(run: Run, images: Collection, inputs: Rows) -> None:
-    """The run knows only a sample of the source, so to leave out those that it knows would not do."""
-    known = run.source_sample().features.float()
+    """The run may know only a sample of the source, so to leave out those that it knows would not do."""
+    same = rows_among(images, read_source_digests(run.folder)).tolist()
+    known = run.source_sample().features.float()  # all that a run of an earlier format has
     for domain in range(len(run.record.config.sources)):
         features = run.model.outputs(inputs.batches(np.arange(len(images))), domain).features
         nearest = torch.cat([torch.cdist(part, known).amin(1) for part in features.split(1024)])
-        if len(same := np.flatnonzero(nearest < SAME_IMAGE * features.norm(dim=1))):
-            raise InputError(
-                f"'{images.folder}' holds images of the source, such as '{images.paths[same[0]]}', and the "
-                "model has learnt from those; give --calibrate-on only images of the target"
-            )
+        same += np.flatnonzero(nearest < SAME_IMAGE * features.norm(dim=1)).tolist()
+    if same:
+        raise InputError(
+            f"'{images.folder}' holds images of the source, such as '{images.paths[same[0]]}', and the "
+            "model has learnt from those; give --calibrate-on only images of the target"
+        )

@@ -7,18 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from adapt.data.collection import Collection
-from adapt.data.digests import file_digest, file_digests
+from adapt.data.digests import file_digests
 from adapt.data.domains import Domain, no_rows
 from adapt.data.rows import Selection
 
 DIGITS_KEPT = 16
 
 
-def labelled_digests(targets: Sequence[Domain]) -> set[str]:
+def labelled_digests(domains: Sequence[Domain]) -> set[str]:
     """Of each file, which any network would know again, and of its pixels, which another format keeps."""
     digests = set[str]()
-    for images, rows in ((domain.images, domain.answered) for domain in targets):
-        digests.update(file_digest(images.paths[row]) for row in rows)
+    for images, rows in ((domain.images, domain.answered) for domain in domains):
+        digests.update(file_digests([images.paths[row] for row in rows]))
         digests.update(images.pixels.digests[row].hex() for row in rows)
     return {digest[:DIGITS_KEPT] for digest in digests}
 

@@ -26,7 +26,7 @@ class LabelledSample(NamedTuple):
 def write_labelled(
     folder: RunFolder, samples: Mapping[str, LabelledSample], features: Mapping[str, Tensor], source: set[str]
 ) -> None:
-    """`samples` and `features` are by target, and `source` has digests of the source's files."""
+    """`samples` and `features` are by target, and `source` has digests of the source's images."""
     tensors = with_prefix("features", features) | {
         f"sample.{target}.{name}": torch.from_numpy(getattr(sample, name))
         for target, sample in samples.items()

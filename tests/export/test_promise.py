@@ -100,6 +100,17 @@ def test_a_promise_that_cannot_be_kept_is_refused(trained, shift, tmp_path, caps
     assert words in capsys.readouterr().err and not list(tmp_path.iterdir())
 
 
+def test_source_images_are_known_in_another_format_and_whatever_their_features(
+    shift, tiny_transformer, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("export.calibration.SAME_IMAGE", 0)  # fast features may lie further off than that
+    shift.train(tmp_path / "run", backbone=tiny_transformer, fast_features=True)
+    folder = shutil.copytree(shift.test, tmp_path / "labelled")
+    Image.open(min((shift.source / "down").iterdir())).save(folder / "down" / "copy.bmp")
+    with pytest.raises(InputError, match=r"images of the source, such as '.*copy\.bmp'"):
+        export_onnx(tmp_path / "run", tmp_path / "model.onnx", min_accuracy=0.5, calibrate_on=folder)
+
+
 def test_a_class_with_a_promised_recall_claims_images_from_a_likelier_one():
     own = np.linspace(0.2, 0.9, 60)
     sample = LabelledSample([], np.zeros(60, int), np.arange(60), np.stack([own, 1 - own], 1))
