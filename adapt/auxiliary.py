@@ -51,7 +51,10 @@ def with_auxiliary_models(plan: Plan, data: Data, voters: Sequence[str] | None, 
 
     if teacher := plan.teacher:
         order = [teacher.classes.index(name) for name in plan.folders.classes]
-        outputs = (teacher.outputs(each.name, each.images.paths, plan.fabric.device) for each in data.targets)
+        device = plan.fabric.device
+        outputs = (
+            teacher.outputs(each.name, each.images.paths, device, exact=False) for each in data.targets
+        )
         pairs = zip(data.targets, outputs, strict=True)
         data = replace(
             data, targets=[replace(each, teacher=own.logits[:, order].softmax(1)) for each, own in pairs]

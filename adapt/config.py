@@ -109,7 +109,9 @@ class Settings(BaseModel):
         None, "the size of the sample that is taken of a larger folder; 0 takes all", "restored", ge=0
     )
     fast_features: bool = flag(
-        False, "compute frozen features in int8 on a CPU, or in fp16 on a GPU", "restored"
+        False,
+        "compute frozen features in int8 on a CPU, or in fp16 on a GPU; on for the default backbone",
+        "restored",
     )
     steps: int | None = flag(None, "the length of training", "restored", ge=1)
     epochs: int | None = flag(None, "the same, in passes over the smallest folder", ge=1)

@@ -9,7 +9,7 @@ from adapt import pipeline
 from adapt.callback import quietly
 from adapt.config import Settings, settings_that_are, with_current_names
 from adapt.data.domains import Domain
-from adapt.data.features import inputs_for
+from adapt.data.features import fast_rows, inputs_for
 from adapt.data.seen import rows_among
 from adapt.datasets.answers import sheets_of_run
 from adapt.embedding import embed
@@ -60,10 +60,8 @@ class NextRound(NamedTuple):
             domain = embed(plan, data, record_of(plan, data))[0].targets[0]
         if plan.folders.classes[: len(run.classes)] != run.classes:
             raise InputError(f"the classes have changed since '{run.folder.path}' was trained; train anew")
-        pixels, device = domain.images.pixels, plan.fabric.device
-        inputs = inputs_for(
-            run.model.to(device), pixels, data.cache, device, fast=plan.settings.fast_features
-        )
+        pixels, device, fast = domain.images.pixels, plan.fabric.device, fast_rows(domain, plan.settings)
+        inputs = inputs_for(run.model.to(device), pixels, data.cache, device, fast=fast)
         return replace(domain, inputs=inputs, seen=rows_among(domain.images, run.record.labelled)), plan
 
     def train(self) -> tuple[Path, Summary]:

@@ -48,30 +48,30 @@ class _Packed:
 
     @cached_property
     def forward(self) -> Tensor:
-        return _pack(self.weight)
+        return pack(self.weight)
 
     @cached_property
     def backward(self) -> Tensor:
-        return _pack(self.weight.T)
+        return pack(self.weight.T)
 
 
 class _FrozenLinear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: _Packed, bias: Tensor | None) -> Tensor:
         ctx.weight = weight
-        return _multiply(x, weight.forward, bias)
+        return multiply(x, weight.forward, bias)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor, None, None]:
-        return _multiply(dy, ctx.weight.backward, None), None, None
+        return multiply(dy, ctx.weight.backward, None), None, None
 
 
-def _pack(weight: Tensor) -> Tensor:
+def pack(weight: Tensor) -> Tensor:
     return torch.ops.mkldnn._reorder_linear_weight(weight.detach().contiguous(), USUAL_ROWS)
 
 
-def _multiply(x: Tensor, packed: Tensor, bias: Tensor | None) -> Tensor:
+def multiply(x: Tensor, packed: Tensor, bias: Tensor | None) -> Tensor:
     # The result may be a view, and autograd would then forbid an in-place activation after it.
     return torch.ops.mkldnn._linear_pointwise(x.contiguous(), packed, bias, "none", [], "").detach()
 
@@ -80,7 +80,7 @@ def _multiply(x: Tensor, packed: Tensor, bias: Tensor | None) -> Tensor:
 def _has_onednn() -> bool:
     """These operators are private, and some builds lack them."""
     try:
-        _multiply(torch.ones(2, 2), _pack(torch.ones(2, 2)), None)
+        multiply(torch.ones(2, 2), pack(torch.ones(2, 2)), None)
     except (AttributeError, RuntimeError):
         return False
     return True

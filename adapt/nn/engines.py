@@ -1,74 +1,111 @@
-"""Run a frozen encoder on a device: exactly, or in the quickest numbers that it has."""
+"""Run a frozen encoder on a device: exactly, or in the quickest way that the device has."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from adapt.images.patterns import patterns
 from adapt.nn.classifier import as_inputs
 from adapt.nn.cpu_kernels import CpuKernels
-from adapt.nn.int8_kernels import Int8Kernels, weight_bits
+from adapt.nn.int8_kernels import Int8Kernels, has_int8_kernels
 
-LEAST_FOR_INTEGERS = 50_000_000  # weights in linear layers. Below that, rounding costs what it saves
-CALIBRATION_IMAGES = 4
+MOST_WORKERS = 8  # each holds a batch's activations, and takes turns at the interpreter
+
+
+def engine_for(device: torch.device, fast: bool) -> type["Engine"]:
+    if fast and device.type == "cuda":
+        return HalfEngine
+    return IntegerEngine if fast and device.type == "cpu" and has_int8_kernels() else Engine
 
 
 class Engine:
-    def __init__(self, encoder: nn.Module, device: torch.device, fast: bool) -> None:
-        self._encoder, self._device = encoder, device
-        self.batch_size = self._at_once = 8 if device.type == "cpu" else 128
-        linear = sum(each.numel() for each in encoder.parameters() if each.ndim == 2)
-        self._bits = weight_bits() if fast and device.type == "cpu" and linear >= LEAST_FOR_INTEGERS else None
-        self._halves = fast and device.type == "cuda"
-        self._kernels: tuple[CpuKernels, AbstractContextManager[object]] | None = None
+    """In true float32, as the exported model computes."""
 
-    @property
-    def precision(self) -> str:
-        return f"int{self._bits}" if self._bits else "fp16" if self._halves else "fp32"
+    name = "fp32"  # part of the features' keys in the cache, so it changes whenever they do
+
+    def __init__(self, encoder: nn.Module, device: torch.device) -> None:
+        self._encoder, self._device = encoder.to(device), device
+        self.batch_size = self._at_once = 8 if device.type == "cpu" else 128
+        self.workers = 1  # batches that are under way at a time
+        self._kernels = CpuKernels(encoder.parameters())
+
+    def each(self, batches: Iterable[Tensor]) -> Iterator[Tensor]:
+        """The features of each batch of pixels, on the CPU."""
+        return map(self._within_memory, batches)
 
     @torch.no_grad()
-    def __call__(self, pixels: Tensor) -> Tensor:
-        """Features on the CPU. As many images go at once as the memory is found to hold."""
+    def _within_memory(self, pixels: Tensor) -> Tensor:
+        """As many images go at once as the memory is found to hold."""
         while True:
+            at_once = self._at_once
             try:
-                return torch.cat([self._encode(part) for part in pixels.split(self._at_once)])
+                return torch.cat([self._padded(part, at_once) for part in pixels.split(at_once)])
             except RuntimeError as error:
                 # The CPU's allocator and cuBLAS raise no error class of their own.
                 is_full = isinstance(error, torch.OutOfMemoryError) or "alloc" in str(error).lower()
-                if self._at_once == 1 or not is_full:
+                if at_once == 1 or not is_full:
                     raise
-            self._at_once //= 2
+            self._at_once = at_once // 2
 
-    def _encode(self, pixels: Tensor) -> Tensor:
-        self._kernels = exact, rounded = self._kernels or self._prepare(pixels.shape[1:])
-        # Kernels vary with the batch's size, and an image's features must not depend on its company.
-        padded = torch.cat([pixels, pixels[:1].expand(self._at_once - len(pixels), -1, -1, -1)])
-        images = as_inputs(padded.to(self._device))
-        with _without_tf32(), exact:
-            with rounded:
-                features = self._encoder(images).float()
-            if self._halves and not features.isfinite().all():  # some networks overflow in half precision
-                features = self._encoder(images)
-        return features[: len(pixels)].cpu()
+    def _padded(self, pixels: Tensor, size: int) -> Tensor:
+        """Kernels vary with the batch's size, and an image's features must not depend on its company."""
+        padded = torch.cat([pixels, pixels[:1].expand(size - len(pixels), -1, -1, -1)])
+        with self._kernels:
+            return self._encode(as_inputs(padded.to(self._device)))[: len(pixels)].cpu()
 
-    def _prepare(self, shape: torch.Size) -> tuple[CpuKernels, AbstractContextManager[object]]:
-        """Integers are calibrated on made-up pictures, so that an image has the same features in any run."""
-        exact = CpuKernels(self._encoder.to(self._device).parameters())
-        if not self._bits:
-            return exact, torch.autocast(self._device.type, torch.float16) if self._halves else nullcontext()
-        height, width, channels = shape
-        with Int8Kernels(self._encoder.parameters(), self._bits, CALIBRATION_IMAGES) as rounded:
-            self._encoder(
-                as_inputs(torch.from_numpy(patterns(CALIBRATION_IMAGES, (height, width, channels))))
-            )
-        return exact, rounded
+    def _encode(self, images: Tensor) -> Tensor:
+        with _without_tf32():
+            return self._encoder(images)
+
+
+class HalfEngine(Engine):
+    name = "fp16"
+
+    def _encode(self, images: Tensor) -> Tensor:
+        with torch.autocast(self._device.type, torch.float16):
+            features = self._encoder(images).float()
+        return features if features.isfinite().all() else super()._encode(images)  # some networks overflow
+
+
+class IntegerEngine(Engine):
+    name = "rotated int8"
+
+    def __init__(self, encoder: nn.Module, device: torch.device) -> None:
+        super().__init__(encoder, device)
+        self._integers, self._threads = Int8Kernels(encoder.parameters()), torch.get_num_threads()
+        self.workers = max(count for count in range(1, MOST_WORKERS + 1) if self._threads % count == 0)
+
+    def each(self, batches: Iterable[Tensor]) -> Iterator[Tensor]:
+        """The cores take different batches, since they would wait for each other in so many short passes."""
+        pool = ThreadPoolExecutor(self.workers, initializer=partial(_use, self._threads // self.workers))
+        waiting = deque[Future[Tensor]]()
+        try:
+            for pixels in batches:
+                waiting.append(pool.submit(self._within_memory, pixels))
+                if len(waiting) > self.workers:
+                    yield waiting.popleft().result()
+            yield from map(Future.result, waiting)
+        finally:
+            pool.shutdown(cancel_futures=True)
+            torch.set_num_threads(self._threads)  # threads that start later take the last number that was set
+
+    def _encode(self, images: Tensor) -> Tensor:
+        with self._integers:
+            return self._encoder(images)
+
+
+def _use(threads: int) -> None:
+    torch.get_num_threads()  # a thread's first call sets its number, and would undo ours
+    torch.set_num_threads(threads)
 
 
 @contextmanager
 def _without_tf32() -> Iterator[None]:
-    """In true float32, as the exported model computes. cuDNN's convolutions take TF32 unless told not to."""
+    """cuDNN's convolutions take TF32 unless told not to."""
     allowed, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, False
     try:
         yield

@@ -94,12 +94,17 @@ class Run:
             layer.shares = tuple(model.config.only(model.config.target_domain(target)))
         return Predictor(model, self.calibrations[self.target_name(target)]).eval()
 
-    def outputs(self, target: str, paths: list[str], device: torch.device) -> Outputs:
-        """The features and calibrated logits of a target's files. A lone target goes by any name."""
+    def outputs(self, target: str, paths: list[str], device: torch.device, exact: bool = True) -> Outputs:
+        """The features and calibrated logits of a target's files. A lone target goes by any name.
+
+        Unless `exact`, they come from such features as the run trained on, which are likely to be cached.
+        """
         config, cache = self.record.config, RowCache()
         name = self.target_name(target if len(config.targets) > 1 else None)
         number, calibration = config.target_domain(name), self.calibrations[name]
-        inputs = inputs_for(self.model, read_again(paths, config.spec_of(number), cache), cache, device)
+        fast = not exact and self.record.settings.get("fast_features", False)
+        pixels = read_again(paths, config.spec_of(number), cache)
+        inputs = inputs_for(self.model, pixels, cache, device, fast=fast)
         features, logits = self.model.to(device).outputs(inputs.batches(np.arange(len(paths))), number)
         self.model.cpu()
         return Outputs(features, (logits + calibration.prior_bias) / calibration.temperature)

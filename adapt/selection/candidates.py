@@ -10,6 +10,7 @@ from adapt.config import Settings, settings_that_are
 from adapt.distributed import process_count
 from adapt.errors import InputError
 from adapt.nn.classifier import Classifier
+from adapt.nn.engines import Engine, engine_for
 from adapt.nn.networks import FineTunedCnn, FrozenBackbone, SmallNetwork
 from adapt.planning.default_backbone import OPERATIONS_PER_IMAGE, operations_per_second
 from adapt.recipes import METHODS, QUICK_BACKBONE, QUICK_IMAGE_SIZE, RECIPES
@@ -19,6 +20,7 @@ AUTO = "auto"
 OF_ONE_NETWORK = ("recipe", "image_size", "freeze", "weights", "teacher")
 TRIAL_SHARE = 0.2  # of a student's steps
 PASSES_PER_STEP = 9  # three batches, each forward once and backward twice
+FAST_SHARE = 0.5  # of the time that exact features take
 
 
 @dataclass(frozen=True)
@@ -77,5 +79,6 @@ def expected_seconds(
         for each in candidates_for(device)
     )
     speed = operations_per_second(device)
-    features = images * OPERATIONS_PER_IMAGE / process_count()
+    is_exact = engine_for(device, given.over({"fast_features": True}).fast_features) is Engine
+    features = images * OPERATIONS_PER_IMAGE * (1 if is_exact else FAST_SHARE) / process_count()
     return features / speed, training * PASSES_PER_STEP * (1 + TRIAL_SHARE) / speed

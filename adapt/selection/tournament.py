@@ -51,12 +51,13 @@ class Tournament:
             self.best_frozen = self.best
 
     def teach(self, candidate: Candidate, trial_steps: int) -> None:
-        teacher, trial = self._teacher(), f"{candidate.name}-trial"
+        taught = {"teacher": self._teacher(), "fast_features": False}  # a student takes pixels
+        trial = f"{candidate.name}-trial"
         say(f"Trying    {candidate.name} for {trial_steps:,} steps, taught by {self.best_frozen}")
         shortened = {"steps": trial_steps, "epochs": None, "taught_share": 1.0}
-        self._train(trial, candidate.settings | {"teacher": teacher} | shortened)
+        self._train(trial, candidate.settings | taught | shortened)
         if not in_first_process(lambda: self.ranking.drops(self._entry(candidate, trial))):
-            self.enter(candidate, teacher=teacher)
+            self.enter(candidate, **taught)
 
     def conclude(self) -> Summary:
         """Resume the winner in the run folder itself. It has no step left, and writes its results there."""
@@ -101,7 +102,7 @@ class Tournament:
 
     def _entry(self, candidate: Candidate, subfolder: str) -> Entry:
         run = load_run(self.folder.networks / subfolder)
-        views = [run.outputs(each.name, _sample(each), self.device) for each in self.targets]
+        views = [run.outputs(each.name, _sample(each), self.device, exact=False) for each in self.targets]
         facts = {key: run.record.settings[key] for key in ("backbone", "image_size", "steps")}
         facts["megabytes"] = sum(each.nbytes for each in run.model.parameters()) / 1e6
         facts["images_per_second"] = _images_per_second(run, self.targets[0].name, self.device)

@@ -1,6 +1,8 @@
 import shutil
 import sqlite3
+import threading
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,10 +16,11 @@ from adapt.data import features, store
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
 from adapt.datasets import scan_images
+from adapt.loading import load
 from adapt.nn import engines
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import ModelConfig, as_inputs
-from adapt.nn.int8_kernels import Int8Kernels
+from adapt.nn.int8_kernels import has_int8_kernels
 from adapt.nn.networks import build
 from adapt.planning.training import plan_training
 from adapt.runs.run import load_run
@@ -126,29 +129,73 @@ def test_the_least_recently_used_go_at_the_bound(model, monkeypatch):
     assert missing(b"a", b"b", b"c", b"d") == [b"b"]
 
 
-def test_integers_give_nearly_the_exact_features_whatever_the_batch(model, shift, monkeypatch):
-    monkeypatch.setattr(engines, "LEAST_FOR_INTEGERS", 0)
-    if not engines.weight_bits():
-        pytest.skip("this processor has no integer kernels")
-    pixels, cpu = (
-        collect(shift.test, scan_images(shift.test), model.config.spec, RowCache()).pixels,
-        model.device,
-    )
-    exact, fast = (
-        features.inputs_for(model, pixels, RowCache(), cpu, fast=each).take(range(45))
-        for each in (False, True)
-    )
+needs_integers = pytest.mark.skipif(not has_int8_kernels(), reason="this processor has no integer kernels")
+
+
+@pytest.fixture
+def pixels(model, shift):
+    return collect(shift.test, scan_images(shift.test), model.config.spec, RowCache()).pixels
+
+
+def features_of(model, pixels, fast):
+    return features.inputs_for(model, pixels, RowCache(), model.device, fast=fast).take(range(len(pixels)))
+
+
+@needs_integers
+def test_integers_give_nearly_the_exact_features_whatever_the_batch(model, pixels):
+    exact, fast = (features_of(model, pixels, each) for each in (False, True))
     assert 0 < (fast - exact).norm() < 0.03 * exact.norm()
-    assert torch.equal(engines.Engine(model.encoder, cpu, fast=True)(pixels.take([7])), fast[7:8])
+    (alone,) = engines.IntegerEngine(model.encoder, model.device).each([pixels.take([7])])
+    assert torch.equal(alone, fast[7:8])
 
 
-def test_what_overflows_in_half_precision_is_computed_again(model, shift):
-    engine = engines.Engine(
-        encoder := torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(3, 1)), model.device, True
+@needs_integers
+def test_each_core_takes_its_own_batches_and_they_come_back_in_order(model, pixels):
+    batches, before, threads = pixels.take(range(45)).split(8), torch.get_num_threads(), set()
+    in_turn, together = features_of(model, pixels, True), threading.Barrier(2, timeout=60)
+
+    def meet(*_):
+        threads.add(torch.get_num_threads())
+        together.wait()
+
+    model.encoder.register_forward_pre_hook(meet)
+    torch.set_num_threads(2)
+    try:
+        found = torch.cat(list(engines.IntegerEngine(model.encoder, model.device).each(batches)))
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+    assert threads == {1} and torch.equal(found, in_turn)
+
+
+@needs_integers
+def test_the_images_that_measure_a_model_get_the_features_that_it_serves(shift, tiny_transformer, tmp_path):
+    labelled = scan_images(shift.test)[::9]
+    (sheet := tmp_path / "labels.csv").write_text(
+        "path,label\n" + "".join(f"{path},{Path(path).parent.name}\n" for path in labelled)
     )
-    engine._halves = True  # as on a GPU
+    folders = {"source": shift.source, "target": shift.test, "eval": shift.test, "out": tmp_path / "run"}
+    plan = plan_training(
+        Settings(**folders, labels=sheet, backbone=tiny_transformer, image_size=16, fast_features=True)
+    )
+    data = features.with_inputs(plan.model, load(plan), plan.settings)
+
+    def exact_paths(domain):
+        exact = features_of(plan.model, domain.images.pixels, False)
+        same = (domain.inputs.take(range(len(exact))) == exact).all(1)
+        return {path for path, is_same in zip(domain.images.paths, same, strict=True) if is_same}
+
+    assert exact_paths(data.targets[0]) == set(labelled) and not exact_paths(data.sources[0])
+    assert exact_paths(data.evaluation) == set(scan_images(shift.test)) - set(labelled)
+
+
+def test_what_overflows_in_half_precision_is_computed_again():
+    encoder = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(3, 1))
     torch.nn.init.constant_(encoder[1].weight, 60_000)
-    assert engine(torch.full((1, 1, 1, 3), 255, dtype=torch.uint8)).item() == pytest.approx(180_000, abs=1)
+    white = torch.full((1, 1, 1, 3), 255, dtype=torch.uint8)
+    (found,) = engines.HalfEngine(encoder, torch.device("cpu")).each([white])
+    assert found.item() == pytest.approx(180_000, abs=1)
+    assert engines.engine_for(torch.device("cuda"), fast=True) is engines.HalfEngine
 
 
 def memory_for(model, most):
@@ -159,12 +206,12 @@ def memory_for(model, most):
     return model.encoder.register_forward_pre_hook(refuse)
 
 
-def test_the_batch_shrinks_until_the_memory_holds_it(model, shift):
-    images = collect(shift.test, scan_images(shift.test), model.config.spec, RowCache())
-    with memory_for(model, 0), pytest.raises(torch.OutOfMemoryError):
-        features.inputs_for(model, images.pixels, RowCache(), torch.device("cpu"))
-    with memory_for(model, 3):
-        features.inputs_for(model, images.pixels, RowCache(), torch.device("cpu"))
+def test_the_batch_shrinks_until_the_memory_holds_it(model, pixels, shift):
+    for fast in (True, False) if has_int8_kernels() else (False,):
+        with memory_for(model, 0), pytest.raises(torch.OutOfMemoryError):
+            features_of(model, pixels, fast)
+        with memory_for(model, 3):
+            features_of(model, pixels, fast)
     assert encoded(model, shift.test) == 0
 
 
@@ -173,17 +220,3 @@ def test_features_are_never_computed_in_tf32(model, shift):
     model.encoder.register_forward_pre_hook(lambda *_: allowed.append(torch.backends.cudnn.allow_tf32))
     features.inputs_for(model, pixels, RowCache(), torch.device("cpu"))
     assert set(allowed) == {False} and torch.backends.cudnn.allow_tf32
-
-
-def test_integers_stay_close_when_a_channel_that_was_quiet_in_calibration_speaks():
-    if not (bits := engines.weight_bits()):
-        pytest.skip("this processor has no integer kernels")
-    torch.manual_seed(0)
-    weight, (usual, later) = torch.randn(32, 256), torch.randn(2, 4, 16, 256)
-    usual[..., 16:] *= 1e-3  # as after an activation, where few neurons fire
-    later[..., 16:-16] *= 1e-3
-    later[..., -16:] *= 0.1
-    with Int8Kernels([weight], bits, len(usual)):
-        torch.nn.functional.linear(usual, weight)
-        rounded = torch.nn.functional.linear(later, weight)
-    assert 0 < (rounded - later @ weight.T).norm() < 0.02 * (later @ weight.T).norm()

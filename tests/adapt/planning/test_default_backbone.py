@@ -1,5 +1,6 @@
 """The frozen recipe's backbones, with tiny models in the place of the published ones."""
 
+import json
 import shutil
 import signal
 
@@ -85,7 +86,27 @@ def test_an_image_size_or_missing_weights_take_the_quick_backbone(
     with reporting_to(Terminal()):
         settings = plan_training(shift.settings(tmp_path / "run", **DEFAULTS)).settings
     assert (settings.backbone, settings.second_backbone) == (tiny_transformer, None)
+    assert not settings.fast_features
     assert f"The run takes {tiny_transformer}, since it cannot load" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("changes", "is_fast"),
+    [({}, True), ({"fast_features": False}, False), ({"recipe": "adapters", "freeze": False}, False)],
+)
+def test_the_frozen_default_has_fast_features(shift, tiny_siglip, use_default, tmp_path, changes, is_fast):
+    use_default(tiny_siglip)
+    given = shift.settings(tmp_path, backbone=tiny_siglip, **DEFAULTS | changes)
+    assert plan_training(given).settings.fast_features == is_fast
+
+
+def test_a_run_from_before_fast_features_resumes_with_exact_ones(shift, tiny_siglip, use_default, tmp_path):
+    use_default(tiny_siglip)
+    shift.train(tmp_path, **DEFAULTS, fast_features=False)
+    record = json.loads((tmp_path / "run.json").read_text())
+    del record["settings"]["fast_features"]
+    (tmp_path / "run.json").write_text(json.dumps(record))
+    assert not plan_training(shift.settings(tmp_path, **DEFAULTS), resume=True).settings.fast_features
 
 
 @pytest.mark.parametrize("there_at_first", [True, False])

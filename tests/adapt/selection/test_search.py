@@ -75,7 +75,7 @@ def test_weak_evidence_keeps_the_frozen_model_and_asks_about_the_disputes(shift,
     monkeypatch.setattr("adapt.data.near_copies.WIDEST", 0)  # to a tiny backbone, most strokes are alike
     moved, move = [], Tournament._move_winner
     monkeypatch.setattr(Tournament, "_move_winner", lambda self: moved.append(move(self)) or moved[0])
-    choice = shift.train(tmp_path, **AUTO)["choice"]
+    choice = shift.train(tmp_path, **AUTO, fast_features=True)["choice"]
     assert choice["winner"] == "default" and "A few labels would decide" in choice["reasons"][-1]
     with open(tmp_path / "to_label.csv", encoding="utf-8-sig") as file:
         first = next(csv.DictReader(file))["path"]
