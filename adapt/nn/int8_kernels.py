@@ -20,10 +20,7 @@ from adapt.nn.cpu_kernels import multiply, pack
 
 BLOCK = 32  # channels that are rotated together
 LEAST_TOKENS = 16  # of an image. A layer that sees fewer costs little, and is near the answer
-LARGEST, ZERO_POINT = 127, 128
-# A float32 this large has no fraction, so adding it rounds, and leaves the result in the lowest byte.
-ROUNDER = 2.0**23
-POINTWISE = [1, 1], [0, 0], [1, 1], 1  # a convolution's stride, padding, dilation and groups
+LARGEST_WEIGHT = 127
 
 
 class Int8Kernels(TorchFunctionMode):
@@ -54,7 +51,7 @@ class Int8Kernels(TorchFunctionMode):
         if id(weight) not in self._suited or input.shape[1:-1].numel() < LEAST_TOKENS:
             return F.linear(input, weight, bias)
         if id(weight) not in self._layers:
-            self._layers[id(weight)] = _Int8Linear(_rotated(weight))
+            self._layers[id(weight)] = _Int8Linear(_rotated(weight), input.shape[:-1].numel())
         return self._layers[id(weight)](self._tokens(input), bias).view(*input.shape[:-1], -1)
 
     def _tokens(self, input: Tensor) -> "_Tokens":
@@ -67,39 +64,36 @@ class Int8Kernels(TorchFunctionMode):
 
 
 class _Tokens(NamedTuple):
+    """Each row is `lowest + steps * whole`."""
+
     whole: Tensor  # uint8 [rows, D]
     steps: Tensor  # [rows, 1]
+    lowest: Tensor  # [rows, 1]
 
     @classmethod
     def rounding(cls, rows: Tensor) -> "_Tokens":
-        """It overwrites `rows`."""
-        steps = _steps(rows)
-        return cls(rows.div_(steps).add_(ROUNDER + ZERO_POINT).view(torch.int32).to(torch.uint8), steps)
+        """The kernel for embedding tables does it in one pass, and appends two floats to each row."""
+        whole, tail = torch.ops.quantized.embedding_bag_byte_prepack(rows).split([rows.shape[1], 8], dim=1)
+        return cls(whole.contiguous(), *tail.contiguous().view(torch.float32).split(1, dim=1))
 
 
 class _Int8Linear:
-    """As a 1 x 1 convolution, since without VNNI oneDNN's own linear layer packs its weights on each call."""
-
-    def __init__(self, weight: Tensor) -> None:
-        """`weight` is [outputs, D]."""
+    def __init__(self, weight: Tensor, rows: int) -> None:
+        """`weight` is [outputs, D]. It is laid out for inputs of so many `rows`."""
         # Without VNNI, two neighbouring products are added in 16 bits, so their weights' sum must fit too.
-        steps = _steps(weight).maximum(_steps(weight[:, ::2] + weight[:, 1::2]))
-        whole = (weight / steps).round_()
-        self._steps, self._zeros = steps.flatten(), torch.zeros(len(whole), dtype=torch.int64)
-        self._shift = -ZERO_POINT * whole.sum(1) * self._steps
-        self._packed = torch.ops.onednn.qconv_prepack(
-            whole.to(torch.int8)[..., None, None], self._steps, 1.0, 0, *POINTWISE, None
-        )
+        largest = torch.cat([weight, weight[:, ::2] + weight[:, 1::2]], dim=1).abs().amax(1)
+        self._steps = (largest / LARGEST_WEIGHT).clamp_min(1e-12)
+        whole = (weight / self._steps[:, None]).round_()
+        self._sums, self._zeros = whole.sum(1) * self._steps, torch.zeros(len(whole), dtype=torch.int64)
+        self._packed = torch.ops.onednn.qlinear_prepack(whole.to(torch.int8), [rows, whole.shape[1]])
 
     def __call__(self, tokens: _Tokens, bias: Tensor | None) -> Tensor:
-        image = tokens.whole[None, None].permute(0, 3, 1, 2)
-        weight = self._packed, self._steps, self._zeros, self._shift
-        products = torch.ops.onednn.qconv_pointwise(
-            image, 1.0, 0, *weight, *POINTWISE, 1.0, 0, torch.float32, "none", [], ""
-        )[0, :, 0].T
-        if bias is None:
-            return products.mul_(tokens.steps)
-        return torch.addcmul(bias, products, tokens.steps, out=products)
+        weight = self._packed, self._steps, self._zeros
+        products = torch.ops.onednn.qlinear_pointwise(
+            tokens.whole, 1.0, 0, *weight, None, 1.0, 0, torch.float32, "none", [], ""
+        )
+        torch.addcmul(torch.zeros(()) if bias is None else bias, products, tokens.steps, out=products)
+        return products.addcmul_(tokens.lowest, self._sums)
 
 
 @cache
@@ -108,18 +102,13 @@ def has_int8_kernels() -> bool:
     if not torch.cpu.get_capabilities().get("avx2"):
         return False
     rows, weight = torch.ones(2, BLOCK), torch.ones(16, BLOCK)
-    weight[1:, 1::2], weight[2:, ::4] = 0, -1
+    rows[:, -1], weight[1:, 1::2], weight[2:, ::4] = 0, 0, -1
     try:
-        found = _Int8Linear(weight)(_Tokens.rounding(rows.clone()), None)
+        found = _Int8Linear(weight, len(rows))(_Tokens.rounding(rows), None)
         _rotated(rows)
     except (AttributeError, RuntimeError):
         return False
     return torch.allclose(found, F.linear(rows, weight), rtol=0.02, atol=0.01)
-
-
-def _steps(rows: Tensor) -> Tensor:
-    """For each row, the value of 1 among its integers. Two passes are quicker than abs() or aminmax()."""
-    return rows.amax(1, keepdim=True).maximum(-rows.amin(1, keepdim=True)).div_(LARGEST).clamp_min_(1e-12)
 
 
 def _rotated(rows: Tensor) -> Tensor:
