@@ -1,6 +1,8 @@
-"""Fit the range that a run gives without labels, and test it with each family of images left out."""
+"""Fit the range that a run gives without labels, and test it with each family of images left out.
 
-import argparse
+With --docs, the margins go into fitted.json too.
+"""
+
 from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 from pathlib import Path
@@ -9,7 +11,7 @@ import numpy as np
 
 from adapt import fitted
 from benchmarks.field import Field
-from benchmarks.protocol import MIXES, SEEDS, family_of
+from benchmarks.protocol import MIXES, family_of
 from benchmarks.results import Result, markdown, publish
 
 MISSED = 0.05  # of each family's runs, on either side
@@ -48,18 +50,17 @@ def table(own: Sequence[Result], runs: Sequence[Result]) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("siglip", type=Path, help="holds SET.npz, from benchmarks.saved_features")
-    parser.add_argument("dino", type=Path, help="the same of DINOv2-small at 126 pixels")
-    parser.add_argument("work", type=Path, help="where results are kept")
-    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
-    parser.add_argument("--docs", action="store_true", help="write the tables into the docs, and fitted.json")
+    parser = Field.parser(__doc__)
+    parser.add_argument("--quick", type=Path, required=True, metavar="FEATURES", help="DINOv2-small's, exact")
     flags = parser.parse_args()
     results = {
         field.name: [
-            field.result(task, mix, seed) for task in field.tasks for mix in MIXES for seed in flags.seeds
+            field.result(task, mix, seed)
+            for task in flags.tasks or field.tasks
+            for mix in MIXES
+            for seed in flags.seeds
         ]
-        for field in (Field(flags.siglip, flags.work, flags.dino), Field(flags.dino, flags.work))
+        for field in (Field.of(flags), Field(flags.quick, flags.work))
     }
     # Only the runs that show a range count: one that says nothing would always hold.
     shown = {

@@ -23,7 +23,7 @@ QUICK, DEFAULT = (QUICK_BACKBONE, QUICK_IMAGE_SIZE), (DEFAULT_BACKBONE, None)
 _model = cache(frozen_model)
 
 
-def bursts(folder: Path, model: Classifier) -> FeatureSet:
+def bursts(folder: Path, model: Classifier, fast: bool) -> FeatureSet:
     """Shifted crops of the first images of the pool, scene by scene."""
     found, random = scan_labelled(folder), np.random.default_rng(0)
     digests = [int(sha256("/".join(Path(path).parts[-2:]))[:16], 16) for path in found.paths]
@@ -37,7 +37,7 @@ def bursts(folder: Path, model: Classifier) -> FeatureSet:
             crops.append(
                 np.asarray(image.resize(model.config.spec.shape[:2], Image.Resampling.BILINEAR, box))
             )
-    features = features_of(model, RowCache().store(crops, len(crops)))
+    features = features_of(model, RowCache().store(crops, len(crops)), fast)
     return FeatureSet(
         found.classes, features, np.repeat(np.array(found.labels)[scenes], CROPS), np.arange(len(crops))
     )
@@ -46,8 +46,9 @@ def bursts(folder: Path, model: Classifier) -> FeatureSet:
 def measure(field: Field, data: Path, task: str) -> Result:
     """The labels go to random frames, as from a person who does not know that they repeat."""
     folder, (trial, other) = data / task.split("-")[1] / "labelled", field.trials(task, "whole", 0)
-    trial = replace(trial, pool=bursts(folder, _model(*(DEFAULT if other else QUICK))))
-    start = field.start(trial, other and replace(other, pool=bursts(folder, _model(*QUICK))), 0)
+    crops = partial(bursts, folder, fast=field.served is not None)
+    trial = replace(trial, pool=crops(_model(*(DEFAULT if other else QUICK))))
+    start = field.start(trial, other and replace(other, pool=crops(_model(*QUICK))), 0)
     domain = start.data.targets[0]
     labels = np.where(domain.order.argsort() < LABELS, trial.pool.labels, UNLABELLED)
     fitted = pipeline.fit(with_labels(start, labels))
@@ -65,7 +66,7 @@ def main() -> None:
     parser = Field.parser(__doc__)
     parser.add_argument("--data", type=Path, required=True, help="holds SET/labelled/CLASS/*")
     flags = parser.parse_args()
-    field = Field(flags.features, flags.work, flags.second)
+    field = Field.of(flags)
     results = {
         task: kept(field.work, (field, task, "bursts"), partial(measure, field, flags.data, task))
         for task in flags.tasks or field.tasks

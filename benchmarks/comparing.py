@@ -27,7 +27,7 @@ def verdicts(field: Field, task: str) -> Result:
 
 def main() -> None:
     flags = Field.parser(__doc__).parse_args()
-    field = Field(flags.features, flags.work, flags.second)
+    field = Field.of(flags)
     found = {
         task.replace("-", " to "): kept(field.work, (field, task, "compare"), partial(verdicts, field, task))
         for task in flags.tasks or field.tasks

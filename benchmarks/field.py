@@ -3,7 +3,7 @@
 import argparse
 import json
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from statistics import fmean
@@ -31,7 +31,7 @@ class Field:
     work: Path
     second: Path | None = None
     changes: str = "{}"  # settings, as JSON
-    served: Path | None = None  # the features that score it, if they are not those that it learns from
+    served: Path | None = None  # exact features, which score it if it learns from fast ones
 
     @staticmethod
     def parser(description: str | None) -> argparse.ArgumentParser:
@@ -39,10 +39,15 @@ class Field:
         parser.add_argument("features", type=Path, help="holds SET.npz, from benchmarks.saved_features")
         parser.add_argument("work", type=Path, help="where results are kept")
         parser.add_argument("--second", type=Path, metavar="FEATURES", help="DINOv2-small's, beside SigLIP's")
+        parser.add_argument("--served", type=Path, metavar="FEATURES", help="exact ones, beside fast ones")
         parser.add_argument("--tasks", nargs="+", metavar="SOURCE-TARGET")
         parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
         parser.add_argument("--docs", action="store_true", help="write the tables into the docs")
         return parser
+
+    @classmethod
+    def of(cls, flags: argparse.Namespace) -> "Field":
+        return cls(flags.features, flags.work, flags.second, served=flags.served)
 
     @property
     def name(self) -> str:
@@ -67,14 +72,15 @@ class Field:
 
     def trials(self, task: str, mix: str, seed: int) -> tuple[Trial, Trial | None]:
         other = Trial.of(self.second, task, mix, seed) if self.second else None
-        return Trial.of(self.features, task, mix, seed), other
+        trial = Trial.of(self.features, task, mix, seed)
+        served = Trial.of(self.served, task, mix, seed) if self.served else trial
+        return replace(served, source=trial.source, pool=trial.pool), other
 
     def result(self, task: str, mix: str, seed: int, stated: bool = False) -> Result:
         def compute() -> Result:
             trial, other = self.trials(task, mix, seed)
             present = [trial.pool.classes[label] for label in np.unique(trial.pool.labels)]
             adapted = pipeline.fit(self.start(trial, other, seed, target_classes=present if stated else []))
-            trial = Trial.of(self.served, task, mix, seed) if self.served else trial
             return self.scores(adapted, trial, task, seed) | {"task": task, "mix": mix}
 
         return kept(self.work, (self, task, mix, seed, stated), compute)
@@ -120,9 +126,8 @@ def main() -> None:
     parser.add_argument("--mixes", nargs="+", default=list(MIXES), choices=[*MIXES, "all"])
     parser.add_argument("--stated", action="store_true", help="give each run its --target-classes")
     parser.add_argument("--settings", default="{}", metavar="JSON", help="changes to the adapted runs")
-    parser.add_argument("--served", type=Path, metavar="FEATURES", help="score on these exact features")
     flags = parser.parse_args()
-    field = Field(flags.features, flags.work, flags.second, flags.settings, flags.served)
+    field = replace(Field.of(flags), changes=flags.settings)
     mixes = {
         mix: [
             field.result(task, mix, seed, flags.stated)
@@ -131,10 +136,7 @@ def main() -> None:
         ]
         for mix in flags.mixes
     }
-    name, columns = (
-        field.name + ", stated classes" * flags.stated + ", fast" * bool(flags.served),
-        ["Source-only", "Adapted"],
-    )
+    name, columns = field.name + ", stated classes" * flags.stated, ["Source-only", "Adapted"]
     for mix in {"whole", "all"} & set(mixes):
         rows = {
             task: [mean_of(own, "source-only"), mean_of(own)] for task, own in by_task(mixes[mix]).items()

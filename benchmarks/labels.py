@@ -78,7 +78,7 @@ def measuring(results: Sequence[Result]) -> list[object]:
 
 def main() -> None:
     flags = Field.parser(__doc__).parse_args()
-    field = Field(flags.features, flags.work, flags.second)
+    field = Field.of(flags)
 
     def results(labelling: Labelling, mix: str = "whole") -> list[Result]:
         return [

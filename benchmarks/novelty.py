@@ -60,7 +60,8 @@ def foreign(features: Path, task: str) -> np.ndarray:
 
 
 def scores(field: Field, task: str, case: str, seed: int) -> Result:
-    trial = open_set(field.features, task, case, seed)
+    served = field.served or field.features
+    trial, unseen = open_set(field.features, task, case, seed), open_set(served, task, case, seed).unseen
     start = field.start(trial, open_set(field.second, task, case, seed) if field.second else None, seed)
     asked = waiting_rows(start.data.targets[0])[: LABELS * (case == "labelled")]
     labels = np.where(np.isin(range(len(trial.pool)), asked), trial.pool.labels, UNLABELLED)
@@ -69,10 +70,10 @@ def scores(field: Field, task: str, case: str, seed: int) -> Result:
     assert calibration.novelty is not None
     own, far = (
         calibration.novelty(outputs_of(fitted, features).features).numpy()
-        for features in (trial.unseen.features, foreign(field.features, task))
+        for features in (unseen.features, foreign(served, task))
     )
     known, shown = (
-        trial.unseen.labels >= 0,
+        unseen.labels >= 0,
         evidence.target.rows[least_like_the_source(evidence)[:STRANGERS_SHOWN]],
     )
     figures = {
@@ -89,7 +90,7 @@ def scores(field: Field, task: str, case: str, seed: int) -> Result:
 
 def main() -> None:
     flags = Field.parser(__doc__).parse_args()
-    field, rows = Field(flags.features, flags.work, flags.second), {}
+    field, rows = Field.of(flags), {}
     for case, title in CASES.items():
         tasks = [
             task

@@ -95,7 +95,7 @@ def main() -> None:
     parser = Field.parser(__doc__)
     parser.set_defaults(seeds=range(DRAWS))
     flags = parser.parse_args()
-    field = Field(flags.features, flags.work, flags.second)
+    field = Field.of(flags)
     draws = {
         task.replace("-", " to "): [draw(field, task, seed) for seed in flags.seeds]
         for task in flags.tasks or field.tasks

@@ -114,10 +114,11 @@ def main() -> None:
         "dino", type=Path, help="holds DINOv2-small's SET.npz, from benchmarks.saved_features"
     )
     parser.add_argument("siglip", type=Path, help="holds SigLIP's; a task that it lacks is left out")
+    parser.add_argument("--second", type=Path, help="DINOv2-small's beside SigLIP's, if those are fast")
     parser.add_argument("--write", action="store_true", help="write the weights into adapt/fitted.json")
     parser.add_argument("--docs", action="store_true", help="write the tables into the docs")
     flags = parser.parse_args()
-    backbones = {"DINOv2-small": [flags.dino], "the default": [flags.siglip, flags.dino]}
+    backbones = {"DINOv2-small": [flags.dino], "the default": [flags.siglip, flags.second or flags.dino]}
     observations = [each for own in backbones.items() for each in in_the_field(*own)] + [simulated()]
     fit = regression(observations)
     choices = {

@@ -34,7 +34,8 @@ def test_a_loud_channel_does_not_drown_the_others(weight):
 
 def test_the_largest_products_do_not_overflow():
     ones = _rotated(torch.ones(16, 64))  # the rotation is its own inverse
-    assert error_of(ones[None].clone(), ones) < 0.02
+    tokens = _rotated(torch.ones(16, 64).index_fill(1, torch.tensor(0), 0))  # the others round to 255
+    assert error_of(tokens[None], ones) < 0.02
 
 
 def test_an_input_that_changes_in_place_is_rounded_again(weight):
@@ -42,6 +43,17 @@ def test_an_input_that_changes_in_place_is_rounded_again(weight):
     with Int8Kernels([weight]):
         before, after = F.linear(tokens, weight), F.linear(tokens.mul_(2), weight)
     torch.testing.assert_close(after, 2 * before)
+
+
+def test_the_weights_are_laid_out_once(capfd):
+    """A kernel that wants another layout converts them on each call, and is then slower than float32."""
+    tokens, weight = torch.randn(8, 196, 768), torch.randn(768, 768)
+    with Int8Kernels([weight]):
+        F.linear(tokens, weight)
+        with torch.backends.mkldnn.verbose(torch.backends.mkldnn.VERBOSE_ON):
+            F.linear(tokens, weight)
+    log = capfd.readouterr().out
+    assert ",matmul," in log and ",reorder," not in log
 
 
 def test_a_blank_token_gives_the_bias(weight):
