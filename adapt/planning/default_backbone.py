@@ -20,7 +20,7 @@ DOWNLOAD_MEGABYTES = 900  # with the second backbone
 OPERATIONS_PER_IMAGE = 40e9  # likewise
 SHARE_OF_PEAK = 0.7
 PASSES_PER_STEP = 2.3  # forward ones that cost as much as a step of the adapters
-QUICK_WAY = f"--image-size {QUICK_IMAGE_SIZE} takes {QUICK_BACKBONE}, in a tenth of the time"
+QUICK_WAY = f"--image-size {QUICK_IMAGE_SIZE} takes {QUICK_BACKBONE}, in a quarter of the time"
 
 
 def load_default(given: Settings) -> tuple[str, Backbone, nn.Module]:
