@@ -14,7 +14,7 @@ from adapt.hardware import choose_device, fastest_precision, launch
 from adapt.images import Header, Resize
 from adapt.nn.backbones import Backbone, load_backbone
 from adapt.nn.classifier import Classifier, ModelConfig
-from adapt.nn.networks import FrozenBackbone, choose_kind
+from adapt.nn.networks import choose_kind
 from adapt.planning.consistency import with_its_recipe
 from adapt.planning.default_backbone import load_default
 from adapt.planning.folders import Folders, scan_folders
@@ -98,7 +98,7 @@ def _resolve(
         # A network that trains cannot check itself, and a pretrained one can say nothing of tiny images.
         needs_one = not kind.caches_features and not _are_tiny(folders.headers(folders.sources))
         settings = settings.over(QUICK_SECOND if needs_one else SECOND_BACKBONES.get(name, {}))
-    if name == DEFAULT_BACKBONE and kind is FrozenBackbone:  # where they are known to keep the accuracy
+    if name == DEFAULT_BACKBONE and kind.caches_features and not kind.has_adapters:  # as far as measured
         settings = settings.over({"fast_features": True})
     if settings.augmentation not in kind.augmentations:
         raise InputError(

@@ -11,12 +11,14 @@ import timm
 import torch
 
 from adapt import InputError
+from adapt.assessment.accuracy import answer_files
 from adapt.evaluate import evaluate
 from adapt.recipes import RECIPES
 from adapt.runs.run import load_run
 from benchmarks.serving.servers import our_server
 from export import pipeline
 from export.onnx import export_onnx, main
+from export.verification import MOST_DIFFERENCE
 from serve.classifier import Classifier
 from serve.predict import predict
 from tests.shift import write_domain
@@ -61,11 +63,12 @@ def frozen(shift, tiny_transformer, tmp_path_factory):
 def test_each_recipe_of_the_paper_trains_exports_and_predicts(shift, few, tmp_path, recipe):
     shift.train(tmp_path / "run", recipe=recipe, target=few, steps=2, batch_size=4)
     export_onnx(tmp_path / "run", tmp_path / "model.onnx")
-    pairs, wanted = (
-        [row[:2] for row in predict(tmp_path / "model.onnx", [few])],
-        evaluate(tmp_path / "run", few),
-    )
-    assert confusion(wanted["classes"], pairs) == wanted["confusion"]
+    rows, run = predict(tmp_path / "model.onnx", [few]), load_run(tmp_path / "run")
+    _, wanted = answer_files(run, str(few), [row.path for row in rows], None, "cpu")
+    # After two steps some classes tie, and rounding then picks the label.
+    of_labels = wanted[range(18), [run.classes.index(row.label) for row in rows]]
+    assert of_labels == pytest.approx(wanted.max(1), abs=MOST_DIFFERENCE)
+    assert [row.confidence for row in rows] == pytest.approx(of_labels, abs=MOST_DIFFERENCE)
 
 
 def test_a_frozen_backbone_exports_with_its_whitening_inside_the_classifier(frozen, few, tmp_path, capsys):
