@@ -57,6 +57,7 @@ def test_twenty_images_are_labelled_by_keyboard_across_a_reload_and_trained_on(
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
     second = page.locator(".choice .name").nth(1).text_content()
     press(page, "2", "0", "ArrowRight", "3", "ArrowLeft", *"blo", "Enter", *["Enter"] * 7)
+    expect(page.locator("#count")).to_have_text("10 of 100 labelled")
     page.reload()
     expect(page.locator("#count")).to_have_text("10 of 100 labelled")
     press(page, *["Enter"] * 10)
@@ -131,6 +132,7 @@ def test_each_run_has_its_own_answers_and_can_start_again(page, tmp_path):
         open_page(page, tmp_path, CLASSES, run)
         expect(page.locator("#count")).to_have_text(f"{count} of 3 labelled")
         press(page, "Enter")
+        expect(page.locator("#count")).to_have_text(f"{count + 1} of 3 labelled")  # before the page is left
     page.on("dialog", lambda dialog: dialog.accept())
     page.locator("#to-answers").click()
     page.locator("#restart").click()
