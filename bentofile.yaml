@@ -8,6 +8,7 @@ include:
   - /serve/
   - /adapt/__init__.py
   - /adapt/errors.py
+  - /adapt/files.py
   - /adapt/datasets/
   - /adapt/images/
 python:

@@ -11,7 +11,7 @@ import adapt
 
 MAY_IMPORT = {
     "adapt": ("adapt",),
-    "serve": ("serve", "adapt.datasets", "adapt.errors", "adapt.images"),
+    "serve": ("serve", "adapt.datasets", "adapt.errors", "adapt.files", "adapt.images"),
     "export": ("export", "adapt", "serve"),
 }
 # These take or write ONNX files as well as runs, and only the top layer of adapt/ imports them.
@@ -43,6 +43,7 @@ LAYERS = [
     {"pseudolabels", "nn", "distributed"},
     {"datasets", "config"},
     {"images", "recipes", "fitted", "callback"},
+    {"files"},
     {"errors"},
 ]
 KINDS = "SmallNetwork", "FineTunedCnn", "FrozenBackbone", "AdaptedTransformer"
