@@ -8,7 +8,7 @@ import numpy as np
 
 from adapt.callback import quietly, say
 from adapt.data.domains import UNLABELLED, Data, Domain
-from adapt.data.measurement import Measurement
+from adapt.evaluation.evidence import Measurement
 from adapt.hardware import launch
 from adapt.planning.plan import Plan
 from adapt.runs.run import Run
@@ -20,10 +20,10 @@ Answer = Callable[[Domain, np.ndarray], np.ndarray]  # some rows of a domain, to
 
 
 class Baseline(NamedTuple):
-    """Accuracies, where there are labels."""
+    """Whether it is right on each labelled image."""
 
-    evaluation: float | None
-    samples: list[float | None]  # for each target
+    evaluation: np.ndarray | None
+    samples: list[np.ndarray | None]  # for each target
 
 
 def score_unadapted(plan: Plan, start: State, measurements: Sequence[Measurement | None]) -> Baseline:
@@ -34,15 +34,12 @@ def score_unadapted(plan: Plan, start: State, measurements: Sequence[Measurement
         return Baseline(None, [None] * len(measurements))
     answer = _of_run(plan.earlier, plan) if plan.earlier else _source_only(start)
 
-    def accuracy(domain: Domain, rows: np.ndarray) -> float:
-        return float((answer(domain, rows) == domain.labels[rows]).mean())
+    def hits(domain: Domain, rows: np.ndarray) -> np.ndarray:
+        return answer(domain, rows) == domain.labels[rows]
 
     return Baseline(
-        accuracy(data.evaluation, data.evaluation.training) if data.evaluation else None,
-        [
-            accuracy(each, own.rows) if own else None
-            for each, own in zip(data.targets, measurements, strict=True)
-        ],
+        hits(data.evaluation, np.arange(len(data.evaluation.images))) if data.evaluation else None,
+        [hits(each, own.rows) if own else None for each, own in zip(data.targets, measurements, strict=True)],
     )
 
 

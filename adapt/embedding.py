@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from adapt.auxiliary import with_auxiliary_models
 from adapt.callback import Warnings
-from adapt.data.copies import with_groups, without_copies
 from adapt.data.domains import Data
 from adapt.data.features import with_inputs
 from adapt.distributed import in_first_process
 from adapt.errors import InputError, listed
+from adapt.evaluation.copies import with_groups
 from adapt.planning.plan import Plan
 from adapt.runs.folder import Record
 
@@ -18,7 +18,7 @@ def embed(plan: Plan, data: Data, record: Record) -> tuple[Data, Record]:
     plan.model.to(plan.fabric.device)
     warn = Warnings(data.warnings)
     data = with_inputs(plan.model, data, plan.settings)
-    data = without_copies(with_groups(with_auxiliary_models(plan, data, record.voters, warn), warn), warn)
+    data = with_groups(with_auxiliary_models(plan, data, record.voters, warn), warn)
 
     voters = sorted(data.targets[0].voters)
     if lost := sorted(set(record.voters or ()) - set(voters)):
@@ -29,5 +29,5 @@ def embed(plan: Plan, data: Data, record: Record) -> tuple[Data, Record]:
     if record.voters is None:
         record = record.model_copy(update={"voters": voters})
         if plan.resumable:
-            in_first_process(lambda: plan.folder.write_record(record))
+            in_first_process(lambda: plan.workspace.write_record(record))
     return replace(data, warnings=tuple(warn)), record

@@ -35,6 +35,8 @@ def evaluate(
 def show(result: dict[str, Any]) -> None:
     interval = "{:.1%} to {:.1%}".format(*result["interval"])
     say(f"Accuracy {result['accuracy']:.2%} on {result['images']:,} images (95% interval {interval})")
+    if result["scenes"] < result["images"]:
+        say(f"They count as {result['scenes']:,} scenes, since some are near copies")
     if missing := sum(result["missing_classes"].values()):
         known = result["images"] - missing
         accuracy = result["accuracy"] * result["images"] / max(known, 1)

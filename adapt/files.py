@@ -5,11 +5,15 @@ Each folder that we write to has a hidden ledger, with the kind and the digest o
 """
 
 import hashlib
+import itertools
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
+
+import psutil
 
 from adapt.errors import InputError
 
@@ -17,7 +21,7 @@ LEDGER = ".dwt-mec"
 PRIVATE_FILE, PRIVATE_FOLDER = 0o600, 0o700  # for whatever holds a user's images
 
 # A file of one kind never replaces one of another, as predictions must not replace a run's weights.
-Kind = Literal["run", "model", "predictions", "heat map", "comparison", "sample data"]
+Kind = Literal["run", "model", "predictions", "heat map", "comparison"]
 
 
 def sha256_of(path: str | os.PathLike[str]) -> str:
@@ -42,15 +46,32 @@ def check_replaceable(path: Path, kind: Kind) -> None:
         )
 
 
+def free_name(wanted: Path, kind: Kind) -> Path:
+    """For a sheet: NAME.csv, or NAME-2.csv if someone has written in that."""
+    others = (wanted.with_stem(f"{wanted.stem}-{number}") for number in itertools.count(2))
+    return next(
+        each for each in itertools.chain([wanted], others) if not each.exists() or is_untouched(each, kind)
+    )
+
+
+def is_recorded(path: Path) -> bool:
+    """Whether we have ever written a file of this name here."""
+    return _entries(path).exists()
+
+
+def record(path: Path, kind: Kind, content: Path | None = None) -> None:
+    """Enter a file in the ledger. Older entries stay, so that one that was put back is still known."""
+    (entries := _entries(path)).parent.mkdir(exist_ok=True)
+    with entries.open("ab") as ledger:
+        ledger.write(_entry(content or path, kind))
+
+
 def put_in_place(draft: Path, path: Path, kind: Kind) -> None:
     """Give a whole draft, on the same disk, its name."""
     check_replaceable(path, kind)
     with draft.open("r+b") as file:
         os.fsync(file.fileno())
-    # The entry comes first and the older ones stay, so that the file is known whenever the process dies.
-    (entries := _entries(path)).parent.mkdir(exist_ok=True)
-    with entries.open("ab") as ledger:
-        ledger.write(_entry(draft, kind))
+    record(path, kind, draft)  # first, so that the file is known whenever the process dies
     draft.replace(path.resolve())
 
 
@@ -63,6 +84,15 @@ def drafting(path: Path, *, private: bool = False) -> Iterator[Path]:
         yield draft
     finally:
         draft.unlink(missing_ok=True)
+
+
+def remove_drafts(folder: Path) -> None:
+    """Those that a killed process has left."""
+    for draft in folder.glob(".*-*.partial"):
+        if (match := re.fullmatch(r"\.([0-9]+)-[0-9a-f]{8}\.partial", draft.name)) and not psutil.pid_exists(
+            int(match[1])
+        ):
+            draft.unlink(missing_ok=True)
 
 
 def write(path: Path, content: bytes, kind: Kind, *, private: bool = False) -> None:

@@ -3,15 +3,19 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from adapt.callback import Warnings
 from adapt.data.collection import Collection, collect
-from adapt.data.copies import warn_of_copies
 from adapt.data.decoded import Decoder, into_cache, on_demand
-from adapt.data.domains import Data, Domain
+from adapt.data.domains import Data, Domain, no_sketches
 from adapt.data.rows import RowCache
-from adapt.data.seen import labelled_digests, rows_among, without_labelled
+from adapt.data.seen import labelled_digests
 from adapt.datasets import first_release
 from adapt.errors import InputError
+from adapt.evaluation.answers import read_learnt
+from adapt.evaluation.copies import labelled_sketches, learnt_elsewhere, warn_of_copies
+from adapt.evaluation.evidence import Learnt
 from adapt.labelling.groups import named_groups
 from adapt.labelling.matching import Labelling
 from adapt.planning.plan import Plan
@@ -32,20 +36,30 @@ def load(plan: Plan) -> Data:
         replace(
             target.into(Domain.split(name, number, target.images, held_out, settings.seed), settings.seed),
             groups=named_groups(target, settings),
-            seen=rows_among(target.images, plan.labelled_before),
         )
         for (number, (name, _)), target in zip(numbered, found, strict=True)
     ]
     warn_of_copies(sources, targets, folders.classes, warn)
 
-    labelled, evaluation = sorted({*plan.labelled_before, *labelled_digests(targets)}), None
-    if folders.evaluation and settings.eval:
-        read = collect(settings.eval, folders.evaluation.paths, config.spec, cache, folders.evaluation.labels)
-        if images := without_labelled(read, labelled, warn):
-            evaluation = Domain.split(targets[0].name, targets[0].number, images)
-    sample = plan.earlier.source_sample() if plan.earlier and not sources else None
+    before = read_learnt(plan.earlier) if plan.earlier else Learnt([], no_sketches())
+    before = Learnt(
+        {*before.digests, *plan.labelled_before, *labelled_digests(sources)},
+        np.concatenate([before.sketches, labelled_sketches(sources)]),
+    )
+    targets = [replace(each, seen=learnt_elsewhere(each, before)) for each in targets]
+    evaluation = None
+    if test := folders.evaluation:
+        images = collect(test.source, list(test.by_path), config.spec, cache, test.numbers(folders.classes))
+        evaluation = Domain.split(targets[0].name, targets[0].number, images)
     return Data(
-        sources, targets, evaluation, sample, labelled=tuple(labelled), warnings=tuple(warn), cache=cache
+        sources,
+        targets,
+        evaluation,
+        plan.earlier.source_sample() if plan.earlier and not sources else None,
+        labelled=tuple(sorted({*plan.labelled_before, *labelled_digests(targets)})),
+        sketches=np.concatenate([before.sketches, labelled_sketches(targets)]),
+        warnings=tuple(warn),
+        cache=cache,
     )
 
 

@@ -45,12 +45,13 @@ def run(plan: Plan) -> Finished:
         record = record_of(plan, data)
         if plan.resumable:
             record = in_first_process(lambda: begin(plan, record, data))
-        if plan.resumable and in_first_process(plan.folder.summary.exists):
+        if plan.resumable and in_first_process(plan.workspace.summary.exists):
+            in_first_process(plan.folder.take_over)
             say(f"The run in {plan.folder.path} has already finished.")
         else:
             data, record = embed(plan, data, record)
             start = State(plan.model, data, plan.settings, plan.steps, plan.fabric)
-            result = fit(start, plan.folder if plan.resumable else None)
+            result = fit(start, plan.workspace if plan.resumable else None)
             baseline = score_unadapted(plan, start, result.trained.measurements)
             if plan.fabric.is_global_zero:
                 save(plan, record, result, baseline)

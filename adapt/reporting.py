@@ -34,7 +34,7 @@ def write_pages(
     else:
         examples = source_examples(data.sources, run.record.config)
     disputed = plan.choice.disputed if plan.choice else []
-    ask_for_labels(run, evidence[0].target, examples, commands.next_round, disputed)
+    ask_for_labels(run, plan.folder, evidence[0].target, examples, commands.next_round, disputed)
 
     labelled = labelled_features(run.model, data)
     suspects = _suspects(run, labelled) if labelled else []
@@ -48,9 +48,13 @@ def write_pages(
 
 def _commands(plan: Plan) -> Commands:
     if plan.earlier:
-        again = next_retargeting(plan.earlier.folder.path, plan.given, plan.steps, bool(plan.folders.sources))
+        again = next_retargeting(
+            plan.earlier.folder.path, plan.given, plan.steps, bool(plan.folders.sources), plan.workspace
+        )
     else:
-        again = next_training(plan.choice.given if plan.choice else plan.given, plan.settings, plan.folder)
+        again = next_training(
+            plan.choice.given if plan.choice else plan.given, plan.settings, plan.folder, plan.workspace
+        )
     path = plain(plan.folder.path)
     return Commands(command_line("label", path), again, command_line("export", path, "--out", "model.onnx"))
 

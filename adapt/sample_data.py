@@ -7,6 +7,7 @@ answers.csv     the labels of target/, to answer a run's sheets with
 """
 
 import argparse
+import io
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -31,13 +32,21 @@ def write_sample_data(out: str | os.PathLike[str]) -> None:
         folder = Path(out, "target") if number % 3 else Path(out, "test", str(digits.target[row]))
         _save(digits.images[row] * 255 / 16, folder / f"{number:04d}.png")
         answers += [f"{number:04d}.png,{digits.target[row]}"] * bool(number % 3)
-    Path(out, "answers.csv").write_text("\n".join(answers) + "\n")
+    _write("\n".join([*answers, ""]).encode(), Path(out, "answers.csv"))
 
 
 def _save(pixels: np.ndarray, path: Path) -> None:
+    Image.fromarray(pixels.round().astype(np.uint8)).save(content := io.BytesIO(), "PNG")
+    _write(content.getvalue(), path)
+
+
+def _write(content: bytes, path: Path) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        Image.fromarray(pixels.round().astype(np.uint8)).save(path)
+        if not path.exists() or not path.stat().st_size:
+            path.write_bytes(content)
+        elif path.read_bytes() != content:
+            raise InputError(f"'{path}' holds something else, and is kept; give another folder")
     except OSError as error:
         raise InputError(f"cannot write '{path}' ({error.strerror}); give another folder") from None
 

@@ -1,5 +1,6 @@
 """Send a run's settings and metrics to TensorBoard or MLflow, as Fabric's loggers."""
 
+import os
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -61,6 +62,7 @@ class MlflowLogger(Logger):
     """Lightning's own is in its Trainer's package, which Fabric does not bring."""
 
     def __init__(self, experiment: str, name: str) -> None:
+        os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
         import mlflow
 
         self._name, self._failed = name, False

@@ -42,7 +42,7 @@ def sitting(learner: Learner, domain: Domain, truth: np.ndarray, overlooked: flo
         else:
             given[rows], given[rows[noticed]] = shown, truth[rows[noticed]]
         domain, left = (
-            replace(domain, from_grids=np.union1d(domain.from_grids, rows)),
+            replace(domain, picked=np.union1d(domain.picked, rows)),
             left - len(noticed) - 1,
         )
     return domain

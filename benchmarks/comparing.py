@@ -6,7 +6,7 @@ import numpy as np
 
 from adapt import pipeline
 from adapt.comparison.results import verdict_of
-from adapt.data.intervals import paired_difference
+from adapt.evaluation.intervals import paired_difference
 from benchmarks.field import Field
 from benchmarks.results import Result, kept, markdown, publish
 from benchmarks.saved_features import hits_of
@@ -20,7 +20,9 @@ def verdicts(field: Field, task: str) -> Result:
     starts = field.start(trial, None, 0, method="source-only"), field.start(trial, other, 0)
     old, new = sorted((hits_of(pipeline.fit(each), trial.unseen) for each in starts), key=np.mean)
     draws = np.random.default_rng(0).integers(len(old), size=(DRAWS, LABELS))
-    found = np.array([verdict_of(paired_difference(old[rows], new[rows])) for rows in draws])
+    found = np.array(
+        [verdict_of(paired_difference(old[rows], new[rows], np.arange(LABELS))) for rows in draws]
+    )
     shares = {f"Called {name}": 100 * (found == name).mean() for name in ("better", "unclear", "worse")}
     return {"True lead": 100 * (new.mean() - old.mean())} | shares
 

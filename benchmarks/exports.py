@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
-from adapt.datasets import scan_evaluation
+from adapt.evaluation.evidence import read_test_set
 from adapt.nn.classifier import ModelConfig, Normalise, as_inputs
 from adapt.runs.run import load_run
 from export.folding import with_standard_pooling
@@ -55,8 +55,10 @@ def main() -> None:
     parser.add_argument("labelled", type=Path, help="target images, one folder per class")
     flags = parser.parse_args()
     config = load_run(flags.run).record.config
-    found = scan_evaluation(flags.labelled, config.classes)
-    images = collect(flags.labelled, found.paths, config.spec, RowCache(), found.labels)
+    found = read_test_set(flags.labelled, config.classes, print, None)
+    images = collect(
+        flags.labelled, list(found.by_path), config.spec, RowCache(), found.numbers(config.classes)
+    )
     pixels = images.pixels.take(range(len(images))).numpy()
     with tempfile.TemporaryDirectory() as scratch:
         paths = {name: Path(scratch, f"{name}.onnx") for name in ("plain", "fp32", "int8")}

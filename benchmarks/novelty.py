@@ -7,10 +7,10 @@ import numpy as np
 from sklearn.metrics import roc_auc_score
 
 from adapt import pipeline
-from adapt.assessment.novelty import THRESHOLD
 from adapt.assessment.proxies import least_like_the_source
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED
 from adapt.labelling.sheets import waiting_rows
+from adapt.nn.novelty import THRESHOLD
 from adapt.report.page import STRANGERS_SHOWN
 from benchmarks.field import Field, by_task, mean_of
 from benchmarks.protocol import PAIRS, Trial

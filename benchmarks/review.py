@@ -46,11 +46,11 @@ def draw(field: Field, task: str, seed: int) -> Draw:
         logits = outputs_of(fitted, trial.unseen.features).logits / fitted.targets[0].calibration.temperature
         sample = fitted.targets[0].labelled_sample()
         assert sample is not None
-        return {"sample": [each.tolist() for each in sample[1:]], "unseen": logits.softmax(1).tolist()}
+        return {"sample": [each.tolist() for each in sample[1:-1]], "unseen": logits.softmax(1).tolist()}
 
     found = kept(field.work, ("review", field, task, seed), compute)
     sample, largest = (
-        LabelledSample([], *map(np.array, found["sample"])),
+        LabelledSample(list(map(str, found["sample"][1])), *map(np.array, found["sample"])),
         np.bincount(trial.pool.labels).argmax(),
     )
     return Draw(sample, np.array(found["unseen"]), trial.unseen.labels, trial.pool.classes, int(largest))

@@ -16,11 +16,11 @@ from adapt.callback import Warnings, reporting_to
 from adapt.config import Settings
 from adapt.console import Terminal
 from adapt.data.collection import Collection, collect
-from adapt.data.copies import with_groups
 from adapt.data.domains import Data, Domain
 from adapt.data.features import inputs_for
 from adapt.data.rows import RowCache, Rows
 from adapt.datasets import scan_labelled
+from adapt.evaluation.copies import with_groups
 from adapt.hardware import choose_device, launch
 from adapt.nn.backbones import Backbone, load_backbone
 from adapt.nn.classifier import Classifier, ModelConfig, Outputs

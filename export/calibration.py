@@ -1,6 +1,7 @@
 """The labelled target images on which thresholds are set, and what the written file makes of them."""
 
-import random
+import math
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -9,25 +10,22 @@ import numpy as np
 import torch
 
 from adapt.callback import Warnings
-from adapt.data.collection import Collection, collect
-from adapt.data.copies import USUAL_SPREAD
+from adapt.data.collection import Collection
 from adapt.data.features import inputs_for
-from adapt.data.near_copies import appearance, class_spread, has_near_copy, near_copies
-from adapt.data.rows import RowCache, Rows
-from adapt.data.seen import rows_among
-from adapt.datasets.scanning import scan_with_unknown
+from adapt.data.rows import RowCache, Rows, Selection
 from adapt.errors import InputError
+from adapt.evaluation.answers import answer_files
+from adapt.evaluation.evidence import nothing_to_score, read_test_set, unlearnt
 from adapt.images import ImageError, PixelSpec, decode
 from adapt.runs.labelled import (
     LabelledSample,
-    read_labelled_features,
     read_labelled_sample,
     read_source_digests,
 )
 from adapt.runs.run import Run
 from export.verification import probabilities_of
 
-MOST_IMAGES = 10_000  # near copies are looked for among all pairs
+MOST_IMAGES, MOST_FOR_A_FIGURE = 10_000, 300
 SAME_IMAGE = 0.02  # the distance of two features, over their length, that rounding in training explains
 BATCH = 32
 
@@ -43,42 +41,29 @@ class CalibrationImages(NamedTuple):
 
     @classmethod
     def of_folder(cls, run: Run, target: str, folder: Path, label_column: str | None) -> Self:
-        number, cache, warn = run.record.config.target_domain(target), RowCache(), Warnings()
-        found = scan_with_unknown(folder, run.classes, warn, label_column=label_column)
-        chosen = random.Random(0).sample(range(len(found.paths)), min(len(found.paths), MOST_IMAGES))
-        paths, labels = [found.paths[row] for row in chosen], [found.labels[row] for row in chosen]
-        images = collect(folder, paths, run.record.config.spec_of(number), cache, labels)
+        test = read_test_set(folder, run.classes, warn := Warnings(), label_column)
+        paths, labels = list(test.by_path), test.numbers(run.classes)
+        chosen = _at_most(MOST_IMAGES, len(paths))
+        images, probabilities, unfamiliar, looks = answer_files(
+            run, test.source, [paths[row] for row in chosen], target, "cpu", [labels[row] for row in chosen]
+        )
         for path, reason in images.skipped.items():
             warn(f"left out '{path}': {reason}")
-        inputs, every = (
-            inputs_for(run.model, images.pixels, cache, torch.device("cpu")),
-            np.arange(len(images)),
-        )
-        _refuse_source_images(run, images, inputs)
-        features, logits = run.model.outputs(inputs.batches(every), number)
-        source = run.source_sample()
-        spread = USUAL_SPREAD if source.is_of_head else class_spread(source.features, source.labels)
-        groups = near_copies(appearance(inputs, every), spread if run.model.caches_features else USUAL_SPREAD)
+        if not read_source_digests(run.folder):
+            _refuse_source_images(run, images)
+        rows, scenes = unlearnt(test.source, images.paths, [looks], warn)
+        if not len(rows):
+            raise nothing_to_score(folder)
+        kept = LabelledSample(images.paths, images.labels, images.labels, probabilities, unfamiliar).of(rows)
+        skipped = math.ceil(test.skipped * len(chosen) / len(paths))
+        return cls(kept._replace(groups=scenes, skipped=skipped), Selection((images.pixels, rows)))
 
-        learnt = np.isin(every, rows_among(images, run.record.labelled))
-        if (labelled := read_labelled_features(run.folder, target)) is not None:
-            learnt |= has_near_copy(features, labelled.float(), spread)
-        kept = every[~np.isin(groups, groups[learnt])]
-        if not len(kept):
-            raise InputError(
-                f"the run was given the label of every image of '{folder}', or of a near copy, so none can "
-                "calibrate it; give other images, or leave out --calibrate-on to use the run's random sample"
-            )
-        if len(kept) < len(every):
-            warn(
-                f"{len(every) - len(kept):,} of the {len(every):,} images of '{folder}' are left out, "
-                "since the run was given their labels, or those of near copies"
-            )
-        own = run.calibrations[target]
-        probabilities = ((logits + own.prior_bias) / own.temperature).softmax(1).numpy()
-        paths = [images.paths[row] for row in kept]
-        sample = LabelledSample(paths, images.labels[kept], groups[kept], probabilities[kept])
-        return cls(sample, cache.store(images.pixels.each(kept), len(kept)))
+    def for_a_figure(self, file: Path, float32: Path, spec: PixelSpec) -> LabelledSample | None:
+        """As `through`, where nothing is promised. A file in fewer bits has no figure without the images."""
+        if self.pixels or file == float32:
+            return self.through(file, float32, spec)
+        fewer = self._replace(sample=self.sample.of(_at_most(MOST_FOR_A_FIGURE, len(self.sample.labels))))
+        return fewer.through(file, float32, spec) if all(map(os.path.isfile, fewer.sample.paths)) else None
 
     def through(self, file: Path, float32: Path, spec: PixelSpec) -> LabelledSample:
         """The sample as `file` answers it."""
@@ -109,10 +94,14 @@ class CalibrationImages(NamedTuple):
             yield np.stack([read(path) for path in self.sample.paths[start : start + BATCH]])
 
 
-def _refuse_source_images(run: Run, images: Collection, inputs: Rows) -> None:
-    """The run may know only a sample of the source, so to leave out those that it knows would not do."""
-    same = rows_among(images, read_source_digests(run.folder)).tolist()
-    known = run.source_sample().features.float()  # all that a run of an earlier format has
+def _at_most(count: int, total: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).permutation(total)[:count])
+
+
+def _refuse_source_images(run: Run, images: Collection) -> None:
+    """A run of format 1 or 2 knows only a sample of its source, so to leave those out would not do."""
+    inputs, same = inputs_for(run.model, images.pixels, RowCache(), torch.device("cpu")), []
+    known = run.source_sample().features.float()
     for domain in range(len(run.record.config.sources)):
         features = run.model.outputs(inputs.batches(np.arange(len(images))), domain).features
         nearest = torch.cat([torch.cdist(part, known).amin(1) for part in features.split(1024)])

@@ -11,7 +11,6 @@ import torch
 from torch.onnx import OnnxExporterError
 
 from adapt.assessment.drift import WINDOW
-from adapt.assessment.novelty import THRESHOLD
 from adapt.callback import note
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
@@ -20,6 +19,7 @@ from adapt.errors import InputError
 from adapt.images import PixelSpec
 from adapt.images.patterns import patterns
 from adapt.nn.heat_maps import fit_heat_map
+from adapt.nn.novelty import THRESHOLD
 from adapt.runs.files import explaining_faults, write_bytes
 from adapt.runs.run import Run, load_run
 from export.calibration import CalibrationImages

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from adapt.assessment.thresholds import (
+from adapt.errors import InputError, listed
+from adapt.evaluation.intervals import effective_size
+from adapt.evaluation.thresholds import (
     FIRST_SHARE,
     accuracy_threshold,
-    images_for_accuracy,
+    growth_for_accuracy,
     least_images,
     recall_threshold,
 )
-from adapt.errors import InputError, listed
 from adapt.runs.labelled import LabelledSample
 from serve.review import RecallRule, ReviewRule
 
@@ -52,57 +53,72 @@ class Promise:
                 f"no random sample of them; it takes at least {least:,} more labels"
                 f"{', for a recall all of its class' if self.min_recall else ''}. {HOW_TO_LABEL}"
             )
-        truth, probabilities = distinct(sample)
-        recalls = {name: self._recall(name, truth, probabilities) for name in self.min_recall}
-        rule = ReviewRule(recalls=recalls, images=len(truth))
+        recalls = {name: self._recall(name, sample) for name in self.min_recall}
+        rule = ReviewRule(recalls=recalls, images=len(set(sample.paths)))
         if self.min_accuracy is not None:
-            labels, disputed = rule.decide(probabilities, self.classes)
-            confidence, hits = probabilities[np.arange(len(labels)), labels], labels == truth
-            threshold = self._threshold(confidence[~disputed], hits[~disputed], self.min_accuracy)
+            labels, review = rule.decide(sample.probabilities, self.classes, sample.unfamiliar)
+            confidence, hits = sample.probabilities[np.arange(len(labels)), labels], labels == sample.labels
+            answered = confidence[~review], hits[~review], sample.groups[~review]
+            threshold = self._threshold(*answered, sample, self.min_accuracy)
             rule = rule.model_copy(update={"min_accuracy": self.min_accuracy, "threshold": threshold})
-        share = float(rule.decide(probabilities, self.classes).review.mean())
+        share = float(rule.decide(sample.probabilities, self.classes, sample.unfamiliar).review.mean())
         return rule.model_copy(update={"review_share": share})
 
-    def _recall(self, name: str, truth: np.ndarray, probabilities: np.ndarray) -> RecallRule:
+    def _recall(self, name: str, sample: LabelledSample) -> RecallRule:
         number, wanted = self.classes.index(name), self.min_recall[name]
-        own = probabilities[truth == number, number]
-        if (threshold := recall_threshold(own, wanted, self.risk)) is None:
-            more = least_images(wanted, self.risk) - len(own)
-            in_all = f", or about {math.ceil(more * len(truth) / len(own)):,} at random" if len(own) else ""
+        own = sample.of(np.flatnonzero(sample.labels == number))
+        threshold = recall_threshold(
+            own.probabilities[:, number], own.groups, sample.skipped, wanted, self.risk
+        )
+        if threshold is not None:
+            return RecallRule(min_recall=wanted, threshold=threshold)
+        count = int(effective_size(own.groups)) if own.paths else 0
+        if (more := least_images(wanted, self.risk) - count) <= 0:
             raise InputError(
-                f"{len(own):,} distinct labelled images of '{name}' are too few to promise a recall of "
-                f"{percent(wanted)}; it takes {more:,} more labels of that class{in_all}. {HOW_TO_LABEL}"
+                f"a recall of {percent(wanted)} cannot be promised for '{name}'. {_of_skips(sample)}"
             )
-        return RecallRule(min_recall=wanted, threshold=threshold)
+        in_all = f", or about {math.ceil(more * len(sample.labels) / count):,} at random" if count else ""
+        raise InputError(
+            f"{count:,} distinct labelled images of '{name}' are too few to promise a recall of "
+            f"{percent(wanted)}; it takes {more:,} more labels of that class{in_all}. {HOW_TO_LABEL}"
+        )
 
-    def _threshold(self, confidence: np.ndarray, hits: np.ndarray, wanted: float) -> float:
-        if (threshold := accuracy_threshold(confidence, hits, wanted, self.risk)) is not None:
+    def _threshold(
+        self,
+        confidence: np.ndarray,
+        hits: np.ndarray,
+        scenes: np.ndarray,
+        sample: LabelledSample,
+        wanted: float,
+    ) -> float:
+        asked = confidence, hits, scenes, sample.skipped, wanted, self.risk
+        if len(hits) and (threshold := accuracy_threshold(*asked)) is not None:
             return threshold
-        if needed := images_for_accuracy(confidence, hits, wanted, self.risk):
+        images = len(set(sample.paths))
+        if growth := growth_for_accuracy(*asked):
             raise InputError(
-                f"{len(hits):,} distinct labelled images are too few to promise an accuracy of "
-                f"{percent(wanted)}; it takes about {needed - len(hits):,} more labels, if the model does as "
-                f"well on them. {HOW_TO_LABEL}"
+                f"{images:,} labelled images of {len(set(sample.groups)):,} scenes are too few to promise an "
+                f"accuracy of {percent(wanted)}; it takes about {math.ceil((growth - 1) * images):,} more "
+                f"labels, if the model does as well on them. {HOW_TO_LABEL}. {_of_skips(sample)}".strip()
             )
         count = max(math.ceil(FIRST_SHARE * len(hits)), min(len(hits), least_images(wanted, self.risk)))
         right = hits[np.argsort(-confidence, kind="stable")[:count]].sum()
         raise InputError(
             f"an accuracy of {percent(wanted)} cannot be promised, since only {right:,} of the model's "
-            f"{count:,} surest answers on {len(hits):,} distinct labelled images are right. To test this "
-            "model on more labels is unlikely to help; lower --min-accuracy, or train with more --labels"
+            f"{count:,} surest answers are right. To test this model on more labels is unlikely to help; "
+            f"lower --min-accuracy, or train with more --labels. {_of_skips(sample)}".strip()
         )
 
 
-def distinct(sample: LabelledSample) -> tuple[np.ndarray, np.ndarray]:
-    """The labels and the probabilities of the first of each group of near copies."""
-    rows = np.unique(sample.groups, return_index=True)[1]
-    return sample.labels[rows], sample.probabilities[rows]
+def _of_skips(sample: LabelledSample) -> str:
+    advice = f"{sample.skipped:,} skipped images count as errors; answer them, if need be with None of these"
+    return advice if sample.skipped else ""
 
 
 def effects(rule: ReviewRule, sample: LabelledSample, classes: list[str]) -> dict[str, Any]:
     """What the rule does to the sample. Each class's figures are a pair: without the rule, and with it."""
-    truth, probabilities = distinct(sample)
-    labels, review = rule.decide(probabilities, classes)
+    truth, probabilities = sample.labels, sample.probabilities
+    labels, review = rule.decide(probabilities, classes, sample.unfamiliar)
 
     def of_class(number: int) -> dict[str, list[float | None]]:
         both = probabilities.argmax(1), labels

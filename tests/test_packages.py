@@ -38,6 +38,7 @@ LAYERS = [
     {"auxiliary", "report"},
     {"planning"},
     {"training", "assessment", "labelling"},
+    {"evaluation"},
     {"runs"},
     {"data", "hardware"},
     {"pseudolabels", "nn", "distributed"},

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from adapt.assessment.calibration import fit_temperature
 from adapt.data.domains import UNLABELLED, Domain
-from adapt.data.intervals import Interval
-from adapt.data.measurement import Measurement, unseen_sample
 from adapt.data.predictions import Assumptions, Predictions
+from adapt.evaluation.evidence import Measurement, unseen_sample
+from adapt.evaluation.intervals import Interval
 from adapt.labelling.active_learning import clue
 from adapt.nn.classifier import Classifier
 from adapt.pseudolabels.correction import Correction

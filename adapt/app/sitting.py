@@ -115,17 +115,17 @@ class Sitting:
         name = change.label or SKIP if number is None else classes[number]
         labels[row] = number if number is not None else NONE_OF_THESE if name else UNLABELLED
         # To change an answer of the random sample does not take it out of that.
-        from_grid = change.from_grid and (change.was is None or row in domain.from_grids)
+        from_grid = change.from_grid and (change.was is None or row in domain.picked)
 
         def marked(rows: np.ndarray, is_among: bool) -> np.ndarray:
             return np.union1d(rows, [row]) if is_among else rows[rows != row]
 
         skipped = marked(domain.skipped, change.label == SKIP)
-        from_grids = marked(domain.from_grids, from_grid and change.label is not None)
+        picked = marked(domain.picked, from_grid and change.label is not None)
         is_new = number is not None and name not in self._of_the_source
         cells = answer_cells(self._path(row), self._digests[row], change.predicted, name, from_grid, is_new)
         return replace(
-            domain, labels=labels, skipped=skipped, from_grids=from_grids
+            domain, labels=labels, skipped=skipped, picked=picked
         ), None if change.label is None else cells
 
     def _refit(self) -> None:

@@ -1,6 +1,6 @@
 """A rough guide to the accuracy without labels: one proxy metric, and a conformal range around it."""
 
-from adapt.data.intervals import Interval
+from adapt.evaluation.intervals import Interval
 from adapt.fitted import FITTED
 
 NO_GUIDE = 0.0, 1.0

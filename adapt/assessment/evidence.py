@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from adapt.data.domains import NONE_OF_THESE, Data, Domain, SourceSample
-from adapt.data.measurement import Measurement
 from adapt.data.predictions import Assumptions, Predictions
+from adapt.evaluation.evidence import Measurement, unknown_share
 from adapt.nn.classifier import Classifier
 from adapt.pseudolabels.estimate import Features, PseudoLabeller
 from adapt.pseudolabels.unknown import find_unknown
@@ -46,7 +46,7 @@ def _unknown(target: Predictions) -> Tensor:
         labelled.outputs.features.to(device),
         torch.from_numpy(domain.labels[labelled.rows]).to(device),
     )
-    return find_unknown(features, labels >= 0, labels == NONE_OF_THESE, domain.unknown_share)[
+    return find_unknown(features, labels >= 0, labels == NONE_OF_THESE, unknown_share(domain))[
         : len(target.rows)
     ].cpu()
 

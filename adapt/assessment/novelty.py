@@ -11,7 +11,7 @@ from adapt.nn.classifier import Outputs
 from adapt.nn.novelty import Novelty
 from adapt.pseudolabels.linear import ridge
 
-THRESHOLD, FLAGGED = 1.0, 0.05
+FLAGGED = 0.05
 LEAST_IMAGES = 8
 FOLDS = 10
 TOWARD_THE_CENTRE = 0.75  # a prototype is an image, moved this far toward the centre of its class

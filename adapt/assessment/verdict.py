@@ -2,13 +2,21 @@
 
 from typing import Any
 
+import numpy as np
+
 from adapt.assessment.checks import FailedCheck, failed_checks, has_enough_images, least_accuracy
 from adapt.assessment.estimate import NO_GUIDE, estimate_accuracy
 from adapt.assessment.evidence import Evidence
 from adapt.assessment.proxies import proxy_metrics
-from adapt.data.domains import LEAST_SAMPLED
-from adapt.data.measurement import Measurement
-from adapt.nn.classifier import Classifier
+from adapt.errors import listed
+from adapt.evaluation.evidence import (
+    KEPT_IS_UNFAIR,
+    LEAST_SAMPLED,
+    Measurement,
+    is_kept_by_a_server,
+    random_sample,
+    unknown_share,
+)
 from adapt.runs.summary import TargetSummary
 
 GOOD_ACCURACY, LEAST_GOOD = 0.85, 0.8  # for a measured accuracy, and for the low end of its range
@@ -19,15 +27,24 @@ NOTHING_FOUND = (
     "predicted classes."
 )
 MEASURE_IT = "To measure it in five minutes, label 50 random images with `dwt-mec label`, or in label.html."
+SAMPLE, EVALUATION = "the labelled random sample", "the images of --eval"
 LABEL_MORE = "Label more images with `dwt-mec label`, or in label.html."
 ADD_CLASSES = "Look at the images of no known class in the report, and name their classes as you label."
 
 
-def assess(evidence: Evidence) -> TargetSummary:
+def assess(evidence: Evidence, evaluation: Measurement | None = None) -> TargetSummary:
+    """`evaluation` is of --eval. It decides, unless it is too small and the random sample is not."""
     model, proxies, failed = evidence.target.model, proxy_metrics(evidence), failed_checks(evidence)
-    judged = _by_labels(evidence.measurement, model) if evidence.measurement else _without_labels(failed)
-    judged["reasons"] += _of_the_sample(evidence)
-    if unknown := evidence.target.domain.unknown_share:
+    sample = evidence.measurement
+    if measurement := deciding(sample, evaluation):
+        judged = _by_labels(measurement, evidence, SAMPLE if measurement is sample else EVALUATION)
+    else:
+        judged = _without_labels(failed)
+        judged["reasons"] += _why_not_measured(evidence)
+    if sample:
+        figures = {**sample.baselines, "with_labels": sample.interval.accuracy}
+        judged["labelled_sample"] = {"images": len(sample.rows)} | figures
+    if unknown := unknown_share(evidence.target.domain):
         judged["reasons"].append(
             f"By your labels, {unknown:.0%} of the target is of no known class, and cannot be right."
         )
@@ -53,28 +70,26 @@ def assess(evidence: Evidence) -> TargetSummary:
 
 def rule_in_words(classes: int) -> str:
     return (
-        f"A run is good if a labelled random sample measures at least {GOOD_ACCURACY:.0%}, with a range that "
-        f"starts at {LEAST_GOOD:.0%} or more. With these classes, it has failed under "
-        f"{least_accuracy(classes):.0%}."
+        f"A run is good if labels measure at least {GOOD_ACCURACY:.0%}, with a range that "
+        f"starts at {LEAST_GOOD:.0%} or more. With these classes, an accuracy below "
+        f"{least_accuracy(classes):.0%} would count as a failure."
     )
 
 
-def _of_the_sample(evidence: Evidence) -> list[str]:
-    """What the person who labelled should hear of their skips, or of labels that measure nothing."""
-    domain, measurement = evidence.target.domain, evidence.measurement
-    answered, skips = len(domain.random_sample), domain.sample_skips
-    if measurement and skips:
-        least = measurement.interval.accuracy * answered / (answered + skips)
-        return [
-            f"You skipped {skips:,} images of the random sample. If the model is wrong on all of those, its "
-            f"accuracy is {least:.0%}."
-        ]
-    if not measurement and len(domain.answered):
-        return [
-            f"Of your {len(domain.answered):,} labels, {answered:,} are an unbroken part of the random "
-            f"sample. Measuring takes {LEAST_SAMPLED} that the model has not learnt from."
-        ]
-    return []
+def deciding(sample: Measurement | None, evaluation: Measurement | None) -> Measurement | None:
+    return evaluation if evaluation and (len(evaluation.rows) >= LEAST_SAMPLED or not sample) else sample
+
+
+def _why_not_measured(evidence: Evidence) -> list[str]:
+    domain = evidence.target.domain
+    if is_kept_by_a_server(domain.images.paths):
+        return [f"Labels of this target teach and cannot measure, since {KEPT_IS_UNFAIR}. Give --eval."]
+    if not len(domain.answered):
+        return []
+    return [
+        f"Of your {len(domain.answered):,} labels, {len(random_sample(domain)):,} are an unbroken part of "
+        f"the random sample. Measuring takes {LEAST_SAMPLED} that the model has not learnt from."
+    ]
 
 
 def _without_labels(failed: list[FailedCheck]) -> dict[str, Any]:
@@ -86,23 +101,39 @@ def _without_labels(failed: list[FailedCheck]) -> dict[str, Any]:
     }
 
 
-def _by_labels(measurement: Measurement, model: Classifier) -> dict[str, Any]:
-    measured, count = measurement.interval, len(measurement.hits)
-    verdict, reasons, advice = "good", ["The labelled sample shows that the model works."], []
+def _by_labels(measurement: Measurement, evidence: Evidence, images: str) -> dict[str, Any]:
+    model, measured, count = evidence.target.model, measurement.interval, len(measurement.hits)
+    verdict, reasons, advice = "uncertain", [], [LABEL_MORE]
     if measured.accuracy < GOOD_ACCURACY:
         verdict = "failed" if measured.accuracy < least_accuracy(len(model.config.classes)) else "uncertain"
-        reasons = [f"The model gets {1 - measured.accuracy:.0%} of the labelled sample wrong."]
-        advice = [LABEL_MORE, model.advice]
+        reasons.append(f"The model gets {1 - measured.accuracy:.0%} of {images} wrong.")
+        advice.append(model.advice)
     elif measured.low < LEAST_GOOD:
-        verdict, advice = "uncertain", [LABEL_MORE]
-        reasons = [f"The labelled sample is too small to rule out an accuracy under {LEAST_GOOD:.0%}."]
-    if (distinct := len(set(measurement.groups))) < count:
-        reasons.append(f"The sample's {count} images count as {distinct}, since near copies count once.")
+        reasons.append(f"These labels cannot rule out an accuracy under {LEAST_GOOD:.0%}.")
+    elif absent := _absent_classes(measurement, evidence):
+        reasons.append(f"The target seems to hold {listed(absent)}, and none is among {images}.")
+    else:
+        verdict, reasons, advice = "good", ["The labels show that the model works."], []
+    if (scenes := len(set(measurement.scenes))) < count:
+        reasons.append(f"The {count:,} images count as {scenes:,} scenes, since some are near copies.")
+    if measurement.skipped:
+        reasons.append(
+            f"The range allows for {measurement.skipped:,} images that were skipped, right or wrong."
+        )
     return {
         "verdict": verdict,
         "reasons": reasons,
         "next_steps": advice,
         "measured_accuracy": measured.accuracy,
         "measured_accuracy_range": (measured.low, measured.high),
-        "labelled_sample": {"images": count} | measurement.baselines | {"with_labels": measured.accuracy},
+        "measured_on": images,
+        "measured_images": count,
     }
+
+
+def _absent_classes(measurement: Measurement, evidence: Evidence) -> list[str]:
+    """Those that the model never gives these images, though a fair sample of the target would get them."""
+    classes, predicted = evidence.target.model.config.classes, evidence.target.outputs.logits.argmax(1)
+    shares = np.bincount(predicted, minlength=len(classes)) / len(predicted)
+    absent = np.setdiff1d(np.flatnonzero(shares * len(measurement.rows) > 5), measurement.logits.argmax(1))
+    return [classes[number] for number in absent] if shares[absent].sum() > 1 - GOOD_ACCURACY else []

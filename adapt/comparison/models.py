@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from adapt.errors import InputError
+from adapt.evaluation.evidence import Looks
 from adapt.images import PixelSpec
 
 
@@ -15,8 +16,7 @@ class Answer(NamedTuple):
 class Answers(NamedTuple):
     by_path: dict[str, Answer]
     skipped: dict[str, str]  # path -> why it cannot be read
-    labelled: set[str]  # the paths of target images whose labels the model was given
-    of_source: set[str]  # the paths of copies of its source's images
+    looks: Looks  # in the order of `by_path`
 
 
 class Model(Protocol):

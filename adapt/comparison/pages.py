@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from adapt.comparison.results import Change
-from adapt.comparison.sheet import free_sheet, sheet_content
+from adapt.comparison.sheet import sheet_content
 from adapt.comparison.wording import HEADLINES, class_table, sentences
 from adapt.errors import InputError
+from adapt.files import check_replaceable, free_name, write
 from adapt.images import ImageError, PixelSpec, decode
 from adapt.report.html import render, thumbnail
 
@@ -25,12 +26,7 @@ KINDS = {
 def page_path(out: Path) -> Path:
     """Checked before the work begins. A name in .csv is the sheet's, and the page goes beside it."""
     page = out.with_suffix(".html") if out.suffix.lower() == ".csv" else out
-    if page.is_dir():
-        raise InputError(f"'{page}' is a folder; as --out, give the name of a page, such as comparison.html")
-    if page.is_file() and page.stat().st_size:
-        with open(page, "rb") as file:
-            if b"<title>Comparison" not in file.read(1024):
-                raise InputError(f"'{page}' exists and is no comparison, so it is kept; give another --out")
+    check_replaceable(page, "comparison")
     return page
 
 
@@ -41,11 +37,10 @@ def write_pages(page: Path, result: dict[str, Any], changes: list[Change], spec:
         page.parent.mkdir(parents=True, exist_ok=True)
         if result["verdict"] == "unlabelled" and changes:
             disputed = {each.path: (each.old.label, each.new.label) for each in changes}
-            (sheet := free_sheet(page.with_suffix(".csv"))).write_bytes(
-                sheet_content(disputed, result["images"])
-            )
+            sheet = free_name(page.with_suffix(".csv"), "comparison")
+            write(sheet, sheet_content(disputed, result["images"]), "comparison")
             written["sheet"] = str(sheet)
-        page.write_bytes(_page(result | written, changes, spec))
+        write(page, _page(result | written, changes, spec), "comparison", private=True)
     except OSError as error:
         raise InputError(f"cannot write '{page}' ({error.strerror}); give another --out") from error
     return written

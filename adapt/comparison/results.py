@@ -1,19 +1,25 @@
 """What `evaluate` and `compare` print with --json. docs/comparing.md says what each key means."""
 
+import os
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from adapt.assessment.scores import Scores
 from adapt.callback import Warnings
-from adapt.comparison.labels import Labels, fair_paths, has_labels, read_labels
-from adapt.comparison.models import Answer, Model
-from adapt.comparison.sheet import disputed_share, is_disagreement_sheet
-from adapt.data.intervals import Interval, paired_difference, wilson
+from adapt.comparison.models import Answer, Answers, Model
+from adapt.comparison.sheet import disputed_share
 from adapt.datasets import scan_images
+from adapt.datasets.discovery import has_table
+from adapt.datasets.labels import NO_CLASS, class_finder
 from adapt.errors import InputError, listed
+from adapt.evaluation.evidence import TestSet, nothing_to_score, read_test_set, refuse_picked_errors, unlearnt
+from adapt.evaluation.intervals import Interval, accuracy_interval, paired_difference
+from adapt.evaluation.scores import Scores
+
+LEAST_COLLAPSE = 0.2  # of a class's images
 
 
 class Change(NamedTuple):
@@ -26,14 +32,23 @@ class Change(NamedTuple):
 
 
 def score(model: Model, images: Path, target: str | None, label_column: str | None) -> dict[str, Any]:
-    labels = read_labels(images, model.classes, warn := Warnings(), label_column).by_path
-    answers = model.answer(str(images), list(labels), target)
-    paths = fair_paths(str(images), [answers], warn)
-    truth, predicted = [labels[path] for path in paths], [answers.by_path[path].label for path in paths]
-    return _scores(model.classes, truth, predicted).as_json() | {
-        "missing_classes": _missing_classes(model, truth, warn),
-        "skipped": answers.skipped,
-    }
+    labels = read_test_set(images, model.classes, warn := Warnings(), label_column)
+    answers = model.answer(str(images), list(labels.by_path), target)
+    paths, scenes = _fair_paths(labels, [answers], warn)
+    truth, predicted = (
+        [labels.by_path[path] for path in paths],
+        [answers.by_path[path].label for path in paths],
+    )
+    scores = _scores(model.classes, truth, predicted)
+    return (
+        _accuracy(scores, scenes, labels.skipped)
+        | scores.as_json()
+        | {
+            "scenes": len(set(scenes)),
+            "missing_classes": _missing_classes(model, truth, warn),
+            "skipped": answers.skipped,
+        }
+    )
 
 
 def compare_models(
@@ -45,13 +60,17 @@ def compare_models(
             f"the two models share no class: one has {listed(old.classes)}, and the other "
             f"{listed(new.classes)}. Classes match by name, so give models whose classes are named alike"
         )
-    labels = read_labels(images, classes, warn, label_column) if has_labels(images, classes) else None
+    labels = (
+        read_test_set(images, classes, warn, label_column, to_compare=True)
+        if _has_labels(images, classes)
+        else None
+    )
     paths = list(labels.by_path) if labels else scan_images(images, warn)
     before, after = (
         each.answer(str(images), paths, target if len(each.targets) > 1 else None) for each in (old, new)
     )
     if labels:
-        paths = fair_paths(str(images), [before, after], warn)
+        paths, scenes = _fair_paths(labels, [before, after], warn)
     else:
         paths = [path for path in before.by_path if path in after.by_path]
     rows = [
@@ -67,7 +86,7 @@ def compare_models(
         "verdict": "unlabelled",
     }
     if labels:
-        result |= _by_labels(old, new, rows, _share_that_they_stand_for(labels, rows, images), warn)
+        result |= _by_labels(old, new, rows, scenes, labels, warn)
     return result | {"skipped": before.skipped | after.skipped, "warnings": list(warn)}, changes
 
 
@@ -76,13 +95,17 @@ def verdict_of(difference: Interval) -> str:
 
 
 def _by_labels(
-    old: Model, new: Model, rows: list[Change], share: float | None, warn: Warnings
+    old: Model, new: Model, rows: list[Change], scenes: np.ndarray, labels: TestSet, warn: Warnings
 ) -> dict[str, Any]:
     truth = [str(row.label) for row in rows]
     classes = list(dict.fromkeys(old.classes + new.classes + sorted(set(truth))))
     before = _scores(classes, truth, [row.old.label for row in rows])
     after = _scores(classes, truth, [row.new.label for row in rows])
-    difference = Interval(*((share or 1) * each for each in paired_difference(before.hits, after.hits)))
+    if not (share := _share_that_they_stand_for(labels, rows)):
+        for model, scores in ((old, before), (new, after)):
+            refuse_picked_errors(model.path, scores.hits[np.isin(truth, model.classes)], labels.source)
+    gain = paired_difference(before.hits, after.hits, scenes, labels.skipped)
+    difference = Interval(*((share or 1) * each for each in gain))
     fixed, broken = after.hits & ~before.hits, before.hits & ~after.hits
     columns = {"images": before.labels, "fixed": before.labels[fixed], "broken": before.labels[broken]}
     counts = {key: np.bincount(own, minlength=len(classes)).tolist() for key, own in columns.items()}
@@ -97,34 +120,67 @@ def _by_labels(
         "interval": [difference.low, difference.high],
         "fixed": int(fixed.sum()),
         "broken": int(broken.sum()),
+        "scenes": len(set(scenes)),
         "per_class": per_class,
+        "collapsed": [
+            name for name in per_class if _has_collapsed(before, after, scenes, classes.index(name))
+        ],
     }
     if share:  # these images are the hardest, so an accuracy on them would mislead
         return result | {"disputed_share": share}
     for side, model, scores in (("old", old, before), ("new", new, after)):
-        accuracy, *interval = wilson(scores.hits)
-        missing = _missing_classes(model, truth, warn)
-        result[side] = _named(model) | {
-            "accuracy": accuracy,
-            "interval": interval,
-            "missing_classes": missing,
-        }
+        missing = {"missing_classes": _missing_classes(model, truth, warn)}
+        result[side] = _named(model) | _accuracy(scores, scenes, labels.skipped) | missing
         for name, recall in scores.recall.items():
             per_class[name][side] = recall
     return result
 
 
-def _share_that_they_stand_for(labels: Labels, rows: list[Change], images: Path) -> float | None:
+def _has_labels(images: Path, classes: list[str]) -> bool:
+    """A table, or a folder with one, or with any folder that is named after a class."""
+    if not images.is_dir() or has_table(str(images)):
+        return True
+    folders = {os.path.dirname(path) for path in scan_images(images, lambda _: None)}
+    names = {name for folder in folders for name in Path(folder).relative_to(images).parts}
+    return any(number is not None for number in map(class_finder(classes), names))
+
+
+def _fair_paths(labels: TestSet, answers: Sequence[Answers], warn: Warnings) -> tuple[list[str], np.ndarray]:
+    """Those that every model has read and none has learnt, and their scenes."""
+    paths = [path for path in answers[0].by_path if all(path in each.by_path for each in answers)]
+    read = set(paths)
+    looks = [
+        each.looks.of([row for row, path in enumerate(each.by_path) if path in read]) for each in answers
+    ]
+    rows, scenes = unlearnt(labels.source, paths, looks, warn)
+    if not len(rows):
+        raise nothing_to_score(labels.source)
+    return [paths[row] for row in rows], scenes
+
+
+def _accuracy(scores: Scores, scenes: np.ndarray, skipped: int) -> dict[str, Any]:
+    accuracy, *interval = accuracy_interval(scores.hits, scenes, skipped)
+    return {"accuracy": accuracy, "interval": interval}
+
+
+def _has_collapsed(before: Scores, after: Scores, scenes: np.ndarray, label: int) -> bool:
+    """Whether a class has clearly lost much of its recall, which gains elsewhere can hide."""
+    own = before.labels == label
+    change = paired_difference(before.hits[own], after.hits[own], scenes[own])
+    return change.accuracy <= -LEAST_COLLAPSE and change.high < 0
+
+
+def _share_that_they_stand_for(labels: TestSet, rows: list[Change]) -> float | None:
     """Of all the images, where the labels are those of a sheet of disagreements."""
-    if labels.table is None or not is_disagreement_sheet(labels.table):
+    if labels.table is None or not labels.table.is_of_disagreements:
         return None
     # A few close calls may go another way on another device, or in the exported file.
     if 2 * sum(row.old.label == row.new.label for row in rows) > len(rows):
         raise InputError(
-            f"'{images}' lists the disagreements of other models, since these two mostly agree on its "
+            f"'{labels.source}' lists the disagreements of other models, since these two mostly agree on its "
             "images; compare them on the unlabelled folder, and fill in the sheet that this writes"
         )
-    return disputed_share(labels.table) * len(labels.by_path) / (len(labels.by_path) + labels.of_no_class)
+    return disputed_share(labels.table)
 
 
 def _scores(classes: list[str], truth: list[str], predicted: list[str]) -> Scores:
@@ -134,7 +190,7 @@ def _scores(classes: list[str], truth: list[str], predicted: list[str]) -> Score
 
 def _missing_classes(model: Model, truth: list[str], warn: Warnings) -> dict[str, int]:
     known = set(model.classes)
-    if missing := Counter(name for name in truth if name not in known):
+    if (missing := Counter(name for name in truth if name not in known)).keys() - {NO_CLASS}:
         warn(
             f"{missing.total():,} of the {len(truth):,} images count as wrong for '{model.path}', which "
             f"lacks their class: {listed(sorted(missing))}. If it only has another name, rename yours"

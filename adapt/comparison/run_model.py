@@ -4,10 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from adapt.assessment.accuracy import answer_files
 from adapt.comparison.models import Answer, Answers
-from adapt.data.seen import rows_among
-from adapt.runs.labelled import read_source_digests
+from adapt.evaluation.answers import answer_files
 from adapt.runs.run import load_run
 
 
@@ -20,11 +18,7 @@ class RunModel:
         self.classes, self.targets, self.spec = config.classes, config.targets, config.spec
 
     def answer(self, folder: str, paths: list[str], target: str | None) -> Answers:
-        images, probabilities = answer_files(self._run, folder, paths, target, self._device)
+        images, probabilities, _, looks = answer_files(self._run, folder, paths, target, self._device)
         labels = np.array(self.classes, object)[probabilities.argmax(1)]
         answers = map(Answer, labels, probabilities.max(1).tolist())
-        labelled, of_source = (
-            {images.paths[row] for row in rows_among(images, digests)}
-            for digests in (self._run.record.labelled, read_source_digests(self._run.folder))
-        )
-        return Answers(dict(zip(images.paths, answers, strict=True)), images.skipped, labelled, of_source)
+        return Answers(dict(zip(images.paths, answers, strict=True)), images.skipped, looks)

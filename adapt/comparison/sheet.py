@@ -3,13 +3,11 @@
 import csv
 import hashlib
 import io
-import itertools
 import os
 from collections.abc import Mapping
-from pathlib import Path
 
 from adapt.datasets import spreadsheet_text
-from adapt.datasets.tables import Table, read_table
+from adapt.datasets.tables import Table
 from adapt.errors import InputError
 
 COLUMNS = ("path", "old", "new", "label", "disputed", "compared")  # the last two count images
@@ -26,16 +24,6 @@ def sheet_content(disputed: Mapping[str, tuple[str, str]], compared: int) -> byt
     return text.getvalue().encode("utf-8-sig")  # the mark tells Excel the encoding
 
 
-def free_sheet(wanted: Path) -> Path:
-    """NAME.csv, or NAME-2.csv if something would be lost with that."""
-    others = (wanted.with_stem(f"{wanted.stem}-{number}") for number in itertools.count(2))
-    return next(path for path in itertools.chain([wanted], others) if not path.exists() or _is_blank(path))
-
-
-def is_disagreement_sheet(table: Table) -> bool:
-    return bool(table.rows) and set(COLUMNS) <= set(table.rows[0].cells)
-
-
 def disputed_share(table: Table) -> float:
     """Of all the images that were compared. Each row has both counts, so rows may be sorted or removed."""
     row = table.rows[0]
@@ -48,11 +36,3 @@ def disputed_share(table: Table) -> float:
             f"{table.place(row.line)} has lost its counts in 'disputed' and 'compared'; put them back"
         )
     return disputed / compared
-
-
-def _is_blank(sheet: Path) -> bool:
-    try:
-        table = read_table(sheet)
-    except InputError:
-        return False
-    return bool(table.rows) and all(tuple(row.cells) == COLUMNS and not row.label for row in table.rows)

@@ -21,6 +21,14 @@ def sentences(result: dict[str, Any]) -> list[str]:
         ]
     gain, low, high = (f"{100 * each:+.1f}" for each in (result["difference"], *result["interval"]))
     lines = [f"The accuracy changes by {gain} points (95% interval {low} to {high})."]
+    for name in result["collapsed"]:
+        own = result["per_class"][name]
+        recalls = (
+            f"falls from {own['old']:.0%} to {own['new']:.0%}" if "old" in own else "has got clearly worse"
+        )
+        lines.append(f"The class '{name}' {recalls}.")
+    if result["scenes"] < images:
+        lines.append(f"The images count as {result['scenes']:,} scenes, since some are near copies.")
     counts = f"the new model fixes {result['fixed']:,} and breaks {result['broken']:,}."
     if "disputed_share" in result:
         return [*lines, f"That is for the whole folder. Of the {images:,} labelled disagreements, {counts}"]

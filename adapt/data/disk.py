@@ -10,6 +10,7 @@ from typing import IO
 
 from adapt.datasets import cache
 from adapt.errors import InputError
+from adapt.files import PRIVATE_FOLDER
 
 BOUND_VARIABLE = "DWT_MEC_CACHE_GIGABYTES"
 DEFAULT_GIGABYTES = 20
@@ -17,7 +18,7 @@ DEFAULT_GIGABYTES = 20
 
 def cache_folder() -> Path:
     folder = cache.cache_folder()
-    folder.mkdir(parents=True, exist_ok=True)
+    folder.mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)
     return folder
 
 

@@ -11,16 +11,18 @@ from torch import Tensor
 from adapt.data.collection import Collection
 from adapt.data.rows import LazyRows, RowCache, Rows
 from adapt.datasets.labels import NONE_OF_THESE as NONE_OF_THESE
+from adapt.datasets.labels import UNLABELLED as UNLABELLED
 from adapt.nn.classifier import Classifier, Outputs
 
 HELD_OUT_ONE_IN = 10
-MOST_SKIPPED_IN_A_ROW, LEAST_ANSWERED = 5, 0.8  # sparser answers were picked, and are no sample
-LEAST_SAMPLED = 20
-UNLABELLED = -1  # beside the classes' numbers and NONE_OF_THESE, among a target's labels
 
 
 def no_rows() -> np.ndarray:
     return np.zeros(0, np.int64)
+
+
+def no_sketches() -> np.ndarray:
+    return np.zeros((0, 32), np.uint8)
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,9 @@ class Domain:
     order: np.ndarray  # the folder's rows at random, as check.csv asks for them
     groups: np.ndarray  # for each row, a number that its near copies share
     withheld: np.ndarray = field(default_factory=no_rows)  # rows whose labels measure, and do not teach
-    seen: np.ndarray = field(default_factory=no_rows)  # rows whose labels an earlier model learnt from
+    seen: np.ndarray = field(default_factory=no_rows)  # rows learnt by an earlier model, or in the source
     skipped: np.ndarray = field(default_factory=no_rows)  # rows that a person was shown, and could not tell
-    from_grids: np.ndarray = field(default_factory=no_rows)  # rows labelled at a glance, which never measure
+    picked: np.ndarray = field(default_factory=no_rows)  # rows labelled in a grid or as errors: no sample
     mirrored: Rows | None = None  # the features of the mirror images
     voters: Mapping[str, Rows | LazyRows] = field(default_factory=dict)  # by their field of `Features`
     auxiliary: Rows | LazyRows | None = None  # a second backbone's features, whether or not it votes
@@ -93,32 +95,6 @@ class Domain:
     def training_labels(self) -> np.ndarray:
         return np.where(np.isin(self.groups, self.groups[self.withheld]), UNLABELLED, self.labels)
 
-    @property
-    def random_sample(self) -> np.ndarray:
-        """The answered rows at the start of `order`. They alone are a fair sample, and can measure."""
-        rows = self._asked_at_random()
-        return rows[self.labels[rows] != UNLABELLED]
-
-    @property
-    def sample_skips(self) -> int:
-        """How many images of the random sample were skipped."""
-        return int((self.labels[self._asked_at_random()] == UNLABELLED).sum())
-
-    def _asked_at_random(self) -> np.ndarray:
-        asked = np.union1d(np.setdiff1d(self.answered, self.from_grids), self.skipped)
-        # No sheet asks about a near copy of an earlier image, so to leave one out is no gap.
-        order = self.order[np.isin(self.order, np.concatenate([self.distinct(self.order), asked]))]
-        places = np.flatnonzero(np.isin(order, asked))
-        unbroken = np.cumsum(np.diff(places, prepend=-1) > MOST_SKIPPED_IN_A_ROW + 1) == 0
-        dense = np.flatnonzero(unbroken & (np.arange(1, len(places) + 1) >= LEAST_ANSWERED * (places + 1)))
-        return order[places[: dense.max(initial=-1) + 1]]
-
-    @property
-    def unknown_share(self) -> float:
-        """Of the images that are of no known class: as in the random sample, or else as far as labelled."""
-        sample = self.labels[self.random_sample]
-        return float(((sample if len(sample) >= LEAST_SAMPLED else self.labels) == NONE_OF_THESE).mean())
-
 
 @dataclass(frozen=True)
 class SourceSample:
@@ -155,6 +131,7 @@ class Data:
     source_sample: SourceSample | None = None  # in the place of `sources`
     names: Tensor | None = None  # the text tower's vectors, [classes, D]
     labelled: tuple[str, ...] = ()  # digests of the images whose labels this run or an earlier one has
+    sketches: np.ndarray = field(default_factory=no_sketches)  # of those, and of the source's
     warnings: tuple[str, ...] = ()
     cache: RowCache = field(default_factory=RowCache)
 

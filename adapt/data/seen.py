@@ -1,15 +1,13 @@
 """A run remembers the images whose labels it was given, so that none of them ever scores it."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from adapt.data.collection import Collection
 from adapt.data.digests import file_digests
 from adapt.data.domains import Domain, no_rows
-from adapt.data.rows import Selection
 
 DIGITS_KEPT = 16
 
@@ -36,23 +34,9 @@ def labels_fingerprint(targets: Sequence[Domain]) -> str | None:
 def rows_among(images: Collection, digests: Iterable[str]) -> np.ndarray:
     if not (seen := set(digests)):
         return no_rows()
+    return np.flatnonzero([not seen.isdisjoint(pair) for pair in short_digests(images)])
+
+
+def short_digests(images: Collection) -> list[tuple[str, ...]]:
     pairs = zip(file_digests(images.paths), map(bytes.hex, images.pixels.digests), strict=True)
-    return np.flatnonzero([not seen.isdisjoint(each[:DIGITS_KEPT] for each in pair) for pair in pairs])
-
-
-def without_labelled(
-    images: Collection, digests: Iterable[str], warn: Callable[[str], None]
-) -> Collection | None:
-    """None if no image is left."""
-    if not len(seen := rows_among(images, digests)):
-        return images
-    warn(
-        f"{len(seen):,} of the {len(images):,} images of '{images.folder}' are not scored, since the run was "
-        "given their labels"
-    )
-    if not len(kept := np.setdiff1d(range(len(images)), seen)):
-        return None
-    pixels = Selection((images.pixels, kept))
-    return replace(
-        images, paths=[images.paths[row] for row in kept], labels=images.labels[kept], pixels=pixels
-    )
+    return [(of_file[:DIGITS_KEPT], of_pixels[:DIGITS_KEPT]) for of_file, of_pixels in pairs]

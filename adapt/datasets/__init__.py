@@ -2,7 +2,7 @@
 
 from adapt.datasets.folders import LabelledFolder
 from adapt.datasets.labels import LabelledRow, read_labels
-from adapt.datasets.scanning import check_apart, scan_evaluation, scan_images, scan_labelled, scan_source
+from adapt.datasets.scanning import check_apart, scan_images, scan_labelled, scan_source
 from adapt.datasets.spreadsheet import from_spreadsheet_text, spreadsheet_text
 
 __all__ = [
@@ -11,7 +11,6 @@ __all__ = [
     "check_apart",
     "from_spreadsheet_text",
     "read_labels",
-    "scan_evaluation",
     "scan_images",
     "scan_labelled",
     "scan_source",

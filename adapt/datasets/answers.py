@@ -108,7 +108,7 @@ def _of_run(folder: Path, classes: list[str], targets: KnownFiles) -> list[Answe
     return answers
 
 
-def _skipped(table: Table) -> list[Row]:
+def skipped_rows(table: Table) -> list[Row]:
     """The page writes a skip as a time with no label. In check.csv, it is a row that was passed over."""
     if not table.is_of_a_run:
         return []
@@ -126,7 +126,7 @@ def _of_table(
     table: Table, classes: list[str], targets: KnownFiles, folder: str | None = None
 ) -> list[Answer]:
     rows, labels = labels_of_rows(_without_dropped_classes(table, classes), classes)
-    skipped = _skipped(table)
+    skipped = skipped_rows(table)
     rows, labels = rows + skipped, labels + [SKIPPED] * len(skipped)
     home, noted = table.path.parent, noted_digests(table.path.parent)
     namesakes = [None if os.path.isfile(home / row.written) else targets.named(row.written) for row in rows]

@@ -11,10 +11,13 @@ from adapt.datasets.folders import LabelledFolder
 from adapt.datasets.labels import (
     NO_CLASS,
     NONE_OF_THESE,
+    class_finder,
     confirmed_classes,
     folder_names,
     labelled_rows,
     match_labels,
+    means_no_class,
+    refuse_several,
 )
 from adapt.datasets.locating import locate
 from adapt.datasets.names import is_address, is_upload, path_in, path_parts, shared_end
@@ -70,6 +73,20 @@ class LabelFile:
         if self.folder:  # a table that is given by name may well be a sample, as check.csv is
             self._mention_left_out(list(labels), warn)
         return LabelledFolder(classes, list(labels), list(labels.values()))
+
+    def with_further_classes(self, classes: list[str], warn: Warn) -> LabelledFolder:
+        """It may name classes beyond these, but on a sheet of ours such a name is a slip of the pen."""
+        table, class_named, further = self.table, class_finder(classes), []
+        renamed = folder_names(table)
+        if all(class_named(name) is None for name in renamed.values()):
+            renamed = {}
+        is_ours = table.is_of_a_run or table.is_of_disagreements
+        for row in {row.label: row for row in labelled_rows(table, classes) if not is_ours}.values():
+            name = renamed.get(row.label, row.label)
+            if class_named(name) is None and not means_no_class(name):
+                refuse_several(table, row, classes)
+                further.append(name)
+        return self.with_classes(classes + further, warn)
 
     def agrees_with(self, folders: LabelledFolder) -> bool:
         """Whether it groups the images as their folders do, by whatever names."""

@@ -17,6 +17,7 @@ from adapt.errors import InputError, listed
 
 CONFIRMATIONS = ("yes", "y", "ok")
 NO_CLASS, NONE_OF_THESE = "None of these", -2  # an answer as it is written, and beside the classes' numbers
+UNLABELLED = -1
 # How R, pandas, Excel and databases write an empty cell.
 NO_LABEL = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL")
 
@@ -74,10 +75,22 @@ def means_no_class(text: str) -> bool:
 
 def labelled_rows(table: Table, classes: Collection[str] = ()) -> list[Row]:
     blank = {*NO_LABEL, *unlabelled_among({row.label for row in table.rows}, classes)}
-    rows = [row for row in table.rows if row.label not in blank or row.label in classes]
+    rows = [row for row in _of_a_person(table) if row.label not in blank or row.label in classes]
     if nameless := next((row for row in rows if not row.written), None):
         raise InputError(f"{table.place(nameless.line)} has a label and no file; mend or remove it")
     return rows
+
+
+def _of_a_person(table: Table) -> list[Row]:
+    """In predictions.csv, those that were changed. A spreadsheet changes both cells of the others alike."""
+    if not table.is_of_predictions or table.heading.casefold() != "label":
+        return table.rows
+    if "predicted" not in table.rows[0].cells:
+        raise InputError(
+            f"'{table.path}' holds a model's answers, and lacks the column 'predicted' that tells which of "
+            "them a person has changed; keep only the rows that were checked, and only 'path' and 'label'"
+        )
+    return [row for row in table.rows if row.cells["label"] != row.cells["predicted"]]
 
 
 def confirmed_classes(rows: list[Row]) -> list[Row]:

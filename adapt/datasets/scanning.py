@@ -9,7 +9,7 @@ from pathlib import Path
 from adapt.datasets.discovery import has_table
 from adapt.datasets.folders import LabelledFolder
 from adapt.datasets.label_files import LabelFile
-from adapt.datasets.labels import NO_CLASS, NONE_OF_THESE, means_no_class
+from adapt.datasets.labels import NONE_OF_THESE, means_no_class
 from adapt.datasets.names import doubtful_classes
 from adapt.datasets.origin import find_labels
 from adapt.datasets.strays import find_masks
@@ -67,29 +67,6 @@ def scan_source(
             "two; add images of another class, or give the folder that directly holds the class folders"
         )
     return found
-
-
-def scan_with_unknown(
-    folder: Folder, classes: list[str], warn: Warn = print_warning, *, label_column: str | None = None
-) -> LabelledFolder:
-    """Like `scan_labelled`, with a model's classes or NONE_OF_THESE. The images may lack some classes."""
-    found = find_labels(os.fspath(folder), warn, label_column, classes)
-    if isinstance(found, LabelFile):
-        return found.with_classes(classes, warn)
-    return LabelledFolder(classes, found.paths, labels_by_name(found, classes, folder))
-
-
-def scan_evaluation(
-    folder: Folder, classes: list[str], warn: Warn = print_warning, *, label_column: str | None = None
-) -> LabelledFolder:
-    """The same, without the images of no known class."""
-    found = scan_with_unknown(folder, classes, warn, label_column=label_column)
-    kept = [index for index, label in enumerate(found.labels) if label != NONE_OF_THESE]
-    if not kept:
-        raise InputError(f"every image of '{folder}' is '{NO_CLASS}'; give some of the model's classes")
-    if others := len(found.paths) - len(kept):
-        warn(f"{others:,} of the images of '{folder}' are '{NO_CLASS}', and are not scored")
-    return LabelledFolder(classes, [found.paths[i] for i in kept], [found.labels[i] for i in kept])
 
 
 def labels_by_name(found: LabelledFolder, classes: list[str], folder: Folder) -> list[int]:

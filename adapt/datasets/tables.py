@@ -31,6 +31,24 @@ class Table:
     def is_of_a_run(self) -> bool:
         return bool(self.rows) and is_sheet_of_a_run(list(self.rows[0].cells))
 
+    @property
+    def is_of_predictions(self) -> bool:
+        """As `predict` writes it, even if some of its columns have been removed."""
+        marks = {"confidence", "error", "unfamiliar", "novelty", "model"}
+        return "label" in self._headings and len(marks & self._headings) > 1
+
+    @property
+    def is_of_suspects(self) -> bool:
+        return {"side", "given"} <= self._headings
+
+    @property
+    def is_of_disagreements(self) -> bool:
+        return {"old", "new", "disputed", "compared"} <= self._headings
+
+    @property
+    def _headings(self) -> set[str]:
+        return set(self.rows[0].cells if self.rows else ())
+
     def place(self, line: int) -> str:
         return place(self.path, line)
 

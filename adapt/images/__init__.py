@@ -10,7 +10,7 @@ from adapt.images.limits import FILE_LIMITS, ImageError, ImageTooLarge, Limits
 from adapt.images.resizing import RESIZE_RULE, Resize, Size, sides, size_of, size_text
 
 # Released under this package, and now in `adapt.datasets`.
-_MOVED = ["LabelledFolder", "LabelledRow", "check_apart", "read_labels", "scan_evaluation", "scan_images"]
+_MOVED = ["LabelledFolder", "LabelledRow", "check_apart", "read_labels", "scan_images"]
 _MOVED += ["scan_labelled", "scan_source", "from_spreadsheet_text", "spreadsheet_text"]
 
 __all__ = [

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 
@@ -46,12 +47,14 @@ def write_run(foreign: ForeignModel, name: str, classes: Sequence[str], folder: 
     summary = Summary.of(
         {TARGET: NOT_ADAPTED}, classes=model.config.classes, steps=0, chosen_step=0, training_seconds=0
     )
-    run = Run(folder, record, model, {TARGET: untouched})
-    folder.clear()
-    folder.write_record(record)
+    folder.replacement.discard()
+    run = Run(folder.workspace(resume=None), record, model, {TARGET: untouched})
+    run.folder.path.mkdir(exist_ok=True)
+    run.folder.write_record(record)
     run.save(SourceSample.of_head(centres), {})
-    write_json(folder.summary, summary.as_json())
-    return run
+    write_json(run.folder.summary, summary.as_json())
+    folder.take_over()
+    return replace(run, folder=folder)
 
 
 def _checked(names: Sequence[str], outputs: int) -> list[str]:

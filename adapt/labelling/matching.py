@@ -47,7 +47,7 @@ class Target:
         """A labelled image is never held out."""
         answered = self.labels[domain.held_out] != UNLABELLED
         skipped = [row for row, answer in self.answers.items() if answer.label == SKIPPED]
-        from_grids = [row for row, cells in self.cells.items() if cells.get("asked") == IN_A_GRID]
+        picked = [row for row, cells in self.cells.items() if cells.get("asked") == IN_A_GRID]
         return replace(
             domain,
             training=np.concatenate([domain.training, domain.held_out[answered]]),
@@ -55,7 +55,7 @@ class Target:
             order=stable_order(self.digests, seed),
             labels=self.labels,
             skipped=np.array(skipped, np.int64),
-            from_grids=np.array(from_grids, np.int64),
+            picked=np.array(picked, np.int64),
         )
 
 

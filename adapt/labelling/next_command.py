@@ -27,16 +27,16 @@ def command_line(command: str, *arguments: object) -> str:
     return shlex.join([_shortest(sys.executable), "-m", module, *map(str, arguments)])
 
 
-def next_training(given: Settings, resolved: Settings, folder: RunFolder) -> str:
+def next_training(given: Settings, resolved: Settings, folder: RunFolder, workspace: RunFolder) -> str:
     """Settings that have no flag are written to a file in the run, since Python gives them without one."""
     if not resolved.refresh_steps:  # the method cannot learn from labels, which can still score it
         return command_line("evaluate", plain(folder.path), plain(folder.sheet("labels")))
-    _note_for_the_app(given)
+    _note_for_the_app(workspace, given)
     values, flags = _next_round(given), settings_that_are("flags")
     words = {name: values.pop(name) for name in flags if name in values}
     if values:
         lines = (f"{name} = {json.dumps(value, ensure_ascii=False)}\n" for name, value in values.items())
-        write_bytes(folder.next_settings, "".join(lines).encode(errors="replace"))
+        write_bytes(workspace.next_settings, "".join(lines).encode(errors="replace"))
         words["config"] = folder.next_settings
     if (processes := int(os.environ.get("LOCAL_WORLD_SIZE", 1))) > 1:
         torchrun = _shortest(str(Path(sys.executable).with_name("torchrun")))
@@ -45,19 +45,19 @@ def next_training(given: Settings, resolved: Settings, folder: RunFolder) -> str
     return command_line("train", *_flags(words))
 
 
-def next_retargeting(run: Path, given: Settings, steps: int, has_source: bool) -> str:
+def next_retargeting(run: Path, given: Settings, steps: int, has_source: bool, workspace: RunFolder) -> str:
     """From the first run again, which has seen none of these labels."""
-    _note_for_the_app(given, retargets=str(run), steps=steps, has_source=has_source)
+    _note_for_the_app(workspace, given, retargets=str(run), steps=steps, has_source=has_source)
     words: dict[str, Any] = _next_round(given) | {"source": given.source * has_source, "steps": steps or []}
     if given.device == "auto":
         words.pop("device", None)
     return command_line("retarget", plain(run), *_flags(words))
 
 
-def _note_for_the_app(given: Settings, **more: object) -> None:
+def _note_for_the_app(workspace: RunFolder, given: Settings, **more: object) -> None:
     """It trains the next round itself, and may be started from any directory."""
     settings = given.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-    write_json(RunFolder(given.out).next_round, {"directory": os.getcwd(), "settings": settings} | more)
+    write_json(workspace.next_round, {"directory": os.getcwd(), "settings": settings} | more)
 
 
 def _next_round(given: Settings) -> dict[str, Any]:

@@ -9,14 +9,16 @@ import numpy as np
 from torch import Tensor
 
 from adapt.data.digests import file_digest
-from adapt.data.domains import MOST_SKIPPED_IN_A_ROW, Domain
+from adapt.data.domains import Domain
 from adapt.data.predictions import Predictions
 from adapt.datasets import spreadsheet_text
 from adapt.datasets.answers import COLUMNS, noted_digests
+from adapt.evaluation.evidence import MOST_SKIPPED_IN_A_ROW
 from adapt.labelling.active_learning import clue
 from adapt.labelling.page import Question, render_label_page
 from adapt.labelling.page.pictures import Examples, pictures_of
 from adapt.runs.files import write_bytes, write_json
+from adapt.runs.folder import RunFolder
 from adapt.runs.run import Run
 
 ROWS = 100  # of each sheet
@@ -26,9 +28,9 @@ GAP = MOST_SKIPPED_IN_A_ROW + 1  # unanswered rows, at which the random sample e
 
 
 def ask_for_labels(
-    run: Run, target: Predictions, examples: Examples, command: str, disputed: Sequence[str]
+    run: Run, home: RunFolder, target: Predictions, examples: Examples, command: str, disputed: Sequence[str]
 ) -> None:
-    """Write the two sheets and the page. `disputed` are files to ask about first."""
+    """Write the two sheets and the page, which will lie in `home`. `disputed` are asked about first."""
     domain, folder = target.domain, run.folder
     waiting = waiting_rows(domain)
     rows_by_path = {path: row for row, path in enumerate(domain.images.paths)}
@@ -36,7 +38,7 @@ def ask_for_labels(
     chosen, probabilities = choose_rows(target, run.calibrations[domain.name].temperature, waiting, first)
     paths = {row: os.path.abspath(domain.images.paths[row]) for row in [*waiting[:ROWS], *chosen]}
     digests = {path: file_digest(path) for path in paths.values()}
-    write_json(folder.sheet_digests, noted_digests(folder.path) | digests)  # filled-in sheets may have stayed
+    write_json(folder.sheet_digests, noted_digests(home.path) | digests)  # filled-in sheets may have stayed
     for name, rows in (("check", waiting[:ROWS]), ("to_label", chosen)):
         predicted = (run.classes[int(probabilities[row].argmax())] for row in rows)
         write_bytes(
@@ -51,7 +53,7 @@ def ask_for_labels(
         Question(paths[row], digests[paths[row]], picture, probabilities[row], row in random)
         for row, picture in zip(rows, pictures_of(domain, rows, run.record.config), strict=True)
     ]
-    words = {"target": domain.name, "file": folder.sheet("labels").name, "folder": str(folder.path)}
+    words = {"target": domain.name, "file": folder.sheet("labels").name, "folder": str(home.path)}
     may_add = "retargeted_from" not in run.record.settings
     page = render_label_page(questions, run.classes, examples, words | {"command": command}, may_add)
     write_bytes(folder.label_page, page)
@@ -71,7 +73,7 @@ def waiting_rows(domain: Domain) -> np.ndarray:
     An answer from a grid cannot measure, so its image is asked about again.
     """
     rows = domain.distinct(domain.order)
-    return rows[~np.isin(rows, domain.with_near_copies(np.setdiff1d(domain.answered, domain.from_grids)))]
+    return rows[~np.isin(rows, domain.with_near_copies(np.setdiff1d(domain.answered, domain.picked)))]
 
 
 def choose_rows(

@@ -3,6 +3,8 @@
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+THRESHOLD = 1.0  # above it an image is unfamiliar
+
 
 class Novelty(nn.Module):
     """Features [N, D] to a score [N]: |z| − max over the prototypes u of u·z, where z is standardised.

@@ -37,10 +37,11 @@ def record_of(plan: Plan, data: Data) -> Record:
 
 def begin(plan: Plan, record: Record, data: Data) -> Record:
     """Take the folder for this run. Returns the record that stands in it."""
-    folder = plan.folder
-    folder.check_free(plan.resume, plan.overwrite)  # another run may have come and gone meanwhile
+    plan.folder.check_free(plan.resume, plan.overwrite)  # another run may have come and gone meanwhile
+    folder = plan.workspace
     if not (plan.resume and folder.record.exists()):
-        folder.clear()
+        plan.folder.replacement.discard()
+        folder.path.mkdir(exist_ok=True)
         folder.write_record(record)
         return record
     before = folder.read_record()

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 
 from adapt.callback import Warnings
 from adapt.config import Settings, name_domains
-from adapt.datasets import LabelledFolder, first_release, scanning
+from adapt.datasets import first_release, scanning
 from adapt.datasets.labels import class_finder
 from adapt.errors import InputError, listed
+from adapt.evaluation.evidence import TestSet, read_test_set
 from adapt.images import Header, ImageError, probe
 from adapt.labelling.amendments import corrected_sources, named_on, new_classes, sheets_among
 
@@ -25,7 +26,7 @@ class Folders:
     classes: list[str]
     paths: dict[str, list[str]]  # folder -> files
     labels: dict[str, list[int]]  # for the sources
-    evaluation: LabelledFolder | None
+    evaluation: TestSet | None
     warnings: list[str]
     new_classes: list[str]  # the last of `classes`, which only target labels teach
     listed: dict[str, int] = field(default_factory=dict)  # the whole size of each folder that is sampled
@@ -71,9 +72,9 @@ def scan_folders(
     paths |= {folder: scanner.scan_images(folder, warn) for folder in targets.values()}
     labels = {folder: scanning.labels_by_name(each, classes, folder) for folder, each in found.items()}
     paths, labels = corrected_sources(sheets, paths, labels, classes)
-    evaluation = (
-        scanning.scan_evaluation(settings.eval, classes, warn, label_column=column) if settings.eval else None
-    )
+    evaluation = read_test_set(settings.eval, classes, warn, column) if settings.eval else None
+    if evaluation:
+        evaluation.numbers(classes)  # a misspelt class is refused before the work begins
     return Folders(sources, targets, classes, paths, labels, evaluation, warn, new)
 
 

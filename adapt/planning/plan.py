@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -47,7 +48,12 @@ class Plan:
 
     @property
     def folder(self) -> RunFolder:
-        return RunFolder(self.settings.out, self.settings.labels)
+        return RunFolder(self.settings.out)
+
+    @cached_property
+    def workspace(self) -> RunFolder:
+        """Ask for it first while the folder is locked."""
+        return self.folder.workspace(self.resume)
 
     @property
     def resumable(self) -> bool:

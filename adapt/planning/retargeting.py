@@ -38,7 +38,7 @@ def plan_retargeting(run: Path, given: Settings, steps: int, overwrite: bool, ha
         raise InputError("--out is the run itself, which would be lost; give another folder")
     if len(given.target) > 1:
         raise InputError("retarget takes one target; run it once for each")
-    RunFolder(given.out, given.labels).check_free(resume=None, overwrite=overwrite)
+    RunFolder(given.out).check_free(resume=None, overwrite=overwrite)
     folders = scan_folders(given, earlier.classes, has_source=has_source)
     if folders.new_classes:
         raise InputError(

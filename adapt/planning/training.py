@@ -38,7 +38,7 @@ def plan_training(given: Settings, resume: bool = False, overwrite: bool = False
     device = choose_device(given.device)
     launch(device, "fp32")  # from here on, the processes can share values
     given = given.model_copy(update=in_first_process(lambda: with_teachers_labels(given)))
-    begun = in_first_process(lambda: _begun(RunFolder(given.out, given.labels), resume, overwrite))
+    begun = in_first_process(lambda: _begun(RunFolder(given.out), resume, overwrite))
     asked = with_its_recipe(given, begun) if begun else given
     folders = scan_folders(asked, as_first_release=begun is not None and begun.config.deep_rules is None)
 
@@ -66,6 +66,7 @@ def plan_training(given: Settings, resume: bool = False, overwrite: bool = False
 
 def _begun(folder: RunFolder, resume: bool, overwrite: bool) -> Record | None:
     folder.check_free(resume, overwrite)
+    folder = folder.workspace(resume)
     return folder.read_record() if resume and folder.record.exists() else None
 
 

@@ -2,10 +2,12 @@
 
 import base64
 import io
+import re
 from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
 from PIL import Image
 
 from adapt.errors import printable
@@ -22,7 +24,13 @@ def render(template: str, **values: Any) -> bytes:
         lstrip_blocks=True,
     )
     environment.filters |= {"percent": "{:.0%}".format, "number": "{:,}".format, "printable": printable}
+    environment.filters["with_code"] = _with_code
     return environment.get_template(template).render(values).encode(errors="replace")
+
+
+def _with_code(text: str) -> Markup:
+    """The terminal's sentences set commands in backticks."""
+    return Markup(re.sub("`(dwt-mec [a-z]+)`", r"<code>\1</code>", escape(text)))
 
 
 def thumbnail(picture: np.ndarray | Image.Image, side: int = THUMBNAIL_SIDE) -> str:

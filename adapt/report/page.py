@@ -71,9 +71,21 @@ def render_report(
         ],
         suspects_sheet=run.folder.sheet("suspect_labels").name,
         sources=run.record.config.sources,
+        main_settings=_main_settings(run),
         settings=run.record.settings,
         curves=curves(found.metrics, summary.chosen_step) if found.metrics else None,
     )
+
+
+def _main_settings(run: Run) -> dict[str, object]:
+    settings, spec = run.record.settings, run.record.config.spec
+    return {
+        "Network": settings["backbone"],
+        "Pictures": spec.rule.in_words(spec.size),
+        "Method": f"{settings['method']}, with the recipe {settings['recipe']}",
+        "Training": f"{settings['steps'] or 0:,} steps of {settings['batch_size']} images",
+        "Device": f"{settings['device']}, in {settings['precision']}",
+    }
 
 
 def _feature_maps(evidence: Evidence, untrained: Classifier, data: Data) -> str:

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adapt.assessment.scores import Scores
 from adapt.data.domains import Domain
+from adapt.evaluation.scores import Scores
 from adapt.report.html import thumbnail
 from adapt.report.pictures import accuracy_by_share_answered
 

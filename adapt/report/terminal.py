@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from adapt.assessment.verdict import EVALUATION
 from adapt.callback import say
 from adapt.report.columns import aligned
 from adapt.runs.folder import RunFolder
@@ -34,13 +35,12 @@ def tell(summary: Summary, folder: RunFolder, commands: Commands) -> None:
         say(f"Verdict   {target.verdict_in_words}, on {name}")
         if target.measured_accuracy_range:
             low, high = target.measured_accuracy_range
-            say(f"Measured  {target.measured_accuracy:.0%} by your labels, {low:.0%} to {high:.0%}")
+            images = f"{target.measured_on} ({target.measured_images:,})"
+            say(f"Measured  {target.measured_accuracy:.1%}, likely {low:.0%} to {high:.0%}, on {images}")
         elif guide := target.rough_range:
             say(f"Guide     runs like this one have had an accuracy of {guide[0]:.0%} to {guide[1]:.0%}")
         for line in (*target.reasons, *target.next_steps):
             say(f"          {line}")
-    if summary.eval_accuracy is not None:
-        say(f"Measured  {summary.eval_accuracy:.2%} accuracy on the evaluation folder")
     for line in (line for name in summary.targets for line in beside_unadapted(summary, name)):
         say(f"Baseline  {line}")
     if summary.skipped:
@@ -53,16 +53,23 @@ def tell(summary: Summary, folder: RunFolder, commands: Commands) -> None:
 
 
 def beside_unadapted(summary: Summary, target: str) -> list[str]:
-    """A sentence for each set of labelled images that has scored both models."""
-    sample = summary.targets[target].labelled_sample or {}
-    pairs = {f"the random sample of {target}": (sample.get("unadapted"), sample.get("with_labels"))}
-    if target == next(iter(summary.targets)):
-        pairs["the evaluation folder"] = summary.eval_unadapted_accuracy, summary.eval_accuracy
+    """On the images that decide the verdict, if they have scored both models."""
+    own = summary.targets[target]
+    if not own.gain_range:
+        return []
+    low, high = own.gain_range
+    sample = own.labelled_sample or {}
+    old = summary.eval_unadapted_accuracy if own.measured_on == EVALUATION else sample["unadapted"]
+    found = (
+        "Adapting helped"
+        if low > 0
+        else "Adapting did harm"
+        if high < 0
+        else "These labels cannot tell whether adapting helped"
+    )
     return [
-        f"{'Adapting did not help: on' if new <= old else 'On'} {images}, the unadapted model gets {old:.1%} "
-        f"and this one {new:.1%}."
-        for images, (old, new) in pairs.items()
-        if old is not None and new is not None
+        f"{found}. The unadapted model gets {old:.1%}, and the gain is likely {100 * low:+.0f} to "
+        f"{100 * high:+.0f} points."
     ]
 
 

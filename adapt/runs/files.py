@@ -2,7 +2,6 @@
 
 import errno
 import json
-import os
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -14,21 +13,14 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from adapt import files
 from adapt.errors import InputError
 
-PARTIAL = ".partial"
+WITH_IMAGES = ("samples.safetensors", "report.html", "label.html", "examples.json")
 
 
 def write_bytes(path: Path, content: bytes) -> None:
-    partial = path.with_name(path.name + PARTIAL)
-    try:
-        with open(partial, "wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    files.write(path, content, "run", private=path.name in WITH_IMAGES)
 
 
 def write_json(path: Path, value: Any) -> None:

@@ -1,10 +1,10 @@
 """The names in a run folder, its record, and who may write there."""
 
-import itertools
 import os
 import re
+import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,15 +12,18 @@ from typing import Any
 from filelock import FileLock, Timeout
 from pydantic import BaseModel, Field
 
+from adapt import files
 from adapt.datasets.answers import COLUMNS, DIGESTS
 from adapt.datasets.tables import read_table
 from adapt.errors import InputError
 from adapt.nn.classifier import ModelConfig
-from adapt.runs.files import PARTIAL, read_json, reading, write_json
+from adapt.runs.files import read_json, reading, write_bytes, write_json
 from adapt.runs.summary import Summary
 
 FORMAT_VERSION = 3
 
+REPLACEMENT = ".replacement"
+_CANDIDATE = re.compile(r"candidate-\d+\.safetensors")
 _WRITTEN_SHEET = re.compile(r"(check|to_label|suspect_labels)(-\d+)?\.csv")
 
 
@@ -39,9 +42,8 @@ class Record(BaseModel, frozen=True):
 
 
 class RunFolder:
-    def __init__(self, path: str | os.PathLike[str], labels: Sequence[str] = ()) -> None:
-        """`labels` are files of the user's, which may lie in the folder."""
-        self.path, self._labels = Path(path), set(map(os.path.realpath, labels))
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
         self.record = self.path / "run.json"
         self.checkpoint = self.path / "checkpoint.safetensors"
         self.model = self.path / "model.safetensors"
@@ -56,19 +58,29 @@ class RunFolder:
         self.next_round = self.path / "next.json"  # for the labelling app to train by
         self.app_labels = self.path / "labels-app.csv"
         self.summary = self.path / "summary.json"  # written last: it marks a finished run
-        self.networks = self.path / f"networks{PARTIAL}"  # the runs of --backbone auto, until it has chosen
+        self.networks = self.path / "networks.partial"  # the runs of --backbone auto, until it has chosen
         self._lock = self.path / ".lock"
 
     def candidate(self, step: int) -> Path:
         return self.path / f"candidate-{step}.safetensors"
 
     def candidates(self) -> list[Path]:
-        return sorted(self.path.glob("candidate-[0-9]*.safetensors*"))
+        return [path for path in sorted(self.path.glob("candidate-*")) if _CANDIDATE.fullmatch(path.name)]
 
     def sheet(self, name: str) -> Path:
         """Where a sheet may be written: check.csv, or check-2.csv if the user has filled that in."""
-        paths = (self.path / f"{name}{f'-{number}' * (number > 1)}.csv" for number in itertools.count(1))
-        return next(path for path in paths if not path.exists() or self._is_blank(path))
+        home = self.path.parent if self.path.name == REPLACEMENT else self.path
+        return self.path / files.free_name(home / f"{name}.csv", "run").name
+
+    @property
+    def replacement(self) -> "RunFolder":
+        """Where --overwrite builds the new run, so that the old one stays until that is whole."""
+        return RunFolder(self.path / REPLACEMENT)
+
+    def workspace(self, resume: bool | None) -> "RunFolder":
+        """Where a run writes as it goes."""
+        is_replacing = self.replacement.record.exists() if resume else self.record.exists()
+        return self.replacement if is_replacing else self
 
     def is_choosing(self) -> bool:
         return any(self.networks.glob(f"*/{self.record.name}"))
@@ -104,14 +116,21 @@ class RunFolder:
             raise InputError("--resume and --overwrite exclude each other; give one of them")
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"'{self.path}' is a file; give a folder as --out")
-        if self._has_own_record() if self.record.exists() else self.is_choosing():
+        if (
+            self._has_own_record()
+            if self.record.exists()
+            else self.is_choosing() or self.replacement.record.exists()
+        ):
             if not resume and not overwrite:
                 go_on = "" if resume is None else "continue it with --resume, "
                 raise InputError(
                     f"'{self.path}' already holds a run; {go_on}replace it with --overwrite, "
                     "or give another --out"
                 )
-        elif foreign := [path for path in self._own_files() if path.exists()]:
+            self._enter_earlier_files()
+            for path in self._results() if overwrite else ():
+                files.check_replaceable(path, "run")
+        elif foreign := [path for path in self._results() if path.exists()]:
             raise InputError(f"'{foreign[0]}' is not part of a readable run; move it, or give another --out")
         elif not overwrite and any(self._is_content(path) for path in self.path.glob("*")):
             raise InputError(
@@ -128,48 +147,72 @@ class RunFolder:
         except Timeout:
             raise InputError(f"another run is writing '{self.path}'; wait, or give another --out") from None
         with lock:
+            files.remove_drafts(self.path)
             yield
 
+    def take_over(self) -> None:
+        """Put a finished replacement in the old run's place. If this is cut short, it can be done again."""
+        new = self.replacement
+        if not (new.record.exists() and new.summary.exists()):
+            return
+        self.clear()
+        for path in [*reversed(new._own_files())]:
+            write_bytes(self.path / path.name, path.read_bytes())
+        new.discard()
+
+    def discard(self) -> None:
+        """For a folder that is wholly ours. The record goes first, so that what is left is never resumed."""
+        self.record.unlink(missing_ok=True)
+        shutil.rmtree(self.path, ignore_errors=True)
+
     def clear(self) -> None:
-        """Remove what a run wrote, and nothing else."""
-        self.remove_networks()
-        self.remove_files()
+        """Remove what a run wrote, and nobody has changed."""
+        for path in self._own_files():
+            if path != self.sheet_digests:  # filled-in sheets stay, and need it
+                path.unlink()
 
     def remove_networks(self) -> None:
         """All at once, so that what is left of them is never resumed."""
-        if self.networks.exists():
+        if self.is_choosing():
             with tempfile.TemporaryDirectory(prefix=".removing-", dir=self.path) as aside:
                 self.networks.rename(Path(aside, self.networks.name))
 
-    def remove_files(self) -> None:
-        for path in [*self._own_files()[:-1], *self.candidates(), self.record]:
-            path.unlink(missing_ok=True)
-            path.with_name(path.name + PARTIAL).unlink(missing_ok=True)
+    def _results(self) -> list[Path]:
+        """The summary is the first to go and the last to come, so that a folder in between is unfinished."""
+        results = [self.summary, self.model, self.samples, self.labelled, self.report, self.label_page]
+        results += [self.examples, self.next_settings, self.next_round, self.sheet_digests]
+        return [*results, self.checkpoint, self.metrics, self.record]
+
+    def _sheets(self) -> list[Path]:
+        return [path for path in sorted(self.path.glob("*.csv")) if _WRITTEN_SHEET.fullmatch(path.name)]
 
     def _own_files(self) -> list[Path]:
-        # Removed in this order, so that a folder cleared halfway is an unfinished run.
-        results = [self.summary, self.model, self.samples, self.labelled, self.report]
-        results += [self.label_page, self.examples, self.next_settings, self.next_round]
-        sheets = [path for path in sorted(self.path.glob("*.csv")) if _WRITTEN_SHEET.fullmatch(path.name)]
-        return [*results, *filter(self._is_blank, sheets), self.checkpoint, self.metrics, self.record]
+        first, *others = self._results()
+        paths = [first, *self._sheets(), *self.candidates(), *others]
+        return [path for path in paths if files.is_untouched(path, "run")]
 
-    def _is_blank(self, sheet: Path) -> bool:
-        """Whether it is as a run wrote it, so that nothing is lost with it."""
-        try:
-            rows = read_table(sheet).rows
-        except InputError:
-            return False
-        # The suspect labels come filled in, and are corrected in place.
-        untouched = all(
-            row.label == row.cells["given"]
-            if "given" in row.cells
-            else tuple(row.cells) == COLUMNS and not row.label
-            for row in rows
-        )
-        return untouched and os.path.realpath(sheet) not in self._labels
+    def _enter_earlier_files(self) -> None:
+        """Earlier releases kept no ledger. Their sheets count as untouched if they are blank."""
+        if self.record.exists() and not files.is_recorded(self.record):
+            for path in [*filter(_is_blank, self._sheets()), *self.candidates(), *self._results()]:
+                if path.is_file():
+                    files.record(path, "run")
 
     def _has_own_record(self) -> bool:
         return b'"blueprint"' in self.record.read_bytes()
 
     def _is_content(self, path: Path) -> bool:
-        return not path.name.startswith(".") and path.suffix != PARTIAL
+        return not path.name.startswith(".")
+
+
+def _is_blank(sheet: Path) -> bool:
+    try:
+        rows = read_table(sheet).rows
+    except InputError:
+        return False
+    # The suspect labels come filled in, and are corrected in place.
+    return all(
+        tuple(row.cells) in (COLUMNS, ("path", "label", "predicted", "doubt", "side", "given"))
+        and row.label == row.cells.get("given", "")
+        for row in rows
+    )

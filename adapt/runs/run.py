@@ -16,7 +16,7 @@ from adapt.data.rows import RowCache
 from adapt.errors import InputError
 from adapt.nn.classifier import Classifier, Outputs
 from adapt.nn.networks import build
-from adapt.nn.novelty import Novelty
+from adapt.nn.novelty import THRESHOLD, Novelty
 from adapt.nn.whitening import whitening_layers
 from adapt.runs.files import read_tensors, reading, under_prefix, with_prefix, write_tensors
 from adapt.runs.folder import Record, RunFolder
@@ -39,6 +39,9 @@ class Calibration:
         novelty = under_prefix("novelty", tensors)
         own = {name: tensor for name, tensor in tensors.items() if "." not in name}
         return cls(**own, novelty=Novelty(**novelty) if novelty else None)
+
+    def is_unfamiliar(self, features: Tensor) -> np.ndarray:
+        return (self.novelty(features) > THRESHOLD).numpy() if self.novelty else np.zeros(len(features), bool)
 
     def tensors(self) -> dict[str, Tensor]:
         own = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

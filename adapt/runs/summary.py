@@ -16,6 +16,9 @@ class TargetSummary(BaseModel, frozen=True):
     estimated_accuracy_range: tuple[float, float]
     measured_accuracy: float | None = None
     measured_accuracy_range: tuple[float, float] | None = None
+    measured_on: str | None = None  # which images, in words
+    measured_images: int | None = None
+    gain_range: tuple[float, float] | None = None  # over the unadapted model, on those images
     labelled_sample: dict[str, int | float] | None = None
     unknown_share: float = 0.0
     ambiguous: bool = False

@@ -62,7 +62,7 @@ def _chooses(given: Settings, resume: bool) -> bool:
 
 
 def _choose(given: Settings, resume: bool, overwrite: bool) -> Summary:
-    folder = RunFolder(given.out, given.labels)
+    folder = RunFolder(given.out)
     with _stopping(), ExitStack() as lock:
         if rank() == 0:
             folder.check_free(resume, overwrite)
@@ -87,7 +87,7 @@ def _announce(given: Settings, device: torch.device) -> list[int]:
     with quietly():
         folders = scan_folders(given)
     folders = sampled(folders, sample_size(given, FrozenBackbone, len(folders.classes)), given)
-    evaluated = len(folders.evaluation.paths) if folders.evaluation else 0
+    evaluated = len(folders.evaluation.by_path) if folders.evaluation else 0
     features, training = expected_seconds(given, device, folders.sizes, evaluated)
     announce_folders(folders)
     say(f"Network   the best of {', '.join(each.name for each in candidates_for(device))}")

@@ -16,10 +16,10 @@ from adapt import pipeline
 from adapt.callback import quietly, say
 from adapt.config import Settings
 from adapt.data.domains import UNLABELLED, Domain
-from adapt.data.measurement import measurable
 from adapt.datasets import spreadsheet_text
 from adapt.datasets.labels import NO_CLASS
 from adapt.distributed import from_all_ranks, in_first_process, local_rank
+from adapt.evaluation.evidence import measurable
 from adapt.planning.plan import Choice
 from adapt.planning.training import plan_training
 from adapt.runs.files import write_bytes
@@ -119,7 +119,7 @@ class Tournament:
             winner.read_record(),
             self.given.model_dump(mode="json", include={"out", "keep_candidates"}),
         )
-        self.folder.remove_files()
+        self.folder.clear()
         self.folder.write_record(record.model_copy(update={"settings": record.settings | own}))
         for path in (winner.checkpoint, *winner.candidates()):
             write_bytes(self.folder.path / path.name, path.read_bytes())

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from adapt.callback import quietly
-from adapt.data.measurement import Measurement, measurable
+from adapt.evaluation.evidence import Measurement, draws, measurable
 from adapt.training.loop import Loop
 from adapt.training.pseudo_labels import with_given_labels
 from adapt.training.state import State
@@ -26,12 +26,8 @@ def measure(start: State, end: State) -> list[Measurement | None]:
     else:
         logits = [_logits(end, target, rows) for target, rows in enumerate(samples)]
     return [
-        Measurement(
-            own.argmax(1) == domain.labels[rows],
-            domain.groups[rows],
-            _baselines(start, target, rows),
-            rows,
-            own,
+        Measurement.of_sample(domain, rows, own.argmax(1) == domain.labels[rows])._replace(
+            logits=own, baselines=_baselines(start, target, rows)
         )
         if len(rows)
         else None
@@ -85,5 +81,6 @@ def _baselines(start: State, target: int, rows: np.ndarray) -> dict[str, float]:
     places, answers = np.flatnonzero(np.isin(own.rows, rows)), own.estimate.first_answers
     if not answers or len(places) < len(rows):
         return {}
-    truth = labels[own.rows[places]]
-    return {name: float((answers[name].argmax(1).numpy()[places] == truth).mean()) for name in BASELINES}
+    weights = np.bincount(draws(start.data.targets[target]))[own.rows[places]]
+    hits = {name: answers[name].argmax(1).numpy()[places] == labels[own.rows[places]] for name in BASELINES}
+    return {name: float(np.average(each, weights=weights)) for name, each in hits.items()}

@@ -10,8 +10,8 @@ from adapt.callback import quietly, say
 from adapt.data.domains import Data
 from adapt.data.features import inputs_for, with_inputs
 from adapt.data.invariances import find_invariances, probe_rows
-from adapt.data.measurement import Measurement, measurable
 from adapt.distributed import in_first_process
+from adapt.evaluation.evidence import Measurement, measurable
 from adapt.hardware import launch
 from adapt.nn.classifier import Classifier
 from adapt.nn.networks import FrozenBackbone

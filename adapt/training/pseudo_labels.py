@@ -10,6 +10,7 @@ from torch import Tensor
 
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.distributed import in_first_process
+from adapt.evaluation.evidence import unknown_share
 from adapt.pseudolabels.estimate import Features, PseudoLabeller, TargetEstimate
 from adapt.pseudolabels.unknown import find_unknown
 from adapt.training.pools import Pool
@@ -86,7 +87,7 @@ def _from_features(state: State, random: np.random.Generator) -> list[PseudoLabe
         target = _features(state, [(domain, rows)])
         given = torch.from_numpy(domain.training_labels[rows]).to(labels.device)
         unknown = (
-            find_unknown(target.current, given >= 0, given == NONE_OF_THESE, domain.unknown_share)
+            find_unknown(target.current, given >= 0, given == NONE_OF_THESE, unknown_share(domain))
             .cpu()
             .numpy()
         )

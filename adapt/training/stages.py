@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from adapt.callback import say
-from adapt.data.measurement import Measurement, measurable
 from adapt.distributed import in_first_process
+from adapt.evaluation.evidence import Measurement, measurable
 from adapt.nn.classifier import as_inputs
 from adapt.pseudolabels.shift_type import ShiftType
 from adapt.recipes import METHODS

@@ -19,7 +19,9 @@ def test_our_own_untouched_file_is_replaced_also_after_it_was_rolled_back(tmp_pa
 def test_any_other_file_is_kept(tmp_path, case):
     path = out = tmp_path / "out.csv"
     if case in ("changed", "of another kind"):
-        files.write(path, b"precious" if case != "changed" else b"ours", "run" if case != "changed" else "model")
+        files.write(
+            path, b"precious" if case != "changed" else b"ours", "run" if case != "changed" else "model"
+        )
     path.write_bytes(b"precious")
     if case == "behind a link":
         (out := tmp_path / "link.csv").symlink_to(path)

@@ -11,8 +11,8 @@ import timm
 import torch
 
 from adapt import InputError
-from adapt.assessment.accuracy import answer_files
 from adapt.evaluate import evaluate
+from adapt.evaluation.answers import answer_files
 from adapt.recipes import RECIPES
 from adapt.runs.run import load_run
 from benchmarks.serving.servers import our_server
@@ -64,7 +64,7 @@ def test_each_recipe_of_the_paper_trains_exports_and_predicts(shift, few, tmp_pa
     shift.train(tmp_path / "run", recipe=recipe, target=few, steps=2, batch_size=4)
     export_onnx(tmp_path / "run", tmp_path / "model.onnx")
     rows, run = predict(tmp_path / "model.onnx", [few]), load_run(tmp_path / "run")
-    _, wanted = answer_files(run, str(few), [row.path for row in rows], None, "cpu")
+    wanted = answer_files(run, str(few), [row.path for row in rows], None, "cpu").probabilities
     # After two steps some classes tie, and rounding then picks the label.
     of_labels = wanted[range(18), [run.classes.index(row.label) for row in rows]]
     assert of_labels == pytest.approx(wanted.max(1), abs=MOST_DIFFERENCE)

@@ -34,7 +34,7 @@ def test_the_apps_sheet_keeps_its_new_class_its_grid_and_its_skip():
     )
     domain = target.into(Domain.split("t", 1, images), seed=0)
     assert (classes[3:], domain.labels.tolist()) == (["dots"], [3, 1, UNLABELLED])
-    assert (domain.from_grids.tolist(), domain.skipped.tolist()) == ([1], [2])
+    assert (domain.picked.tolist(), domain.skipped.tolist()) == ([1], [2])
 
 
 def test_a_corrected_sheet_of_suspects_changes_the_source():

@@ -1,8 +1,9 @@
 import pytest
 import torch
 
-from adapt.assessment.novelty import THRESHOLD, fit_novelty
+from adapt.assessment.novelty import fit_novelty
 from adapt.nn.classifier import Outputs
+from adapt.nn.novelty import THRESHOLD
 from tests.adapt.pseudolabels.blobs import blobs
 
 

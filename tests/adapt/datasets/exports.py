@@ -7,6 +7,8 @@ import openpyxl
 import pyarrow
 import pyarrow.parquet
 
+from adapt.datasets import LabelledFolder
+from adapt.evaluation.evidence import read_test_set
 from tests.image_variants import png_bytes
 
 # The folders are sites, and the last image has no label.
@@ -136,3 +138,8 @@ EXPORTS = {
         pets=[["Pets of May"], [], [None, "Photo", "Class"], *each(lambda *row: [None, *row])]
     ),
 }
+
+
+def scan_evaluation(path, classes, warn=print, label_column=None):
+    found = read_test_set(path, classes, warn, label_column)
+    return LabelledFolder(classes, list(found.by_path), found.numbers(classes))

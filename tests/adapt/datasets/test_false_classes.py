@@ -4,12 +4,12 @@ import os
 
 import pytest
 
-from adapt.datasets import scan_evaluation, scan_images, scan_source
+from adapt.datasets import scan_images, scan_source
 from adapt.datasets.answers import read_answers
 from adapt.datasets.locating import KnownFiles
 from adapt.datasets.scanning import scan_apart
 from adapt.errors import InputError
-from tests.adapt.datasets.exports import CLASSES, EXPORTS, FILES, coco, make, text
+from tests.adapt.datasets.exports import CLASSES, EXPORTS, FILES, coco, make, scan_evaluation, text
 
 
 def scanned(root, **options):

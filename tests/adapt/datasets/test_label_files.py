@@ -2,10 +2,10 @@ import shutil
 
 import pytest
 
-from adapt.datasets import scan_evaluation, scan_images, scan_source
+from adapt.datasets import scan_images, scan_source
 from adapt.datasets.scanning import scan_apart
 from adapt.errors import InputError
-from tests.adapt.datasets.exports import make
+from tests.adapt.datasets.exports import make, scan_evaluation
 
 KAGGLE = ["train_images/1.png", "train_images/2.png", "test_images/1.png", "test_images/2.png"]
 TABLES = {"train.csv": "id,label\n1,dog\n2,cat", "sample_submission.csv": "id,label\n1,cat\n2,cat"}

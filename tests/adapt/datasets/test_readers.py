@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from adapt.datasets import scan_evaluation, scan_source
+from adapt.datasets import scan_source
 from adapt.datasets.answers import read_answers
 from adapt.datasets.locating import KnownFiles
 from adapt.errors import InputError
@@ -20,6 +20,7 @@ from tests.adapt.datasets.exports import (
     cvat,
     make,
     parquet,
+    scan_evaluation,
     workbook,
 )
 from tests.image_variants import png_bytes

@@ -4,9 +4,9 @@ import io
 import pytest
 
 from adapt import InputError
-from adapt.datasets import scan_evaluation
 from adapt.evaluate import evaluate
 from adapt.labelling.sheets import sheet_content
+from tests.adapt.datasets.exports import scan_evaluation
 
 CLASSES = ["007", "=sum", "Öl, roh"]
 SAVINGS = {

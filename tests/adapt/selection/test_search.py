@@ -72,7 +72,9 @@ def test_a_stopped_choice_resumes_and_leaves_one_ordinary_run(shift, tiny, tmp_p
 
 def test_weak_evidence_keeps_the_frozen_model_and_asks_about_the_disputes(shift, tiny, tmp_path, monkeypatch):
     rule(monkeypatch, None, is_weak=True)
-    monkeypatch.setattr("adapt.data.near_copies.WIDEST", 0)  # to a tiny backbone, most strokes are alike
+    monkeypatch.setattr(
+        "adapt.evaluation.near_copies.WIDEST", 0
+    )  # to a tiny backbone, most strokes are alike
     moved, move = [], Tournament._move_winner
     monkeypatch.setattr(Tournament, "_move_winner", lambda self: moved.append(move(self)) or moved[0])
     choice = shift.train(tmp_path, **AUTO, fast_features=True)["choice"]

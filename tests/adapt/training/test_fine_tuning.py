@@ -7,8 +7,8 @@ import onnx
 import pytest
 import torch
 
-from adapt.data.measurement import Measurement
-from adapt.data.near_copies import class_spread
+from adapt.evaluation.evidence import Measurement
+from adapt.evaluation.near_copies import class_spread
 from adapt.recipes import RECIPES
 from adapt.retarget import retarget
 from adapt.runs.files import read_tensors

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from adapt import pipeline
-from adapt.data.measurement import measurable
+from adapt.evaluation.evidence import measurable
 from adapt.loading import load
 from adapt.planning.training import plan_training
 from adapt.retarget import retarget

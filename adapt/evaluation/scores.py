@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from adapt.data.intervals import wilson
-
 
 @dataclass(frozen=True)
 class Scores:
@@ -45,10 +43,7 @@ class Scores:
         return matrix
 
     def as_json(self) -> dict[str, Any]:
-        accuracy, *interval = wilson(self.hits)
         return {
-            "accuracy": accuracy,
-            "interval": interval,
             "images": len(self.labels),
             "per_class": self.recall,
             "precision": self.precision,

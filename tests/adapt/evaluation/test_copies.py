@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 
 from adapt import InputError
-from adapt.data.near_copies import class_spread, near_copies
+from adapt.evaluation.near_copies import class_spread, directions, near_copies
 from tests.adapt.pseudolabels.blobs import blobs
 from tests.shift import CLASSES
 
@@ -28,7 +28,9 @@ def test_frames_share_a_group_and_a_tight_class_does_not(frames, tightness):
         scenes.lerp(centres, tightness).repeat_interleave(frames, 0),
     )
     noise = 0.3 * (1 - tightness) * torch.randn(scenes.shape, generator=torch.Generator().manual_seed(0))
-    groups = near_copies(scenes + noise, class_spread(source, labels)).reshape(50, frames)
+    groups = near_copies(
+        directions((scenes + noise).numpy()), class_spread(source.numpy(), labels.numpy())
+    ).reshape(50, frames)
     assert (groups == groups[:, :1]).all() and len(np.unique(groups)) == 50
 
 
@@ -66,9 +68,8 @@ def test_copies_and_near_copies_of_source_images_are_not_scored(shift, tmp_path)
     shutil.copy(source / "down" / "0.png", test / "down")
     noisy(np.asarray(Image.open(source / "down" / "1.png")), random).save(test / "down" / "1.png")
     summary = shift.train(tmp_path / "run", source=source, eval=test)
-    copies, near = summary["warnings"]
     assert summary["eval_per_class"].keys() == {"across", "block"}
-    assert "1 of the 10" in copies and "down/0.png" in copies and "down/1.png" in near
+    assert "2 of the 10" in summary["warnings"][0] and "down/0.png" in summary["warnings"][0]
 
 
 @pytest.mark.parametrize("groups", ["Patient", 1])

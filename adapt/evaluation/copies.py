@@ -1,20 +1,34 @@
 """Images that occur twice where they should not: as exact copies, or as near copies."""
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 
 from adapt.data.domains import Data, Domain
-from adapt.data.near_copies import appearance, class_spread, has_near_copy, near_copies
+from adapt.data.rows import LazyRows, Rows
+from adapt.data.seen import rows_among
+from adapt.data.store import computed_once
 from adapt.datasets.walking import Warn
 from adapt.distributed import in_first_process
+from adapt.evaluation.evidence import Learnt
+from adapt.evaluation.near_copies import (
+    SKETCH_BYTES,
+    THUMBNAIL_SIDE,
+    USUAL_SPREAD,
+    class_spread,
+    directions,
+    is_sketched,
+    near_copies,
+    sketches,
+    thumbnails,
+)
 
 MOST_ASKED, MOST_SAMPLED = 400, 4096  # rows among which near copies are looked for, besides the labelled
-USUAL_SPREAD = 0.5
-MOST_COMPARED = 20_000  # images of a source
 
 
 def with_groups(data: Data, warn: Warn) -> Data:
@@ -31,25 +45,27 @@ def with_groups(data: Data, warn: Warn) -> Data:
     return replace(data, targets=targets)
 
 
-def without_copies(data: Data, warn: Warn) -> Data:
-    """Leave out the evaluation images that are copies or near copies of labelled training images."""
-    if not (own := data.evaluation):
-        return data
-    every = np.arange(len(own.images))
-    known = {key for domain in data.sources for key in domain.images.pixels.digests}
-    is_copy = np.array([key in known for key in own.images.pixels.digests])
-    is_near = np.zeros_like(is_copy)
-    if labelled := [(each, each.answered[:MOST_COMPARED]) for each in data.domains if len(each.answered)]:
-        others = torch.cat([appearance(domain.inputs, rows) for domain, rows in labelled])
-        is_near = has_near_copy(appearance(own.inputs, every), others, _spread(data)) & ~is_copy
-    for found, what in ((is_copy, "copies of source images"), (is_near, "near copies of labelled images")):
-        if found.any():
-            warn(
-                f"{found.sum():,} of the {len(every):,} images of '{own.images.folder}' are not scored, "
-                f"since they are {what}, such as '{own.images.paths[found.argmax()]}'"
-            )
-    scored = every[~is_copy & ~is_near]
-    return replace(data, evaluation=replace(own, training=scored) if len(scored) else None)
+def labelled_sketches(domains: Sequence[Domain]) -> np.ndarray:
+    """Of their labelled images. Each is computed once on a machine, since it takes the pixels."""
+
+    def of(pixels: Rows, rows: np.ndarray) -> Iterator[bytes]:
+        by_key = {hashlib.sha256(b"sketch" + pixels.digests[row]).digest(): row for row in rows}
+
+        def compute(keys: list[bytes]) -> Iterator[bytes]:
+            for batch in pixels.batches(np.array([by_key[key] for key in keys])):
+                yield from map(bytes, sketches(thumbnails(batch.numpy())))
+
+        return (value for _, value in computed_once(by_key, compute))
+
+    found = sorted({each for domain in domains for each in of(domain.images.pixels, domain.answered)})
+    return np.frombuffer(b"".join(found), np.uint8).reshape(-1, SKETCH_BYTES)
+
+
+def learnt_elsewhere(target: Domain, learnt: Learnt) -> np.ndarray:
+    """Its rows that are copies of those images. Only the labelled ones, which might measure, are decoded."""
+    rows = target.answered
+    resaved = is_sketched(thumbnails(target.images.pixels.each(rows)), learnt.sketches)
+    return np.union1d(rows_among(target.images, learnt.digests), rows[resaved]).astype(np.int64)
 
 
 def _groups(domain: Domain, data: Data) -> np.ndarray:
@@ -61,7 +77,7 @@ def _groups(domain: Domain, data: Data) -> np.ndarray:
     # The user's groups stand as they are, since a few false links would chain them all into one.
     groups, rows = domain.groups.copy(), rows[np.bincount(domain.groups)[domain.groups[rows]] == 1]
     if len(rows):
-        groups[rows] = rows[near_copies(appearance(view, rows), _spread(data, by_second))]
+        groups[rows] = rows[near_copies(directions(_appearance(view, rows)), _spread(data, by_second))]
     return groups
 
 
@@ -71,16 +87,26 @@ def _spread(data: Data, by_second: bool = False) -> float:
         return USUAL_SPREAD
     if sample := data.source_sample:
         if by_second and sample.second is not None and sample.second_labels is not None:
-            return class_spread(sample.second, sample.second_labels)
+            return class_spread(sample.second.numpy(), sample.second_labels.numpy())
         return (
-            class_spread(sample.features, sample.labels)
+            class_spread(sample.features.numpy(), sample.labels.numpy())
             if len(data.targets[0].inputs.shape) == 1
             else USUAL_SPREAD
         )
     source = data.sources[0]
     view = source.auxiliary if by_second and source.auxiliary else source.inputs
     rows = source.sample(MOST_ASKED // 4 if by_second else MOST_SAMPLED // 2)
-    return class_spread(appearance(view, rows), torch.from_numpy(source.labels[rows]))
+    return class_spread(_appearance(view, rows), source.labels[rows])
+
+
+def _appearance(inputs: Rows | LazyRows, rows: np.ndarray) -> np.ndarray:
+    """[rows, D]: the features, or for pixels a thumbnail."""
+    parts = []
+    for values in map(inputs.take, np.array_split(rows, 1 + len(rows) // 256)):
+        if values.dtype == torch.uint8:
+            values = F.adaptive_avg_pool2d(values.permute(0, 3, 1, 2).float(), THUMBNAIL_SIDE).flatten(1)
+        parts.append(values)
+    return torch.cat(parts).numpy()
 
 
 def warn_of_copies(
@@ -108,6 +134,5 @@ def warn_of_copies(
         if pairs:
             warn(
                 f"{len(pairs):,} of the {len(images):,} images in the target '{images.folder}' are copies of "
-                f"source images, such as '{pairs[0][0]}' of '{pairs[0][1]}'. They flatter any measured "
-                "accuracy; remove them from the target"
+                f"source images, such as '{pairs[0][0]}' of '{pairs[0][1]}'. They measure nothing"
             )

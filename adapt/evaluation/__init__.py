@@ -1,0 +1,1 @@
+"""What counts as evidence, and the ranges and promises that it supports."""

@@ -1,0 +1,260 @@
+"""The one rule for evidence. Every figure and every promise takes its labels from here.
+
+A label can measure only if a person gave it, it is part of a fair sample, and the model never learnt it.
+Near copies count as one scene. Labels come in two ways: as a test set of their own, or as the answers to a
+run's random questions about its target. Nothing here imports torch.
+"""
+
+import os
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from adapt.datasets.answers import skipped_rows
+from adapt.datasets.label_files import LabelFile
+from adapt.datasets.labels import NO_CLASS, NONE_OF_THESE, UNLABELLED, class_finder, means_no_class
+from adapt.datasets.origin import find_labels
+from adapt.datasets.tables import Table, read_table
+from adapt.datasets.walking import Warn
+from adapt.errors import InputError, listed
+from adapt.evaluation.intervals import Interval, accuracy_interval
+from adapt.evaluation.near_copies import is_sketched, scenes_of
+
+if TYPE_CHECKING:
+    from adapt.data.domains import Domain
+
+LEAST_SAMPLED = 20  # labels that make a verdict
+MOST_SKIPPED_IN_A_ROW, LEAST_ANSWERED = 5, 0.8  # sparser answers were picked, and are no sample
+MOST_RIGHT_IF_PICKED = 0.05
+_KEPT_BY_A_SERVER = re.compile(r"(doubtful|sure)-[0-9a-f]{20}\.\w+")
+KEPT_IS_UNFAIR = "a server has kept its doubtful images first, so they are no fair sample of its traffic"
+
+
+class TestSet(NamedTuple):
+    """Labels that a person gave to a fair sample."""
+
+    source: str
+    by_path: dict[str, str]  # a class's name, which the model may lack, or NO_CLASS
+    skipped: int
+    table: Table | None
+
+    def numbers(self, classes: list[str]) -> list[int]:
+        """For a use that allows no further class."""
+        positions = {NO_CLASS: NONE_OF_THESE} | {name: number for number, name in enumerate(classes)}
+        if unknown := sorted(set(self.by_path.values()) - positions.keys()):
+            raise InputError(
+                f"'{self.source}' has the class '{unknown[0]}', which the model lacks; rename or remove it. "
+                f"The model's classes are: {listed(classes, 20)}"
+            )
+        return [positions[name] for name in self.by_path.values()]
+
+
+def read_test_set(
+    images: str | os.PathLike[str],
+    classes: list[str],
+    warn: Warn,
+    label_column: str | None,
+    *,
+    to_compare: bool = False,
+) -> TestSet:
+    """From class folders or a table. Two models' disagreements are fair only `to_compare` those two."""
+    found, table = find_labels(os.fspath(images), warn, label_column, classes), None
+    if isinstance(found, LabelFile):
+        table = _fair_rows(found.table, warn, to_compare)
+        found = replace(found, table=table).with_further_classes(classes, warn)
+    if is_kept_by_a_server(found.paths):
+        raise InputError(
+            f"'{images}' cannot measure, since {KEPT_IS_UNFAIR}; label some images taken at random"
+        )
+    class_named = class_finder(classes)
+    names = {NONE_OF_THESE: NO_CLASS} | {
+        label: (NO_CLASS if means_no_class(name) else name)
+        if (own := class_named(name)) is None
+        else classes[own]
+        for label, name in enumerate(found.classes)
+    }
+    by_path = {path: names[label] for path, label in zip(found.paths, found.labels, strict=True)}
+    if (given := set(by_path.values())).isdisjoint(classes):
+        raise InputError(
+            f"'{images}' has only classes that the model lacks, such as '{min(given)}'; rename them, or give "
+            f"other images. The model's classes are: {listed(classes, 20)}"
+        )
+    return TestSet(os.fspath(images), by_path, len(skipped_rows(table)) if table else 0, table)
+
+
+def _fair_rows(table: Table, warn: Warn, to_compare: bool) -> Table:
+    if table.is_of_predictions:
+        raise InputError(
+            f"'{table.path}' cannot measure: its labels are a model's own answers, and the rows that were "
+            "corrected are that model's errors. Give it as --labels to teach, and label random images to "
+            "measure, as with `dwt-mec label`"
+        )
+    if table.is_of_suspects or (table.is_of_disagreements and not to_compare):
+        raise InputError(
+            f"'{table.path}' cannot measure, since its images were picked as the hardest; label random ones, "
+            "such as those of a run's check.csv"
+        )
+    if not table.is_of_a_run:
+        return table
+    chosen = _listed_on(table, "to_label") - _listed_on(table, "check")
+    rows = [row for row in table.rows if not row.cells.get("asked") and row.written not in chosen]
+    if left := sum(bool(row.label) for row in table.rows) - (kept := sum(bool(row.label) for row in rows)):
+        if not kept:
+            raise InputError(
+                f"'{table.path}' cannot measure, since its images were chosen to teach; give it as --labels, "
+                "and fill in check.csv to measure"
+            )
+        warn(f"{left:,} of the labels in '{table.path}' do not measure, as they were chosen to teach")
+    return replace(table, rows=rows)
+
+
+def _listed_on(table: Table, sheet: str) -> set[str]:
+    """The files on a run's sheets of one kind, where `table` is one or lies beside them."""
+    own = (
+        [table]
+        if table.path.name.startswith(sheet)
+        else map(read_table, table.path.parent.glob(f"{sheet}*.csv"))
+    )
+    return {row.written for each in own for row in each.rows}
+
+
+def is_kept_by_a_server(paths: Sequence[str]) -> bool:
+    return any(_KEPT_BY_A_SERVER.fullmatch(Path(path).name) for path in paths)
+
+
+def refuse_picked_errors(model: object, hits: np.ndarray, source: str) -> None:
+    """`hits` are on the images whose class the model has. Even guessing would get some of them right."""
+    if len(hits) and hits.mean() <= MOST_RIGHT_IF_PICKED:
+        raise InputError(
+            f"'{model}' is wrong on {(~hits).sum():,} of the {len(hits):,} images of '{source}' whose class "
+            "it has. Images that were picked by a model's errors favour any other, so there is no verdict; "
+            "give a random sample. If this is one, that model's classes have the wrong names or order"
+        )
+
+
+class Learnt(NamedTuple):
+    """What a model keeps of the images whose labels it was given, the source's among them."""
+
+    digests: Collection[str]  # the start of the SHA-256 of each file, and of its pixels
+    sketches: np.ndarray
+
+
+class Looks(NamedTuple):
+    """What one model has seen of a test set, by which to find copies."""
+
+    digests: list[tuple[str, ...]]  # of each file, and of its pixels
+    thumbnails: np.ndarray
+    features: np.ndarray
+    learnt: Learnt
+    is_near_learnt: np.ndarray  # by the features, for a model that has kept those of its labelled images
+
+    def of(self, rows: list[int]) -> "Looks":
+        own = (each[rows] for each in (self.thumbnails, self.features))
+        return Looks([self.digests[row] for row in rows], *own, self.learnt, self.is_near_learnt[rows])
+
+
+def unlearnt(
+    source: str, paths: list[str], looks: Sequence[Looks], warn: Warn
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of a test set that none of the models has learnt, which may be none, and their scenes."""
+    scenes = scenes_of(looks[0].thumbnails, [each.features for each in looks])
+    learnt = np.zeros(len(paths), bool)
+    for own in looks:
+        known = set(own.learnt.digests)
+        exact = np.array([not known.isdisjoint(each) for each in own.digests])
+        learnt |= np.isin(scenes, scenes[exact]) | own.is_near_learnt
+        learnt |= is_sketched(own.thumbnails, own.learnt.sketches)
+    if learnt.any():
+        warn(
+            f"{learnt.sum():,} of the {len(paths):,} images of '{source}' are not scored, since the model "
+            f"has learnt their labels or those of their copies, such as '{paths[learnt.argmax()]}'"
+        )
+    return np.flatnonzero(~learnt), scenes[~learnt]
+
+
+def nothing_to_score(source: object) -> InputError:
+    return InputError(
+        f"the model has learnt the label of every image of '{source}', or of a copy, so none can score it; "
+        "give other images of the target, or read measured_accuracy in the run's summary.json"
+    )
+
+
+def draws(domain: "Domain") -> np.ndarray:
+    """The start of a target's random order, as far as it has been answered. It alone is a fair sample.
+
+    No sheet asks about a near copy of an earlier image, so that image stands for it here, once more.
+    """
+    if is_kept_by_a_server(domain.images.paths):
+        return domain.order[:0]
+    asked, firsts = np.union1d(_answered_fairly(domain), domain.skipped), domain.distinct(domain.order)
+    questions = np.flatnonzero(np.isin(domain.order, np.concatenate([firsts, asked])))
+    places = np.flatnonzero(np.isin(domain.order[questions], asked))
+    unbroken = np.cumsum(np.diff(places, prepend=-1) > MOST_SKIPPED_IN_A_ROW + 1) == 0
+    dense = np.flatnonzero(unbroken & (np.arange(1, len(places) + 1) >= LEAST_ANSWERED * (places + 1)))
+    drawn = domain.order[: questions[places[dense.max()]] + 1] if len(dense) else domain.order[:0]
+    is_answered = np.isin(drawn, _answered_fairly(domain))
+    first = domain.distinct(np.concatenate([drawn[is_answered], drawn]))
+    standing = dict(zip(domain.groups[first], first, strict=True))
+    return np.where(is_answered, drawn, [standing[group] for group in domain.groups[drawn]]).astype(np.int64)
+
+
+def random_sample(domain: "Domain") -> np.ndarray:
+    """The draws that have an answer, each once."""
+    drawn = np.isin(domain.order, np.intersect1d(draws(domain), _answered_fairly(domain)))
+    return domain.order[drawn]
+
+
+def unseen_sample(domain: "Domain", every: int = 1) -> np.ndarray:
+    """The random sample, or every second scene in it, but for those that the model learns elsewhere."""
+    rows = random_sample(domain)
+    rows = rows[domain.turns(rows) % every == every - 1]
+    return rows[~np.isin(rows, domain.with_near_copies(domain.seen))]
+
+
+def measurable(domain: "Domain", every: int = 1) -> np.ndarray:
+    """The same, if it is large enough for a verdict."""
+    rows = unseen_sample(domain, every)
+    return rows if len(rows) >= LEAST_SAMPLED else rows[:0]
+
+
+def unknown_share(domain: "Domain") -> float:
+    """Of the images that are of no known class: as in the random sample, or else as far as labelled."""
+    sample = domain.labels[random_sample(domain)]
+    return float(((sample if len(sample) >= LEAST_SAMPLED else domain.labels) == NONE_OF_THESE).mean())
+
+
+def _answered_fairly(domain: "Domain") -> np.ndarray:
+    return np.setdiff1d(np.flatnonzero(domain.labels != UNLABELLED), domain.picked)
+
+
+class Measurement(NamedTuple):
+    """What some labels that may measure say of a model."""
+
+    rows: np.ndarray
+    hits: np.ndarray  # true where the model is right. An image of no known class is always a miss
+    scenes: np.ndarray
+    copies: np.ndarray  # for how many drawn images each row stands
+    skipped: int  # drawn images that got no answer
+    logits: np.ndarray = np.zeros((0, 0), np.float32)  # held out, with the prior, on the final model's scale
+    baselines: Mapping[
+        str, float
+    ] = {}  # accuracies on the same images without any label, where they are known
+
+    @classmethod
+    def of_sample(cls, domain: "Domain", rows: np.ndarray, hits: np.ndarray) -> "Measurement":
+        """`rows` are some of the domain's random sample, and take their share of its skips."""
+        counts, answered = np.bincount(draws(domain), minlength=len(domain.labels)), random_sample(domain)
+        skipped = np.ceil((counts.sum() - counts[answered].sum()) * len(rows) / len(answered))
+        return cls(rows, hits, domain.groups[rows], counts[rows], int(skipped))
+
+    def drawn(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each row to one for each drawn image."""
+        return values.repeat(self.copies, axis=0)
+
+    @property
+    def interval(self) -> Interval:
+        return accuracy_interval(self.drawn(self.hits), self.drawn(self.scenes), self.skipped)
