@@ -7,7 +7,7 @@ Each line uses only the lines below it.
     model, bulk, listing          `load`, and many images through one model with no server
     predictions_file              the CSV, which can be continued
     hosting/                      running under BentoML
-    web/                          HTTP: the gate, uploads, OpenAPI and the page
+    web/                          HTTP: the gate, other sites, uploads, OpenAPI and the page
     worker/                       decoding, batching, drift and metrics
     settings, refusals            the server's variables, and its ways to say no
     classifier, heat_maps         one model, and what it says of an image

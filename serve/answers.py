@@ -33,7 +33,8 @@ class Prediction(BaseModel):
     )
     review: bool | None = Field(
         default=None,
-        description="Whether a person should check the label. Absent if the model has no thresholds.",
+        description="Whether a person should check the label, as they always should for an unfamiliar image. "
+        "Absent if the model has no thresholds.",
     )
     heat_map: list[list[float]] | None = Field(
         default=None,
@@ -61,7 +62,7 @@ class ServerLimits(BaseModel):
 class Info(BaseModel):
     model_file: str = Field(description="The name of the ONNX file.")
     model_id: str = Field(description="The start of its SHA-256, which answers carry in the header Model-Id.")
-    identity: Identity | None = Field(default=None, description="Absent from older files.")
+    identity: Identity = Field(description="Its `id` is `model_id`. For older files it has nothing else.")
     classes: list[str]
     image_size: Size = Field(
         description="What every image is brought to: a side, or the height and the width."

@@ -1,8 +1,8 @@
 """An exported model, checked against its card and ready to run."""
 
-import hashlib
 import logging
 import math
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adapt.errors import InputError
+from adapt.files import sha256_of
 from serve.answers import ClassProbability, Prediction
 from serve.machine import DEVICES, Device, has_nvidia_gpu, usable_cores
 from serve.model_card import HEAT_MAP, INPUT, MAX_SIGNATURE_SIZE, ModelCard
@@ -49,6 +50,7 @@ class Classifier:
         if device not in DEVICES:
             raise InputError(f"unknown device {device!r}. Choose from {', '.join(DEVICES)}.")
         path, threads = Path(path), threads or usable_cores()
+        before = stamp(path)
         # The CPU comes first, so that a bad file is never blamed on the GPU.
         self._session = cpu_session(path, threads)
         self.card = ModelCard.from_metadata(self._session.get_modelmeta().custom_metadata_map, str(path))
@@ -62,6 +64,11 @@ class Classifier:
                 self._session = gpu_session(path, self.card, "cuda", threads)
             except InputError as error:
                 logger.warning("Running on the CPU: %s", error)
+        self.id = file_id(path)
+        if stamp(path) != before:  # or the id could be of other bytes than the session's
+            raise changed_while_loading(path)
+        self.identity = self.card.identity_in(self.id)
+        self.card = self.card.model_copy(update={"identity": self.identity})
 
     @property
     def provider(self) -> str:
@@ -84,14 +91,15 @@ class Classifier:
         if not (np.isfinite(probabilities).all() and math.isfinite(novelty or 0)):
             return None
         order = np.argsort(-probabilities, kind="stable")[:top_k]  # stable, so that ties go as in argmax
-        decided = self.card.review.decide(probabilities[None], classes) if self.card.review else None
+        rule, threshold = self.card.review, self.novelty_threshold
+        unfamiliar = None if novelty is None or threshold is None else novelty > threshold
+        decided = rule.decide(probabilities[None], classes, np.array([bool(unfamiliar)])) if rule else None
         label = decided.labels[0] if decided else order[0]
-        threshold = self.novelty_threshold
         return Prediction(
             label=classes[label],
             confidence=probabilities[label],
             top=[ClassProbability(label=classes[index], probability=probabilities[index]) for index in order],
-            unfamiliar=None if novelty is None or threshold is None else novelty > threshold,
+            unfamiliar=unfamiliar,
             novelty=novelty,
             review=bool(decided.review[0]) if decided else None,
         )
@@ -117,8 +125,20 @@ class Classifier:
 
 def file_id(path: Path) -> str:
     """The start of the file's SHA-256."""
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:12]
+    return sha256_of(path)[:12]
+
+
+def stamp(path: str | Path) -> tuple[int, int, int] | None:
+    """It changes when the file does, even if a copy keeps the size and the time of modification."""
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def changed_while_loading(path: Path) -> InputError:
+    return InputError(f"{path} changed while it was being loaded. Try again once it is whole.")
 
 
 def _has_promised_shapes(of_two: Outputs, card: ModelCard) -> bool:

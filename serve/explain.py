@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from adapt.errors import InputError, exit_on_input_error, printable
-from serve.listing import Paths, files_at, with_progress
+from adapt.files import PRIVATE_FOLDER, write
+from serve.listing import Paths, files_at, nothing_readable, with_progress
 from serve.machine import DEVICES, Device
 
 LONGEST_NAME = 50  # letters, of up to four bytes each
@@ -36,11 +37,16 @@ def explain(model: str | Path, images: Paths, out: str | Path, device: Device = 
         digest = hashlib.sha256(os.fsencode(os.path.abspath(file))).hexdigest()[:6]
         path = Path(out, _file_name(answer.label), f"{_file_name(Path(file).stem)}-{digest}.heat.jpg")
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(base64.b64decode(str(answer.overlay).removeprefix(JPEG_URL)))
+            for folder in (Path(out), path.parent):
+                folder.mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)
+            picture = base64.b64decode(str(answer.overlay).removeprefix(JPEG_URL))
+            write(path, picture, "heat map", private=True)
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}. Choose another --out.") from None
         written[file] = path
+    if files and not written:
+        assert isinstance(answer, Failure)
+        raise nothing_readable(len(files), file, answer.error)
     return written
 
 

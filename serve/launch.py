@@ -10,6 +10,7 @@ from adapt.errors import InputError
 from serve.hosting.preflight import warn_if_exposed
 from serve.machine import Device
 from serve.settings import PROJECT_ROOT, Settings, variable
+from serve.web.sites import announce
 
 
 def serve(
@@ -32,6 +33,7 @@ def serve(
     settings = Settings.from_environment()
     address = _free_address(host, port)
     warn_if_exposed(address, settings)
+    announce(address, host)
 
     # Late, because the service reads the environment as it is imported.
     from bentoml._internal.configuration.containers import BentoMLContainer

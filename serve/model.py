@@ -22,8 +22,8 @@ class Model:
         return list(self._classifier.card.classes)
 
     @property
-    def identity(self) -> Identity | None:
-        return self._classifier.card.identity
+    def identity(self) -> Identity:
+        return self._classifier.identity
 
     def classify(
         self, images: Images, top_k: int = DEFAULT_TOP_K, heat_map: bool = False

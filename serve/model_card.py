@@ -49,17 +49,18 @@ class DriftRule(BaseModel):
 
 
 class MeasuredAccuracy(BaseModel, frozen=True):
-    """Of the most probable class, on labelled target images whose labels the model has not learnt."""
+    """Of the file's own labels, on labelled target images whose labels the model has not learnt."""
 
     accuracy: Share
     interval: tuple[Share, Share] | None = None  # at 95%
     on: str  # which images, in words
+    images: int | None = None  # older cards lack it, and their figure is of the most probable class
 
 
 class Identity(BaseModel, frozen=True):
-    id: str  # of the trained model and its target, so the same in every precision
-    date: datetime.date  # of the export, in UTC
-    backbone: str
+    id: str = ""  # the start of the file's SHA-256. A file cannot hold its own, so loading fills it in
+    date: datetime.date | None = None  # of the export, in UTC
+    backbone: str | None = None
     measured: MeasuredAccuracy | None = None
 
 
@@ -100,6 +101,13 @@ class ModelCard(BaseModel):
         """Those that every answer needs, in the graph's order. Any heat map follows them."""
         present = {PROBABILITIES: True, SIGNATURE: self.drift, NOVELTY: self.novelty_threshold is not None}
         return [name for name in present if present[name]]
+
+    def identity_in(self, file_id: str) -> Identity:
+        """What may be told of the file with this id: no figure that may be false, or that has no range."""
+        stored = self.identity or Identity()
+        measured, claims = stored.measured, self.review and self.review.recalls
+        holds = measured and measured.interval and (measured.images is not None or not claims)
+        return stored.model_copy(update={"id": file_id, "measured": measured if holds else None})
 
     def feed(self, pixels: NDArray[np.uint8]) -> dict[str, NDArray[Any]]:
         """The graph's inputs, for pixels that fit `spec` already. A graph that crops must not do so again."""

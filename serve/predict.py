@@ -1,18 +1,16 @@
 """Label image files and folders with an exported model, and write the answers as CSV."""
 
 import argparse
-import hashlib
-import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from adapt.errors import InputError, exit_on_input_error, printable
-from serve.listing import Paths, files_at, with_progress
+from adapt.errors import exit_on_input_error, printable
+from adapt.files import Kind
+from serve.listing import Paths, files_at, nothing_readable, with_progress
 from serve.machine import DEVICES, Device
-from serve.predictions_file import Value, writing
 
 
 class _FirstColumns(NamedTuple):
@@ -31,7 +29,13 @@ class Row(_FirstColumns):
     unfamiliar: bool | None = None
     novelty: float | None = None
     review: bool | None = None
+    model: str | None = None  # the file's id
     probabilities: dict[str, float] | None = None  # by class, if they were asked for
+
+    @property
+    def predicted(self) -> str | None:
+        """The label again, so that a row in which a person has corrected `label` can be told from ours."""
+        return self.label
 
 
 def predict(
@@ -46,7 +50,7 @@ def predict(
 ) -> list[Row]:
     """One row for each file named, and for each image in the folders named; also written to `out`."""
     job = _Job(Path(model), paths, device, novelty_threshold, probabilities, part)
-    return list(job.rows() if out is None else job.write(Path(out), resume=False))
+    return list(job.rows(job.files) if out is None else job.write(Path(out), resume=False))
 
 
 class _Job:
@@ -61,20 +65,17 @@ class _Job:
     ) -> None:
         from serve.classifier import Classifier  # late, so that --help is quick
 
-        if not 1 <= part[0] <= part[1]:
-            raise InputError("there is no part {} of {}. Count the parts from 1, as in 1/4.".format(*part))
-        self.model, self.classifier = model, Classifier(model, device, novelty_threshold=novelty_threshold)
-        self.files, card = files_at(paths)[part[0] - 1 :: part[1]], self.classifier.card
+        self.classifier = Classifier(model, device, novelty_threshold=novelty_threshold)
+        self.files, self.part, card = files_at(paths, part), part, self.classifier.card
         self.fields = [*Row._fields, *["unfamiliar", "novelty"] * (card.novelty_threshold is not None)]
-        self.fields += ["review"] * (card.review is not None)
+        self.fields += [*["review"] * (card.review is not None), "model", "predicted"]
         self.classes = card.classes * probabilities
         self.labelled = 0
 
-    def rows(self, start: int = 0) -> Iterator[Row]:
+    def rows(self, files: list[str]) -> Iterator[Row]:
         from serve.answers import Failure
         from serve.bulk import classify_each
 
-        files = self.files[start:]
         results = with_progress(classify_each(self.classifier, files, 1), "Labelling", len(files))
         for file, (_, answer, probabilities) in zip(files, results, strict=True):
             if isinstance(answer, Failure):
@@ -82,33 +83,30 @@ class _Job:
                 continue
             row = Row(file, answer.label, answer.confidence)
             row.unfamiliar, row.novelty, row.review = answer.unfamiliar, answer.novelty, answer.review
+            row.model = self.classifier.id
             if self.classes and probabilities is not None:
                 row.probabilities = dict(zip(self.classes, probabilities.tolist(), strict=True))
             yield row
 
     def write(self, out: Path, resume: bool) -> Iterator[Row]:
         """Yields each new row once it is written."""
-        if out.exists() and any(map(out.samefile, filter(os.path.exists, [str(self.model), *self.files]))):
-            raise InputError(f"writing to {out} would destroy an input. Choose another output file.")
+        from serve.predictions_file import Value, writing
+
         columns = [*self.fields, *(f"p({name})" for name in self.classes)]
-        with writing(out, columns, self._digest(columns), resume) as file:
-            if file.rows:
-                print(f"Resuming after {file.rows:,} of {len(self.files):,} files.", file=sys.stderr)
-            for row in self.rows(file.rows):
+        job = ascii([self.classifier.id, self.classifier.novelty_threshold, columns, self.part])
+        # Each part is a kind of its own, so that it never replaces another.
+        kind = cast(Kind, "predictions" + " {}/{}".format(*self.part) * (self.part[1] > 1))
+        with writing(out, kind, columns, self.files, job, resume) as file:
+            self.labelled = len(self.files) - len(file.remaining)
+            if self.labelled:
+                print(f"Resuming after {self.labelled:,} of {len(self.files):,} files.", file=sys.stderr)
+            for row in self.rows(file.remaining):
                 values: list[Value] = [getattr(row, name) for name in self.fields]
-                file.write(values + list(map((row.probabilities or {}).get, self.classes)))
+                file.write(row.path, values + list(map((row.probabilities or {}).get, self.classes)))
+                self.labelled += row.label is not None
                 yield row
-            self.labelled = file.labelled
-
-    def _digest(self, columns: list[str]) -> str:
-        from serve.classifier import file_id
-
-        digest = hashlib.sha256(
-            ascii([file_id(self.model), self.classifier.novelty_threshold, columns]).encode()
-        )
-        for file in self.files:
-            digest.update(os.fsencode(file) + b"\0")
-        return digest.hexdigest()[:12]
+            if self.files and not self.labelled:
+                raise nothing_readable(len(self.files), row.path, row.error)
 
 
 def _part(text: str) -> tuple[int, int]:
@@ -130,7 +128,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m serve.pr
     )
     parser.add_argument("--probabilities", action="store_true", help="add a column for each class")
     parser.add_argument(
-        "--part", type=_part, default=(1, 1), metavar="I/N", help="label every Nth file, from the Ith on"
+        "--part", type=_part, default=(1, 1), metavar="I/N", help="label the Ith of N shares of the files"
     )
     flags = vars(parser.parse_args(arguments))
     out = flags.pop("out")

@@ -8,6 +8,7 @@ from starlette.responses import JSONResponse
 class Reason(StrEnum):
     BAD_REQUEST = "bad_request"
     UNAUTHORIZED = "unauthorized"
+    FOREIGN_SITE = "foreign_site"
     NOT_FOUND = "not_found"
     WRONG_METHOD = "wrong_method"
     SLOW_UPLOAD = "slow_upload"
@@ -24,6 +25,7 @@ class Reason(StrEnum):
 STATUS = {
     Reason.BAD_REQUEST: 400,
     Reason.UNAUTHORIZED: 401,
+    Reason.FOREIGN_SITE: 403,
     Reason.NOT_FOUND: 404,
     Reason.WRONG_METHOD: 405,
     Reason.SLOW_UPLOAD: 408,

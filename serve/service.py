@@ -1,12 +1,7 @@
 """The BentoML service: its routes, and what happens as it starts and stops."""
 
 import asyncio
-import atexit
 import logging
-import os
-import shutil
-import tempfile
-from pathlib import Path
 
 import bentoml
 import click
@@ -27,16 +22,16 @@ from serve.hosting.gated_service import (
 )
 from serve.hosting.lifetime import end_with_supervisor, supervise
 from serve.hosting.preflight import check_model, warn_if_exposed
+from serve.hosting.shared import share, shared_folder, shared_model
 from serve.refusals import Reason, Refusal
 from serve.settings import Settings
 from serve.web.gate import HEALTH_CHECKS
 from serve.web.openapi import describe
 from serve.web.page import page_response
+from serve.web.sites import announce
 from serve.web.uploads import MAX_IMAGES
 from serve.worker.pipeline import Pipeline
-from serve.worker.sample import check_folder
-
-SHARED_FOLDER = "_DWT_MEC_SHARED_FOLDER"  # how the supervisor tells its workers; not a setting
+from serve.worker.sample import prepare_folder
 
 logger = logging.getLogger("bentoml.dwt_mec")  # BentoML shows INFO for its own loggers alone
 
@@ -50,8 +45,8 @@ def current_pipeline() -> Pipeline:
 
 
 def _json(answer: BaseModel) -> Response:
-    content, headers = answer.model_dump_json(exclude_none=True), {"Model-Id": current_pipeline().model_id}
-    return Response(content, headers=headers, media_type="application/json")
+    headers = {"Model-Id": current_pipeline().classifier.id}
+    return Response(answer.model_dump_json(exclude_none=True), headers=headers, media_type="application/json")
 
 
 async def page(_: Request) -> Response:
@@ -63,8 +58,8 @@ async def info(_: Request) -> Response:
     card = classifier.card
     answer = Info(
         model_file=printable(settings.model.name),
-        model_id=current_pipeline().model_id,
-        identity=card.identity,
+        model_id=classifier.id,
+        identity=classifier.identity,
         classes=card.classes,
         image_size=card.image_size,
         resize=card.resize,
@@ -127,19 +122,19 @@ class ImageClassifier:
         """Runs once, in the supervisor, before any worker."""
         if (command := click.get_current_context(silent=True)) and (host := command.params.get("host")):
             warn_if_exposed(host, settings)  # the host given to `bentoml serve` is told to no hook
+            announce(host, host)
         with reported_in_one_line():
             if settings.keep:
-                check_folder(settings.keep)
-            check_model(settings)
+                prepare_folder(settings.keep)
+            share(settings.model, check_model(settings))
         supervise()
-        os.environ[SHARED_FOLDER] = folder = tempfile.mkdtemp(prefix="dwt-mec-")
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
 
     def __init__(self) -> None:
         end_with_supervisor()
         # A worker accepts no connection before this returns, so /readyz implies a warm model.
-        self.pipeline = Pipeline(settings, Path(os.environ[SHARED_FOLDER]))
-        logger.info("Ready: %s on %s", settings.model.name, self.pipeline.classifier.provider)
+        self.pipeline = Pipeline(settings.model_copy(update={"model": shared_model()}), shared_folder())
+        loaded = self.pipeline.classifier
+        logger.info("Ready: %s (model %s) on %s", settings.model.name, loaded.id, loaded.provider)
 
     @bentoml.on_shutdown
     def close(self) -> None:

@@ -11,6 +11,7 @@ from serve.refusals import Reason, Refusal
 from serve.settings import Settings
 from serve.web.admission import Admission
 from serve.web.page import page_response
+from serve.web.sites import Sites
 from serve.web.uploads import FILE_FIELDS, read_upload
 from serve.worker import metrics
 
@@ -21,11 +22,12 @@ CHALLENGE = {"WWW-Authenticate": "Bearer"}
 
 
 class Gate:
-    """Checks the token, the route and the queue, then reads the upload into `request.state.upload`."""
+    """Checks the token, route, site and queue, then reads the upload into `request.state.upload`."""
 
     def __init__(self, app: ASGIApp, settings: Settings) -> None:
         self._app = app
         self._settings = settings
+        self._sites = Sites(settings)
         self._admission = Admission(settings.max_queue)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -37,6 +39,8 @@ class Gate:
         try:
             self._check_token(request)
             _check_route(request)
+            if scope["path"] not in HEALTH_CHECKS:
+                self._sites.check(request.headers)
             await self._pass_on(request, send)
         except Refusal as refusal:
             metrics.record_refusal(refusal.reason)

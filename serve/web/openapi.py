@@ -26,6 +26,7 @@ LONE_IMAGE: Json = {
 }
 UPLOAD_FAILURES = {
     "400": "The form or the JSON is malformed, lacks the image, or has an option that cannot be met.",
+    "403": "The server listens on loopback, and the Host or the Origin is another site's.",
     "408": f"The upload took more than {UPLOAD_SECONDS} seconds, or stalled while the queue was full.",
     "413": "The request is past a limit that /info states.",
     "415": "The body is of no type that this route takes.",

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from adapt.images import ImageError, ImageTooLarge, decode
 from serve.answers import Prediction
-from serve.classifier import NO_HEAT_MAP, NOT_FINITE, Classifier, Outputs, file_id
+from serve.classifier import NO_HEAT_MAP, NOT_FINITE, Classifier, Outputs
 from serve.heat_maps import add_heat_map
 from serve.refusals import Reason, Refusal
 from serve.sessions import CPU, MAX_BATCH
@@ -39,7 +39,6 @@ class Pipeline:
     """
 
     def __init__(self, settings: Settings, shared: Path) -> None:
-        self.model_id = file_id(settings.model)
         self.classifier = self._on_one_core = Classifier(
             settings.model,
             settings.device,

@@ -2,7 +2,7 @@
 
 A file's name is its rank: "doubtful" sorts before "sure", and a digest of the content shuffles each kind.
 The folder holds the first names that fit. So it is the whole state, which workers share and restarts keep,
-and an image that is sent twice is kept once.
+and an image that is sent twice is kept once. A file that no longer fits its name is the user's, and stays.
 """
 
 import hashlib
@@ -17,6 +17,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from adapt.errors import InputError
+from adapt.files import PRIVATE_FILE, PRIVATE_FOLDER, drafting, sha256_of
 from adapt.images.formats import SIGNATURE_BYTES, identify
 from serve.answers import Prediction
 from serve.worker.batcher import Batcher
@@ -29,10 +30,13 @@ NAME = re.compile(r"(doubtful|sure)-[0-9a-f]{20}\.\w+")  # no other file is ever
 logger = logging.getLogger(__name__)
 
 
-def check_folder(folder: Path) -> None:
+def prepare_folder(folder: Path) -> None:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        folder.mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
+        for path in folder.iterdir():  # earlier releases left them readable by all
+            if NAME.fullmatch(path.name) and not path.is_symlink():
+                path.chmod(PRIVATE_FILE)
     except OSError as error:
         raise InputError(
             f"cannot keep images in {folder}: {error.strerror}. Choose another folder."
@@ -47,6 +51,7 @@ class Sample:
         self._writer = Batcher(self._consider, max_batch=256, lanes=1)
         self._waiting_bytes, self._counting = 0, threading.Lock()
         self._sizes: dict[str, int] = {}
+        self._changed: set[str] = set()
         # The first name that did not fit, and the folder's time then.
         self._cut: tuple[str, int] | None = None
         self._failing = False
@@ -84,19 +89,27 @@ class Sample:
         return images
 
     def _admit(self, images: dict[str, bytes]) -> None:
-        self._folder.mkdir(parents=True, exist_ok=True)  # the user may have moved it, to train on
+        self._folder.mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)  # the user may have moved it
         with FileLock(self._folder / ".lock", timeout=LOCK_SECONDS):
             self._sizes = held = {
                 name: self._sizes.get(name) or (self._folder / name).stat().st_size
                 for name in filter(NAME.fullmatch, os.listdir(self._folder))
             }
+            self._changed &= held.keys()
             kept, cut = self._first_that_fit(held | {name: len(image) for name, image in images.items()})
-            for name in held.keys() - kept:
-                (self._folder / name).unlink(missing_ok=True)
+            for name in held.keys() - kept - self._changed:
+                self._evict(self._folder / name)
             for name in kept - held.keys():
-                (draft := self._folder / ".draft").write_bytes(images[name])
-                draft.replace(self._folder / name)
+                with drafting(self._folder / name, private=True) as draft:
+                    draft.write_bytes(images[name])
+                    draft.replace(self._folder / name)
         self._cut = (cut, self._folder.stat().st_mtime_ns) if cut else None
+
+    def _evict(self, path: Path) -> None:
+        if path.is_file() and not path.is_symlink() and sha256_of(path).startswith(path.stem.split("-")[1]):
+            path.unlink(missing_ok=True)
+        else:
+            self._changed.add(path.name)
 
     def _first_that_fit(self, sizes: dict[str, int]) -> tuple[set[str], str | None]:
         kept, room = set[str](), self._most_bytes

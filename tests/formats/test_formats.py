@@ -57,7 +57,7 @@ def test_an_onnx_file_keeps_its_promise_its_identity_and_its_resize():
     answers = model.classify(load_run(HERE / "run-2-frozen").target_sample()[:4], heat_map=True)
     assert [(each.label, each.review) for each in answers] == [("block", False)] * 3 + [("down", False)]
     assert [each.confidence for each in answers] == pytest.approx([0.2686, 0.3124, 0.3096, 0.4079], abs=1e-3)
-    assert model.identity.id == "b64b25f0f317" and answers[0].heat_map
+    assert model.identity.id == "167430544719" and answers[0].heat_map
 
 
 def test_an_unfinished_run_resumes_to_the_model_that_its_release_gave(shift, tmp_path, monkeypatch):

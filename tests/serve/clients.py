@@ -1,5 +1,6 @@
 """Ways to talk to a server, and to run a command, as a user would."""
 
+import hashlib
 import os
 import socket
 import subprocess
@@ -14,6 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from benchmarks.serving.load import classify_request
 from benchmarks.serving.servers import HOST, PATIENCE_SECONDS, Server
 from serve.settings import PROJECT_ROOT
+from tests.serve.tiny_model import CLASSES, card, picture, write_model
 
 TOKEN = "s3cret-token"
 
@@ -36,6 +38,21 @@ def metric(client: httpx.Client, name: str, **labels: str) -> float:
     samples = [sample for family in families for sample in family.samples]
     (value,) = [sample.value for sample in samples if (sample.name, sample.labels) == (name, labels)]
     return value
+
+
+def id_of(model: Path) -> str:
+    return hashlib.sha256(model.read_bytes()).hexdigest()[:12]
+
+
+def assert_restarts_with_its_model(server: Server, model: Path) -> None:
+    """Overwrites the file and kills the one worker."""
+    first_id = id_of(model)
+    write_model(model, card(classes=CLASSES[::-1]).to_metadata())
+    server.processes()[-1].kill()
+    with connect(server) as client:  # the supervisor holds the port until a new worker answers
+        answer, info = classify(client, picture("mirrored")), client.get("/info").json()
+    assert (answer.json()["label"], info["classes"]) == ("mirrored", CLASSES)
+    assert answer.headers["Model-Id"] == info["model_id"] == first_id != id_of(model)
 
 
 def command(

@@ -7,7 +7,7 @@ import pytest
 from benchmarks.serving.servers import HOST, free_port, running
 from export.bento import BENTOFILE
 from serve.settings import PROJECT_ROOT
-from tests.serve.clients import classify, command, connect
+from tests.serve.clients import assert_restarts_with_its_model, classify, command, connect
 from tests.serve.tiny_model import picture
 
 # Usage reports are allowed here, and BentoML's debugging switch logs each instead of sending it.
@@ -43,6 +43,7 @@ def test_a_bento_stands_alone_without_torch_or_usage_reports(model: Path, tmp_pa
     assert {path.name for path in (bento / "src/adapt").iterdir()} == {
         "__init__.py",
         "errors.py",
+        "files.py",
         "images",
         "datasets",
     }
@@ -56,7 +57,9 @@ def test_a_bento_stands_alone_without_torch_or_usage_reports(model: Path, tmp_pa
         assert classify(client, picture("mirrored")).json()["label"] == "mirrored"
         assert "Choose images" in client.get("/").text
         listening = [found for found in server.processes()[0].net_connections() if found.status == "LISTEN"]
-        assert {found.laddr.ip for found in listening} == {HOST}
+        assert {tuple(found.laddr) for found in listening} == {(HOST, server.port)}
+        assert_restarts_with_its_model(server, bento / "src/model.onnx")
+        assert client.get("/info", headers={"Host": "other.example"}).status_code == 403
         assert "Tracking Payload" not in built.stdout + built.stderr + server.log.read_text()
 
 

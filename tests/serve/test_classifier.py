@@ -13,6 +13,7 @@ from serve import classifier, machine, sessions
 from serve.classifier import Classifier
 from serve.model_card import METADATA_KEY
 from serve.settings import PROJECT_ROOT
+from tests.serve.clients import id_of
 from tests.serve.tiny_model import CLASSES, SPEC, card, first_card, picture, plain, write_model
 
 without_gpu = pytest.mark.skipif(machine.has_nvidia_gpu(), reason="this machine has a GPU")
@@ -26,9 +27,10 @@ def test_each_row_answers_its_own_image_across_several_runs(model: Path) -> None
     assert signature.shape == (len(labels), 3)
 
 
-def test_the_card_comes_back_as_it_was_written(model: Path) -> None:
+def test_the_card_comes_back_as_it_was_written_with_the_files_id(model: Path) -> None:
     loaded = Classifier(model, "cpu")
-    assert (loaded.card, loaded.spec, loaded.provider) == (card(), SPEC, "CPUExecutionProvider")
+    written = card(identity={"id": id_of(model)})
+    assert (loaded.card, loaded.spec, loaded.provider) == (written, SPEC, "CPUExecutionProvider")
 
 
 def test_a_card_without_drift_gives_no_signature(tmp_path: Path) -> None:

@@ -4,19 +4,21 @@ import socket
 import subprocess
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from http.client import HTTPResponse
 from pathlib import Path
 
 import psutil
 import pytest
 
 from adapt.errors import InputError
+from benchmarks.serving.load import classify_request
 from benchmarks.serving.servers import HOST, PATIENCE_SECONDS, Server, free_port, our_server, running
 from serve import settings
 from serve.hosting.preflight import warn_if_exposed
 from serve.machine import has_nvidia_gpu
 from serve.settings import Settings
-from tests.serve.clients import HeldRequest, classify, command, connect
+from tests.serve.clients import HeldRequest, assert_restarts_with_its_model, classify, command, connect
 from tests.serve.tiny_model import picture, write_model
 
 
@@ -95,9 +97,9 @@ def test_only_an_open_server_beyond_loopback_gets_a_warning(
     assert ("DWT_MEC_TOKEN" in capsys.readouterr().err) == warns
 
 
-def test_the_server_listens_on_loopback_alone_and_never_loads_torch(server: Server) -> None:
+def test_the_server_listens_on_one_loopback_port_alone_and_never_loads_torch(server: Server) -> None:
     sockets = [found for process in server.processes() for found in process.net_connections()]
-    assert {found.laddr.ip for found in sockets if found.status == "LISTEN"} == {HOST}
+    assert {tuple(found.laddr) for found in sockets if found.status == "LISTEN"} == {(HOST, server.port)}
     if Path("/proc/self/maps").exists():
         libraries = "".join(Path(f"/proc/{process.pid}/maps").read_text() for process in server.processes())
         assert "onnxruntime" in libraries and "libtorch" not in libraries
@@ -110,11 +112,41 @@ def test_sigterm_finishes_the_request_in_flight_and_leaves_nothing(model: Path, 
             held = HeldRequest(server, picture("mirrored"))
             server.process.terminate()
             assert idle.recv(1) == b""  # so the worker has begun to shut down
+        with pytest.raises(ConnectionRefusedError):  # and not left to wait for a reset
+            socket.create_connection((HOST, server.port))
         status, body = held.finish()
         assert (status, json.loads(body)["label"]) == (200, "mirrored")
         assert server.process.wait(PATIENCE_SECONDS) == 0
     assert not [process for process in processes if process.is_running()]
     assert not list(tmp_path.iterdir())
+
+
+def test_sigterm_tells_each_busy_client_to_go_and_resets_none(model: Path) -> None:
+    def ask(connection: socket.socket) -> HTTPResponse:
+        connection.sendall(request)
+        (response := HTTPResponse(connection)).begin()
+        assert json.loads(response.read())["label"] == "mirrored"
+        return response
+
+    request = classify_request(picture("mirrored"))
+    with our_server(model, DWT_MEC_WORKERS="1") as server, ExitStack() as stack:
+        address = HOST, server.port
+        clients = [stack.enter_context(socket.create_connection(address, PATIENCE_SECONDS)) for _ in range(3)]
+        assert not any(ask(client).will_close for client in clients)
+        server.process.terminate()
+        while clients := [client for client in clients if not ask(client).will_close]:
+            pass
+        assert server.process.wait(PATIENCE_SECONDS) == 0
+
+
+def test_a_new_worker_has_the_first_model_and_no_kill_leaves_a_copy(tmp_path: Path) -> None:
+    model, scratch = write_model(tmp_path / "model.onnx"), tmp_path / "scratch"
+    scratch.mkdir()
+    with our_server(model, DWT_MEC_WORKERS="1", TMPDIR=str(scratch)) as server:
+        assert_restarts_with_its_model(server, model)
+        for process in server.processes():
+            process.kill()
+    assert not list(scratch.rglob("*.onnx"))
 
 
 def has_ended(process: psutil.Process) -> bool:

@@ -81,6 +81,7 @@ def test_info_describes_the_model_and_the_limits(client: httpx.Client, model: Pa
     assert client.get("/info").json() == {
         "model_file": "model.onnx",
         "model_id": model_id,
+        "identity": {"id": model_id},
         "classes": CLASSES,
         "image_size": 16,
         "channels": 3,
@@ -144,7 +145,7 @@ def test_openapi_lists_the_routes_and_the_fields_that_are_served(client: httpx.C
         content = operation["responses"]["200"]["content"][response.headers["content-type"].split(";")[0]]
         if reference := content.get("schema", {}).get("$ref"):
             schema = spec["components"]["schemas"][reference.rpartition("/")[2]]
-            lacking = {"review", "overlay", "heat_map", "identity"} - set(response.json())  # in this model
+            lacking = {"review", "overlay", "heat_map"} - set(response.json())  # in this model
             assert set(response.json()) == set(schema["properties"]) - lacking
 
 

@@ -3,13 +3,15 @@ from pathlib import Path
 
 import pytest
 
+import serve
 from adapt.errors import InputError
 from serve.hosting.preflight import check_model
 from serve.predict import main, predict
+from serve.review import ReviewRule
 from serve.settings import Settings
 from serve.worker.pipeline import Pipeline
 from tests.serve.clients import classify, classify_batch, metric
-from tests.serve.tiny_model import CLASSES, plain
+from tests.serve.tiny_model import CLASSES, card, plain, write_model
 
 OLD_MODEL = Path(__file__).parents[1] / "formats" / "model-1.onnx"
 TYPICAL, STRANGE = plain(128), plain(230)  # of novelty 0 and 4
@@ -34,7 +36,7 @@ def test_a_model_without_a_score_answers_as_it_always_did(strict_client, photos)
     assert list(classify(strict_client, STRANGE).json()) == ["label", "confidence", "top"]
     assert "novelty_threshold" not in strict_client.get("/info").json()
     assert predict(OLD_MODEL, [photos], photos / "out.csv")[0].unfamiliar is None
-    assert (photos / "out.csv").read_text().splitlines()[0] == "path,label,confidence,error"
+    assert (photos / "out.csv").read_text().splitlines()[0] == "path,label,confidence,error,model,predicted"
 
 
 @pytest.mark.parametrize(("threshold", "unfamiliar"), [("3.9", True), ("4.1", False)])
@@ -47,10 +49,18 @@ def test_a_variable_moves_the_threshold(model, tmp_path, monkeypatch, threshold,
 
 
 @pytest.mark.parametrize(("flags", "flagged"), [([], "true"), (["--novelty-threshold", "5"], "false")])
-def test_the_csv_ends_with_the_flag_and_the_score(model, photos, flags, flagged):
+def test_the_csv_has_the_flag_and_the_score(model, photos, flags, flagged):
     main([str(model), str(photos), "--out", str(photos / "out.csv"), *flags])
-    ends = [line.split(",")[-2:] for line in (photos / "out.csv").read_text().splitlines()]
+    ends = [line.split(",")[-4:-2] for line in (photos / "out.csv").read_text().splitlines()]
     assert ends == [["unfamiliar", "novelty"], ["false", "0.000000"], [flagged, "4.000000"], ["", ""]]
+
+
+@pytest.mark.parametrize(("threshold", "review"), [(None, [False, True]), (5, [False, False])])
+def test_an_unfamiliar_image_goes_to_review_however_sure_the_model_is(photos, threshold, review):
+    model = write_model(photos / "model.onnx", card(review=ReviewRule(min_accuracy=0.8)).to_metadata())
+    answers = serve.load(model, novelty_threshold=threshold).classify([TYPICAL, STRANGE])
+    assert [answer.review for answer in answers] == review
+    assert [row.review for row in predict(model, photos, novelty_threshold=threshold)] == [*review, None]
 
 
 def test_a_row_still_unpacks_as_four_values(model, photos):
