@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import shutil
 import subprocess
 from collections.abc import Iterator
@@ -12,8 +13,10 @@ from playwright.sync_api import Browser, Page, Route, expect
 
 from adapt.datasets import spreadsheet_text
 from benchmarks.serving.servers import Server, our_server
+from serve.model_card import Identity, MeasuredAccuracy
+from serve.review import RecallRule, ReviewRule
 from tests.browser import chromium
-from tests.serve.clients import TOKEN, classify
+from tests.serve.clients import TOKEN, classify, connect, id_of, metric
 from tests.serve.tiny_model import CLASSES, card, picture, plain, write_model
 
 MARKUP = CLASSES[4]
@@ -159,7 +162,8 @@ def test_a_dropped_folder_survives_a_stop_a_dead_server_and_a_new_model(
     with our_server(new, first.port, DWT_MEC_WORKERS="1"):
         expect(page.get_by_role("alert")).to_have_text("The server now runs another model.")
         expect(page.locator("#classes li")).to_have_text(renamed.classes)
-        expect(tally).to_contain_text("15 by the earlier model")
+        expect(tally).to_contain_text("90 stopped · 15 by the earlier model")
+        expect(page.locator("main")).not_to_contain_text("cannot be reached")
         page.get_by_role("button", name="Retry 105").click()
         expect(tally).to_have_text("104 of 105 classified · 1 failed")
     expect(page.locator(".card")).to_have_count(100)
@@ -172,6 +176,7 @@ def test_a_dropped_folder_survives_a_stop_a_dead_server_and_a_new_model(
     assert [(row["path"], row["label"]) for row in rows] == [
         (spreadsheet_text(path), spreadsheet_text(label.upper())) for path, label in labels.items()
     ]
+    assert all((row["predicted"], row["model"]) == (row["label"], id_of(new)) for row in rows)
     assert damaged["path"] == "'=photos/z, damaged.png" and "Not an image" in damaged["error"]
 
 
@@ -224,6 +229,63 @@ def test_the_keyboard_alone_gives_the_token_and_chooses_a_file(page: Page, stric
     expect(page.get_by_role("button", name="Choose images")).to_be_focused()
     page.keyboard.press("Enter")
     expect(page.locator(".card h2")).to_have_text("upright")
+
+
+def test_a_promise_is_explained_and_the_figure_has_its_range_and_count(page: Page, tmp_path: Path) -> None:
+    rule = ReviewRule(min_accuracy=0.9, recalls={"h": RecallRule(min_recall=0.8, threshold=0)})
+    measured = MeasuredAccuracy(accuracy=0.7, interval=(0.6, 0.8), on="a sample", images=90)
+    metadata = card(review=rule, identity=Identity(measured=measured)).to_metadata()
+    model = write_model(tmp_path / "model.onnx", metadata)
+    with our_server(model, DWT_MEC_WORKERS="1") as server, connect(server) as client:
+        open_page(page, server)
+        expect(page.locator("#identity")).to_contain_text(
+            f"model {id_of(model)}. Its accuracy is 70.0%, with a 95% range of 60.0% to 80.0%, "
+            "on a sample (90 images)."
+        )
+        page.set_input_files("#files", [upload("a.png", picture("upright")), upload("b.png", plain(230))])
+        expect(page.locator(".card h2")).to_have_text(["h", "Unfamiliar"])
+        claimed, strange = page.locator(".card").all()
+        expect(claimed).to_contain_text("“upright” is likelier, but the model must not miss “h”")
+        expect(claimed.locator(".bars li").first).to_have_text(re.compile(r"^h[\d.]+%$"))
+        expect(strange).to_contain_text("For review")
+        expect(strange).to_contain_text("0 is typical, and above 1 is unfamiliar")
+        assert metric(client, "dwt_mec_review_total") == 1
+
+
+def test_a_heat_map_has_a_legend_and_its_failure_is_told_on_its_card(page, tmp_path, pytestconfig) -> None:
+    files = [tmp_path / f"{index}.png" for index in range(24)]
+    for file in files:
+        file.write_bytes(picture("g"))
+    with our_server(pytestconfig.rootpath / "tests/formats/model-2.onnx", DWT_MEC_WORKERS="1") as server:
+        open_page(page, server)
+        page.set_input_files("#files", files)
+        expect(page.get_by_role("status")).to_contain_text("24 of 24")
+        page.get_by_role("button", name="Why?").first.click()
+        expect(page.locator(".legend:visible")).to_contain_text("Evidence for")
+        files[-1].unlink()
+        page.get_by_role("button", name="Why?").last.click()
+        expect(page.get_by_role("alert")).to_contain_text("The file cannot be read")
+        expect(page.get_by_role("alert")).to_be_in_viewport(ratio=1)
+
+
+def test_results_outlive_a_link_and_a_reload_asks_until_they_are_saved(page: Page, server: Server) -> None:
+    questions = []
+    page.on("dialog", lambda dialog: (questions.append(dialog.type), dialog.dismiss()))
+    open_page(page, server)
+    give(page, "drop", "a.png", picture("g"))
+    expect(page.locator(".card h2")).to_have_text("g")
+    page.get_by_text("Call it from a program").click()
+    for link in page.get_by_role("link").all():
+        with page.context.expect_page() as opened:
+            link.click()
+        opened.value.close()
+    with page.expect_event("dialog"):
+        page.evaluate("setTimeout(() => location.reload())")
+    expect(page.locator(".card h2")).to_have_text("g")
+    with page.expect_download():
+        page.get_by_role("button", name="Save as CSV").click()
+    page.reload()
+    assert questions == ["beforeunload"]
 
 
 def test_a_phone_needs_no_sideways_scrolling(browser: Browser, server: Server) -> None:

@@ -4,6 +4,7 @@ const PARALLEL_UPLOADS = 4;
 const NAMES_SHOWN = 3;
 const CARDS_AT_A_TIME = 100; // thousands would freeze the page
 const STOPPED = new Error("Stopped before it was classified.");
+const INTERRUPTED = "The server could not answer at the time. Press Retry.";
 
 class Batch {
   jobs = []; // the latest drop first
@@ -11,6 +12,7 @@ class Batch {
   #uploading = 0;
   #halt = new AbortController();
   #drawing = false;
+  #saved = new WeakSet(); // answers
   #mostCards = CARDS_AT_A_TIME;
 
   // `currentInfo` gives what the server last said of itself.
@@ -40,11 +42,22 @@ class Batch {
     this.#halt = new AbortController();
     this.#queue = [];
     const state = reason === STOPPED ? "stopped" : "failed";
-    for (const job of this.#having("waiting")) this.#set(job, state, { error: reason.message });
+    for (const job of this.#having("waiting")) this.#set(job, state, { error: reason.message, trouble: true });
+  }
+
+  // What was said of the server is no longer true.
+  serverIsBack() {
+    for (const job of this.#having("failed")) if (job.trouble) this.#set(job, "stopped", { error: INTERRUPTED });
+    for (const note of byId("results").querySelectorAll(".why-not.of-server")) note.hidden = true;
+  }
+
+  get unsaved() {
+    return this.jobs.some(({ state, answer }) => state === "waiting" || (answer && !this.#saved.has(answer)));
   }
 
   save() {
     download("predictions.csv", toCsv(this.jobs));
+    for (const { answer } of this.jobs) if (answer) this.#saved.add(answer);
   }
 
   clear() {
@@ -86,8 +99,8 @@ class Batch {
     this.#uploading -= 1;
   }
 
-  #set(job, state, { answer, error } = {}) {
-    Object.assign(job, { state, answer, error, changed: true });
+  #set(job, state, { answer, error, trouble } = {}) {
+    Object.assign(job, { state, answer, error, trouble, changed: true });
     if (!this.#drawing) requestAnimationFrame(() => this.draw());
     this.#drawing = true;
   }

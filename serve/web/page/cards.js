@@ -28,7 +28,8 @@ function drawCard(job, info) {
   card.dataset.state = state;
   card.ariaBusy = String(state === "waiting");
   card.querySelector(".heat")?.remove();
-  card.querySelector(".answer").replaceChildren(...describe(state, answer, error));
+  card.querySelector(".answer").replaceChildren(...describe(state, answer, error, info));
+  card.querySelector(".legend").hidden = card.querySelector(".why-not").hidden = true;
   const why = card.querySelector(".why");
   Object.assign(why, { hidden: !info.heat_map || !answer || state === "outdated", ariaPressed: "false" });
   why.onclick = () => toggleHeatMap(job, why, info);
@@ -36,7 +37,8 @@ function drawCard(job, info) {
 
 // The picture is sent again, so that answers cost nothing more until someone asks why.
 async function toggleHeatMap({ card, file, answer }, button, info) {
-  button.disabled = true;
+  const [legend, problem] = [card.querySelector(".legend"), card.querySelector(".why-not")];
+  button.disabled = problem.hidden = true;
   try {
     answer.overlay ??= (await classifyFile(file, info.limits.body_bytes, undefined, true)).overlay;
     const shown = card.querySelector(".heat");
@@ -44,18 +46,23 @@ async function toggleHeatMap({ card, file, answer }, button, info) {
     if (shown) shown.remove();
     else card.querySelector(".preview").append(Object.assign(element("img", "", "heat"), { src: answer.overlay, alt }));
     button.ariaPressed = String(!shown);
+    legend.querySelector(".for").textContent = answer.label;
+    legend.hidden = Boolean(shown);
   } catch (error) {
-    say("news", error.message);
+    Object.assign(problem, { textContent: error.message, hidden: false });
+    problem.classList.toggle("of-server", error instanceof ServerTrouble);
+    problem.scrollIntoView({ block: "nearest" });
   }
   button.disabled = false;
 }
 
-function describe(state, answer, error) {
+function describe(state, answer, error, info) {
   if (state === "waiting") return [element("h2", "Waiting…")];
-  if (state === "stopped") return [element("h2", "Stopped")];
+  if (state === "stopped") return [element("h2", "Stopped"), element("p", error, "earlier")];
   if (state === "failed") return [element("h2", "Not classified"), element("p", error, "error")];
   const bars = element("ol", "", "bars");
-  bars.append(...answer.top.map(newBar));
+  const own = { label: answer.label, probability: answer.confidence };
+  bars.append(...[own, ...answer.top.filter(({ label }) => label !== own.label)].map(newBar));
   const notes = [];
   if (state === "outdated") notes.push(element("p", "This answer is from the earlier model.", "earlier"));
   if (answer.review) notes.push(element("p", "For review: a person should check this answer.", "review"));
@@ -63,8 +70,22 @@ function describe(state, answer, error) {
     const doubt = "It is unlike the pictures that this model knows, and may be of none of these classes.";
     notes.push(element("p", doubt, "unfamiliar"));
   }
-  const novelty = "novelty" in answer ? [element("p", `Novelty ${answer.novelty.toFixed(2)}`, "novelty")] : [];
+  if (answer.label !== answer.top[0].label) notes.push(element("p", whyClaimed(answer, info), "claimed"));
+  const novelty = "novelty" in answer ? describeNovelty(answer, info) : [];
   return [element("h2", answer.unfamiliar ? "Unfamiliar" : answer.label), ...notes, bars, ...novelty];
+}
+
+function whyClaimed({ label, top, model }, info) {
+  const rule = model === info.model_id && info.review.recalls[label];
+  const aim = rule
+    ? `to find at least ${percent.format(rule.min_recall)} of them, it says so from ${percent.format(rule.threshold)} up`
+    : "it says so at a lower probability";
+  return `“${top[0].label}” is likelier, but the model must not miss “${label}”: ${aim}.`;
+}
+
+function describeNovelty({ novelty, model }, info) {
+  const limit = model === info.model_id ? `, and above ${info.novelty_threshold} is unfamiliar` : "";
+  return [element("p", `Novelty ${novelty.toFixed(2)}`, "novelty"), element("p", `0 is typical${limit}.`, "scale")];
 }
 
 function newBar({ label, probability }) {

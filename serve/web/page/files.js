@@ -47,7 +47,8 @@ function cell(value = "") {
 function toCsv(jobs) {
   const columns = ["path", "label", "confidence", "error", "unfamiliar", "novelty", "model"];
   if (jobs.some(({ answer }) => answer?.review !== undefined)) columns.push("review");
-  const rows = jobs.map(({ path, answer, error }) => ({ path, error, ...answer }));
+  columns.push("predicted"); // it tells the labels that a person has corrected from the model's own
+  const rows = jobs.map(({ path, answer, error }) => ({ path, error, ...answer, predicted: answer?.label }));
   const lines = [columns, ...rows.map((row) => columns.map((name) => cell(row[name])))];
   return lines.map((cells) => `${cells.join(",")}\r\n`).join("");
 }

@@ -17,13 +17,13 @@ function say(id, text) {
 }
 
 function aboutTheModel({ identity, review, keeps_images: keeps }) {
-  const sentences = [];
-  if (identity) {
-    const { id, backbone, date, measured } = identity;
-    const range = measured?.interval ? ` (${measured.interval.map(percent.format).join(" to ")})` : "";
-    const accuracy = measured ? `is ${percent.format(measured.accuracy)}${range} on ${measured.on}` : "has not been measured";
-    sentences.push(`It is model ${id}, built on ${backbone} and exported on ${date}. Its accuracy ${accuracy}.`);
-  }
+  const { id, backbone, date, measured } = identity;
+  const sentences = [`It is model ${id}${backbone ? `, built on ${backbone} and exported on ${date}` : ""}.`];
+  if (measured) {
+    const range = measured.interval.map(percent.format).join(" to ");
+    const images = measured.images ? ` (${counted(measured.images, "image", "images")})` : "";
+    sentences.push(`Its accuracy is ${percent.format(measured.accuracy)}, with a 95% range of ${range}, on ${measured.on}${images}.`);
+  } else sentences.push("Its file gives no measured accuracy.");
   if (review?.min_accuracy) {
     sentences.push(`Answers that are not for review are meant to be at least ${percent.format(review.min_accuracy)} right.`);
   }
@@ -62,6 +62,7 @@ async function look() {
     if (before && before.model_id !== now.model_id) say("news", "The server now runs another model.");
     if (JSON.stringify(before) !== JSON.stringify(now) || byId("drop-zone").hidden) drawModel();
     if (byId("drop-zone").hidden) letIn(true);
+    batch.serverIsBack();
     batch.markOutdated();
   } catch (error) {
     say("trouble", error.message + (error.needsToken ? "" : " Check that it is running; this page keeps trying."));
@@ -114,6 +115,9 @@ for (const link of byId("api").querySelectorAll("a")) {
     await request(route, INFO_SECONDS).then(({ text }) => download(route, text), look);
   });
 }
+window.addEventListener("beforeunload", (event) => {
+  if (batch.unsaved) event.preventDefault(); // the browser then asks
+});
 document.addEventListener("paste", ({ clipboardData }) => {
   if (clipboardData.files.length) add(dropped(clipboardData));
 });
