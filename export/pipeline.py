@@ -1,7 +1,6 @@
 """From a run folder to a verified ONNX file. Nothing takes the final name until it has passed its checks."""
 
 import random
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +16,11 @@ from adapt.data.collection import collect
 from adapt.data.rows import RowCache
 from adapt.datasets import scan_images
 from adapt.errors import InputError
+from adapt.files import check_replaceable, put_in_place
 from adapt.images import PixelSpec
 from adapt.images.patterns import patterns
 from adapt.nn.heat_maps import fit_heat_map
-from adapt.runs.files import explaining_faults, write_bytes
+from adapt.runs.files import explaining_faults
 from adapt.runs.run import Run, load_run
 from export.calibration import CalibrationImages
 from export.folding import fold_predictor
@@ -31,8 +31,9 @@ from export.options import Options
 from export.precision import to_fp16, to_int8
 from export.promise import Promise, effects
 from export.resizing import add_resize
+from export.scratch import scratch_beside
 from export.verification import check_against_pytorch, compare_with_float32
-from serve.classifier import Classifier
+from serve.classifier import Classifier, file_id
 from serve.model_card import HEAT_MAP, DriftRule, ModelCard
 from serve.review import ReviewRule
 
@@ -51,6 +52,7 @@ def write_model(run_folder: Path, out: Path, options: Options) -> dict[str, Any]
     )
     spec = run.record.config.spec_of(run.record.config.target_domain(target))
     with explaining_faults("Any earlier file is untouched"):
+        check_replaceable(out, "model")
         pixels = _target_pixels(run, target, spec, options)
         calibration = CalibrationImages.of_run(run, target) if promise.parts else None
         if options.calibrate_on:
@@ -58,7 +60,7 @@ def write_model(run_folder: Path, out: Path, options: Options) -> dict[str, Any]
         # A first rule, from PyTorch's answers, so that a refusal comes before the slow work.
         rule = promise.rule(calibration and calibration.sample) if promise.parts else None
         out.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".export-", dir=out.parent) as scratch:
+        with scratch_beside(out) as scratch:
             result = full = Path(scratch, "fp32.onnx")
             card = _write_float32(run, target, spec, pixels, full, options.opset, rule)
             difference = check_against_pytorch(full, run.predictor(target), pixels[:IMAGES_AGAINST_PYTORCH])
@@ -81,8 +83,10 @@ def write_model(run_folder: Path, out: Path, options: Options) -> dict[str, Any]
             )
             opset = _complete(result, card)
             Classifier(result, "cpu")  # which tries it against its card
-            write_bytes(out, result.read_bytes())
-    return facts | {"bytes": out.stat().st_size, "opset": opset, "identity": identity.model_dump(mode="json")}
+            facts |= {"bytes": result.stat().st_size, "opset": opset}
+            facts["identity"] = identity.model_dump(mode="json") | {"id": file_id(result)}
+            put_in_place(result, out, "model")
+    return facts
 
 
 def _write_float32(

@@ -13,6 +13,7 @@ import torch
 from adapt import InputError
 from adapt.assessment.accuracy import answer_files
 from adapt.evaluate import evaluate
+from adapt.files import LEDGER, write
 from adapt.recipes import RECIPES
 from adapt.runs.run import load_run
 from benchmarks.serving.servers import our_server
@@ -101,7 +102,8 @@ def test_a_moved_run_exports_a_file_that_stands_alone(trained, shift, tmp_path, 
     moved = shutil.copytree(trained, tmp_path / "moved")
     main([str(moved), "--out", str(tmp_path / "out" / "model.onnx"), "--opset", "17"])
     assert "probabilities are within" in capsys.readouterr().out
-    (model,) = (tmp_path / "out").iterdir()
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {"model.onnx", LEDGER}
+    model = shutil.copy(tmp_path / "out" / "model.onnx", tmp_path / "alone.onnx")
     assert b"site-packages" not in model.read_bytes() and onnx.load(model).opset_import[0].version == 17
     predict(model, [shift.test], out=tmp_path / "predictions.csv")
     with open(tmp_path / "predictions.csv", encoding="utf-8-sig") as file:
@@ -148,10 +150,10 @@ def test_a_failed_check_leaves_the_previous_file_untouched(trained, tmp_path, mo
         monkeypatch.setattr(pipeline, "to_int8", quantise_wrongly)
     else:
         monkeypatch.setattr(pipeline, "fold_predictor", fold_wrongly)
-    (tmp_path / "model.onnx").write_text("previous")
+    write(tmp_path / "model.onnx", b"previous", "model")
     with pytest.raises(InputError, match=message):
         export_onnx(trained, tmp_path / "model.onnx", precision="int8")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["previous"]
+    assert [path.read_text() for path in tmp_path.iterdir() if path.name != LEDGER] == ["previous"]
 
 
 def test_the_named_target_is_the_one_folded(shift, tmp_path):
