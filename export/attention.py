@@ -29,6 +29,15 @@ def without_attention_maps(module: nn.Module) -> None:
             )
 
 
+def with_separate_projections(module: nn.Module) -> None:
+    """`nn.MultiheadAttention` cuts one matrix up on each call, which hides its weights from int8."""
+    for layer in module.modules():
+        if isinstance(layer, nn.MultiheadAttention) and layer._qkv_same_embed_dim:
+            parts = (nn.Parameter(part.clone(), False) for part in layer.in_proj_weight.detach().chunk(3))
+            layer.q_proj_weight, layer.k_proj_weight, layer.v_proj_weight = parts
+            layer._qkv_same_embed_dim = False
+
+
 def in_plain_operators(
     query: Any,
     key: Any,

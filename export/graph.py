@@ -12,7 +12,13 @@ from onnxscript import ir, optimizer
 from torch import Tensor, nn
 
 from adapt.errors import InputError
-from export.attention import drop_empty_masks, has_plain_attention, in_plain_operators, without_attention_maps
+from export.attention import (
+    drop_empty_masks,
+    has_plain_attention,
+    in_plain_operators,
+    with_separate_projections,
+    without_attention_maps,
+)
 from export.opencv import suit_opencv
 from export.opsets import declare_oldest_format, lower_to_17
 from serve.model_card import HEAT_MAP, INPUT, NOVELTY, PROBABILITIES, SIGNATURE
@@ -28,6 +34,7 @@ def to_graph(
     """`outputs` names those to keep, of what a predictor returns. Any heat map is the module's last."""
     module = _SomeOutputs(module, outputs).eval().to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
     without_attention_maps(module)
+    with_separate_projections(module)
     _with_channels_first(module)
     plain = has_plain_attention(module, pixels)
     opset = opset or (OPSET_WITH_ATTENTION if plain else OPSET)

@@ -75,6 +75,11 @@ def gpu_session(path: Path, card: ModelCard, device: Device, threads: int) -> "I
     return session
 
 
+def largest_batch(path: Path, card: ModelCard) -> int:
+    """An int8 transformer of an earlier release takes one range over its batch, so each image runs alone."""
+    return 1 if card.precision == "int8" and b"DynamicQuantizeLinear" in path.read_bytes() else MAX_BATCH
+
+
 def trial_pixels(card: ModelCard, count: int) -> NDArray[np.uint8]:
     """Pictures to warm a model up on. They fade from dark to light, since black would hide an overflow."""
     height, width, channels = card.spec.shape

@@ -8,6 +8,7 @@ from adapt.errors import InputError
 from export.precision import to_fp16, to_int8
 from export.rounding import run_in_fp16
 from export.verification import compare_with_float32
+from tests.export.plain import opens_in_a_plain_session
 from tests.serve.tiny_model import card
 
 ONE_CONVOLUTION = """
@@ -41,8 +42,10 @@ project (uint8[N, 4, 16] image) => (float[N, 4, 8] answer) {
 """
 
 
-def test_one_huge_channel_does_not_round_the_others_away(tmp_path):
+@pytest.mark.parametrize("opset", [17, 18, 21, 23])
+def test_one_huge_channel_does_not_round_the_others_away(tmp_path, opset):
     random, model = np.random.default_rng(0), onnx.parser.parse_model(TWO_READERS)
+    model.opset_import[0].version = opset
     sizes = np.float32([300] + [1] * 15)
     first, second = np.float32(random.normal(size=(2, 16, 8)) / sizes[:, None])
     constants = {"sizes": sizes, "first": first, "second": second}
@@ -52,9 +55,31 @@ def test_one_huge_channel_does_not_round_the_others_away(tmp_path):
     onnx.save(model, tmp_path / "fp32.onnx")
     seen, unseen = random.integers(256, size=(2, 8, 4, 16), dtype=np.uint8)
     to_int8(tmp_path / "fp32.onnx", tmp_path / "int8.onnx", seen)
+    onnx.checker.check_model(tmp_path / "int8.onnx", full_check=True)
     session = onnxruntime.InferenceSession(tmp_path / "int8.onnx", providers=["CPUExecutionProvider"])
+    unseen[0, 0] = 0  # a token with no range
     wanted = unseen * sizes @ (first + second)
     assert np.linalg.norm(session.run(None, {"image": unseen})[0] - wanted) < 0.03 * np.linalg.norm(wanted)
+
+
+TOKENS_FIRST = """
+<ir_version: 9, opset_import: ["": 20]>
+project (uint8[N, 2, 2] image) => (float[2, N, 3] answer) <float[2, 3] weights = {1, 2, 3, 4, 5, 6}> {
+    [cast] tokens = Cast<to = 1>(image)
+    [turn] turned = Transpose<perm = [1, 0, 2]>(tokens)
+    [project] projected = MatMul(turned, weights)
+    [last] answer = Relu(projected)
+}
+"""
+
+
+def test_a_linear_layer_on_transposed_tokens_opens_in_fp16(tmp_path):
+    onnx.save(onnx.parser.parse_model(TOKENS_FIRST), tmp_path / "fp32.onnx")
+    to_fp16(tmp_path / "fp32.onnx", tmp_path / "fp16.onnx")
+    assert opens_in_a_plain_session(tmp_path / "fp16.onnx")
+    pixels = np.arange(12, dtype=np.uint8).reshape(3, 2, 2)
+    wanted = pixels.transpose(1, 0, 2) @ [[1, 2, 3], [4, 5, 6]]
+    assert run_in_fp16(tmp_path / "fp16.onnx", pixels)[0].tolist() == wanted.tolist()
 
 
 THERE_AND_BACK = """
