@@ -11,7 +11,6 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal
 
 import psutil
 
@@ -21,7 +20,7 @@ LEDGER = ".dwt-mec"
 PRIVATE_FILE, PRIVATE_FOLDER = 0o600, 0o700  # for whatever holds a user's images
 
 # A file of one kind never replaces one of another, as predictions must not replace a run's weights.
-Kind = Literal["run", "model", "predictions", "heat map", "comparison"]
+Kind = str
 
 
 def sha256_of(path: str | os.PathLike[str]) -> str:

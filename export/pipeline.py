@@ -1,7 +1,7 @@
 """From a run folder to a verified ONNX file. Nothing takes the final name until it has passed its checks."""
 
+import base64
 import random
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +11,32 @@ import torch
 from torch.onnx import OnnxExporterError
 
 from adapt.assessment.drift import WINDOW
+from adapt.assessment.verdict import SAMPLE
 from adapt.callback import note
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
 from adapt.datasets import scan_images
 from adapt.errors import InputError
+from adapt.files import check_replaceable, put_in_place
 from adapt.images import PixelSpec
 from adapt.images.patterns import patterns
 from adapt.nn.heat_maps import fit_heat_map
 from adapt.nn.novelty import THRESHOLD
-from adapt.runs.files import explaining_faults, write_bytes
+from adapt.runs.files import explaining_faults
+from adapt.runs.labelled import read_sketches
 from adapt.runs.run import Run, load_run
 from export.calibration import CalibrationImages
 from export.folding import fold_predictor
 from export.graph import to_graph
 from export.heat_map import WithHeatMap, set_claim_thresholds
-from export.identity import identity_of
+from export.identity import accuracy_of, identity_of
 from export.options import Options
 from export.precision import to_fp16, to_int8
 from export.promise import Promise, effects
 from export.resizing import add_resize
+from export.scratch import scratch_beside
 from export.verification import check_against_pytorch, compare_with_float32
-from serve.classifier import Classifier
+from serve.classifier import Classifier, file_id
 from serve.model_card import HEAT_MAP, DriftRule, ModelCard
 from serve.review import ReviewRule
 
@@ -51,14 +55,15 @@ def write_model(run_folder: Path, out: Path, options: Options) -> dict[str, Any]
     )
     spec = run.record.config.spec_of(run.record.config.target_domain(target))
     with explaining_faults("Any earlier file is untouched"):
+        check_replaceable(out, "model")
         pixels = _target_pixels(run, target, spec, options)
-        calibration = CalibrationImages.of_run(run, target) if promise.parts else None
+        calibration = CalibrationImages.of_run(run, target)
         if options.calibrate_on:
             calibration = CalibrationImages.of_folder(run, target, options.calibrate_on, options.label_column)
         # A first rule, from PyTorch's answers, so that a refusal comes before the slow work.
         rule = promise.rule(calibration and calibration.sample) if promise.parts else None
         out.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".export-", dir=out.parent) as scratch:
+        with scratch_beside(out) as scratch:
             result = full = Path(scratch, "fp32.onnx")
             card = _write_float32(run, target, spec, pixels, full, options.opset, rule)
             difference = check_against_pytorch(full, run.predictor(target), pixels[:IMAGES_AGAINST_PYTORCH])
@@ -71,18 +76,26 @@ def write_model(run_folder: Path, out: Path, options: Options) -> dict[str, Any]
                 result = Path(scratch, f"{options.precision}.onnx")
                 card = card.model_copy(update={"precision": options.precision})
                 facts |= _reduce(full, result, card, pixels, options.min_agreement)
-            sample = calibration.through(result, full, spec) if calibration else None
+            answer = CalibrationImages.through if promise.parts else CalibrationImages.for_a_figure
+            sample = calibration and answer(calibration, result, full, spec)
             if sample and promise.parts:
                 rule = promise.rule(sample)
                 facts["review"] = effects(rule, sample, run.classes)
-            identity = identity_of(run, target, sample if options.calibrate_on else None)
+            on = (
+                "the images of --calibrate-on"
+                if options.calibrate_on
+                else run.summary.targets[target].measured_on
+            )
+            identity = identity_of(run, sample and accuracy_of(sample, rule, run.classes, on or SAMPLE))
             card = card.model_copy(
                 update={"identity": identity, "review": rule, "any_size": options.any_size}
             )
             opset = _complete(result, card)
             Classifier(result, "cpu")  # which tries it against its card
-            write_bytes(out, result.read_bytes())
-    return facts | {"bytes": out.stat().st_size, "opset": opset, "identity": identity.model_dump(mode="json")}
+            facts |= {"bytes": result.stat().st_size, "opset": opset}
+            facts["identity"] = identity.model_dump(mode="json", exclude_none=True) | {"id": file_id(result)}
+            put_in_place(result, out, "model")
+    return facts
 
 
 def _write_float32(
@@ -109,6 +122,7 @@ def _write_float32(
         drift=DriftRule(window=WINDOW, threshold=predictor.drift_threshold.item()) if watches_drift else None,
         novelty_threshold=THRESHOLD if predictor.novelty else None,
         heat_map=heat_map is not None,
+        sketches=base64.b64encode(read_sketches(run.folder).tobytes()).decode(),
         labelled=run.record.labelled,
     )
     claims = rule.claim_thresholds(run.classes) if rule and rule.recalls else None

@@ -23,6 +23,8 @@ class Result(NamedTuple):
     image: OneImage
     answer: Prediction | Failure
     probabilities: NDArray[np.float32] | None = None
+    signature: NDArray[np.float32] | None = None
+    pixels: NDArray[np.uint8] | None = None
 
 
 def classify_each(
@@ -44,7 +46,8 @@ def classify_each(
                 add_heat_map(answer, outputs.heat_map[row], source, classifier.spec)
             except ImageError as error:
                 return Result(image, Failure(error=str(error)))
-        return Result(image, answer, outputs.probabilities[row])
+        signature = None if outputs.signature is None else outputs.signature[row]
+        return Result(image, answer, outputs.probabilities[row], signature)
 
     # Each is packed as it comes, since a camera's loop may fill the same array again for the next.
     remaining = ((image, _source(image)) for image in images)
@@ -59,7 +62,7 @@ def classify_each(
                     yield Result(image, pixels)
                 else:
                     assert not isinstance(source, Failure)
-                    yield result(image, source, outputs, next(rows))
+                    yield result(image, source, outputs, next(rows))._replace(pixels=pixels)
 
 
 def _source(image: OneImage) -> Source | Failure:

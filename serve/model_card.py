@@ -84,6 +84,7 @@ class ModelCard(BaseModel):
     review: ReviewRule | None = None
     any_size: bool = False  # then the input's H and W are free, and the graph resizes
     labelled: list[str] = []  # digests of the target images whose labels the model had, and may not score it
+    sketches: str = ""  # in base64, by which copies of those and of the source's images are known
 
     @model_validator(mode="after")
     def _is_usable(self) -> Self:

@@ -5,10 +5,9 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from adapt.errors import exit_on_input_error, printable
-from adapt.files import Kind
 from serve.listing import Paths, files_at, nothing_readable, with_progress
 from serve.machine import DEVICES, Device
 
@@ -95,7 +94,7 @@ class _Job:
         columns = [*self.fields, *(f"p({name})" for name in self.classes)]
         job = ascii([self.classifier.id, self.classifier.novelty_threshold, columns, self.part])
         # Each part is a kind of its own, so that it never replaces another.
-        kind = cast(Kind, "predictions" + " {}/{}".format(*self.part) * (self.part[1] > 1))
+        kind = "predictions" + " {}/{}".format(*self.part) * (self.part[1] > 1)
         with writing(out, kind, columns, self.files, job, resume) as file:
             self.labelled = len(self.files) - len(file.remaining)
             if self.labelled:
