@@ -37,7 +37,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", type=Path, help="a run that can be spared, since it gets made-up answers")
     run = load_run(parser.parse_args().run)
-    sitting, refits, answers = Sitting(run, *NextRound.of(run).images()), [], []
+    sitting, refits, answers = Sitting(NextRound.of(run)), [], []
     while (state := sitting.state())["sampled"] < state["sample_size"]:
         answer(sitting, "random")
     for _ in range(GRIDS):

@@ -1,14 +1,28 @@
-"""What more labels are likely to bring, and when to stop."""
+"""How good the model is, what more labels are likely to bring, and when to stop."""
 
 from adapt.app.learner import GRID, RANDOM_FIRST, Fit
+from adapt.data.domains import LEAST_SAMPLED
+from adapt.runs.summary import TargetSummary
 
 SETTLED = 0.01  # a model whose answers no longer change has learnt what it can (Bloodgood and Shanker, 2009)
 
 
+def figures(name: str, run: TargetSummary, fit: Fit) -> str:
+    """Each names its model. The live one has only the random images that the run has not learnt."""
+    said = []
+    if run.measured_accuracy_range:
+        low, high = run.measured_accuracy_range
+        said.append(f"{name} measured {run.measured_accuracy:.0%} ({low:.0%} to {high:.0%}).")
+    if (live := fit.measured) and fit.measured_on >= LEAST_SAMPLED:
+        images = f"{fit.measured_on} {'new ' * bool(said)}random images"
+        said.append(
+            f"The model learning here: {live.accuracy:.0%} ({live.low:.0%} to {live.high:.0%}) on {images}."
+        )
+    return " ".join(said)
+
+
 def advice(fit: Fit, sampled: int, skips: int, in_grids: int, has_grid: bool) -> str:
-    skipped = f" You skipped {skips} of the random images, and hard ones left out flatter the figure." * (
-        skips > 0
-    )
+    skipped = f" You skipped {skips}, which the range's low end counts as wrong." * (skips > 0)
     if not has_grid and fit.changed is not None:
         return f"No image is left to choose. Finish now.{skipped}"
     if sampled < RANDOM_FIRST and not in_grids:
@@ -18,7 +32,7 @@ def advice(fit: Fit, sampled: int, skips: int, in_grids: int, has_grid: bool) ->
     if fit.changed is None or in_grids < 2 * GRID:
         room = (
             f" They can bring at most about {100 * (1 - fit.measured.accuracy):.0f} points."
-            if fit.measured
+            if fit.measured and fit.measured_on >= LEAST_SAMPLED
             else ""
         )
         return f"Grids teach the model, with the images that it is least sure of.{room}{skipped}"

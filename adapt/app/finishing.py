@@ -1,65 +1,143 @@
 """Train the next round, and export it, in the background. The page asks how far that has come."""
 
+import itertools
+import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from pydantic import BaseModel, ValidationError
+
 from adapt.app.next_round import NextRound
+from adapt.app.sheet import write_private
 from adapt.callback import Item, reporting_to
 from adapt.console import Terminal
-from adapt.errors import InputError
-from adapt.labelling.next_command import command_line
+from adapt.errors import InputError, printable
+from adapt.files import sha256_of
+from adapt.labelling.next_command import command_line, next_folder
+from adapt.runs.files import explaining_faults
 from adapt.runs.folder import RunFolder
 from export.onnx import export_onnx
+
+NOTE = ".labelled-in-the-app.json"
+
+
+class Note(BaseModel):
+    """It lies in each run that the app begins, so the app knows its own runs after a restart or a move."""
+
+    origin: str  # the run that was labelled
+    answers: dict[str, str]
+    export: tuple[str, int] | None = None  # the file's name, and when it was written
+
+    def write(self, run: Path) -> None:
+        write_private(run / NOTE, self.model_dump_json().encode())
+
+    def model_in(self, run: Path) -> Path | None:
+        """The app's export, while nobody has changed it."""
+        if self.export and (model := run / self.export[0]).is_file():
+            return model if model.stat().st_mtime_ns == self.export[1] else None
+        return None
 
 
 class Finishing(Terminal):
     def __init__(self, next_round: NextRound) -> None:
         super().__init__()
-        self._next_round, self._busy = next_round, threading.Lock()
-        self.run: RunFolder | None = None
-        self.state: dict[str, Any] = {}
+        self._next_round, self._busy, folder = next_round, threading.Lock(), next_round.run.folder
+        self._origin = ascii((folder.path.name, sha256_of(folder.record)))
+        self._target = next_round.run.record.config.targets[0]
+        self._work: dict[str, str | None] = {"doing": None, "error": None}
 
-    def train(self) -> None:
-        self._begin("Training", self._train)
+    @property
+    def run(self) -> RunFolder | None:
+        """The latest round that has finished."""
+        return RunFolder(latest[0]) if (latest := self._latest(finished=True)) else None
+
+    def state(self, answers: Mapping[str, str]) -> dict[str, Any]:
+        state: dict[str, Any] = dict(self._work)
+        state["interrupted"] = not state["doing"] and self._latest(finished=False) is not None
+        with suppress(InputError):  # a damaged run is not offered
+            if latest := self._latest(finished=True):
+                state |= self._described(*latest, answers)
+        return state
+
+    def train(self, answers: Mapping[str, str]) -> None:
+        self._begin("Training", lambda: self._train(Note(origin=self._origin, answers=dict(answers))))
 
     def export(self) -> None:
-        if not (run := self.run):
+        if not (latest := self._latest(finished=True)):
             raise InputError("there is no new run to export yet; finish first")
-        self._begin("Exporting", lambda: self._export(run.path))
+        self._begin("Exporting", lambda: self._export(*latest))
 
     def progress(self, items: Iterable[Item], description: str, total: int, done: int) -> Iterator[Item]:
         for count, item in enumerate(super().progress(items, description, total, done), done + 1):
-            self.state = self.state | {"doing": f"{description}: {count:,} of {total:,}"}
+            self._work = self._work | {"doing": f"{description}: {count:,} of {total:,}"}
             yield item
-        self.state = self.state | {"doing": "Working"}
+        self._work = self._work | {"doing": "Working"}
 
-    def _train(self) -> dict[str, Any]:
-        out, summary = self._next_round.train()
-        self.run, target = RunFolder(out.absolute()), next(iter(summary.targets.values()))
+    def _latest(self, finished: bool) -> tuple[Path, Note] | None:
+        notes = self._next_round.run.folder.path.parent.glob(f"*-round*/{NOTE}")
+        for run in sorted((each.parent for each in notes), key=lambda x: (len(x.name), x.name), reverse=True):
+            with suppress(OSError, ValidationError):
+                note = Note.model_validate_json((run / NOTE).read_bytes())
+                if note.origin == self._origin and RunFolder(run).summary.exists() == finished:
+                    return run, note
+        return None
+
+    def _described(self, run: Path, note: Note, answers: Mapping[str, str]) -> dict[str, Any]:
+        summary, model = RunFolder(run).read_summary(), note.model_in(run)
+        target = next(iter(summary.targets.values()))
         lines = [f"The verdict is {target.verdict_in_words}.", *target.reasons]
         if target.measured_accuracy_range:
             low, high = target.measured_accuracy_range
             lines.insert(0, f"It measures {target.measured_accuracy:.0%}, from {low:.0%} to {high:.0%}.")
-        return {"run": str(self.run.path), "verdict": " ".join(lines), "model": None}
+        return {
+            "run": printable(str(run)),
+            "verdict": printable(" ".join(lines)),
+            "warnings": list(map(printable, summary.warnings)),
+            "behind": len({image for image, _ in note.answers.items() ^ answers.items()}),
+            "model": model and printable(str(model)),
+            "command": model and printable(command_line("serve", model)),
+        }
 
-    def _export(self, run: Path) -> dict[str, Any]:
-        export_onnx(run, model := run / "model.onnx", target=self._next_round.run.record.config.targets[0])
-        return {"model": str(model), "command": command_line("serve", model)}
+    def _train(self, note: Note) -> None:
+        """In the folder of a round that was interrupted, if there is one."""
+        labelled = self._next_round.run.folder.path
+        out, before = self._latest(finished=False) or (next_folder(labelled), None)
+        out.mkdir(labelled.stat().st_mode & 0o777 | 0o700, exist_ok=before is not None)
+        note.write(out)
+        try:
+            self._next_round.train(out, resume=before == note, overwrite=before is not None)
+        except InputError:
+            if not (folder := RunFolder(out)).record.exists() and not folder.is_choosing():  # it never began
+                (out / NOTE).unlink()
+                with suppress(OSError):
+                    out.rmdir()
+            raise
 
-    def _begin(self, doing: str, work: Callable[[], dict[str, Any]]) -> None:
+    def _export(self, run: Path, note: Note) -> None:
+        """Under a free name, so that it replaces nothing."""
+        if note.model_in(run):
+            return
+        names = (f"model{f'-{number}' * (number > 1)}.onnx" for number in itertools.count(1))
+        model = next(run / name for name in names if not os.path.lexists(run / name))
+        export_onnx(run, model, target=self._target)
+        note.model_copy(update={"export": (model.name, model.stat().st_mtime_ns)}).write(run)
+
+    def _begin(self, doing: str, work: Callable[[], None]) -> None:
         def finish() -> None:
-            outcome = {"error": "Something went wrong, and the terminal says what. Your answers are saved."}
+            error: str | None = "Something went wrong, and the terminal says what. Your answers are saved."
             try:
-                with reporting_to(self):
-                    outcome = work()
-            except InputError as error:
-                outcome = {"error": str(error)}
+                with reporting_to(self), explaining_faults("Your answers are intact"):
+                    work()
+                error = None
+            except InputError as refusal:
+                error = printable(str(refusal))
             finally:
-                self.state = self.state | outcome | {"doing": None}
+                self._work = {"doing": None, "error": error}
                 self._busy.release()
 
         if self._busy.acquire(blocking=False):  # a second click joins the first
-            self.state = self.state | {"doing": doing, "error": None}
+            self._work = {"doing": doing, "error": None}
             threading.Thread(target=finish, daemon=True).start()

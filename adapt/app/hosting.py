@@ -1,7 +1,6 @@
-"""Open a run for labelling, and serve its page on this machine alone."""
+"""Open a run for labelling, and serve its page to its owner alone."""
 
 import socket
-import webbrowser
 from collections.abc import Iterator, Sequence
 from contextlib import chdir, contextmanager
 from pathlib import Path
@@ -12,6 +11,7 @@ from filelock import FileLock, Timeout
 from adapt.app.finishing import Finishing
 from adapt.app.next_round import NextRound
 from adapt.app.routes import application
+from adapt.app.secret import open_in_browser, secret_of
 from adapt.app.sitting import Sitting
 from adapt.callback import say
 from adapt.errors import InputError
@@ -26,13 +26,13 @@ def host(path: Path, ports: Sequence[int], browser: bool) -> None:
     with explaining_faults("Your answers are intact"), _alone_in(path), _listening(ports) as listener:
         next_round = NextRound.of(run)
         with chdir(next_round.directory):
-            sitting = Sitting(run, *next_round.images())
-            address = f"http://{LOOPBACK}:{listener.getsockname()[1]}/"
+            sitting, secret = Sitting(next_round), secret_of(path)
+            address = f"http://{LOOPBACK}:{listener.getsockname()[1]}/{secret}/"
             say(f"Open      {address}")
             say(f"Answers   go to {run.folder.app_labels} at once, so Ctrl-C loses nothing.")
             if browser:
-                webbrowser.open(address)
-            app = application(sitting, Finishing(next_round))
+                open_in_browser(address, path)
+            app = application(sitting, Finishing(next_round), secret)
             config = uvicorn.Config(
                 app, log_level="warning", proxy_headers=False, timeout_graceful_shutdown=2
             )

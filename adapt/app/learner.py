@@ -27,6 +27,7 @@ class Fit(NamedTuple):
     chosen: np.ndarray  # rows for the next grids, the most useful first
     measured: Interval | None = None
     changed: float | None = None  # the share of the unlabelled images whose class the recent labels changed
+    measured_on: int = 0  # images
 
 
 class Learner:
@@ -51,7 +52,9 @@ class Learner:
         if len(recent) and free.any():
             before = self._corrected(domain, classes, without=recent)
             changed = float((before.argmax(1) != probabilities.argmax(1)).numpy()[free].mean())
-        measured = self._measure(domain, classes)
+        sample = unseen_sample(domain)
+        sample = sample[np.isin(sample, self.rows)]  # a sheet may have gained rows since
+        measured = self._measure(domain, classes, sample) if len(sample) else None
         if measured and domain.has_labels and free.any():
             logits = (probabilities + 1e-30).log()
             probabilities = (
@@ -60,16 +63,14 @@ class Learner:
         open_rows = self.rows[free & ~np.isin(self.rows, domain.with_near_copies(domain.answered))]
         candidates = self.places(domain.distinct(open_rows if len(open_rows) else self.rows[free]))
         chosen = clue(self._features, probabilities, candidates, np.flatnonzero(~free), GRIDS_AHEAD * GRID)
-        return Fit(probabilities, self.rows[chosen], measured, changed)
+        return Fit(probabilities, self.rows[chosen], measured, changed, len(sample))
 
     def places(self, rows: np.ndarray) -> np.ndarray:
         """Of these rows in a fit's probabilities."""
         return self.rows.searchsorted(rows)
 
-    def _measure(self, domain: Domain, classes: int) -> Interval | None:
+    def _measure(self, domain: Domain, classes: int, sample: np.ndarray) -> Interval:
         """Each part of the random sample is scored without its labels, and those of its near copies."""
-        if not len(sample := unseen_sample(domain)):
-            return None
         hits, folds = np.zeros(len(sample), bool), domain.turns(sample) % FOLDS
         for fold in np.unique(folds):
             own = sample[folds == fold]

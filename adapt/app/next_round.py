@@ -22,7 +22,6 @@ from adapt.planning.retargeting import plan_retargeting
 from adapt.planning.training import plan_training
 from adapt.runs.files import read_json, reading
 from adapt.runs.run import Run
-from adapt.runs.summary import Summary
 from adapt.selection.search import choose_or_train
 
 
@@ -58,26 +57,40 @@ class NextRound(NamedTuple):
             plan = replace(self._plan(self._given(**own, eval=None)), resume=None)
             data = load(plan)
             domain = embed(plan, data, record_of(plan, data))[0].targets[0]
-        if plan.folders.classes[: len(run.classes)] != run.classes:
+        lasting = [name for name in plan.folders.classes if name not in plan.folders.new_classes]
+        added = set(run.record.settings.get("new_classes", []))  # which come and go with the answers
+        if run.classes[: len(lasting)] != lasting or not added.issuperset(run.classes[len(lasting) :]):
             raise InputError(f"the classes have changed since '{run.folder.path}' was trained; train anew")
         pixels, device, fast = domain.images.pixels, plan.fabric.device, fast_rows(domain, plan.settings)
         inputs = inputs_for(run.model.to(device), pixels, data.cache, device, fast=fast)
         return replace(domain, inputs=inputs, seen=rows_among(domain.images, run.record.labelled)), plan
 
-    def train(self) -> tuple[Path, Summary]:
-        given = self._given()
-        if not self.retargets:
-            return given.out, choose_or_train(given, resume=False, overwrite=False)
-        with pipeline.guarded("Your answers are intact"):
-            return given.out, pipeline.run(self._plan(given)).summary
-
-    def _plan(self, given: Settings) -> Plan:
+    def train(self, out: Path, resume: bool = False, overwrite: bool = False) -> None:
+        """With both, it starts anew only if it cannot resume."""
+        given = self._given(out=out)
         if self.retargets:
-            return plan_retargeting(Path(self.retargets), given, self.steps, False, self.has_source)
+            with pipeline.guarded("Your answers are intact"):
+                pipeline.run(self._plan(given, overwrite))
+            return
+        try:
+            choose_or_train(given, resume, overwrite and not resume)
+        except InputError as error:
+            if not (resume and overwrite and str(error).startswith("cannot resume")):
+                raise
+            choose_or_train(given, resume=False, overwrite=True)
+
+    def labels(self) -> list[str]:
+        """The run's own --labels, and its sheets once they have an answer."""
+        path, labels = self.run.folder.path, self.settings.get("labels", [])
+        if any(row.label or row.cells.get("time") for table in sheets_of_run(path) for row in table.rows):
+            return [*(each for each in labels if Path(each).resolve() != path), str(path)]
+        return labels
+
+    def _plan(self, given: Settings, overwrite: bool = False) -> Plan:
+        if self.retargets:
+            return plan_retargeting(Path(self.retargets), given, self.steps, overwrite, self.has_source)
         return plan_training(given)
 
     def _given(self, **changes: Any) -> Settings:
-        path, labels = self.run.folder.path, self.settings.get("labels", [])
-        if any(row.label or row.cells.get("time") for table in sheets_of_run(path) for row in table.rows):
-            labels = [*(each for each in labels if Path(each).resolve() != path), str(path)]
-        return Settings(**self.settings | {"labels": labels, "out": next_folder(path)} | changes)
+        usual = {"labels": self.labels(), "out": next_folder(self.run.folder.path)}
+        return Settings(**self.settings | usual | changes)

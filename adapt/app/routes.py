@@ -1,8 +1,11 @@
 """The app's routes, which answer only its own page."""
 
+import secrets
 from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Annotated
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import Field, TypeAdapter, ValidationError
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
@@ -11,34 +14,40 @@ from starlette.middleware.base import BaseHTTPMiddleware
 from starlette.middleware.trustedhost import TrustedHostMiddleware
 from starlette.requests import Request
 from starlette.responses import FileResponse, HTMLResponse, JSONResponse, Response
-from starlette.routing import Route
+from starlette.routing import Mount, Route
 
 from adapt.app.finishing import Finishing
+from adapt.app.secret import LOCKED_PAGE, WITHOUT_IT
 from adapt.app.sitting import Change, Sitting
-from adapt.errors import InputError
+from adapt.errors import InputError, printable
 from adapt.labelling.page import render_app_page
 from adapt.labelling.page.pictures import QUESTION_SIDE, encoded, picture_of
 from adapt.runs.files import explaining_faults, read_json
 
-MOST_BYTES, ENLARGED_SIDE = 1 << 20, 1536
+MOST_BYTES, MOST_CHANGES, ENLARGED_SIDE = 1 << 20, 100, 1536
 HEADERS = {
     "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
     "X-Frame-Options": "DENY",
     "X-Content-Type-Options": "nosniff",
 }
-CHANGES = TypeAdapter(list[Change])
+CHANGES = TypeAdapter[list[Change]](Annotated[list[Change], Field(max_length=MOST_CHANGES, fail_fast=True)])
 
 
-def application(sitting: Sitting, finishing: Finishing) -> Starlette:
+def application(sitting: Sitting, finishing: Finishing, secret: str) -> Starlette:
     run = sitting.run
     examples = read_json(run.folder.examples) if run.folder.examples.exists() else {}
     page = render_app_page(run.record.config.targets[0], sitting.classes, examples, sitting.may_add_classes)
 
     def state(_: Request | None = None, **more: object) -> Response:
-        return JSONResponse(sitting.state() | {"finishing": finishing.state} | more)
+        return JSONResponse(sitting.state() | {"finishing": finishing.state(sitting.evidence())} | more)
 
     async def answers(request: Request) -> Response:
-        changes = CHANGES.validate_json(await request.body())
+        try:
+            changes = CHANGES.validate_json(await request.body())
+        except ValidationError as error:  # its own text quotes the input, for every fault
+            first = error.errors(include_input=False)[0]
+            raise InputError(f"{'.'.join(map(str, ['answers', *first['loc']]))}: {first['msg']}") from None
         with explaining_faults("This answer was not saved"):
             lost = await run_in_threadpool(sitting.record, changes)
         return await run_in_threadpool(state, lost=lost)
@@ -66,26 +75,28 @@ def application(sitting: Sitting, finishing: Finishing) -> Starlette:
         Route("/answered", lambda _: JSONResponse(sitting.answered())),
         Route("/answers", answers, methods=["POST"]),
         Route("/images/{id}", image),
-        Route("/finish", starting(finishing.train), methods=["POST"]),
+        Route("/finish", starting(lambda: finishing.train(sitting.evidence())), methods=["POST"]),
         Route("/export", starting(finishing.export), methods=["POST"]),
         Route("/report", report),
     ]
     middleware = [
         # Another site could give its own name this address, and would then pass for the page.
         Middleware(TrustedHostMiddleware, allowed_hosts=["127.0.0.1", "localhost"]),
-        Middleware(BaseHTTPMiddleware, dispatch=_guard),
+        Middleware(BaseHTTPMiddleware, dispatch=partial(_guard, secret)),
     ]
-    return Starlette(
-        routes=routes,
-        middleware=middleware,
-        exception_handlers={InputError: _refuse, ValidationError: _refuse},
-    )
+    mounted = [Mount(f"/{secret}", routes=routes)]
+    return Starlette(routes=mounted, middleware=middleware, exception_handlers={InputError: _refuse})
 
 
-async def _guard(request: Request, answer: Callable[[Request], Awaitable[Response]]) -> Response:
+async def _guard(secret: str, request: Request, answer: Callable[[Request], Awaitable[Response]]) -> Response:
     headers, own = request.headers, f"http://{request.headers['host']}"
+    given, _, rest = request.scope["path"].removeprefix("/").partition("/")
+    if not secrets.compare_digest(given.encode(errors="replace"), secret.encode()):
+        if "text/html" in headers.get("accept", ""):
+            return HTMLResponse(LOCKED_PAGE, 403)
+        return JSONResponse({"error": WITHOUT_IT}, 403)
     is_foreign = headers.get("sec-fetch-site", "none") not in ("none", "same-origin")
-    follows_a_link = request.url.path == "/" and headers.get("sec-fetch-dest") == "document"
+    follows_a_link = not rest and headers.get("sec-fetch-dest") == "document"
     if (is_foreign and not follows_a_link) or headers.get("origin", own) != own:
         return JSONResponse({"error": "only the labelling page may ask this"}, 403)
     if request.method == "POST":
@@ -100,4 +111,4 @@ async def _guard(request: Request, answer: Callable[[Request], Awaitable[Respons
 
 
 def _refuse(_: Request, error: Exception) -> Response:
-    return JSONResponse({"error": str(error)}, 400)
+    return JSONResponse({"error": printable(str(error))}, 400)

@@ -1,41 +1,94 @@
-"""labels-app.csv, which is whole on the disk after every answer."""
+"""labels-app.csv, which is whole on the disk after every answer, and which its owner may edit meanwhile."""
 
 import csv
 import io
+import os
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 
 from adapt.datasets import spreadsheet_text
-from adapt.datasets.tables import read_table
+from adapt.datasets.readers import read_sheet
+from adapt.datasets.sheet import Sheet, place
+from adapt.errors import InputError
+from adapt.files import drafting
 from adapt.labelling.matching import IN_A_GRID
-from adapt.runs.files import write_bytes
 
 COLUMNS = ("path", "predicted", "label", "sha256", "time", "asked", "new_class")
 
 Cells = dict[str, str]
 
 
-def answer_cells(path: str, digest: str, predicted: str, label: str, from_grid: bool, is_new: bool) -> Cells:
+def answer_cells(predicted: str, label: str, from_grid: bool, is_new: bool) -> Cells:
     """An empty label is a skip."""
     time = datetime.now(UTC).isoformat(timespec="microseconds")
-    values = path, predicted, label, digest, time, IN_A_GRID * from_grid, "yes" * is_new
-    return dict(zip(COLUMNS, values, strict=True))
+    notes = {"asked": IN_A_GRID * from_grid, "new_class": "yes" * is_new}
+    return {"predicted": predicted, "label": label, "time": time} | notes
+
+
+def write_private(path: Path, content: bytes) -> None:
+    """For the app's own files. The caller has read whatever the file holds that must be kept."""
+    with drafting(path, private=True) as draft:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path.resolve())
 
 
 class AnswerSheet:
-    def __init__(self, path: Path) -> None:
-        self._path, rows = path, read_table(path).rows if path.exists() else []
-        self._rows = {row.written: row.cells for row in rows}
+    """The file as it was read, with all its columns and lines."""
 
-    def record(self, answers: Mapping[str, Cells | None]) -> None:
-        """By the files' paths. None takes an answer back. If writing fails, nothing has changed."""
-        rows = {path: cells for path, cells in (self._rows | dict(answers)).items() if cells}
-        columns = list(dict.fromkeys([*COLUMNS, *(name for cells in rows.values() for name in cells)]))
-        lines = ([spreadsheet_text(cells.get(name, "")) for name in columns] for cells in rows.values())
-        csv.writer(text := io.StringIO()).writerows([columns, *lines])
-        if rows:
-            write_bytes(self._path, text.getvalue().encode("utf-8-sig"))  # the mark tells Excel the encoding
+    def __init__(self, path: Path, rows: Mapping[str, int], files: Mapping[int, Cells]) -> None:
+        """`rows` has the image that each line is about, and `files` each image's `path` and `sha256`."""
+        sheet = _read(path) if path.exists() else Sheet(path, [], [])
+        self._path, self._files = path, files
+        self._header = sheet.header + [
+            name for name in COLUMNS if name not in map(str.casefold, sheet.header)
+        ]
+        self._columns = {name: [each.casefold() for each in self._header].index(name) for name in COLUMNS}
+        by_path = {cells["path"]: row for row, cells in files.items()}
+        self._lines: list[tuple[int | None, list[str]]] = []
+        for number, cells in sheet.lines:
+            cells = cells + [""] * (len(self._header) - len(cells))
+            row = rows.get(place(path, number), by_path.get(cells[self._columns["path"]]))
+            if row in files and not cells[self._columns["sha256"]]:  # a line that was added by hand
+                cells = self._with(cells, files[row])
+            self._lines.append((row, cells))
+
+    def record(self, answers: Mapping[int, Cells | None]) -> None:
+        """None takes an answer back, and leaves any notes on it. If writing fails, nothing has changed."""
+        lines, blank, answered = [], dict.fromkeys(COLUMNS, ""), set()
+        new = [(row, [""] * len(self._header)) for row in answers]
+        for row, cells in [*self._lines, *new]:
+            if row not in answers:
+                lines.append((row, cells))
+            elif (answer := answers[row]) and row not in answered:
+                lines.append((row, self._with(cells, self._files[row] | answer)))
+                answered.add(row)
+            elif any(self._with(cells, blank)):
+                lines.append((row, self._with(cells, blank | self._files[row])))
+        table = [self._header, *(cells for _, cells in lines)]
+        csv.writer(text := io.StringIO()).writerows(map(spreadsheet_text, cells) for cells in table)
+        if lines or len(self._header) > len(COLUMNS):
+            write_private(
+                self._path, text.getvalue().encode("utf-8-sig")
+            )  # the mark tells Excel the encoding
         else:
             self._path.unlink(missing_ok=True)
-        self._rows = rows
+        self._lines = lines
+
+    def _with(self, cells: list[str], changes: Cells) -> list[str]:
+        by_column = {self._columns[name]: text for name, text in changes.items()}
+        return [by_column.get(column, text) for column, text in enumerate(cells)]
+
+
+def _read(path: Path) -> Sheet:
+    """Only a sheet that can be written again with nothing lost."""
+    sheet = read_sheet(path)
+    top = path.read_text(sheet.encoding, "replace").lstrip("\ufeff \n").partition("\n")[0].casefold()
+    if not all(name in top and name in map(str.casefold, sheet.header) for name in ("path", "label")):
+        raise InputError(
+            f"'{path}' must have the headings 'path' and 'label' in its first line; put them there"
+        )
+    return sheet

@@ -63,9 +63,13 @@ def noted_digests(folder: Path) -> dict[str, str]:
     return {}
 
 
+def sheet_files(folder: Path) -> list[Path]:
+    return [path for name in SHEETS for path in sorted(folder.glob(f"{name}*"))]
+
+
 def sheets_of_run(folder: Path) -> list[Table]:
     """Of suspect_labels.csv, only the rows that were changed."""
-    sheets = [path for name in SHEETS for path in sorted(folder.glob(f"{name}*"))]
+    sheets = sheet_files(folder)
     tables = [_changed(read_table(path)) for path in sheets if is_text_table(path)]
     saved = {table.path.stem for table in tables if any(row.label for row in table.rows)}
     books = (path for path in sheets if path.suffix.lower() in WORKBOOKS and path.stem not in saved)

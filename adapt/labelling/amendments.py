@@ -19,7 +19,7 @@ from adapt.datasets.labels import (
     means_no_class,
 )
 from adapt.datasets.locating import KnownFiles
-from adapt.datasets.tables import Table, read_table
+from adapt.datasets.tables import Row, Table, read_table
 from adapt.errors import InputError
 
 LONGEST_NAME = 100
@@ -40,8 +40,14 @@ def sheets_among(labels: Sequence[str]) -> list[Table]:
 def named_on(sheets: Iterable[Table]) -> list[str]:
     """The classes that a person added while labelling, unless all their images have had newer answers."""
     rows = sorted(((times_of(table, row), row) for table in sheets for row in table.rows), key=lambda x: x[0])
-    newest = {row.written: row for _, row in rows if row.label}
-    return sorted({row.label for row in newest.values() if row.cells.get("new_class")})
+    newest = {_image_of(row): row for _, row in rows if row.label or row.cells.get("time")}
+    return sorted({row.label for row in newest.values() if row.label and row.cells.get("new_class")})
+
+
+def _image_of(row: Row) -> tuple[str, str]:
+    """The same after its folder has moved."""
+    digest = row.cells.get("sha256", "")
+    return digest, os.path.basename(row.written) if digest else row.written
 
 
 def new_classes(names: Iterable[str], classes: Sequence[str]) -> list[str]:

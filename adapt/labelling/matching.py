@@ -27,6 +27,11 @@ from adapt.labelling.amendments import is_of_source
 
 Place = tuple[int, int]  # a target's position, and a row of its images
 IN_A_GRID = "grid"  # in the column `asked`
+ENOUGH_FOR_A_CLASS = 15  # images, of a class that only labels teach
+
+
+class NoFile(InputError):
+    """An answer names no image that can be found."""
 
 
 @dataclass
@@ -37,25 +42,32 @@ class Target:
     digests: list[str]  # of the files of the folder's own images
     labels: np.ndarray
     answers: dict[int, Answer] = field(default_factory=dict)  # the one that stands for each row, or its skip
+    rows: dict[str, int] = field(default_factory=dict)  # by the `where` of every answer, standing or not
 
     @property
     def cells(self) -> dict[int, Mapping[str, str]]:
         """Of the labelled rows, from their tables."""
         return {row: answer.cells for row, answer in self.answers.items() if answer.label != SKIPPED}
 
+    @property
+    def skipped(self) -> np.ndarray:
+        return np.array([row for row, answer in self.answers.items() if answer.label == SKIPPED], np.int64)
+
+    @property
+    def from_grids(self) -> np.ndarray:
+        return np.array([row for row, own in self.cells.items() if own.get("asked") == IN_A_GRID], np.int64)
+
     def into(self, domain: Domain, seed: int) -> Domain:
         """A labelled image is never held out."""
         answered = self.labels[domain.held_out] != UNLABELLED
-        skipped = [row for row, answer in self.answers.items() if answer.label == SKIPPED]
-        from_grids = [row for row, cells in self.cells.items() if cells.get("asked") == IN_A_GRID]
         return replace(
             domain,
             training=np.concatenate([domain.training, domain.held_out[answered]]),
             held_out=domain.held_out[~answered],
             order=stable_order(self.digests, seed),
             labels=self.labels,
-            skipped=np.array(skipped, np.int64),
-            from_grids=np.array(from_grids, np.int64),
+            skipped=self.skipped,
+            from_grids=self.from_grids,
         )
 
 
@@ -77,33 +89,95 @@ class Labelling:
     spec: PixelSpec
     cache: RowCache
     warn: Warn
+    gone: str = field(default="", init=False)  # the warning about answered files that were deleted
 
     def targets(self, settings: Settings) -> list[Target]:
         answers = self._read(settings)
-        found = [(answer, self._place(answer)) for answer in answers if answer.label != SKIPPED]
+        found, skips = self._found(answers), self._found_skips(answers)
         self._mention_changes(found)
         first, outside = self._with_further_images([answer for answer, place in found if place is None])
         targets = [
             Target(images, digests, np.full(len(images), UNLABELLED))
             for images, digests in zip([first, *self.collections[1:]], self._digests, strict=True)
         ]
-        standing = self._newest([(answer, place or outside.get(answer.path)) for answer, place in found])
+        found = [(answer, place or outside.get(answer.path)) for answer, place in found]
+        newest_skips = {place: answer for answer, place in skips}
+        standing = self._newest(self._not_taken_back(found, skips))
         for (target, row), answer in standing.items():
             targets[target].labels[row], targets[target].answers[row] = answer.label, answer
-        for answer in (answer for answer in answers if answer.label == SKIPPED):
-            with suppress(InputError):  # a skipped image may well have been removed
-                if place := self._place(answer):
-                    targets[place[0]].answers.setdefault(place[1], answer)
-        for name in set(settings.new_classes) - set(map(self._name, standing.values())):
-            raise InputError(
-                f"no target image is labelled as the new class '{name}'; give --labels with some of its "
-                "images, or leave it out of --new-classes"
-            )
+        for (target, row), skip in newest_skips.items():
+            if not skip.cells.get(
+                "withdrawn"
+            ):  # the page's word for an answer that was saved, and then undone
+                targets[target].answers.setdefault(row, skip)
+        for answer, place in [*found, *skips]:
+            if place:
+                targets[place[0]].rows[answer.where] = place[1]
+        self._check_new_classes(settings.new_classes, answers, standing.values())
         if settings.labels:
             further = len(first) - len(self.collections[0])
             added = f", of which {further:,} were in no target and join '{first.folder}'" if further else ""
             say(f"Labels    {len(standing):,} images{added}")
         return targets
+
+    def _found(self, answers: list[Answer]) -> list[tuple[Answer, Place | None]]:
+        """The labels, but for those of images that were asked about and then deleted."""
+        found, gone = [], []
+        for answer in (answer for answer in answers if answer.label != SKIPPED):
+            try:
+                found.append((answer, self._place(answer)))
+            except NoFile:
+                if not _path_is_ours(answer):
+                    raise
+                gone.append(answer)
+        self.gone = ""
+        if gone:
+            self.gone = (
+                f"{len(gone):,} of the labels are left out, as their images are gone, such as "
+                f"'{os.path.basename(gone[0].path)}' on {gone[0].where}"
+            )
+            self.warn(self.gone)
+        return found
+
+    def _found_skips(self, answers: list[Answer]) -> list[tuple[Answer, Place]]:
+        """The oldest first."""
+        found = []
+        for answer in sorted((each for each in answers if each.label == SKIPPED), key=lambda x: x.times):
+            with suppress(InputError):  # a skipped image may well have been removed
+                if place := self._place(answer):
+                    found.append((answer, place))
+        return found
+
+    def _not_taken_back(
+        self, found: list[tuple[Answer, Place | None]], skips: list[tuple[Answer, Place]]
+    ) -> list[tuple[Answer, Place | None]]:
+        """A later skip on a page takes back a page's answer. It never erases a label from a table."""
+        latest: dict[Place | None, Answer] = {place: skip for skip, place in skips if _is_from_a_page(skip)}
+        kept, taken = [], []
+        for answer, place in found:
+            if _is_from_a_page(answer) and place in latest and latest[place].times > answer.times:
+                taken.append(f"{latest[place].where} takes back '{self._name(answer)}' on {answer.where}")
+            else:
+                kept.append((answer, place))
+        if taken:
+            self.warn(f"{len(taken):,} of the labels were skipped or undone later: {taken[0]}")
+        return kept
+
+    def _check_new_classes(
+        self, names: Sequence[str], given: list[Answer], standing: Iterable[Answer]
+    ) -> None:
+        counts = Counter(map(self._name, standing))
+        for name in names:
+            if not any(answer.label != SKIPPED and self._name(answer) == name for answer in given):
+                raise InputError(
+                    f"no target image is labelled as the new class '{name}'; give --labels with some of its "
+                    "images, or leave it out of --new-classes"
+                )
+            if counts[name] < ENOUGH_FOR_A_CLASS:
+                self.warn(
+                    f"the new class '{name}' has {counts[name]} of the {ENOUGH_FOR_A_CLASS} images that it "
+                    "needs; label more of them, or if it is a slip, change those answers"
+                )
 
     def _newest(self, found: list[tuple[Answer, Place | None]]) -> dict[Place, Answer]:
         """The answer that stands for each image. Only one on a run's sheet overrules, or is overruled."""
@@ -163,7 +237,7 @@ class Labelling:
         if answer.digest and answer.digest in self._by_digest:
             return self._by_digest[answer.digest]
         if not exists:
-            raise InputError(
+            raise NoFile(
                 f"{answer.where} names '{answer.path}', which is no file, and no readable image of the "
                 "target; mend the path, or remove the line. If the letters look wrong, save it as CSV UTF-8"
             )
@@ -229,6 +303,15 @@ class Labelling:
     @cached_property
     def _by_path(self) -> dict[str, Place]:
         return _places([map(os.path.abspath, images.paths) for images in self.collections])
+
+
+def _is_from_a_page(answer: Answer) -> bool:
+    return answer.was_asked and bool(answer.cells.get("time"))
+
+
+def _path_is_ours(answer: Answer) -> bool:
+    """A run or a page wrote it down, so it is no slip of the user's."""
+    return answer.was_asked and "predicted" in answer.cells and bool(answer.digest or "side" in answer.cells)
 
 
 def _cells(answer: Answer) -> dict[str, str]:

@@ -1,19 +1,32 @@
 // The app: the server keeps the answers, and chooses the images with a model that learns from them.
-const MILLISECONDS_BETWEEN_LOOKS = 400, MILLISECONDS_TO_SEE = 400;
+const MILLISECONDS_BETWEEN_LOOKS = 400, MILLISECONDS_BETWEEN_TRIES = 1500, MILLISECONDS_TO_SEE = 700;
 const percent = (share) => `${Math.round(100 * share)}%`;
 const trail = []; // the random images that this tab has shown
-let state = null, looking = null, wantsRandom = false;
+let state = null, looking = null, wantsRandom = false, isCutOff = false;
 
 async function call(path, body) {
   const options = body && { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
   try {
     const response = await fetch(path, options), content = await response.json();
-    if (response.ok || body) complain(response.ok ? "" : `Not done: ${content.error}.`);
+    if (!response.ok) complain(`Not done: ${content.error}.`);
+    else if (body || isCutOff) complain("");
+    isCutOff = response.status === 403;
     return response.ok ? content : null;
   } catch {
-    complain("The app does not answer. Start dwt-mec label again, and try once more. Your earlier answers are saved.");
+    complain("The app does not answer. Start dwt-mec label again, and this page goes on. Your earlier answers are saved.");
+    isCutOff = true;
     return null;
+  } finally {
+    if (isCutOff) {
+      $("doing").textContent = "";
+      lookAgain(MILLISECONDS_BETWEEN_TRIES);
+    }
   }
+}
+
+function lookAgain(milliseconds) {
+  clearTimeout(looking);
+  looking = setTimeout(look, milliseconds);
 }
 
 async function keep(changes) {
@@ -30,21 +43,23 @@ async function keep(changes) {
 function adopt(reply, withAnswers = true) {
   if (!reply) return;
   state = reply;
-  if (withAnswers) [classes, answers] = [state.classes, new Map(Object.entries(state.answers))];
-  const { measured, finishing } = state;
+  if (withAnswers) [classes, answers, fromGrids] = [state.classes, new Map(Object.entries(state.answers)), new Set(state.from_grids)];
+  const { finishing, notice } = state;
   $("count").textContent = `${labelCount()} labelled${state.learning ? ", learning…" : ""}`;
   $("bar").firstElementChild.style.width = percent(Math.min(1, state.sampled / state.sample_size));
-  $("measured").textContent = measured ? `Accuracy ${percent(measured.accuracy)}, from ${percent(measured.low)} to ${percent(measured.high)}.` : "";
+  $("measured").textContent = state.figures;
+  Object.assign($("notice"), { textContent: notice, hidden: !notice || $("fault").textContent.includes(notice) });
   $("advice").textContent = state.advice;
   showFinishing(finishing);
   for (const { picture } of [...state.random, ...state.grid]) make("img", { src: picture }); // ahead of time
   clearTimeout(looking);
-  if (state.learning || finishing.doing) looking = setTimeout(look, MILLISECONDS_BETWEEN_LOOKS);
+  if (state.learning || finishing.doing) lookAgain(MILLISECONDS_BETWEEN_LOOKS);
 }
 
 async function look() {
-  const before = state, reply = await fetch("state").then((response) => response.json()).catch(() => null);
-  if (state !== before) return; // an answer has overtaken it
+  const before = state, reply = await call("state");
+  if (!reply || state !== before) return; // an answer may have overtaken it
+  if (!state) return inTurn(afresh(resume));
   adopt(reply, false);
   if (!$("tiles").hidden && !tiles().length && $("to-grid").ariaCurrent) inTurn(() => showGrid());
 }
@@ -69,14 +84,15 @@ function showRandom(image) {
 }
 
 function showGrid(images = state.grid.filter((image) => answerOf(image) === null)) {
-  const shownAt = performance.now();
   async function confirm() {
-    const isLoading = tiles().some((tile) => !tile.firstElementChild.complete);
-    if (isLoading || performance.now() - shownAt < MILLISECONDS_TO_SEE) return; // the key was meant for the last screen
-    const { scrollTop, clientHeight, scrollHeight } = $("tiles");
-    if (scrollTop + clientHeight < scrollHeight - 40) {
+    // A press that follows a new screen or another press so closely was not meant for what is on show.
+    const isHasty = performance.now() - shownAt < MILLISECONDS_TO_SEE;
+    shownAt = performance.now();
+    if (isHasty || tiles().some((tile) => !tile.firstElementChild.complete)) return tell("Look them over, and then confirm");
+    const unseen = tiles().find((tile) => !seen.has(tile.image));
+    if (unseen) {
       tell("Look at these too, and confirm again");
-      return $("tiles").scrollBy(0, 0.9 * clientHeight);
+      return unseen.scrollIntoView({ block: "start" });
     }
     const rest = images.filter((image) => answerOf(image) === null).map((image) => [image, guessOf(image)]);
     tell("");
@@ -86,7 +102,7 @@ function showGrid(images = state.grid.filter((image) => answerOf(image) === null
   $("confirm").replaceChildren("The rest are right ", make("kbd", { textContent: "Enter" }));
   const empty = state.learning ? "The model is choosing more images." : "No image is left to choose.";
   showTiles(images, { tab: "to-grid", confirm, empty, groupOf: guessOf });
-  if (!$("last").textContent.startsWith("Another tab")) tell("Tap any that is wrong, or use the arrows and Space");
+  if (!$("last").textContent.startsWith("Another tab")) tell(hasKeys() ? "Click any that is wrong, or use the arrows and Space" : "Tap any that is wrong");
 }
 
 async function showAnswers() {
@@ -95,13 +111,23 @@ async function showAnswers() {
   if (images) showTiles(images, { tab: "to-answers", empty: "No answers yet." });
 }
 
-function showFinishing({ doing, error, run, verdict, model, command }) {
-  $("tally").textContent = `${labelCount()} images are labelled`;
-  $("doing").textContent = doing ? `${doing}…` : error ?? "";
-  $("train").disabled = Boolean(doing) || !labelCount();
-  $("train").textContent = run ? "Train again" : "Train the new run";
-  $("train").classList.toggle("primary", !run);
+const counted = (count, thing) => `${count} ${thing}${count === 1 ? "" : "s"}`;
+
+function showFinishing({ doing, error, interrupted, run, verdict, warnings = [], behind, model, command }) {
+  const scarce = state.scarce.map(([name, count]) => `The new class “${name}” has only ${counted(count, "image")}.`).join(" ");
+  if (scarce !== $("scarce-classes").textContent) $("anyway").checked = false;
+  [$("scarce-classes").textContent, $("scarce").hidden] = [scarce, !scarce];
+  const isCurrent = Boolean(run) && !behind && !interrupted;
+  $("tally").textContent = `${counted(labelCount(), "image")} labelled`;
+  $("doing").textContent = doing ? `${doing}…` : error ?? (interrupted ? "The last training was interrupted." : "");
+  $("train").disabled = Boolean(doing) || !labelCount() || (Boolean(scarce) && !$("anyway").checked);
+  $("train").textContent = interrupted ? "Go on training" : run ? "Train again" : "Train the new run";
+  $("train").classList.toggle("primary", !isCurrent);
+  $("age").textContent = behind ? `An older run lacks ${counted(behind, "answer")} that you gave or changed since. It is` : "The new run is";
+  $("export").textContent = behind ? "Export the older run" : "Export it";
+  $("export").classList.toggle("primary", isCurrent && !model);
   $("export").disabled = Boolean(doing);
+  $("warnings").replaceChildren(...warnings.map((text) => make("li", { textContent: text })));
   [$("trained").hidden, $("exported").hidden] = [!run, !model];
   for (const [id, text] of Object.entries({ run, verdict, model, command })) $(id).textContent = text ?? "";
 }
@@ -117,6 +143,11 @@ onClick($("to-random"), afresh(() => {
 onClick($("to-grid"), afresh(() => showGrid()));
 onClick($("to-answers"), showAnswers);
 onClick($("to-finish"), afresh(() => show("finish", "to-finish", {})));
+onClick($("review"), async () => {
+  const scarce = new Map(state.scarce), images = await call("answered");
+  if (images) showTiles(images.filter((image) => scarce.has(answerOf(image))), { tab: "to-answers" });
+});
+$("anyway").onchange = () => showFinishing(state.finishing);
 onClick($("train"), async () => adopt(await call("finish", {})));
 onClick($("export"), async () => adopt(await call("export", {})));
 inTurn(afresh(resume));

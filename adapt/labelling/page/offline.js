@@ -1,12 +1,12 @@
 // label.html: a fixed list of images, whose answers stay in the browser until they are saved as a file.
 const { images, file } = data, cells = new Map(data.cells), STORE = `dwt-mec labels ${data.store}`;
-let times = new Map(), isForgetful = false;
+let times = new Map(), saved = new Set(), isForgetful = false;
 
 function load() {
   if (isForgetful) return; // what the browser has kept is older than the answers
   try {
     const kept = JSON.parse(localStorage.getItem(STORE)) ?? { answers: [], times: [] };
-    [answers, times] = [new Map(kept.answers), new Map(kept.times)];
+    [answers, times, saved] = [new Map(kept.answers), new Map(kept.times), new Set(kept.saved)];
   } catch { /* keep() tells the person */ }
   showProgress();
 }
@@ -19,14 +19,18 @@ function keep(changes) {
     else answers.set(id, label);
     times.set(id, new Date().toISOString());
   }
+  store();
+  showProgress();
+  return lost;
+}
+
+function store() {
   try {
-    localStorage.setItem(STORE, JSON.stringify({ answers: [...answers], times: [...times] }));
+    localStorage.setItem(STORE, JSON.stringify({ answers: [...answers], times: [...times], saved: [...saved] }));
   } catch {
     complain("This browser keeps nothing for this page, so save before you close it.");
     isForgetful = true;
   }
-  showProgress();
-  return lost;
 }
 
 function showProgress() {
@@ -69,14 +73,19 @@ async function restart() {
   resume();
 }
 
+// An answer that an earlier file has, and that was undone since, is written as withdrawn.
 function save() {
-  if (!labelCount()) return tell("Nothing to save yet");
-  const rows = images.filter((image) => answerOf(image) !== null).map((image) => {
+  load();
+  if (!labelCount() && !saved.size) return tell("Nothing to save yet");
+  saved = new Set([...saved, ...answers.keys()]);
+  store();
+  const rows = images.filter(({ id }) => saved.has(id)).map((image) => {
     const label = answerOf(image), isNew = label && label !== data.none && !cells.has(label);
-    return [image.cell, cells.get(guessOf(image)), cells.get(label) ?? label, image.id, times.get(image.id), isNew ? "yes" : ""];
+    const notes = [times.get(image.id), isNew ? "yes" : "", label === null ? "yes" : ""];
+    return [image.cell, cells.get(guessOf(image)), cells.get(label) ?? label ?? "", image.id, ...notes];
   });
   const quoted = (cell) => (/[",\r\n]/.test(cell) ? `"${cell.replaceAll('"', '""')}"` : cell);
-  const lines = [["path", "predicted", "label", "sha256", "time", "new_class"], ...rows].map((row) => `${row.map(quoted)}\r\n`);
+  const lines = [["path", "predicted", "label", "sha256", "time", "new_class", "withdrawn"], ...rows].map((row) => `${row.map(quoted)}\r\n`);
   make("a", { href: URL.createObjectURL(new Blob(["\ufeff", ...lines], { type: "text/csv" })), download: file }).click();
   tell(`Saved ${labelCount()} labels. If the browser numbers the file, move that one: newer answers win`);
 }

@@ -8,15 +8,18 @@ const data = JSON.parse($("data").textContent), examples = new Map(data.examples
 const SKIP = "";
 let classes = data.classes;
 let answers = new Map(); // an image's id -> a class, data.none or SKIP
+let fromGrids = new Set(); // the ids of the answers that were given at a glance
+let shownAt = 0; // when the screen last changed
 let view = {}; // what is on show: its keys, and what the footer's buttons do
 const history = []; // of this tab alone, so that it never undoes another's work
 
 const answerOf = (image) => answers.get(image.id) ?? null;
 const guessOf = (image) => image.likeliest[0][0];
+const hasKeys = () => getComputedStyle($("undo").lastElementChild).display !== "none";
 const labelCount = () => [...answers.values()].filter(Boolean).length;
 
 function show(main, tab, shown) {
-  view = shown;
+  [view, shownAt] = [shown, performance.now()];
   document.activeElement?.blur();
   for (const each of document.querySelectorAll("main")) each.hidden = each.id !== main;
   for (const each of document.querySelectorAll("nav button")) each.ariaCurrent = each.id === tab ? "page" : null;
@@ -28,20 +31,21 @@ function show(main, tab, shown) {
 async function record(pairs, { fromGrid = false, returning }) {
   const changes = pairs.map(([image, label]) => (
     { id: image.id, label, was: answerOf(image), predicted: guessOf(image), from_grid: fromGrid }));
+  const inverse = changes.map((each) => ({ ...each, label: each.was, was: each.label, from_grid: fromGrids.has(each.id), is_undo: true }));
   const lost = await keep(changes);
   if (!lost) return false;
-  history.push({ changes: changes.filter(({ id }) => !lost.includes(id)), returning });
-  if (lost.length) tell(`Another tab has answered ${lost.length} of these, and its answers stand`);
+  history.push({ inverse: inverse.filter(({ id }) => !lost.includes(id)), returning });
+  if (lost.length) tell(`Another tab or a sheet has answered ${lost.length} of these, and that stands`);
   return true;
 }
 
 async function undo() {
   if (!history.length) return;
-  const { changes, returning } = history.at(-1);
-  const lost = await keep(changes.map((each) => ({ ...each, label: each.was, was: each.label })));
+  const { inverse, returning } = history.at(-1);
+  const lost = await keep(inverse);
   if (!lost) return;
   history.pop();
-  tell(lost.length ? "Another tab has changed that since, and its answer stands" : "Undone");
+  tell(lost.length ? "Another tab or a sheet has changed that since, and it stands" : "Undone");
   returning();
 }
 

@@ -12,10 +12,11 @@ const plain = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").replace(/[
 function ask(image, options) {
   const { title, tab, next, back, fromGrid = false, skips = true, returning = () => ask(image, options) } = options;
   async function answer(label) {
-    tell(label ? `Labelled as ${label}` : "Skipped. Skip only what you cannot tell");
+    tell(label ? `Labelled as ${label}` : "Skip only what you cannot tell: each random skip widens the range downwards");
     if (await record([[image, label]], { fromGrid, returning })) await next();
   }
-  const skip = skips && (() => (answerOf(image) ? next(true) : answer(SKIP))); // a skip erases no label
+  // A skip erases no label, unless that came from a glance at a grid and a closer look cannot confirm it.
+  const skip = skips && (() => (answerOf(image) && !fromGrids.has(image.id) ? next(true) : answer(SKIP)));
   asked = { image, answer };
   show("question", tab, { key: questionKey, back, skip, none: data.none && (() => answer(data.none)) });
   $("none").lastElementChild.textContent = noneKey();
@@ -36,7 +37,7 @@ function endSearch() {
 // The very name comes first, then names that begin so, then the rest; among equals, the likelier.
 function search(query, chances) {
   const rank = (name) => (plain(name) === query) * 4 + plain(name).startsWith(query) * 2 + (chances.get(name) ?? 0);
-  const found = classes.filter((name) => query.split(" ").every((word) => plain(name).includes(word)));
+  const found = [...classes, ...(data.none ? [data.none] : [])].filter((name) => query.split(" ").every((word) => plain(name).includes(word)));
   return found.sort((first, second) => rank(second) - rank(first)).slice(0, MOST_FOUND);
 }
 
@@ -48,13 +49,14 @@ function canBeNew(name) {
 function showChoices() {
   const chances = new Map(asked.image.likeliest), given = answerOf(asked.image);
   const typed = $("search").value.trim().replace(/\s+/g, " ").normalize();
-  const added = classes.slice(data.classes.length);
-  const names = typed ? search(plain(typed), chances) : [...new Set([...chances.keys(), ...added, given || guessOf(asked.image)])];
+  const added = classes.filter((name) => !data.classes.includes(name));
+  const isOffered = (name) => name === data.none || classes.includes(name); // an added class goes with its last image
+  const names = typed ? search(plain(typed), chances) : [...new Set([...chances.keys(), ...added, given || guessOf(asked.image)])].filter(isOffered);
   const keyOf = (name, rank) => (typed || digitsAreTyped() ? "" : namedByDigits() ? name : rank < 9 ? `${rank + 1}` : "");
   choices = names.map((name, rank) => ({ name, key: name === data.none ? "" : keyOf(name, rank) }));
   if (canBeNew(typed)) choices.push({ name: typed, key: "", isNew: true });
   $("choices").replaceChildren(...choices.map((choice) => choiceButton(choice, chances.get(choice.name))));
-  if (!choices.length) $("choices").textContent = "No class has such a name. Esc goes back.";
+  if (!choices.length) $("choices").textContent = `No class has such a name.${hasKeys() ? " Esc goes back." : ""}`;
   // A slip of the fingers must not make a class, so Enter takes a new name only after ↓.
   activate(typed ? (names.length ? 0 : -1) : Math.max(0, names.indexOf(given)));
 }

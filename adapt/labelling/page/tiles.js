@@ -1,5 +1,9 @@
 // Many images, under the name of each one's class. To choose one opens it, and answering it comes back here.
 const shownLabel = (image) => answerOf(image) ?? guessOf(image);
+const seen = new WeakSet(); // the images whose tiles have been in sight
+const watcher = new IntersectionObserver((entries) => {
+  for (const { target, intersectionRatio } of entries) if (intersectionRatio >= 0.6) seen.add(target.image);
+}, { threshold: 0.6 });
 
 function showTiles(images, options, focused = null) {
   const { tab, confirm, restart, empty, groupOf = shownLabel } = options;
@@ -10,6 +14,7 @@ function showTiles(images, options, focused = null) {
   const groups = [...Map.groupBy(images, groupOf)].sort(([, first], [, second]) => second.length - first.length);
   const scrolled = focused ? showTiles.scrolled : 0;
   show("tiles", tab, { key: tileKey, confirm: images.length && confirm, restart });
+  watcher.disconnect();
   $("tiles").replaceChildren(...groups.map(([name, own]) => {
     const group = make("section", { className: "group" }), heading = make("h2", { textContent: name || "Skipped" });
     heading.append(...(examples.get(name) ?? []).map((src) => make("img", { src, alt: "" })));
@@ -21,6 +26,7 @@ function showTiles(images, options, focused = null) {
         showTiles.scrolled = $("tiles").scrollTop;
         open(image);
       });
+      if (confirm) watcher.observe(tile);
       return tile;
     }));
     return group;

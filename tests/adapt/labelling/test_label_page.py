@@ -17,6 +17,8 @@ from adapt.datasets import read_labels
 from adapt.images import PixelSpec
 from adapt.labelling.page import Question, render_label_page
 from adapt.labelling.page.pictures import pictures_of
+from adapt.loading import load
+from adapt.planning.training import plan_training
 from tests.shift import CLASSES
 
 MARKUP = '=</script><img src=x onerror="document.title=1">, {{ "a" }}'
@@ -159,3 +161,24 @@ def test_pictures_come_from_the_files_within_a_bound(tmp_path):
     contents = [base64.b64decode(uri.partition(",")[2]) for uri in uris]
     assert [Image.open(io.BytesIO(content)).size for content in contents] == [(512, 384), (16, 16)]
     assert len(contents[0]) < 70_000
+
+
+def test_an_answer_that_was_saved_and_then_skipped_or_undone_is_no_label(page, trained, shift, tmp_path):
+    page.goto(shutil.copy(trained / "label.html", tmp_path / "sent.html").as_uri())
+    press(page, "Enter", "Enter", *"rivr", "ArrowDown", "Enter")
+    first = save(page, tmp_path).rename(tmp_path / "first.csv")
+    press(page, "Control+z", "Control+z", "ArrowRight")
+    second, asked = save(page, tmp_path), paths_of(trained / "check.csv")
+    for files in ([first, second], [second, first]):
+        plan = plan_training(shift.settings(tmp_path / "out", labels=files))
+        (domain,) = load(plan).targets
+        labelled, skipped = (
+            [domain.images.paths[row] for row in rows] for rows in (domain.answered, domain.skipped)
+        )
+        assert (labelled, skipped, plan.folders.classes) == (asked[:1], asked[1:2], CLASSES)
+
+
+def test_the_search_finds_none_of_these(page, tmp_path):
+    open_page(page, tmp_path, CLASSES)
+    press(page, *"none", "Enter")
+    assert labels_of(page, tmp_path, CLASSES) == ["None of these"]

@@ -233,3 +233,32 @@ def test_a_corrected_suspect_overrules_its_label_and_an_untouched_one_does_not(t
     os.utime(own, (0, 1000))
     suspects = sheet(tmp_path / "suspects.csv", rows, ("path", "label", "predicted", "given", "side"))
     assert given(target, own, suspects) == {3: 1, 4: 0}
+
+
+def test_a_skip_on_a_page_takes_back_only_an_older_answer_of_a_page(target, tmp_path):
+    def answers(name, label, *hours):
+        rows = [
+            (f"00{n}.png", "down", label, "", f"2026-01-01T{hour}:00:00Z") for n, hour in enumerate(hours)
+        ]
+        return sheet(tmp_path / name, rows, PAGE)
+
+    os.utime(own := sheet(tmp_path / "own.csv", [("002.png", "block")]), (0, 1000))
+    assert given(target, answers("a.csv", "down", 10, 12), answers("b.csv", "", 11, 11, 11), own) == {
+        1: 2,
+        2: 1,
+    }
+
+
+def test_a_deleted_image_of_a_runs_sheet_is_a_warning(target, tmp_path):
+    rows = [(target / name, "down", "yes") for name in ("003.png", "004.png")]
+    digests = {str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path, *_ in rows}
+    (tmp_path / "sheets.json").write_text(json.dumps(digests))
+    (target / "004.png").unlink()
+    assert given(target, sheet(tmp_path / "check.csv", rows, PAGE[:3]), warnings=(warnings := [])) == {3: 2}
+    assert "are gone, such as '004.png' on line 3" in warnings[0]
+
+
+def test_a_stored_withdrawal_leaves_neither_a_label_nor_a_skip(pytestconfig):
+    formats = pytestconfig.rootpath / "tests/formats"
+    (domain,) = domains([formats / "sheets-1/target"], *(formats / "sheets-3").iterdir())
+    assert (domain.answered.tolist(), domain.skipped.tolist()) == ([0], [])
