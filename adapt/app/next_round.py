@@ -11,7 +11,7 @@ from adapt.config import Settings, settings_that_are, with_current_names
 from adapt.data.domains import Domain
 from adapt.data.features import fast_rows, inputs_for
 from adapt.data.seen import rows_among
-from adapt.datasets.answers import sheets_of_run
+from adapt.datasets.answers import has_answers
 from adapt.embedding import embed
 from adapt.errors import InputError
 from adapt.labelling.next_command import next_folder
@@ -21,6 +21,7 @@ from adapt.planning.plan import Plan
 from adapt.planning.retargeting import plan_retargeting
 from adapt.planning.training import plan_training
 from adapt.runs.files import read_json, reading
+from adapt.runs.folder import RunFolder
 from adapt.runs.run import Run
 from adapt.selection.search import choose_or_train
 
@@ -80,11 +81,10 @@ class NextRound(NamedTuple):
             choose_or_train(given, resume=False, overwrite=True)
 
     def labels(self) -> list[str]:
-        """The run's own --labels, and its sheets once they have an answer."""
-        path, labels = self.run.folder.path, self.settings.get("labels", [])
-        if any(row.label or row.cells.get("time") for table in sheets_of_run(path) for row in table.rows):
-            return [*(each for each in labels if Path(each).resolve() != path), str(path)]
-        return labels
+        """The run's own --labels and then the run, but for any run that has no answers at present."""
+        path, earlier = self.run.folder.path, self.settings.get("labels", [])
+        labels = [*(each for each in earlier if Path(each).resolve() != path), str(path)]
+        return [each for each in labels if not RunFolder(each).record.is_file() or has_answers(Path(each))]
 
     def _plan(self, given: Settings, overwrite: bool = False) -> Plan:
         if self.retargets:

@@ -15,6 +15,7 @@ from adapt.files import drafting
 from adapt.labelling.matching import IN_A_GRID
 
 COLUMNS = ("path", "predicted", "label", "sha256", "time", "asked", "new_class")
+NO_IMAGE = -1  # the row of a line that is about none of the run's images
 
 Cells = dict[str, str]
 
@@ -48,10 +49,10 @@ class AnswerSheet:
         ]
         self._columns = {name: [each.casefold() for each in self._header].index(name) for name in COLUMNS}
         by_path = {cells["path"]: row for row, cells in files.items()}
-        self._lines: list[tuple[int | None, list[str]]] = []
+        self._lines: list[tuple[int, list[str]]] = []
         for number, cells in sheet.lines:
             cells = cells + [""] * (len(self._header) - len(cells))
-            row = rows.get(place(path, number), by_path.get(cells[self._columns["path"]]))
+            row = rows.get(place(path, number), by_path.get(cells[self._columns["path"]], NO_IMAGE))
             if row in files and not cells[self._columns["sha256"]]:  # a line that was added by hand
                 cells = self._with(cells, files[row])
             self._lines.append((row, cells))

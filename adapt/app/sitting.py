@@ -53,6 +53,9 @@ class Labels(NamedTuple):
 class Sitting:
     """`_labels` is only ever replaced, so that a fit can read it with no lock."""
 
+    _labels: Labels
+    _stamps: dict[os.PathLike[str], bytes]  # of the sheets, as they were last read or written
+
     def __init__(self, next_round: NextRound) -> None:
         self.run, self._next_round, (domain, plan) = next_round.run, next_round, next_round.images()
         run, paths, self._settings = self.run, domain.images.paths, plan.settings

@@ -76,6 +76,10 @@ def sheets_of_run(folder: Path) -> list[Table]:
     return tables + [_changed(read_table(path)) for path in books]
 
 
+def has_answers(folder: Path) -> bool:
+    return any(row.label or row.cells.get("time") for table in sheets_of_run(folder) for row in table.rows)
+
+
 def is_unchanged(row: Row) -> bool:
     """A row of suspect_labels.csv, as the run wrote it."""
     return "side" in row.cells and "given" in row.cells and row.cells.get("label") == row.cells["given"]
@@ -103,7 +107,7 @@ def _without_dropped_classes(table: Table, classes: list[str]) -> Table:
 
 def _of_run(folder: Path, classes: list[str], targets: KnownFiles) -> list[Answer]:
     answers = [answer for table in sheets_of_run(folder) for answer in _of_table(table, classes, targets)]
-    if not answers:
+    if not answers and not has_answers(folder):  # newer answers may have dropped the class of all
         raise InputError(
             f"the run '{folder}' has no labels yet; give some with `dwt-mec label`, or open its label.html "
             "and move the labels.csv that it saves into that folder, or fill in the column 'label' of its "

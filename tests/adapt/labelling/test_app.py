@@ -281,8 +281,8 @@ def test_a_sheet_that_cannot_be_read_is_never_written_over(run):
 
 def test_a_deleted_image_is_a_warning_and_an_export_replaces_no_file(page, own_run):
     sitting = sitting_of(own_run)
-    for _ in range(2):
-        answer(sitting, image := sitting.state()["random"][0])
+    for name in ("down", "rare"):
+        answer(sitting, image := sitting.state()["random"][0], name)
     shutil.move(image["name"], own_run.parent / "bin")
     with served(own_run) as address:
         begin(page, address)
