@@ -119,8 +119,12 @@ def _by_class(recalls: list[str]) -> dict[str, float]:
 def _in_words(out: str, facts: dict[str, Any]) -> Iterator[str]:
     yield f"Wrote {out}: {facts['precision']}, {facts['bytes'] / 1e6:.1f} MB, for {facts['target']}."
     identity = facts["identity"]
-    measured = identity["measured"]
-    accuracy = f"is {measured['accuracy']:.1%} on {measured['on']}" if measured else "has not been measured"
+    measured = identity.get("measured")
+    accuracy = "has not been measured"
+    if measured:
+        accuracy = "is {accuracy:.1%}, likely {interval[0]:.0%} to {interval[1]:.0%}, on {on}".format(
+            **measured
+        )
     yield f"It is model {identity['id']}, on {identity['backbone']}. Its accuracy {accuracy}."
     yield f"In float32, its probabilities are within {facts['difference']:.1e} of PyTorch's."
     if "agreement" in facts:

@@ -29,7 +29,7 @@ def explain(model: str | Path, images: Paths, out: str | Path, device: Device = 
         raise InputError(NO_HEAT_MAP)
     files = [file for file in files_at(images) if not file.endswith(".heat.jpg")]
     results = with_progress(classify_each(classifier, files, 1, heat_map=True), "Explaining", len(files))
-    for file, (_, answer, _) in zip(files, results, strict=True):
+    for file, (_, answer, *_) in zip(files, results, strict=True):
         if isinstance(answer, Failure):
             print(printable(f"warning: left out '{file}': {answer.error}"), file=sys.stderr)
             continue

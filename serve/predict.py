@@ -76,7 +76,7 @@ class _Job:
         from serve.bulk import classify_each
 
         results = with_progress(classify_each(self.classifier, files, 1), "Labelling", len(files))
-        for file, (_, answer, probabilities) in zip(files, results, strict=True):
+        for file, (_, answer, probabilities, *_) in zip(files, results, strict=True):
             if isinstance(answer, Failure):
                 yield Row(file, error=answer.error)
                 continue

@@ -27,6 +27,7 @@ SHEETS = ("check", "to_label", "labels", SUSPECTS)  # how the names of a run's s
 COLUMNS = ("path", "predicted", "label")
 DIGESTS = "sheets.json"  # beside them: each path in them -> its file's SHA-256
 SKIPPED = -3  # beside the classes' numbers and NONE_OF_THESE
+PREDICTED = "prediction"  # as `asked`, for a row of predictions.csv that a person has changed
 LEAST_ANSWERED = 0.8  # of the top of check.csv. Sparser answers were picked, and the rest not skipped
 
 
@@ -63,13 +64,21 @@ def noted_digests(folder: Path) -> dict[str, str]:
     return {}
 
 
+def sheet_files(folder: Path) -> list[Path]:
+    return [path for name in SHEETS for path in sorted(folder.glob(f"{name}*"))]
+
+
 def sheets_of_run(folder: Path) -> list[Table]:
     """Of suspect_labels.csv, only the rows that were changed."""
-    sheets = [path for name in SHEETS for path in sorted(folder.glob(f"{name}*"))]
+    sheets = sheet_files(folder)
     tables = [_changed(read_table(path)) for path in sheets if is_text_table(path)]
     saved = {table.path.stem for table in tables if any(row.label for row in table.rows)}
     books = (path for path in sheets if path.suffix.lower() in WORKBOOKS and path.stem not in saved)
     return tables + [_changed(read_table(path)) for path in books]
+
+
+def has_answers(folder: Path) -> bool:
+    return any(row.label or row.cells.get("time") for table in sheets_of_run(folder) for row in table.rows)
 
 
 def is_unchanged(row: Row) -> bool:
@@ -99,7 +108,7 @@ def _without_dropped_classes(table: Table, classes: list[str]) -> Table:
 
 def _of_run(folder: Path, classes: list[str], targets: KnownFiles) -> list[Answer]:
     answers = [answer for table in sheets_of_run(folder) for answer in _of_table(table, classes, targets)]
-    if not answers:
+    if not answers and not has_answers(folder):  # newer answers may have dropped the class of all
         raise InputError(
             f"the run '{folder}' has no labels yet; give some with `dwt-mec label`, or open its label.html "
             "and move the labels.csv that it saves into that folder, or fill in the column 'label' of its "
@@ -147,7 +156,8 @@ def _of_table(
                 namesake = None  # the folder, or the longer end, leaves no doubt
             elif lead < 0:
                 path = namesake
-        origin = row.cells, times_of(table, row), table.is_of_a_run
+        cells = row.cells | {"asked": PREDICTED} if table.is_of_predictions else row.cells
+        origin = cells, times_of(table, row), table.is_of_a_run
         answers.append(Answer(table.place(row.line), label, path, namesake, digest, *origin))
     return answers
 

@@ -208,6 +208,11 @@ def random_sample(domain: "Domain") -> np.ndarray:
     return domain.order[drawn]
 
 
+def skipped_draws(domain: "Domain") -> int:
+    """Whether a person has said that they cannot tell, or has passed over them."""
+    return int(np.isin(draws(domain), _answered_fairly(domain), invert=True).sum())
+
+
 def unseen_sample(domain: "Domain", every: int = 1) -> np.ndarray:
     """The random sample, or every second scene in it, but for those that the model learns elsewhere."""
     rows = random_sample(domain)
@@ -247,9 +252,8 @@ class Measurement(NamedTuple):
     @classmethod
     def of_sample(cls, domain: "Domain", rows: np.ndarray, hits: np.ndarray) -> "Measurement":
         """`rows` are some of the domain's random sample, and take their share of its skips."""
-        counts, answered = np.bincount(draws(domain), minlength=len(domain.labels)), random_sample(domain)
-        skipped = np.ceil((counts.sum() - counts[answered].sum()) * len(rows) / len(answered))
-        return cls(rows, hits, domain.groups[rows], counts[rows], int(skipped))
+        skipped = np.ceil(skipped_draws(domain) * len(rows) / len(random_sample(domain)))
+        return cls(rows, hits, domain.groups[rows], np.bincount(draws(domain))[rows], int(skipped))
 
     def drawn(self, values: np.ndarray) -> np.ndarray:
         """From a value for each row to one for each drawn image."""
