@@ -46,17 +46,14 @@ def _weights(node: ir.Node) -> np.ndarray | None:
 
 def _int8_tokens(tape: ir.tape.Tape, graph: ir.Graph, tokens: ir.Value) -> tuple[ir.Value, ir.Value]:
     """X / p, rounded, and p."""
-    last, least, scale, zero = (
-        constant(graph, f"{tokens.name}.int8.{place}", number)
-        for place, number in enumerate(
-            [np.int64([-1]), LEAST_PEAK, np.float32(1 / TOKEN_LEVELS), np.uint8(128)]
-        )
-    )
+    least = constant(graph, f"{tokens.name}.least", LEAST_PEAK)
+    scale = constant(graph, f"{tokens.name}.scale", np.float32(1 / TOKEN_LEVELS))
+    zero = constant(graph, f"{tokens.name}.zero", np.uint8(128))
     sizes = tape.op("Abs", [tokens])
     if graph.opset_imports[""] < 18:
         peaks = tape.op("ReduceMax", [sizes], {"axes": [-1]})
     else:
-        peaks = tape.op("ReduceMax", [sizes, last])
+        peaks = tape.op("ReduceMax", [sizes, constant(graph, f"{tokens.name}.axes", [-1])])
     peaks = tape.op("Max", [peaks, least])
     integers = tape.op("QuantizeLinear", [tape.op("Div", [tokens, peaks]), scale, zero])
     return tape.op("DequantizeLinear", [integers, scale, zero]), peaks
