@@ -32,7 +32,7 @@ BURSTS: dict[str, Sizes] = {
     "Bursts of 10": lambda _, count: np.full(count, 10),
     "Uneven, 1 to 40": lambda random, count: np.minimum(random.zipf(1.7, count), 40),
 }
-LABELS, WANTED, MOST_LABELS = 100, 0.95, 20_000
+LABELS, WANTED, MOST_LABELS = 100, 0.95, 5000
 
 
 def frames(random: Random, sizes: Sizes, images: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from adapt.errors import InputError, listed
 from adapt.evaluation.intervals import effective_size
 from adapt.evaluation.thresholds import (
     FIRST_SHARE,
+    STARTS,
     accuracy_threshold,
     growth_for_accuracy,
     least_images,
@@ -47,7 +48,10 @@ class Promise:
 
     def rule(self, sample: LabelledSample | None) -> ReviewRule:
         if sample is None:
-            least = least_images(max([self.min_accuracy or 0, *self.min_recall.values()]), self.risk)
+            needs = [least_images(each, self.risk) for each in self.min_recall.values()]
+            least = max(
+                [*needs, least_images(self.min_accuracy, self.risk / STARTS) if self.min_accuracy else 0]
+            )
             raise InputError(
                 "a promise needs labelled target images that the model has not learnt from, and this run has "
                 f"no random sample of them; it takes at least {least:,} more labels"

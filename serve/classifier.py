@@ -14,7 +14,7 @@ from adapt.files import sha256_of
 from serve.answers import ClassProbability, Prediction
 from serve.machine import DEVICES, Device, has_nvidia_gpu, usable_cores
 from serve.model_card import HEAT_MAP, INPUT, MAX_SIGNATURE_SIZE, ModelCard
-from serve.sessions import MAX_BATCH, cpu_session, gpu_session, trial_pixels
+from serve.sessions import cpu_session, gpu_session, largest_batch, trial_pixels
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
@@ -56,6 +56,7 @@ class Classifier:
         self.card = ModelCard.from_metadata(self._session.get_modelmeta().custom_metadata_map, str(path))
         self.spec = self.card.spec
         self.novelty_threshold = _threshold(self.card, novelty_threshold, path)
+        self._batch = largest_batch(path, self.card)
         self._try_out(path)
         if device in ("cuda", "tensorrt"):
             self._session = gpu_session(path, self.card, device, threads)
@@ -79,8 +80,8 @@ class Classifier:
         """Classify uint8 pixels [N, H, W, C], as `adapt.images.decode` gives them for `spec`."""
         names = self.card.outputs + [HEAT_MAP] * heat_map
         runs = [
-            self._session.run(names, self.card.feed(pixels[start : start + MAX_BATCH]))
-            for start in range(0, len(pixels), MAX_BATCH)
+            self._session.run(names, self.card.feed(pixels[start : start + self._batch]))
+            for start in range(0, len(pixels), self._batch)
         ]
         return Outputs(**dict(zip(names, map(np.concatenate, zip(*runs, strict=True)), strict=True)))
 

@@ -5,7 +5,7 @@ import pytest
 # Two test processes share two cores, and the exporter's tests import ONNX Runtime themselves.
 os.environ |= {"OMP_NUM_THREADS": "1", "ORT_DISABLE_TELEMETRY": "1"}
 
-from tests.shift import write_shift
+from tests.shift import write_domain, write_shift
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -24,6 +24,15 @@ def trained(shift, tmp_path_factory):
     out = tmp_path_factory.mktemp("trained") / "run"
     shift.train(out, steps=60, eval=shift.test)
     return out
+
+
+@pytest.fixture(scope="session")
+def grainy(shift, tmp_path_factory):
+    """The same, for a target as grainy as the test images, so that those are not unfamiliar."""
+    root = tmp_path_factory.mktemp("grainy")
+    target = write_domain(root / "target", 40, seed=3, low=170, high=200, labelled=False, grain=0.17)
+    shift.train(root / "run", target=target, steps=60, eval=shift.test, score_unadapted=False)
+    return root / "run"
 
 
 @pytest.fixture(scope="session")

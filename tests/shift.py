@@ -10,7 +10,7 @@ CLASSES = ["across", "block", "down"]
 SIDE = 16
 
 
-def draw(kind, random, low=0, high=255):
+def draw(kind, random, low=0, high=255, grain=0):
     ink, (row, column) = np.zeros((SIDE, SIDE)), random.integers(5, 9, 2)
     area = {
         "across": np.s_[row : row + 2, 2:14],
@@ -19,16 +19,18 @@ def draw(kind, random, low=0, high=255):
     }
     ink[area[kind]] = 1
     shades = (ink + random.normal(0, 0.08, ink.shape)).clip(0, 1)
-    return Image.fromarray((low + (high - low) * shades).astype(np.uint8))
+    if grain:  # without it, two strokes in one place are near copies
+        shades += random.normal(0, grain, ink.shape)
+    return Image.fromarray((low + (high - low) * shades).clip(0, 255).astype(np.uint8))
 
 
-def write_domain(folder, counts, seed, low=0, high=255, labelled=True):
+def write_domain(folder, counts, seed, low=0, high=255, labelled=True, grain=0):
     random = np.random.default_rng(seed)
     kinds = random.permutation(np.repeat(CLASSES, counts))
     for number, kind in enumerate(kinds):
         path = folder / (kind if labelled else "") / f"{number:03d}.png"
         path.parent.mkdir(parents=True, exist_ok=True)
-        draw(kind, random, low, high).save(path)
+        draw(kind, random, low, high, grain).save(path)
     return folder
 
 
@@ -58,5 +60,5 @@ def write_shift(root):
     return Shift(
         write_domain(root / "crisp", 40, seed=0),
         write_domain(root / "washed", 40, seed=1, low=170, high=200, labelled=False),
-        write_domain(root / "test", 15, seed=2, low=170, high=200),
+        write_domain(root / "test", 15, seed=2, low=170, high=200, grain=0.17),
     )

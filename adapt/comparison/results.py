@@ -103,7 +103,7 @@ def _by_labels(
     after = _scores(classes, truth, [row.new.label for row in rows])
     if not (share := _share_that_they_stand_for(labels, rows)):
         for model, scores in ((old, before), (new, after)):
-            refuse_picked_errors(model.path, scores.hits[np.isin(truth, model.classes)], labels.source)
+            refuse_picked_errors(model.path, scores.hits, np.isin(truth, model.classes), labels.source)
     gain = paired_difference(before.hits, after.hits, scenes, labels.skipped)
     difference = Interval(*((share or 1) * each for each in gain))
     fixed, broken = after.hits & ~before.hits, before.hits & ~after.hits

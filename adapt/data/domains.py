@@ -22,7 +22,7 @@ def no_rows() -> np.ndarray:
 
 
 def no_sketches() -> np.ndarray:
-    return np.zeros((0, 32), np.uint8)
+    return np.zeros((0, 36), np.uint8)
 
 
 @dataclass(frozen=True)

@@ -126,13 +126,13 @@ def is_kept_by_a_server(paths: Sequence[str]) -> bool:
     return any(_KEPT_BY_A_SERVER.fullmatch(Path(path).name) for path in paths)
 
 
-def refuse_picked_errors(model: object, hits: np.ndarray, source: str) -> None:
-    """`hits` are on the images whose class the model has. Even guessing would get some of them right."""
-    if len(hits) and hits.mean() <= MOST_RIGHT_IF_PICKED:
+def refuse_picked_errors(model: object, hits: np.ndarray, has_class: np.ndarray, source: str) -> None:
+    """Even guessing would get some right, of the images whose class the model has."""
+    if has_class.mean() > 0.5 and hits[has_class].mean() <= MOST_RIGHT_IF_PICKED:
         raise InputError(
-            f"'{model}' is wrong on {(~hits).sum():,} of the {len(hits):,} images of '{source}' whose class "
-            "it has. Images that were picked by a model's errors favour any other, so there is no verdict; "
-            "give a random sample. If this is one, that model's classes have the wrong names or order"
+            f"'{model}' is wrong on {(~hits).sum():,} of the {len(hits):,} images of '{source}'. Images that "
+            "were picked by a model's errors favour any other, so there is no verdict; give a random sample. "
+            "If this is one, that model's classes have the wrong names or order"
         )
 
 

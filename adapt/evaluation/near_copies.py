@@ -21,7 +21,8 @@ LONGEST_BURST = 10
 MOST_AT_ONCE = 4096  # images whose every pair is compared
 LEAST_FEATURES = 16  # among fewer, strangers are near by chance
 THUMBNAIL_SIDE = 16
-SKETCH_BYTES, MOST_BITS_CHANGED = 32, 10  # saving a JPEG again changes fewer
+SKETCH_BYTES, TONE_BYTES = 36, 4
+MOST_BITS_CHANGED, MOST_TONE_CHANGED = 14, 3  # saving a JPEG again changes less
 
 
 def thumbnails(pixels: Iterable[np.ndarray]) -> np.ndarray:
@@ -78,38 +79,45 @@ def scenes_of(small: np.ndarray, features: Sequence[np.ndarray]) -> np.ndarray:
 
 def has_near_copy(features: np.ndarray, others: np.ndarray, spread: float) -> np.ndarray:
     """Whether each has one among `others`. Twice as strict, since a false one drops an image from a score."""
-    nearest, tenth = _nearest(directions(features), directions(others, by=features))
+    _, nearest, tenth = _nearest(directions(features), directions(others, by=features))
     return 2 * nearest < tenth.clip(max=WIDEST * spread)
 
 
 def sketches(small: np.ndarray) -> np.ndarray:
-    """uint8 [N, SKETCH_BYTES]: on which side of some fixed planes each thumbnail lies (Charikar, 2002).
+    """uint8 [N, SKETCH_BYTES]: a thumbnail's colour and contrast, and on which side of some planes it lies.
 
-    A sketch knows its picture again, and is too short to show it.
+    That knows a picture again (Charikar, 2002), and is too short to show it.
     """
-    return np.packbits(_centred(small) @ _planes() > 0, axis=1)
+    centred = _centred(small)
+    tone = np.column_stack([small.mean((1, 2)), centred.std(1)]).round().astype(np.uint8)
+    return np.hstack([tone, np.packbits(centred @ _planes() > 0, axis=1)])
 
 
 def is_sketched(small: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Whether each thumbnail is one of the `known` sketches' pictures, also if it is mirrored or turned."""
-    found, bits = np.zeros(len(small), bool), 8 * SKETCH_BYTES
-    others = _unit(np.unpackbits(known, axis=1) - np.float32(0.5))
+
+    def signs(own: np.ndarray) -> np.ndarray:
+        return _unit(np.unpackbits(own[:, TONE_BYTES:], axis=1) - np.float32(0.5))
+
+    found, others = np.zeros(len(small), bool), signs(known)
     for side in (small, small[:, ::-1]) if len(known) else ():
-        for turns in range(4):
-            own = np.unpackbits(sketches(np.rot90(side, turns, (1, 2))), axis=1) - np.float32(0.5)
-            nearest, tenth = (np.rint(each * bits / 2) for each in _nearest(_unit(own), others))
-            found |= (nearest <= MOST_BITS_CHANGED) & (3 * nearest < tenth)
+        for own in (sketches(np.rot90(side, turns, (1, 2))) for turns in range(4)):
+            which, nearest, tenth = _nearest(signs(own), others)
+            tone = np.abs(own[:, :TONE_BYTES].astype(int) - known[which, :TONE_BYTES]).max(1)
+            bits = np.rint(nearest * others.shape[1] / 2)
+            found |= (bits <= MOST_BITS_CHANGED) & (tone <= MOST_TONE_CHANGED) & (3 * nearest < tenth - 1e-4)
     return found
 
 
-def _nearest(unit: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distance to the nearest of `others`, and to the first that cannot be of the same burst."""
+def _nearest(unit: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The nearest of `others`, its distance, and that of the first that cannot be of the same burst."""
     found = []
     for part in np.array_split(unit, 1 + len(unit) // 256):
-        distances = np.pad(1 - part @ others.T, ((0, 0), (0, LONGEST_BURST)), constant_values=1)
-        found.append((distances.min(1), np.partition(distances, LONGEST_BURST - 1)[:, LONGEST_BURST - 1]))
-    nearest, tenth = map(np.concatenate, zip(*found, strict=True))
-    return nearest, tenth
+        distances = 1 - part @ others.T
+        padded = np.pad(distances, ((0, 0), (0, LONGEST_BURST)), constant_values=1)
+        tenth = np.partition(padded, LONGEST_BURST - 1)[:, LONGEST_BURST - 1]
+        found.append((distances.argmin(1), distances.min(1), tenth))
+    return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
 def _centred(small: np.ndarray) -> np.ndarray:
@@ -123,4 +131,8 @@ def _unit(values: np.ndarray) -> np.ndarray:
 @cache
 def _planes() -> np.ndarray:
     """Runs and ONNX files store sketches, and NumPy never changes what this generator gives."""
-    return np.random.RandomState(0).randn(3 * THUMBNAIL_SIDE**2, 8 * SKETCH_BYTES).astype(np.float32)
+    return (
+        np.random.RandomState(0)
+        .randn(3 * THUMBNAIL_SIDE**2, 8 * (SKETCH_BYTES - TONE_BYTES))
+        .astype(np.float32)
+    )

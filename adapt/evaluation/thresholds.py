@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import betainc, betaln, xlog1py, xlogy
 
 FIRST_SHARE, MOST_FIRST_ERRORS = 0.25, 50  # where the tests begin: a test of fewer images fails by chance
+STARTS = 2.5  # in effect, since a growing sample begins its tests with other answers. They share the risk
 MOST_GROWTH = 20  # a sample says too little about one that is larger than this many times its size
 
 
@@ -21,7 +22,7 @@ def accuracy_threshold(
     Learn then Test (Angelopoulos et al., 2021), in a fixed sequence: ever more of the surest answers, until a
     test fails.
     """
-    ranked, errors, sizes = _surest_first(confidence, hits, scenes, skipped)
+    (ranked, errors, sizes), risk = _surest_first(confidence, hits, scenes, skipped), risk / STARTS
     # No threshold parts equal confidences.
     tested = np.searchsorted(-ranked, -ranked[_tested_places(sizes, wanted, risk)], "right") - 1
     passed = tested[np.logical_and.accumulate(_passes(errors[tested], sizes[tested], wanted, risk))]
@@ -54,13 +55,14 @@ def growth_for_accuracy(
     """How many times as many images like these would give a threshold. None if no number in sight would."""
     if not len(hits):
         return None
-    _, errors, sizes = _surest_first(confidence, hits, scenes, skipped)
-    growth, most = 1.0, MOST_GROWTH * max(1, least_images(wanted, risk) / sizes[-1])
-    while (growth := 1.02 * growth) <= most:
-        first = _tested_places(growth * sizes, wanted, risk)[0]
-        if _passes(errors[first], growth * sizes[first], wanted, risk):
-            return growth
-    return None
+    (_, errors, sizes), risk = _surest_first(confidence, hits, scenes, skipped), risk / STARTS
+    least = least_images(wanted, risk)
+    growth = 1.02 ** np.arange(1, np.log(MOST_GROWTH * max(1, least / sizes[-1])) / np.log(1.02))
+    # About where the tests of such a sample would begin.
+    start = np.clip(FIRST_SHARE * growth * sizes[-1], least, max(least, MOST_FIRST_ERRORS / (1 - wanted)))
+    first = np.searchsorted(np.maximum.accumulate(sizes), start / growth).clip(max=len(sizes) - 1)
+    enough = growth[_passes(errors[first], growth * sizes[first], wanted, risk)]
+    return float(enough[0]) if len(enough) else None
 
 
 def _passes(errors: np.ndarray | float, size: np.ndarray | float, wanted: float, risk: float) -> np.ndarray:

@@ -30,7 +30,7 @@ def render(template: str, **values: Any) -> bytes:
 
 def _with_code(text: str) -> Markup:
     """The terminal's sentences set commands in backticks."""
-    return Markup(re.sub("`(dwt-mec [a-z]+)`", r"<code>\1</code>", escape(text)))
+    return Markup(re.sub("`(dwt-mec [a-z]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def thumbnail(picture: np.ndarray | Image.Image, side: int = THUMBNAIL_SIDE) -> str:

@@ -1,12 +1,15 @@
 """The new model is the old one with other names for its outputs, so each answer is known."""
 
 import csv
+import io
 import json
 import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from PIL import Image
 
 from adapt.compare import compare, main
 from adapt.errors import InputError
@@ -29,9 +32,13 @@ def models(tmp_path):
 def images(tmp_path):
     for name, count in COUNTS.items():
         (folder := tmp_path / "images" / ("g" if name == "h" else name)).mkdir(parents=True)
-        content = picture(name)
+        clean = np.asarray(Image.open(io.BytesIO(picture(name))).resize((16, 16)))
         for number in range(count):
-            (folder / f"{CLASSES.index(name)}-{number}.png").write_bytes(content)
+            noise = np.random.default_rng([CLASSES.index(name), number]).normal(0, 60, clean.shape)
+            noisy = Image.fromarray(
+                (clean + noise).clip(0, 255).astype(np.uint8)
+            )  # so that it is no near copy
+            noisy.save(folder / f"{CLASSES.index(name)}-{number}.png")
     return tmp_path / "images"
 
 

@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 
+from adapt import InputError
 from adapt.callback import reporting_to
 from adapt.console import Terminal
 from adapt.evaluate import evaluate, main, show
@@ -39,12 +40,13 @@ def test_classes_named_by_numbers_head_their_own_columns(trained, shift, capsys)
     assert headings.split()[5::2] == classes and [row.split()[0] for row in rows] == classes
 
 
-def test_copies_of_the_source_are_not_scored_unless_it_is_the_source_itself(trained, shift, tmp_path, capsys):
+def test_copies_of_the_source_are_not_scored(trained, shift, tmp_path, capsys):
     mixed = shutil.copytree(shift.test, tmp_path / "mixed")
     for path in sorted((shift.source / "down").iterdir())[:3]:
         shutil.copy(path, mixed / "down" / f"renamed-{path.name}")
     assert evaluate(trained, mixed)["images"] == 45 and "3 of the 48 images" in capsys.readouterr().err
-    assert evaluate(trained, shift.source)["images"] == 120 and "says nothing" in capsys.readouterr().err
+    with pytest.raises(InputError, match="learnt the label of every image"):
+        evaluate(trained, shift.source)
 
 
 @pytest.mark.parametrize("as_table", [False, True])

@@ -16,7 +16,7 @@ from tests.shift import write_domain
 def run(shift, tiny_transformer, tmp_path_factory):
     root = tmp_path_factory.mktemp("labelled")
     source = shutil.copytree(shift.source, root / "source")
-    target = write_domain(root / "target", 20, seed=7, low=10, high=245)
+    target = write_domain(root / "target", 20, seed=7, low=10, high=245, grain=0.17)
     shift.train(
         root / "run",
         source=source,
@@ -34,13 +34,13 @@ def test_the_random_sample_is_kept_with_probabilities_on_the_final_models_scale(
     assert [run.classes[label] for label in sample.labels] == [
         Path(path).parent.name for path in sample.paths
     ]
-    hits, groups = sample.probabilities.argmax(1) == sample.labels, np.unique(sample.groups)
-    accuracy = np.mean([hits[sample.groups == group].mean() for group in groups])
-    assert len(hits) == 60 and accuracy == pytest.approx(run.summary.measured_accuracy)
+    hits = sample.probabilities.argmax(1) == sample.labels
+    assert len(hits) == 60 and hits.mean() == pytest.approx(run.summary.measured_accuracy)
     final = run.outputs("target", sample.paths, torch.device("cpu")).logits.softmax(1).numpy()
     assert sample.probabilities.max(1).mean() == pytest.approx(final.max(1).mean(), abs=0.04)
     assert not np.allclose(sample.probabilities, final, atol=0.01)
 
 
-def test_a_run_without_labels_has_no_sample(trained):
-    assert read_labelled_sample(load_run(trained).folder, "washed") is None
+def test_a_run_without_labels_has_no_sample(shift, tmp_path):
+    shift.train(tmp_path)
+    assert read_labelled_sample(load_run(tmp_path).folder, "washed") is None

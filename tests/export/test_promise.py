@@ -22,8 +22,8 @@ from tests.shift import SIDE, write_domain
 
 @pytest.fixture(scope="module")
 def labelled(tmp_path_factory):
-    """Four images in each class have the wrong label, and are so noisy that the model is unsure of them."""
-    folder = write_domain(tmp_path_factory.mktemp("labelled"), 45, seed=7, low=170, high=200)
+    """Some images in each class have the wrong label, and are so noisy that the model is unsure of them."""
+    folder = write_domain(tmp_path_factory.mktemp("labelled"), 90, seed=7, low=170, high=200, grain=0.17)
     random = np.random.default_rng(0)
     for path in sorted(folder.glob("*/*"))[::11]:
         Image.fromarray(random.integers(168, 178, (SIDE, SIDE), np.uint8)).save(path)
@@ -31,9 +31,9 @@ def labelled(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def promised(trained, labelled, tmp_path_factory):
+def promised(grainy, labelled, tmp_path_factory):
     path = tmp_path_factory.mktemp("promised") / "model.onnx"
-    return path, export_onnx(trained, path, min_accuracy=0.97, calibrate_on=labelled, any_size=True)
+    return path, export_onnx(grainy, path, min_accuracy=0.97, calibrate_on=labelled, any_size=True)
 
 
 def test_the_answers_that_are_not_for_review_keep_the_promise(promised, labelled, tmp_path):
@@ -85,35 +85,34 @@ def test_explain_writes_a_picture_for_each_file_under_its_label(promised, shift,
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        (["--min-accuracy", "0.9"], "at least 22 more labels"),
+        (["--min-accuracy", "0.95"], "more labels, if the model does as well"),
         (["--min-accuracy", "95"], "above 0 and below 1"),
         (["--min-recall", "crack=0.9"], "which the model lacks"),
         (["--min-recall", "down"], "give CLASS=R"),
         (["--min-recall", "down=0.95", "--calibrate-on", "TEST"], "more labels of that class"),
-        (["--min-accuracy", "0.9", "--calibrate-on", "SOURCE"], "images of the source"),
+        (["--min-accuracy", "0.9", "--calibrate-on", "SOURCE"], "has learnt the label of every image"),
     ],
 )
-def test_a_promise_that_cannot_be_kept_is_refused(trained, shift, tmp_path, capsys, flags, words):
+def test_a_promise_that_cannot_be_kept_is_refused(grainy, shift, tmp_path, capsys, flags, words):
     flags = [str({"TEST": shift.test, "SOURCE": shift.source}.get(each, each)) for each in flags]
     with pytest.raises(SystemExit, match="2"):
-        main([str(trained), "--out", str(tmp_path / "model.onnx"), *flags])
+        main([str(grainy), "--out", str(tmp_path / "model.onnx"), *flags])
     assert words in capsys.readouterr().err and not list(tmp_path.iterdir())
 
 
 def test_source_images_are_known_in_another_format_and_whatever_their_features(
-    shift, tiny_transformer, tmp_path, monkeypatch
+    shift, tiny_transformer, tmp_path, capsys
 ):
-    monkeypatch.setattr("export.calibration.SAME_IMAGE", 0)  # fast features may lie further off than that
     shift.train(tmp_path / "run", backbone=tiny_transformer, fast_features=True)
     folder = shutil.copytree(shift.test, tmp_path / "labelled")
     Image.open(min((shift.source / "down").iterdir())).save(folder / "down" / "copy.bmp")
-    with pytest.raises(InputError, match=r"images of the source, such as '.*copy\.bmp'"):
-        export_onnx(tmp_path / "run", tmp_path / "model.onnx", min_accuracy=0.5, calibrate_on=folder)
+    facts = export_onnx(tmp_path / "run", tmp_path / "model.onnx", calibrate_on=folder)
+    assert facts["identity"]["measured"]["images"] == 45 and "copy.bmp" in capsys.readouterr().err
 
 
 def test_a_class_with_a_promised_recall_claims_images_from_a_likelier_one():
     own = np.linspace(0.2, 0.9, 60)
-    sample = LabelledSample([], np.zeros(60, int), np.arange(60), np.stack([own, 1 - own], 1))
+    sample = LabelledSample([""] * 60, np.zeros(60, int), np.arange(60), np.stack([own, 1 - own], 1), own < 0)
     promise = Promise(["crack", "sound"], None, {"crack": 0.9})
     labels, _ = promise.rule(sample).decide(np.array([[0.3, 0.7], [0.1, 0.9]]), promise.classes)
     assert labels.tolist() == [0, 1]

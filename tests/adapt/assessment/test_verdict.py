@@ -1,5 +1,6 @@
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from PIL import Image
@@ -7,7 +8,8 @@ from PIL import Image
 from adapt.assessment.calibration import fit_temperature
 from adapt.assessment.evidence import Evidence
 from adapt.assessment.verdict import assess
-from adapt.data.domains import SourceSample
+from adapt.data.collection import Collection
+from adapt.data.domains import Domain, SourceSample
 from adapt.data.predictions import Assumptions, Predictions
 from adapt.nn.classifier import Outputs
 from adapt.planning.training import plan_training
@@ -28,7 +30,7 @@ def verdict_on(predicted, shown=LABELS, classes=4, frozen=True, target_classes=(
     there, here = (centres[each] + torch.randn(len(each), 200) for each in (labels, shown))
     config = SimpleNamespace(classes=[chr(ord("a") + number) for number in range(classes)])
     model = SimpleNamespace(config=config, algebra_device=torch.device("cpu"), caches_features=frozen)
-    domain = SimpleNamespace(unknown_share=0.0, random_sample=[], answered=[], sample_skips=0)
+    domain = Domain.split("target", 1, Collection("", [""], np.zeros(0, int), None, {}, ""))
     assumptions = Assumptions(torch.zeros(()), target_classes)
     target = Predictions(model, domain, assumptions, range(len(shown)), Outputs(here, sure[predicted]))
     return assess(

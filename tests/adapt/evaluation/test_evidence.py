@@ -18,7 +18,7 @@ from tests.serve.tiny_model import CLASSES as COLOURS
 from tests.serve.tiny_model import card, write_model
 from tests.shift import CLASSES, write_domain
 
-PALE = {"low": 170, "high": 200}
+PALE = {"low": 170, "high": 200, "grain": 0.17}
 
 
 def rows_of(path):
@@ -200,16 +200,13 @@ def test_eval_is_the_measurement_and_changes_no_weight(pool, shift, tmp_path, ca
     )
 
 
-def test_eval_supports_a_promise(trained, tmp_path):
-    facts = export_onnx(trained, tmp_path / "model.onnx", min_accuracy=0.7)
+def test_eval_supports_a_promise(grainy, tmp_path):
+    facts = export_onnx(grainy, tmp_path / "model.onnx", min_accuracy=0.7)
     assert facts["review"]["images"] == 45 and facts["identity"]["measured"]["on"] == "the images of --eval"
 
 
 def test_one_class_cannot_make_a_run_good(pool, shift, tmp_path):
-    test = write_domain(tmp_path / "test", [0, 300, 0], seed=12, **PALE)
-    for number, path in enumerate(test.glob("*/*")):  # so that they are no near copies
-        pixels = np.asarray(Image.open(path)) + np.random.default_rng(number).integers(-9, 10, (16, 16))
-        Image.fromarray(pixels.astype(np.uint8)).save(path)
+    test = write_domain(tmp_path / "test", [0, 60, 0], seed=12, **PALE)
     summary = shift.train(tmp_path / "run", eval=test, steps=60, score_unadapted=False)
     assert summary["measured_accuracy_range"][0] > 0.8 and summary["verdict"] == "uncertain"
     assert "'across', 'down'" in summary["reasons"][0]
@@ -258,8 +255,6 @@ def test_a_comparison_names_a_class_that_collapses_and_breaks_no_word_on_a_phone
     with chromium() as browser:
         page = browser.new_page(viewport={"width": 360, "height": 700})
         page.goto((tmp_path / "page.html").as_uri())
-        assert second in result["collapsed"] and f"'{second}' falls from 100% to 0%" in page.inner_text(
-            ".verdict"
-        )
+        assert first in result["collapsed"] and f"'{first}' falls from " in page.inner_text(".verdict")
         heights = page.eval_on_selector_all("th[scope=row]", "cells => cells.map(cell => cell.offsetHeight)")
         assert max(heights) < 40

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from adapt.evaluation.thresholds import (
+    STARTS,
     accuracy_threshold,
     growth_for_accuracy,
     least_images,
@@ -19,7 +20,7 @@ def calibrated(random, count):
 
 def test_an_accuracy_is_kept_in_nine_draws_of_ten_and_some_answers_remain():
     random = np.random.default_rng(0)
-    found = [accuracy_threshold(*calibrated(random, 1000), 0.85, RISK) for _ in range(DRAWS)]
+    found = [accuracy_threshold(*calibrated(random, 1500), 0.85, RISK) for _ in range(DRAWS)]
     thresholds = np.array([each for each in found if each is not None])
     assert ((1 + thresholds) / 2 < 0.85).sum() <= RISK * DRAWS
     assert len(thresholds) > 0.9 * DRAWS and np.median(thresholds) < 0.8
@@ -33,14 +34,15 @@ def test_a_recall_is_kept_in_nine_draws_of_ten():
     assert (recalls < 0.9).mean() <= RISK + 0.02 and recalls.mean() < 0.96
 
 
-@pytest.mark.parametrize(("wanted", "least"), [(0.9, 28), (0.95, 58)])
+@pytest.mark.parametrize(("wanted", "least"), [(0.9, 39), (0.95, 79)])
 def test_too_few_labels_give_no_threshold_and_say_how_many_would(wanted, least):
     def sample(count):
         return np.linspace(0.6, 1, count), np.ones(count, bool), np.arange(count), 0, wanted, RISK
 
-    assert least_images(wanted, RISK) == least and accuracy_threshold(*sample(least)) == 0
+    assert least_images(wanted, RISK / STARTS) == least and accuracy_threshold(*sample(least)) == 0
     assert accuracy_threshold(*sample(least - 1)) is None
-    assert recall_threshold(np.ones(least - 1), *sample(least - 1)[2:]) is None
+    fewest = least_images(wanted, RISK)
+    assert [recall_threshold(np.ones(n), *sample(n)[2:]) for n in (fewest - 1, fewest)] == [None, 1]
     assert np.ceil(growth_for_accuracy(*sample(least - 1)) * (least - 1)) == pytest.approx(least, abs=1)
 
 
