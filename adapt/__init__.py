@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from adapt.errors import InputError
     from adapt.estimator import DomainAdapter
     from adapt.nn.convert import convert
-    from adapt.nn.losses import mec_loss
     from adapt.nn.whitening import DomainWhitening, split_batch
+    from adapt.tasks.losses import mec_loss
 
 # PyTorch reads this when it is imported. What Apple's GPU lacks then runs on the CPU.
 os.environ.setdefault("PYTORCH_ENABLE_MPS_FALLBACK", "1")
@@ -26,7 +26,7 @@ _HOMES = {
     "InputError": "adapt.errors",
     "Settings": "adapt.config",
     "convert": "adapt.nn.convert",
-    "mec_loss": "adapt.nn.losses",
+    "mec_loss": "adapt.tasks.losses",
     "split_batch": "adapt.nn.whitening",
 }
 

@@ -8,11 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from adapt.callback import reporting_to, say
-from adapt.comparison.wording import HEADLINES, class_table, sentences
-from adapt.console import Terminal
+from adapt.callback import Terminal, reporting_to, say
 from adapt.errors import exit_on_input_error
 from adapt.report.columns import aligned
+from adapt.report.comparison import HEADLINES, class_table, sentences
 
 MOST_CLASSES_PRINTED = 20
 
@@ -28,9 +27,9 @@ def compare(
     label_column: str | None = None,
 ) -> dict[str, Any]:
     """Each model is a run or an ONNX file. `out` is the page to write, and any sheet goes beside it."""
-    from adapt.comparison.models import open_model  # these are late, so that --help is quick
-    from adapt.comparison.pages import page_path, write_pages
-    from adapt.comparison.results import compare_models
+    from adapt.evaluation.comparison import compare_models
+    from adapt.evaluation.models import open_model  # these are late, so that --help is quick
+    from adapt.report.comparison import page_path, write_pages
 
     with reporting_to(Terminal()):
         page = None if out is None else page_path(Path(out).expanduser())

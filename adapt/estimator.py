@@ -13,15 +13,15 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from adapt.callback import quietly, reporting_to
+from adapt.callback import Terminal, quietly, reporting_to
 from adapt.config import Folder, Settings
-from adapt.console import Terminal
-from adapt.datasets import scan_labelled
 from adapt.errors import InputError, listed
 from adapt.hardware import choose_device
+from adapt.images.datasets import scan_labelled
 from adapt.images.inputs import Images, as_files
+from adapt.pipeline import stages
+from adapt.pipeline.plan import Job
 from adapt.runs.run import load_run
-from adapt.selection.search import choose_or_train
 
 
 class DomainAdapter(ClassifierMixin, BaseEstimator):
@@ -56,7 +56,7 @@ class DomainAdapter(ClassifierMixin, BaseEstimator):
                     "their spelling; rename them, or leave their images out"
                 )
             again = hasattr(self, "run_") and self.run_ == settings.out
-            summary = choose_or_train(settings, resume=False, overwrite=again)
+            summary = stages.run(Job(settings), overwrite=again)
         self.classes_, self._columns = np.unique(
             [by_name.get(name, name) for name in summary.classes], return_index=True
         )
@@ -70,12 +70,11 @@ class DomainAdapter(ClassifierMixin, BaseEstimator):
             if not (paths := as_files(images, Path(folder))):
                 return np.zeros((0, len(self.classes_)), np.float32)
             device = choose_device(self.settings.get("device", "auto"))
-            logits = self._run.outputs(self._run.target_name(), paths, device).logits
-        return logits.softmax(1).numpy()[:, self._columns]
+            return self._run.answer(self._run.target_name(), paths, device).numpy()[:, self._columns]
 
     def predict(self, images: Images) -> np.ndarray:
-        likeliest = self.predict_proba(images).argmax(1)
-        return self.classes_[likeliest]
+        probabilities = self.predict_proba(images)
+        return self.classes_[self._run.model.task.decide(probabilities)]
 
     def export(self, path: Folder, **options: Any) -> Any:
         """Write the ONNX file. The options and the result are those of `export.onnx.export_onnx`."""

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from adapt.callback import reporting_to, say
-from adapt.console import Terminal
+from adapt.callback import Terminal, reporting_to, say
 from adapt.errors import exit_on_input_error
 from adapt.report.columns import aligned
 
@@ -24,8 +23,8 @@ def evaluate(
     label_column: str | None = None,
 ) -> dict[str, Any]:
     """`run` may be an ONNX file too. docs/comparing.md says what each key of the result means."""
-    from adapt.comparison.models import open_model  # these are late, so that --help is quick
-    from adapt.comparison.results import score
+    from adapt.evaluation.comparison import score
+    from adapt.evaluation.models import open_model  # these are late, so that --help is quick
 
     with reporting_to(Terminal()):
         model = open_model(Path(run).expanduser(), device)

@@ -6,15 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from adapt import config
-from adapt.callback import reporting_to, say
-from adapt.console import Terminal
+from adapt.callback import Terminal, reporting_to, say
+from adapt.config import Folder, groups
 from adapt.errors import InputError, exit_on_input_error, listed
 
 
 def import_model(
-    model: config.Folder,
-    out: config.Folder,
+    model: Folder,
+    out: Folder,
     *,
     backbone: str | None = None,
     classes: Sequence[str] | None = None,
@@ -25,16 +24,16 @@ def import_model(
     overwrite: bool = False,
 ) -> dict[str, Any]:
     """`model` is a file of weights, or a transformers classifier's folder or name. Returns the summary."""
-    from adapt.importing.foreign import Stated  # torch is slow to import, and --help needs none
-    from adapt.importing.published import read_published
-    from adapt.importing.run import write_run
-    from adapt.importing.state_dicts import read_state_dict
-    from adapt.labelling.next_command import command_line, plain
+    from adapt.nn.importing.foreign import Stated  # torch is slow to import, and --help needs none
+    from adapt.nn.importing.published import read_published
+    from adapt.nn.importing.state_dicts import read_state_dict
+    from adapt.pipeline.importing import write_run
+    from adapt.pipeline.next_round import command_line, plain
     from adapt.runs.files import explaining_faults
     from adapt.runs.folder import RunFolder
 
     try:
-        size = None if image_size is None else config.image_size(image_size)
+        size = None if image_size is None else groups.image_size(image_size)
     except ValueError as error:
         raise InputError(f"--image-size cannot be {image_size!r}: {error}") from None
     stated, path, folder = (

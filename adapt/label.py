@@ -4,9 +4,8 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from adapt.callback import reporting_to
+from adapt.callback import Terminal, reporting_to
 from adapt.config import Folder
-from adapt.console import Terminal
 from adapt.errors import InputError, exit_on_input_error
 
 USUAL_PORT = 8765

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from adapt.callback import reporting_to
+from adapt.callback import Terminal, reporting_to
 from adapt.config import Folder, Settings
-from adapt.console import Terminal
 from adapt.errors import InputError, exit_on_input_error
+from adapt.train import add_settings
 
 
 def retarget(
@@ -44,12 +44,13 @@ def retarget(
         label_column=label_column,
         groups=groups,
     )
-    from adapt import pipeline  # torch is slow to import, and --help needs none
-    from adapt.planning.retargeting import plan_retargeting
+    from adapt.pipeline import stages  # torch is slow to import, and --help needs none
+    from adapt.pipeline.plan import Job
 
-    with reporting_to(Terminal()), pipeline.guarded("The first run is untouched"):
-        plan = plan_retargeting(Path(run).expanduser(), given, steps, overwrite, source is not None)
-        return pipeline.run(plan).summary.as_json()
+    with reporting_to(Terminal()):
+        return stages.run(
+            Job(given, Path(run).expanduser(), steps, source is not None), overwrite=overwrite
+        ).as_json()
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.retarget") -> None:
@@ -59,25 +60,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.re
     parser.add_argument("--out", required=True, metavar="NEW_RUN", help="the run folder to write")
     parser.add_argument("--steps", type=int, default=0, metavar="N", help="also train on the target alone")
     parser.add_argument("--source", metavar="DIR", help="an imported model's labelled images, if they exist")
-    parser.add_argument("--eval", metavar="DIR", help="labelled target images, only ever reported on")
-    parser.add_argument(
-        "--labels",
-        action="append",
-        default=[],
-        metavar="FILE_OR_DIR",
-        help=Settings.model_fields["labels"].description,
-    )
-    parser.add_argument(
-        "--target-classes",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="NAME",
-        help="the classes that it holds",
-    )
-    for name in ("label_column", "groups"):
-        parser.add_argument(f"--{name.replace('_', '-')}", help=Settings.model_fields[name].description)
-    parser.add_argument("--device", choices=["auto", "cpu", "cuda", "mps"], default="auto")
+    add_settings(parser, ["eval", "labels", "label_column", "groups", "target_classes", "device"])
     parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
     flags = parser.parse_args(arguments)
     with exit_on_input_error():

@@ -4,9 +4,8 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
-from adapt.callback import reporting_to
+from adapt.callback import Terminal, reporting_to
 from adapt.config import Settings, overlay, read_settings_file, settings_that_are
-from adapt.console import Terminal
 from adapt.errors import exit_on_input_error
 
 PROG = "python -m adapt.train"
@@ -27,15 +26,15 @@ PLACEHOLDERS = {
 
 def train(settings: Settings, *, resume: bool = False, overwrite: bool = False) -> dict[str, Any]:
     """Write the run folder `settings.out`, and return what its summary.json holds."""
-    from adapt.selection.search import choose_or_train  # torch is slow to import, and --help needs none
+    from adapt.pipeline import stages  # torch is slow to import, and --help needs none
+    from adapt.pipeline.plan import Job
 
     with reporting_to(Terminal()):
-        return choose_or_train(settings, resume, overwrite).as_json()
+        return stages.run(Job(settings), resume, overwrite).as_json()
 
 
-def build_parser(prog: str = PROG) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog, description=__doc__, allow_abbrev=False)
-    for name in settings_that_are("flags"):
+def add_settings(parser: argparse.ArgumentParser, names: Sequence[str]) -> None:
+    for name in names:
         field = Settings.model_fields[name]
         options: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
         if field.annotation is not bool:
@@ -48,6 +47,11 @@ def build_parser(prog: str = PROG) -> argparse.ArgumentParser:
             options |= {"action": "extend", "nargs": "+"}
         flag = "--" + name.replace("_", "-")
         parser.add_argument(flag, help=field.description, default=argparse.SUPPRESS, **options)
+
+
+def build_parser(prog: str = PROG) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog, description=__doc__, allow_abbrev=False)
+    add_settings(parser, settings_that_are("flags"))
     parser.add_argument("--config", metavar="FILE", help="a TOML file of settings, which flags override")
     existing = parser.add_mutually_exclusive_group()
     existing.add_argument("--resume", action="store_true", help="continue the run in --out")

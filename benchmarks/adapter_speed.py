@@ -10,13 +10,13 @@ import numpy as np
 import torch
 
 from adapt.config import Settings
+from adapt.config.recipes import QUICK_BACKBONE, QUICK_IMAGE_SIZE
 from adapt.hardware import tuned_for_speed
-from adapt.loading import load
 from adapt.nn.classifier import as_inputs
-from adapt.nn.cpu_kernels import CpuKernels
+from adapt.nn.cpu.kernels import CpuKernels
 from adapt.nn.patch_dropout import PatchDropout
-from adapt.planning.training import plan_training
-from adapt.recipes import QUICK_BACKBONE, QUICK_IMAGE_SIZE
+from adapt.pipeline.load import load
+from adapt.pipeline.plan_training import plan_training
 from adapt.training.sampler import batches
 from adapt.training.state import State
 from adapt.training.step import Learner

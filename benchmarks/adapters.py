@@ -7,8 +7,8 @@ from statistics import fmean
 from typing import Any
 
 from adapt.config import Settings
+from adapt.config.recipes import QUICK_BACKBONE, QUICK_IMAGE_SIZE
 from adapt.evaluate import evaluate
-from adapt.recipes import QUICK_BACKBONE, QUICK_IMAGE_SIZE
 from adapt.train import train
 from benchmarks.protocol import TASKS
 from benchmarks.results import code_version, kept, markdown, publish

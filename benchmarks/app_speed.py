@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from adapt.app.next_round import NextRound
 from adapt.app.sitting import Change, Sitting
+from adapt.pipeline.next_round import NextRound
 from adapt.runs.run import load_run
 from benchmarks.next_round import TURNS, seconds
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from adapt import fitted
+from adapt.pseudolabels import fitted
 from benchmarks.field import Field
 from benchmarks.protocol import MIXES, family_of
 from benchmarks.results import Result, markdown, publish

@@ -6,7 +6,7 @@ from pathlib import Path
 import httpx
 
 from adapt.config import Settings
-from adapt.datasets import scan_labelled
+from adapt.images.datasets import scan_labelled
 from adapt.sample_data import write_sample_data
 from adapt.train import train
 from benchmarks.serving.servers import our_server

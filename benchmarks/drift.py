@@ -8,8 +8,8 @@ from pathlib import Path
 import httpx
 import numpy as np
 
-from adapt.datasets import scan_images, scan_labelled
 from adapt.images import decode
+from adapt.images.datasets import scan_images, scan_labelled
 from benchmarks.serving.servers import our_server
 from export.onnx import export_onnx
 from serve.classifier import Classifier

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
+from adapt.config.recipes import DEFAULT_BACKBONE, QUICK_BACKBONE, QUICK_IMAGE_SIZE
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
-from adapt.datasets import scan_images
-from adapt.datasets.cache import CACHE_VARIABLE
 from adapt.hardware import tuned_for_speed
+from adapt.images.datasets import scan_images
+from adapt.images.datasets.cache import CACHE_VARIABLE
 from adapt.nn.classifier import Classifier
-from adapt.recipes import DEFAULT_BACKBONE, QUICK_BACKBONE, QUICK_IMAGE_SIZE
 from benchmarks.results import markdown, publish
 from benchmarks.saved_features import features_of, frozen_model
 

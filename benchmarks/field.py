@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from adapt import pipeline, saving
+from adapt.config.recipes import DEFAULT_BACKBONE
 from adapt.nn.text_tower import embed_names
-from adapt.recipes import DEFAULT_BACKBONE
+from adapt.pipeline import assess, stages
 from adapt.training.state import State
 from benchmarks.protocol import MIXES, SEEDS, TASKS, Trial
 from benchmarks.results import Result, kept, markdown, publish
@@ -80,12 +80,12 @@ class Field:
         def compute() -> Result:
             trial, other = self.trials(task, mix, seed)
             present = [trial.pool.classes[label] for label in np.unique(trial.pool.labels)]
-            adapted = pipeline.fit(self.start(trial, other, seed, target_classes=present if stated else []))
+            adapted = stages.fit(self.start(trial, other, seed, target_classes=present if stated else []))
             return self.scores(adapted, trial, task, seed) | {"task": task, "mix": mix}
 
         return kept(self.work, (self, task, mix, seed, stated), compute)
 
-    def scores(self, adapted: saving.Result, trial: Trial, task: str, seed: int) -> Result:
+    def scores(self, adapted: assess.Result, trial: Trial, task: str, seed: int) -> Result:
         baseline = _source_only(self.features, task, seed)
         return {
             "source-only": 100 * hits_of(baseline, trial.scored).mean(),
@@ -101,9 +101,9 @@ def _embedded(names: tuple[str, ...]) -> torch.Tensor:
 
 
 @cache
-def _source_only(features: Path, task: str, seed: int) -> saving.Result:
+def _source_only(features: Path, task: str, seed: int) -> assess.Result:
     trial = Trial.of(features, task, "whole", seed)
-    return pipeline.fit(embedded(trial.source, trial.pool.features, seed=seed, method="source-only"))
+    return stages.fit(embedded(trial.source, trial.pool.features, seed=seed, method="source-only"))
 
 
 def mean_of(results: Iterable[Result], key: str = "adapted") -> float:

@@ -10,9 +10,9 @@ import time
 import torch
 from transformers import AutoModel
 
-from adapt.datasets import scan_images
-from adapt.datasets.cache import CACHE_VARIABLE
 from adapt.evaluate import evaluate
+from adapt.images.datasets import scan_images
+from adapt.images.datasets.cache import CACHE_VARIABLE
 from benchmarks.tasks import Bench
 
 BATCH, BATCHES = 16, 6

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from adapt.datasets import scan_images
+from adapt.images.datasets import scan_images
 from adapt.pseudolabels.estimate import Features, PseudoLabeller
 from benchmarks.results import markdown, publish
 from benchmarks.shift_type import many_classes

@@ -5,7 +5,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from adapt.datasets import scan_source
+from adapt.images.datasets import scan_source
 
 SIZES = (10_000, 100_000)
 # The path in full, as Hugging Face has it, and the bare id of a file in some subfolder, as Kaggle has it.

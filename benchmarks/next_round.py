@@ -7,7 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from adapt.recipes import QUICK_IMAGE_SIZE
+from adapt.config.recipes import QUICK_IMAGE_SIZE
 from benchmarks.protocol import TASKS
 from benchmarks.sheets import answer, truth_of
 

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 import serve
-from adapt.datasets import scan_labelled
+from adapt.images.datasets import scan_labelled
 from benchmarks.adapters import Task
 from benchmarks.protocol import TASKS, family_of
 from benchmarks.results import Result, kept, markdown, publish

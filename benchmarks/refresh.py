@@ -4,9 +4,9 @@ import time
 
 import torch
 
+from adapt.config.recipes import RECIPES
 from adapt.hardware import choose_device
 from adapt.pseudolabels.estimate import Features, PseudoLabeller
-from adapt.recipes import RECIPES
 
 CLASSES, SOURCE_IMAGES, TARGET_IMAGES = 7, 512, 1000
 WIDTHS = 2048, 2048 + 1024  # of the current and of the pretrained features

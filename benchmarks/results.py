@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from adapt.fitted import FITTED
+from adapt.pseudolabels.fitted import FITTED
 
 ROOT = Path(__file__).parents[1]
 Result = dict[str, Any]

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adapt import pipeline
 from adapt.data.domains import UNLABELLED
 from adapt.errors import InputError
 from adapt.labelling.sheets import waiting_rows
+from adapt.pipeline import stages
 from adapt.runs.labelled import LabelledSample
 from benchmarks.field import Field
 from benchmarks.results import Result, kept, markdown, publish
@@ -42,17 +42,15 @@ def draw(field: Field, task: str, seed: int) -> Draw:
         start, labels = field.start(trial, other, seed), np.full(len(trial.pool), UNLABELLED)
         rows = waiting_rows(start.data.targets[0])[:LABELS]
         labels[rows] = trial.pool.labels[rows]
-        fitted = pipeline.fit(with_labels(start, labels))
+        fitted = stages.fit(with_labels(start, labels))
         logits = outputs_of(fitted, trial.unseen.features).logits / fitted.targets[0].calibration.temperature
         sample = fitted.targets[0].labelled_sample()
-        assert sample is not None
         return {"sample": [each.tolist() for each in sample[1:-1]], "unseen": logits.softmax(1).tolist()}
 
     found = kept(field.work, ("review", field, task, seed), compute)
-    sample, largest = (
-        LabelledSample(list(map(str, found["sample"][1])), *map(np.array, found["sample"])),
-        np.bincount(trial.pool.labels).argmax(),
-    )
+    labels, groups, probabilities, unfamiliar = map(np.array, found["sample"])
+    sample = LabelledSample(list(map(str, groups)), labels, groups, probabilities, unfamiliar)
+    largest = np.bincount(trial.pool.labels).argmax()
     return Draw(sample, np.array(found["unseen"]), trial.unseen.labels, trial.pool.classes, int(largest))
 
 

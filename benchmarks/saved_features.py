@@ -11,22 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from adapt.auxiliary import with_class_names
-from adapt.callback import Warnings, reporting_to
+from adapt.callback import Terminal, Warnings, reporting_to
 from adapt.config import Settings
-from adapt.console import Terminal
+from adapt.config.recipes import usual_settings
 from adapt.data.collection import Collection, collect
 from adapt.data.domains import Data, Domain
 from adapt.data.features import inputs_for
 from adapt.data.rows import RowCache, Rows
-from adapt.datasets import scan_labelled
 from adapt.evaluation.copies import with_groups
 from adapt.hardware import choose_device, launch
+from adapt.images.datasets import scan_labelled
 from adapt.nn.backbones import Backbone, load_backbone
 from adapt.nn.classifier import Classifier, ModelConfig, Outputs
 from adapt.nn.networks import FrozenBackbone
-from adapt.recipes import usual_settings
-from adapt.saving import Result
+from adapt.pipeline.assess import Result
+from adapt.pipeline.embed import with_class_names
 from adapt.training.state import State, budget
 
 

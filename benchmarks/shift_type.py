@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from sklearn.linear_model import LogisticRegression
 
-from adapt import fitted
+from adapt.pseudolabels import fitted
 from adapt.pseudolabels.frozen import FrozenTarget
 from adapt.pseudolabels.propagation import propagate_with_prior
 from adapt.pseudolabels.shift_type import ShiftFeatures, log_odds, shift_features

@@ -10,13 +10,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from adapt.config.recipes import RECIPES
 from adapt.hardware import choose_device, fastest_precision, tuned_for_speed
 from adapt.images import sides
 from adapt.nn.backbones import Backbone
 from adapt.nn.convert import convert, fix_first_layers
-from adapt.nn.losses import mec_loss
 from adapt.nn.whitening import DomainWhitening, split_batch, whitening_layers
-from adapt.recipes import RECIPES
+from adapt.tasks.losses import mec_loss
 from benchmarks.reference import whiten_by_the_equations
 from export.verification import interleaved_seconds
 

@@ -6,8 +6,8 @@ from cleanlab.rank import get_label_quality_scores
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_predict
 
-from adapt.assessment.suspects import doubts
-from adapt.pseudolabels.scaling import standardised
+from adapt.labelling.suspects import doubts
+from adapt.pseudolabels.linear import standardised
 from benchmarks.field import Field
 from benchmarks.results import markdown, publish
 from benchmarks.saved_features import FeatureSet

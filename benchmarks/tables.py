@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from adapt.recipes import METHODS
+from adapt.config.recipes import METHODS
 
 QUICK = {"backbone": "resnet18.a1_in1k", "image_size": 128, "batch_size": 20, "steps": 300}
 FROZEN = {"backbone": "facebook/dinov2-small", "image_size": 126}

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from adapt.config import Settings
-from adapt.datasets import scan_labelled
+from adapt.images.datasets import scan_labelled
 from adapt.train import train
 
 

@@ -10,10 +10,13 @@ from typing import Any
 
 import torch
 
-from adapt import pipeline
 from adapt.config import Settings
-from adapt.planning.training import plan_training
+from adapt.pipeline import stages
+from adapt.pipeline.load import load
+from adapt.pipeline.plan import Job
+from adapt.pipeline.plan_training import plan_training
 from adapt.runs.files import read_tensors, write_tensors
+from adapt.training.state import State
 from benchmarks.serving.servers import HOST, free_port
 from benchmarks.tasks import Bench
 
@@ -39,9 +42,11 @@ def train_on_two(settings: Settings) -> tuple[dict[str, Any], bool]:
 def main() -> None:
     if SETTINGS_VARIABLE in os.environ:  # one of the two processes
         settings = Settings(**json.loads(os.environ[SETTINGS_VARIABLE]))
-        result = pipeline.run(plan_training(settings, overwrite=True)).result
-        assert result is not None
-        model = result.trained.state.model
+        plan = plan_training(settings, overwrite=True)
+        model = stages.fit(
+            State(plan.model, load(plan), plan.settings, plan.steps, plan.fabric)
+        ).trained.state.model
+        stages.run(Job(settings), overwrite=True)
         write_tensors(settings.out / f"process-{os.environ['RANK']}.safetensors", model.state_dict())
         return
     parser = argparse.ArgumentParser(description=__doc__)

@@ -9,7 +9,6 @@ include:
   - /adapt/__init__.py
   - /adapt/errors.py
   - /adapt/files.py
-  - /adapt/datasets/
   - /adapt/images/
 python:
   # Locking would make every build need the network.

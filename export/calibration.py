@@ -19,8 +19,6 @@ from adapt.evaluation.evidence import nothing_to_score, read_test_set, unlearnt
 from adapt.images import ImageError, PixelSpec, decode
 from adapt.runs.labelled import (
     LabelledSample,
-    read_labelled_sample,
-    read_source_digests,
 )
 from adapt.runs.run import Run
 from export.verification import probabilities_of
@@ -36,7 +34,7 @@ class CalibrationImages(NamedTuple):
 
     @classmethod
     def of_run(cls, run: Run, target: str) -> Self | None:
-        sample = read_labelled_sample(run.folder, target)
+        sample = run.labelled.samples.get(target)
         return sample and cls(sample)
 
     @classmethod
@@ -49,7 +47,7 @@ class CalibrationImages(NamedTuple):
         )
         for path, reason in images.skipped.items():
             warn(f"left out '{path}': {reason}")
-        if not read_source_digests(run.folder):
+        if not run.labelled.source:
             _refuse_source_images(run, images)
         rows, scenes = unlearnt(test.source, images.paths, [looks], warn)
         if not len(rows):

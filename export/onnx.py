@@ -42,8 +42,7 @@ def export_onnx(
         any_size=any_size,
     )
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # ONNX Runtime reads this as it is imported
-    from adapt.callback import reporting_to
-    from adapt.console import Terminal
+    from adapt.callback import Terminal, reporting_to
     from export.pipeline import write_model  # torch is slow to import, and --help needs none of it
 
     with reporting_to(Terminal()):

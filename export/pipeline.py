@@ -10,20 +10,19 @@ import onnx
 import torch
 from torch.onnx import OnnxExporterError
 
-from adapt.assessment.drift import WINDOW
-from adapt.assessment.verdict import SAMPLE
 from adapt.callback import note
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
-from adapt.datasets import scan_images
 from adapt.errors import InputError
+from adapt.evaluation.calibration import WINDOW
+from adapt.evaluation.verdict import SAMPLE
 from adapt.files import check_replaceable, put_in_place
 from adapt.images import PixelSpec
+from adapt.images.datasets import scan_images
 from adapt.images.patterns import patterns
 from adapt.nn.heat_maps import fit_heat_map
 from adapt.nn.novelty import THRESHOLD
 from adapt.runs.files import explaining_faults
-from adapt.runs.labelled import read_sketches
 from adapt.runs.run import Run, load_run
 from export.calibration import CalibrationImages
 from export.folding import fold_predictor
@@ -122,7 +121,7 @@ def _write_float32(
         drift=DriftRule(window=WINDOW, threshold=predictor.drift_threshold.item()) if watches_drift else None,
         novelty_threshold=THRESHOLD if predictor.novelty else None,
         heat_map=heat_map is not None,
-        sketches=base64.b64encode(read_sketches(run.folder).tobytes()).decode(),
+        sketches=base64.b64encode(run.labelled.sketches.tobytes()).decode(),
         labelled=run.record.labelled,
     )
     claims = rule.claim_thresholds(run.classes) if rule and rule.recalls else None

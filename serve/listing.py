@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from adapt.datasets import scan_images
 from adapt.errors import InputError
+from adapt.images.datasets import scan_images
 
 Item = TypeVar("Item")
 Paths = str | Path | Sequence[str | Path]

@@ -17,9 +17,9 @@ from typing import BinaryIO
 
 from filelock import FileLock, Timeout
 
-from adapt.datasets import spreadsheet_text
 from adapt.errors import InputError
 from adapt.files import Kind, check_replaceable, drafting, put_in_place
+from adapt.images.datasets import spreadsheet_text
 from serve.classifier import stamp
 
 Value = str | bool | float | None

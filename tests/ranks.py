@@ -14,7 +14,7 @@ from benchmarks.serving.servers import HOST
 
 PATIENCE_SECONDS = 120
 context = multiprocessing.get_context("forkserver")
-context.set_forkserver_preload(["adapt.selection.search", __name__])
+context.set_forkserver_preload(["adapt.pipeline.stages", __name__])
 
 
 def on_two_machines(work, folder, *arguments):
@@ -73,7 +73,7 @@ def compute_features(rank, folders):
     from adapt.data.collection import collect
     from adapt.data.features import inputs_for
     from adapt.data.rows import RowCache
-    from adapt.datasets import scan_images
+    from adapt.images.datasets import scan_images
     from adapt.nn.backbones import Backbone
     from adapt.nn.classifier import ModelConfig, as_inputs
     from adapt.nn.networks import build
@@ -92,23 +92,3 @@ def compute_features(rank, folders):
         found.append(inputs_for(model, images[1].pixels, RowCache(), cpu))
     torch.testing.assert_close([each.take(range(len(each))) for each in found], wanted)
     print(f"rank {rank} computed {sum(counts)}", file=sys.stderr)
-
-
-def tiny_candidates(transformer):
-    from dataclasses import replace
-
-    from adapt.selection.candidates import CANDIDATES
-
-    default, quick, *trained = CANDIDATES
-    sizes = ((default, 16), (quick, 8))
-    return [
-        replace(each, settings={"backbone": transformer, "image_size": size}) for each, size in sizes
-    ] + trained
-
-
-def choose(rank, settings, transformer):
-    from adapt.selection import candidates
-    from adapt.train import train
-
-    candidates.CANDIDATES = tiny_candidates(transformer)
-    train(settings[rank])

@@ -1,6 +1,7 @@
 """The packages' outsides: which imports what, and what starts without torch."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -9,44 +10,25 @@ import pytest
 
 import adapt
 
-MAY_IMPORT = {
-    "adapt": ("adapt",),
-    "serve": ("serve", "adapt.datasets", "adapt.errors", "adapt.files", "adapt.images"),
-    "export": ("export", "adapt", "serve"),
-}
-# These take or write ONNX files as well as runs, and only the top layer of adapt/ imports them.
-ABOVE_THE_PACKAGES = {"estimator.py", "comparison/onnx_model.py", "app/finishing.py"}
-# Each layer of adapt/ uses only those after it. Packages that share a layer do not use each other.
+# Each layer uses only those after it. Rooms that share a layer do not use each other.
 LAYERS = [
-    {"__init__"},
-    {
-        "command",
-        "train",
-        "retarget",
-        "evaluate",
-        "compare",
-        "label",
-        "import_model",
-        "sample_data",
-        "estimator",
-    },
-    {"app", "comparison", "importing"},
-    {"selection", "console"},
+    {"command", "retarget", "evaluate", "compare", "label", "import_model", "sample_data", "estimator"},
+    {"train", "app"},
+    {"export"},
     {"pipeline"},
-    {"loading", "embedding", "saving", "tracking"},
-    {"baseline", "reporting"},
-    {"auxiliary", "report"},
-    {"planning"},
-    {"training", "assessment", "labelling"},
+    {"report"},
+    {"training", "labelling"},
     {"evaluation"},
-    {"runs"},
+    {"runs", "serve"},
     {"data", "hardware"},
     {"pseudolabels", "nn", "distributed"},
-    {"datasets", "config"},
-    {"images", "recipes", "fitted", "callback"},
+    {"tasks", "config"},
+    {"images", "callback"},
     {"files"},
     {"errors"},
 ]
+SERVE_MAY_IMPORT = ("serve", "adapt.errors", "adapt.files", "adapt.images")  # what a Bento holds
+PACKAGES = "adapt", "export", "serve"
 KINDS = "SmallNetwork", "FineTunedCnn", "FrozenBackbone", "AdaptedTransformer"
 COMMANDS = [
     "adapt.train",
@@ -69,27 +51,49 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_imports_run_one_way(package, pytestconfig):
-    files = set((pytestconfig.rootpath / package).rglob("*.py"))
-    files -= {pytestconfig.rootpath / "adapt" / name for name in ABOVE_THE_PACKAGES}
-    names = {name for path in files for name in imports(path)}
-    ours = {name for name in names if name.split(".")[0] in (*MAY_IMPORT, "benchmarks", "tests")}
-    assert ours and [name for name in ours if not name.startswith(MAY_IMPORT[package])] == []
-    assert package != "serve" or not [name for name in names if name.startswith("torch")]
+@pytest.fixture(scope="module")
+def graph(pytestconfig):
+    """For each of our modules, those of them that it imports, also within functions."""
+    paths = [path for package in PACKAGES for path in (pytestconfig.rootpath / package).rglob("*.py")]
+    modules = {
+        ".".join(path.relative_to(pytestconfig.rootpath).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in paths
+    }
+    named = {
+        name: {each if each in modules else each.rpartition(".")[0] or each for each in imports(path)}
+        for name, path in modules.items()
+    }
+    assert not [
+        name for name, own in named.items() if {each.split(".")[0] for each in own} & {"tests", "benchmarks"}
+    ]
+    return {name: own & modules.keys() - {"adapt"} for name, own in named.items() if name != "adapt"}
 
 
-def test_each_layer_uses_only_those_below_it(pytestconfig):
-    root, depth = (
-        pytestconfig.rootpath / "adapt",
-        {name: n for n, layer in enumerate(LAYERS) for name in layer},
+def room(module):
+    return module.removeprefix("adapt.").split(".")[0]
+
+
+def test_each_layer_uses_only_those_below_it(graph):
+    depth = {name: number for number, layer in enumerate(LAYERS) for name in layer}
+    pairs = [(module, used) for module in graph for used in graph[module] if room(used) != room(module)]
+    assert (
+        pairs and [(module, used) for module, used in pairs if depth[room(used)] <= depth[room(module)]] == []
     )
-    upward = []
-    for path in root.rglob("*.py"):
-        own = path.relative_to(root).parts[0].removesuffix(".py")
-        used = {name.split(".")[1] for name in imports(path) if name.startswith("adapt.")} - {own}
-        upward += [f"{path.name} imports {name}" for name in used if depth[name] <= depth[own]]
-    assert upward == []
+
+
+def test_no_imports_go_in_a_circle(graph):
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_the_server_imports_only_what_a_bento_holds(graph):
+    used = {each for module in graph if room(module) == "serve" for each in graph[module]}
+    assert used and [each for each in used if not each.startswith(SERVE_MAY_IMPORT)] == []
+
+
+def test_adapt_has_few_loose_files(pytestconfig):
+    assert len(list((pytestconfig.rootpath / "adapt").glob("*.py"))) <= 16
 
 
 def test_only_the_network_classes_ask_which_kind_a_network_is(pytestconfig):
@@ -108,7 +112,7 @@ def test_only_the_network_classes_ask_which_kind_a_network_is(pytestconfig):
 def test_only_the_commands_print(pytestconfig):
     files = (pytestconfig.rootpath / "adapt").rglob("*.py")
     printing = {path.stem for path in files if re.search(r"\bprint\(", path.read_text())}
-    commands = {"console", "evaluate", "sample_data", "workbook_cells"}
+    commands = {"callback", "evaluate", "sample_data", "workbook_cells"}
     # The others say why a process ends, or warn a program that calls scan_source by itself.
     assert printing <= commands | {"errors", "distributed", "walking"}
 

@@ -1,7 +1,7 @@
 """How good the model is, what more labels are likely to bring, and when to stop."""
 
 from adapt.app.learner import GRID, RANDOM_FIRST, Fit
-from adapt.data.domains import LEAST_SAMPLED
+from adapt.evaluation.evidence import LEAST_SAMPLED
 from adapt.runs.summary import TargetSummary
 
 SETTLED = 0.01  # a model whose answers no longer change has learnt what it can (Bloodgood and Shanker, 2009)

@@ -10,13 +10,13 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from adapt.app.next_round import NextRound
 from adapt.app.sheet import write_private
-from adapt.callback import Item, reporting_to
-from adapt.console import Terminal
+from adapt.callback import Item, Terminal, reporting_to
 from adapt.errors import InputError, printable
 from adapt.files import sha256_of
-from adapt.labelling.next_command import command_line, next_folder
+from adapt.pipeline import stages
+from adapt.pipeline.next_round import NextRound, command_line, next_folder
+from adapt.pipeline.record import CannotResume
 from adapt.runs.files import explaining_faults
 from adapt.runs.folder import RunFolder
 from export.onnx import export_onnx
@@ -108,9 +108,14 @@ class Finishing(Terminal):
         out.mkdir(labelled.stat().st_mode & 0o777 | 0o700, exist_ok=before is not None)
         note.write(out)
         try:
-            self._next_round.train(out, resume=before == note, overwrite=before is not None)
+            job = self._next_round.job(out=out)
+            if before == note and not job.retargets:
+                with suppress(CannotResume):
+                    stages.run(job, resume=True)
+                    return
+            stages.run(job, overwrite=before is not None)
         except InputError:
-            if not (folder := RunFolder(out)).record.exists() and not folder.is_choosing():  # it never began
+            if not RunFolder(out).record.exists():  # it never began
                 (out / NOTE).unlink()
                 with suppress(OSError):
                     out.rmdir()

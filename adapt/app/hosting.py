@@ -9,12 +9,12 @@ import uvicorn
 from filelock import FileLock, Timeout
 
 from adapt.app.finishing import Finishing
-from adapt.app.next_round import NextRound
 from adapt.app.routes import application
 from adapt.app.secret import open_in_browser, secret_of
 from adapt.app.sitting import Sitting
 from adapt.callback import say
 from adapt.errors import InputError
+from adapt.pipeline.next_round import NextRound
 from adapt.runs.files import explaining_faults
 from adapt.runs.run import load_run
 

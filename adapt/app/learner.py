@@ -1,5 +1,6 @@
 """The model that learns while a person labels: the run's answers, corrected on its features in memory."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,13 +8,23 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from adapt.assessment.calibration import fit_temperature
+from adapt.callback import quietly
 from adapt.data.domains import UNLABELLED, Domain
+from adapt.data.features import fast_rows, inputs_for
 from adapt.data.predictions import Assumptions, Predictions
+from adapt.data.seen import rows_among
+from adapt.errors import InputError
+from adapt.evaluation.calibration import fit_temperature
 from adapt.evaluation.evidence import Measurement, unseen_sample
 from adapt.evaluation.intervals import Interval
 from adapt.labelling.active_learning import clue
 from adapt.nn.classifier import Classifier
+from adapt.pipeline.embed import embed
+from adapt.pipeline.load import load
+from adapt.pipeline.next_round import NextRound
+from adapt.pipeline.plan import Plan
+from adapt.pipeline.record import record_of
+from adapt.pipeline.stages import plan_of
 from adapt.pseudolabels.correction import Correction
 from adapt.training.pseudo_labels import PSEUDO_LABELLED_PER_CLASS
 
@@ -40,7 +51,8 @@ class Learner:
         self.rows = np.unique(np.concatenate([domain.order[:count], domain.answered, domain.skipped]))
         self._features, logits = Predictions.of(model, domain, assumptions, self.rows).outputs
         unadapted = domain.outputs(model, self.rows, statistics=0).logits
-        self._answers = [(each / temperature).softmax(1) for each in (logits, unadapted)]
+        self._task = model.task
+        self._answers = [model.task.probabilities(each, temperature) for each in (logits, unadapted)]
         second = domain.voters.get("second")
         self._views = [self._features, *([second.take(self.rows)] if second else [])]
         self._correction: Correction | None = None
@@ -51,15 +63,16 @@ class Learner:
         free = ~np.isin(self.rows, np.union1d(domain.answered, domain.skipped))
         if len(recent) and free.any():
             before = self._corrected(domain, classes, without=recent)
-            changed = float((before.argmax(1) != probabilities.argmax(1)).numpy()[free].mean())
+            changed = float(
+                1 - self._task.hits(before, self._task.decide(probabilities)).numpy()[free].mean()
+            )
         sample = unseen_sample(domain)
         sample = sample[np.isin(sample, self.rows)]  # a sheet may have gained rows since
         measured = self._measure(domain, classes, sample) if len(sample) else None
         if measured and domain.has_labels and free.any():
             logits = (probabilities + 1e-30).log()
-            probabilities = (
-                logits / fit_temperature(logits[torch.from_numpy(free)], measured.accuracy)
-            ).softmax(1)
+            temperature = fit_temperature(self._task, logits[torch.from_numpy(free)], measured.accuracy)
+            probabilities = self._task.probabilities(logits, temperature)
         open_rows = self.rows[free & ~np.isin(self.rows, domain.with_near_copies(domain.answered))]
         candidates = self.places(domain.distinct(open_rows if len(open_rows) else self.rows[free]))
         chosen = clue(self._features, probabilities, candidates, np.flatnonzero(~free), GRIDS_AHEAD * GRID)
@@ -74,8 +87,8 @@ class Learner:
         hits, folds = np.zeros(len(sample), bool), domain.turns(sample) % FOLDS
         for fold in np.unique(folds):
             own = sample[folds == fold]
-            answers = self._corrected(domain, classes, without=own)[self.places(own)].argmax(1).numpy()
-            hits[folds == fold] = answers == domain.labels[own]
+            answers = self._corrected(domain, classes, without=own)[self.places(own)].numpy()
+            hits[folds == fold] = self._task.hits(answers, domain.labels[own])
         return Measurement.of_sample(domain, sample, hits).interval
 
     def _corrected(self, domain: Domain, classes: int, without: np.ndarray | None = None) -> Tensor:
@@ -89,6 +102,24 @@ class Learner:
             new = range(self._answers[0].shape[1], classes)
             self._correction = Correction(self._views, answers, range(classes), 1.0, new)
         return self._correction(torch.from_numpy(labels[self.rows])) if (labels >= 0).any() else answers[0]
+
+
+def labelled_target(next_round: NextRound) -> tuple[Domain, Plan]:
+    """The first target with all its labels so far, as the run's own network takes it."""
+    run = next_round.run
+    own = {name: run.record.settings.get(name) for name in ("backbone", "image_size")}
+    with quietly(warn=True):
+        plan = replace(plan_of(next_round.job(**own, eval=None)), resume=None)
+        data = load(plan)
+        domain = embed(plan, data, record_of(plan, data))[0].targets[0]
+    lasting = [name for name in plan.folders.classes if name not in plan.folders.new_classes]
+    added = set(run.record.settings.get("new_classes", []))  # which come and go with the answers
+    if run.classes[: len(lasting)] != lasting or not added.issuperset(run.classes[len(lasting) :]):
+        raise InputError(f"the classes have changed since '{run.folder.path}' was trained; train anew")
+    pixels, device, fast = domain.images.pixels, plan.fabric.device, fast_rows(domain, plan.settings)
+    inputs = inputs_for(run.model.to(device), pixels, data.cache, device, fast=fast)
+    seen = np.union1d(domain.seen, rows_among(domain.images, run.record.labelled)).astype(np.int64)
+    return replace(domain, inputs=inputs, seen=seen), plan
 
 
 def next_grid(fit: Fit, domain: Domain) -> np.ndarray:

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 
-from adapt.datasets import spreadsheet_text
-from adapt.datasets.readers import read_sheet
-from adapt.datasets.sheet import Sheet, place
 from adapt.errors import InputError
 from adapt.files import drafting
+from adapt.images.datasets import spreadsheet_text
+from adapt.images.datasets.readers import read_sheet
+from adapt.images.datasets.sheet import Sheet, place
 from adapt.labelling.matching import IN_A_GRID
 
 COLUMNS = ("path", "predicted", "label", "sha256", "time", "asked", "new_class")

@@ -12,22 +12,22 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from adapt.app.advice import advice, figures
-from adapt.app.learner import GRID, RANDOM_FIRST, Fit, Learner, next_grid
-from adapt.app.next_round import NextRound
+from adapt.app.learner import GRID, RANDOM_FIRST, Fit, Learner, labelled_target, next_grid
 from adapt.app.sheet import AnswerSheet, Cells, answer_cells
 from adapt.callback import quietly
 from adapt.data.digests import file_digests, stamp
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.predictions import Assumptions
 from adapt.data.rows import RowCache
-from adapt.datasets.answers import sheet_files
-from adapt.datasets.labels import NO_CLASS, class_finder
 from adapt.errors import InputError, listed, printable
 from adapt.evaluation.evidence import skipped_draws, unseen_sample
+from adapt.images.datasets.answers import sheet_files
+from adapt.images.datasets.labels import NO_CLASS, class_finder
 from adapt.labelling.amendments import named_on, new_classes, sheets_among
 from adapt.labelling.matching import ENOUGH_FOR_A_CLASS, Labelling
 from adapt.labelling.page import Question, image_facts
 from adapt.labelling.sheets import waiting_rows
+from adapt.pipeline.next_round import NextRound
 
 SKIP = ""
 RANDOM_AHEAD, RECENT = 4, 2 * GRID
@@ -57,7 +57,7 @@ class Sitting:
     _stamps: dict[os.PathLike[str], bytes]  # of the sheets, as they were last read or written
 
     def __init__(self, next_round: NextRound) -> None:
-        self.run, self._next_round, (domain, plan) = next_round.run, next_round, next_round.images()
+        self.run, self._next_round, (domain, plan) = next_round.run, next_round, labelled_target(next_round)
         run, paths, self._settings = self.run, domain.images.paths, plan.settings
         self.may_add_classes, self._stated = not plan.earlier, plan.settings.target_classes
         self._of_the_source = set(plan.folders.classes) - set(plan.folders.new_classes)

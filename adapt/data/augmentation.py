@@ -9,6 +9,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from adapt.config import groups
+
+CHANCE = 0.8
+
 
 @dataclass(frozen=True)
 class Augmentation:
@@ -127,3 +131,38 @@ VIEWS: dict[str, tuple[Callable[..., Tensor], Callable[..., Tensor]]] = {
     ),
     "features": (partial(_dropout, 0.3), partial(_dropout, 0.5)),
 }
+
+
+def restyled(images: Tensor, styles: Tensor) -> Tensor:
+    """Each of `images` [N, C, H, W], from 0 to 1, goes a random part of the way to one of `styles`.
+
+    Fourier amplitudes are mixed (Xu et al., CVPR 2021). They hold the look, and the phases the shapes.
+    """
+    count, device = len(images), images.device
+    own, others = torch.fft.rfft2(images), torch.fft.rfft2(styles).abs()
+    others = others[torch.randint(len(styles), (count,), device=device)]
+    share, luck = torch.rand(2, count, 1, 1, 1, device=device)
+    amplitudes = own.abs().lerp(others, share * (luck < CHANCE))
+    return torch.fft.irfft2(torch.polar(amplitudes, own.angle()), images.shape[2:]).clamp_(0, 1)
+
+
+class Views:
+    """The weak and the strong view that a run's settings ask for."""
+
+    def __init__(self, settings: groups.Augmentation, may_mirror: bool) -> None:
+        options = {"mirror": settings.mirror and may_mirror, "recolour": settings.recolour}
+        self.weak, self.strong = (partial(view, **options) for view in VIEWS[settings.augmentation])
+        self._restyles = settings.restyle and settings.recolour
+
+    def of_sources(self, sources: list[Tensor], targets: list[Tensor]) -> list[Tensor]:
+        """Half of each is augmented like each target view, so that the domains' statistics compare."""
+        if self._restyles and targets:
+            sources = [restyled(images, torch.cat(targets)) for images in sources]
+        halves = (each.chunk(2) for each in sources)
+        return [torch.cat([self.weak(first), self.strong(second)]) for first, second in halves]
+
+
+def joined(views: list[Tensor]) -> Tensor:
+    """One batch, in the layout in which convolutions are quickest."""
+    batch = torch.cat(views)
+    return batch.contiguous(memory_format=torch.channels_last) if batch.ndim == 4 else batch

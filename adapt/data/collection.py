@@ -4,7 +4,6 @@ import hashlib
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 
@@ -28,13 +27,6 @@ class Collection:
 
     def __len__(self) -> int:
         return len(self.paths)
-
-    def released_fingerprint(self, count: int) -> str:
-        """As formats 1 and 2 of a run have it: of the first `count` images' very pixels, and the labels."""
-        digest = hashlib.sha256()
-        for content in chain(self.pixels.each(range(count)), [self.labels]):
-            digest.update(content.tobytes())
-        return digest.hexdigest()
 
 
 def collect(

@@ -21,10 +21,10 @@ from adapt.data.digests import file_digests, stamp
 from adapt.data.pixel_cache import Notes, open_entry
 from adapt.data.rows import RowCache, Rows
 from adapt.data.store import computed_once
-from adapt.datasets.cache import CACHE_VARIABLE
 from adapt.errors import InputError
 from adapt.images import DeepRule, ImageError, PixelSpec, decode, fit_range
 from adapt.images.cores import usable_cores
+from adapt.images.datasets.cache import CACHE_VARIABLE
 
 FILES_PER_THREAD = 32
 DECODERS = ("pillow", "pi-heif", "tifffile", "imagecodecs", "pydicom")
@@ -133,7 +133,16 @@ def _key(paths: Sequence[str], purpose: object) -> str:
 @cache
 def _decoders() -> str:
     """Changes whenever the same file could give other pixels."""
-    code = b"".join(map(Path.read_bytes, sorted(Path(adapt.images.__file__).parent.rglob("*.py"))))
+    code = b"".join(
+        map(
+            Path.read_bytes,
+            sorted(
+                each
+                for each in Path(adapt.images.__file__).parent.rglob("*.py")
+                if "datasets" not in each.parts[-3:]
+            ),
+        )
+    )
     return f"{zlib.crc32(code)} {[version(name) for name in DECODERS]}"
 
 

@@ -8,9 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
-from adapt.datasets import cache
 from adapt.errors import InputError
 from adapt.files import PRIVATE_FOLDER
+from adapt.images.datasets import cache
 
 BOUND_VARIABLE = "DWT_MEC_CACHE_GIGABYTES"
 DEFAULT_GIGABYTES = 20

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from adapt.data.collection import Collection
 from adapt.data.rows import LazyRows, RowCache, Rows
-from adapt.datasets.labels import NONE_OF_THESE as NONE_OF_THESE
-from adapt.datasets.labels import UNLABELLED as UNLABELLED
+from adapt.images.datasets.labels import NONE_OF_THESE as NONE_OF_THESE
+from adapt.images.datasets.labels import UNLABELLED as UNLABELLED
 from adapt.nn.classifier import Classifier, Outputs
 
 HELD_OUT_ONE_IN = 10
@@ -81,6 +81,9 @@ class Domain:
     def outputs(self, model: Classifier, rows: np.ndarray, statistics: int | None = None) -> Outputs:
         """Under the domain's own statistics, or those with another number."""
         return model.outputs(self.inputs.batches(rows), self.number if statistics is None else statistics)
+
+    def hits(self, model: Classifier, rows: np.ndarray) -> np.ndarray:
+        return model.task.hits(self.outputs(model, rows).logits.numpy(), self.labels[rows])
 
     @property
     def answered(self) -> np.ndarray:

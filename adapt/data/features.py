@@ -13,6 +13,7 @@ from torch import Tensor
 
 from adapt.callback import duration, note, track
 from adapt.config import Settings
+from adapt.config.groups import Embedding
 from adapt.data.domains import UNLABELLED, Data, Domain
 from adapt.data.rows import Mirrored, RowCache, Rows, StoredRows
 from adapt.data.store import computed_once
@@ -44,7 +45,7 @@ def with_inputs(model: Classifier, data: Data, settings: Settings) -> Data:
     )
 
 
-def fast_rows(target: Domain, settings: Settings) -> np.ndarray:
+def fast_rows(target: Domain, settings: Embedding) -> np.ndarray:
     """A mask. Labelled images measure the model and set its promises, so they get the features it serves."""
     return (target.labels == UNLABELLED) & settings.fast_features
 

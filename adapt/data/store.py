@@ -9,8 +9,8 @@ from itertools import islice
 
 from adapt.callback import note
 from adapt.data.disk import cache_bound, cache_folder
-from adapt.datasets.cache import CACHE_VARIABLE
 from adapt.distributed import from_all_ranks, rank
+from adapt.images.datasets.cache import CACHE_VARIABLE
 
 FILE = "files.sqlite"
 KEYS_PER_QUERY, VALUES_PER_MESSAGE = 500, 1024

@@ -13,7 +13,6 @@ from adapt.data.domains import Data, Domain
 from adapt.data.rows import LazyRows, Rows
 from adapt.data.seen import rows_among
 from adapt.data.store import computed_once
-from adapt.datasets.walking import Warn
 from adapt.distributed import in_first_process
 from adapt.evaluation.evidence import Learnt
 from adapt.evaluation.near_copies import (
@@ -27,6 +26,7 @@ from adapt.evaluation.near_copies import (
     sketches,
     thumbnails,
 )
+from adapt.images.datasets.walking import Warn
 
 MOST_ASKED, MOST_SAMPLED = 400, 4096  # rows among which near copies are looked for, besides the labelled
 

@@ -14,15 +14,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from adapt.datasets.answers import skipped_rows
-from adapt.datasets.label_files import LabelFile
-from adapt.datasets.labels import NO_CLASS, NONE_OF_THESE, UNLABELLED, class_finder, means_no_class
-from adapt.datasets.origin import find_labels
-from adapt.datasets.tables import Table, read_table
-from adapt.datasets.walking import Warn
 from adapt.errors import InputError, listed
 from adapt.evaluation.intervals import Interval, accuracy_interval
 from adapt.evaluation.near_copies import is_sketched, scenes_of
+from adapt.images.datasets.answers import skipped_rows
+from adapt.images.datasets.label_files import LabelFile
+from adapt.images.datasets.labels import NO_CLASS, NONE_OF_THESE, UNLABELLED, class_finder, means_no_class
+from adapt.images.datasets.origin import find_labels
+from adapt.images.datasets.tables import Table, read_table
+from adapt.images.datasets.walking import Warn
 
 if TYPE_CHECKING:
     from adapt.data.domains import Domain
@@ -153,8 +153,8 @@ class Looks(NamedTuple):
     is_near_learnt: np.ndarray  # by the features, for a model that has kept those of its labelled images
 
     def of(self, rows: list[int]) -> "Looks":
-        own = (each[rows] for each in (self.thumbnails, self.features))
-        return Looks([self.digests[row] for row in rows], *own, self.learnt, self.is_near_learnt[rows])
+        digests, is_near = [self.digests[row] for row in rows], self.is_near_learnt[rows]
+        return Looks(digests, self.thumbnails[rows], self.features[rows], self.learnt, is_near)
 
 
 def unlearnt(

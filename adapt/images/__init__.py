@@ -9,7 +9,7 @@ from adapt.images.depth import FIRST_RELEASE, PER_FILE, DeepRule
 from adapt.images.limits import FILE_LIMITS, ImageError, ImageTooLarge, Limits
 from adapt.images.resizing import RESIZE_RULE, Resize, Size, sides, size_of, size_text
 
-# Released under this package, and now in `adapt.datasets`.
+# Released under this package, and now in `adapt.images.datasets`.
 _MOVED = ["LabelledFolder", "LabelledRow", "check_apart", "read_labels", "scan_images"]
 _MOVED += ["scan_labelled", "scan_source", "from_spreadsheet_text", "spreadsheet_text"]
 
@@ -42,4 +42,4 @@ __all__ += _MOVED
 def __getattr__(name: str) -> Any:
     if name not in _MOVED:
         raise AttributeError(f"module 'adapt.images' has no attribute '{name}'")
-    return getattr(import_module("adapt.datasets"), name)
+    return getattr(import_module("adapt.images.datasets"), name)

@@ -8,9 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from adapt.callback import say
-from adapt.datasets.answers import is_unchanged, sheets_of_run, times_of
-from adapt.datasets.cells import plain_labels
-from adapt.datasets.labels import (
+from adapt.errors import InputError
+from adapt.images.datasets.answers import is_unchanged, sheets_of_run, times_of
+from adapt.images.datasets.cells import plain_labels
+from adapt.images.datasets.labels import (
     CONFIRMATIONS,
     NO_LABEL,
     NONE_OF_THESE,
@@ -18,9 +19,8 @@ from adapt.datasets.labels import (
     labels_of_rows,
     means_no_class,
 )
-from adapt.datasets.locating import KnownFiles
-from adapt.datasets.tables import Row, Table, read_table
-from adapt.errors import InputError
+from adapt.images.datasets.locating import KnownFiles
+from adapt.images.datasets.tables import Row, Table, read_table
 
 LONGEST_NAME = 100
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from adapt.config import Settings
+from adapt.config.groups import Inputs
 from adapt.errors import InputError, listed
 from adapt.labelling.matching import Target
 
 
-def named_groups(target: Target, settings: Settings) -> np.ndarray:
+def named_groups(target: Target, settings: Inputs) -> np.ndarray:
     """A number for each image. One that has no name is a group of its own."""
     names = _names(target, settings.groups) if settings.groups else {}
     first: dict[object, int] = {}

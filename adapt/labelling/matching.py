@@ -11,18 +11,18 @@ from functools import cached_property
 import numpy as np
 
 from adapt.callback import say
-from adapt.config import Settings
+from adapt.config.groups import Inputs
 from adapt.data.collection import Collection
 from adapt.data.decoded import on_demand
 from adapt.data.digests import file_digest, file_digests
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.rows import RowCache, Selection
-from adapt.datasets.answers import PREDICTED, SKIPPED, Answer, read_answers
-from adapt.datasets.labels import NO_CLASS
-from adapt.datasets.locating import KnownFiles
-from adapt.datasets.walking import Warn
 from adapt.errors import InputError, listed
 from adapt.images import PixelSpec
+from adapt.images.datasets.answers import PREDICTED, SKIPPED, Answer, read_answers
+from adapt.images.datasets.labels import NO_CLASS
+from adapt.images.datasets.locating import KnownFiles
+from adapt.images.datasets.walking import Warn
 from adapt.labelling.amendments import is_of_source
 
 Place = tuple[int, int]  # a target's position, and a row of its images
@@ -93,7 +93,7 @@ class Labelling:
     warn: Warn
     gone: str = field(default="", init=False)  # the warning about answered files that were deleted
 
-    def targets(self, settings: Settings) -> list[Target]:
+    def targets(self, settings: Inputs) -> list[Target]:
         answers = self._read(settings)
         found, skips = self._found(answers), self._found_skips(answers)
         self._mention_changes(found)
@@ -209,7 +209,7 @@ class Labelling:
             )
         return standing
 
-    def _read(self, settings: Settings) -> list[Answer]:
+    def _read(self, settings: Inputs) -> list[Answer]:
         files, target_classes = settings.labels, settings.target_classes
         if not files:
             return []

@@ -3,7 +3,8 @@
 import csv
 import io
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
 from torch import Tensor
@@ -11,53 +12,41 @@ from torch import Tensor
 from adapt.data.digests import file_digest
 from adapt.data.domains import Domain
 from adapt.data.predictions import Predictions
-from adapt.datasets import spreadsheet_text
-from adapt.datasets.answers import COLUMNS, noted_digests
 from adapt.evaluation.evidence import MOST_SKIPPED_IN_A_ROW
+from adapt.images.datasets import spreadsheet_text
+from adapt.images.datasets.answers import COLUMNS, noted_digests
 from adapt.labelling.active_learning import clue
 from adapt.labelling.page import Question, render_label_page
 from adapt.labelling.page.pictures import Examples, pictures_of
-from adapt.runs.files import write_bytes, write_json
-from adapt.runs.folder import RunFolder
+from adapt.runs.files import json_bytes
 from adapt.runs.run import Run
 
 ROWS = 100  # of each sheet
 BATCH = 50  # of each kind that a person is expected to label in a round
-MOST_ASKED_FIRST = 25  # before the page's random images
 GAP = MOST_SKIPPED_IN_A_ROW + 1  # unanswered rows, at which the random sample ends
 
 
-def ask_for_labels(
-    run: Run, home: RunFolder, target: Predictions, examples: Examples, command: str, disputed: Sequence[str]
-) -> None:
-    """Write the two sheets and the page, which will lie in `home`. `disputed` are asked about first."""
-    domain, folder = target.domain, run.folder
-    waiting = waiting_rows(domain)
-    rows_by_path = {path: row for row, path in enumerate(domain.images.paths)}
-    first = [rows_by_path[path] for path in disputed if path in rows_by_path]
-    chosen, probabilities = choose_rows(target, run.calibrations[domain.name].temperature, waiting, first)
+def ask_for_labels(run: Run, target: Predictions, examples: Examples, command: str) -> dict[Path, bytes]:
+    """The two sheets, the page, and what the next round needs to read them."""
+    domain, folder, waiting = target.domain, run.folder, waiting_rows(target.domain)
+    chosen, probabilities = choose_rows(target, run.calibrations[domain.name].temperature, waiting)
     paths = {row: os.path.abspath(domain.images.paths[row]) for row in [*waiting[:ROWS], *chosen]}
     digests = {path: file_digest(path) for path in paths.values()}
-    write_json(folder.sheet_digests, noted_digests(home.path) | digests)  # filled-in sheets may have stayed
+    files = {folder.sheet_digests: json_bytes(noted_digests(folder.path) | digests)}  # older sheets may stay
     for name, rows in (("check", waiting[:ROWS]), ("to_label", chosen)):
-        predicted = (run.classes[int(probabilities[row].argmax())] for row in rows)
-        write_bytes(
-            folder.sheet(name), sheet_content(zip(map(paths.__getitem__, rows), predicted, strict=True))
-        )
-
+        predicted = (run.classes[int(run.model.task.decide(probabilities[row][None]))] for row in rows)
+        files[folder.sheet(name)] = sheet_content(zip(map(paths.__getitem__, rows), predicted, strict=True))
     random = waiting[:BATCH]
-    others = chosen[~np.isin(chosen, random)][:BATCH]
-    is_first = np.isin(others, first) & (np.arange(len(others)) < MOST_ASKED_FIRST)
-    rows = np.concatenate([others[is_first], random, others[~is_first]])
+    rows = np.concatenate([random, chosen[~np.isin(chosen, random)][:BATCH]])
     questions = [
         Question(paths[row], digests[paths[row]], picture, probabilities[row], row in random)
         for row, picture in zip(rows, pictures_of(domain, rows, run.record.config), strict=True)
     ]
-    words = {"target": domain.name, "file": folder.sheet("labels").name, "folder": str(home.path)}
+    words = {"target": domain.name, "file": folder.sheet("labels").name, "folder": str(folder.path)}
     may_add = "retargeted_from" not in run.record.settings
     page = render_label_page(questions, run.classes, examples, words | {"command": command}, may_add)
-    write_bytes(folder.label_page, page)
-    write_json(folder.examples, examples)  # for a retargeted run, which has no source images
+    # The examples are for a retargeted run, which has no source images.
+    return files | {folder.label_page: page, folder.examples: json_bytes(examples)}
 
 
 def sheet_content(rows: Iterable[tuple[str, str]]) -> bytes:
@@ -77,24 +66,23 @@ def waiting_rows(domain: Domain) -> np.ndarray:
 
 
 def choose_rows(
-    target: Predictions, temperature: Tensor, waiting: np.ndarray, disputed: Sequence[int] = ()
+    target: Predictions, temperature: Tensor, waiting: np.ndarray
 ) -> tuple[np.ndarray, dict[int, Tensor]]:
     """The rows of to_label.csv, and the probabilities of at least the rows of both sheets."""
     domain, reserved = target.domain, reserved_rows(waiting)
     answered, free = domain.answered[: len(target.rows)], np.setdiff1d(waiting, reserved)
     free = np.setdiff1d(free, domain.with_near_copies(domain.answered))
-    first = np.array([row for row in disputed if row in free][:ROWS], np.int64)
     # A group stands in the sample by any of its images, and on the sheets by its first.
     sampled = np.intersect1d(free, domain.with_near_copies(target.rows))
-    target = target.including(np.concatenate([waiting[:ROWS], answered, first, sampled]))
-    rows, probabilities = target.rows, (target.outputs.logits / temperature).softmax(1)
-    taken = np.isin(rows, np.concatenate([answered, first]))
+    target = target.including(np.concatenate([waiting[:ROWS], answered, sampled]))
+    rows, probabilities = target.rows, target.model.task.probabilities(target.outputs.logits, temperature)
+    taken = np.isin(rows, answered)
     candidates, features = (
         np.flatnonzero(np.isin(rows, free) & ~taken),
         target.outputs.features.to(target.model.algebra_device),
     )
-    useful = clue(features, probabilities, candidates, np.flatnonzero(taken), ROWS - len(first))
-    chosen = np.concatenate([first, rows[useful]])
+    useful = clue(features, probabilities, candidates, np.flatnonzero(taken), ROWS)
+    chosen = rows[useful]
     spare = reserved[:ROWS][::-1][: max(0, BATCH - len(chosen))]
     return np.concatenate([chosen, spare]), dict(zip(rows.tolist(), probabilities, strict=True))
 

@@ -18,7 +18,7 @@ from torch.utils.checkpoint import checkpoint
 
 from adapt.errors import InputError
 from adapt.images import Size, sides
-from adapt.nn.cpu_kernels import CpuKernels
+from adapt.nn.cpu.kernels import CpuKernels
 from adapt.nn.patch_dropout import PatchDropout
 
 

@@ -16,6 +16,7 @@ from adapt.nn.backbones import Backbone
 from adapt.nn.convert import convert, evaluating
 from adapt.nn.small import dense
 from adapt.nn.whitening import DomainWhitening, has_float64, split_batch
+from adapt.tasks.single_label import SingleLabel
 
 Layers = OrderedDict[str, nn.Module]
 
@@ -65,6 +66,11 @@ class Outputs(NamedTuple):
     features: Tensor  # [N, D]
     logits: Tensor  # [N, classes]
 
+    @property
+    def likeliest(self) -> Tensor:
+        """[N]: a class by which to group the images. What the model answers is its task's to decide."""
+        return self.logits.argmax(1)
+
 
 class Network(nn.Module):
     """The part that trains. It takes images from 0 to 1, or the features of a frozen encoder."""
@@ -84,6 +90,7 @@ class Classifier(nn.Module):
     Each kind of network is a subclass, in `networks`.
     """
 
+    task = SingleLabel()
     recipe: ClassVar[str]
     sample_size: ClassVar[int]  # how many images a pass can afford
     usual_images: ClassVar[int] = 100_000  # how many of a folder training has use for

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from adapt.nn.classifier import as_inputs
-from adapt.nn.cpu_kernels import CpuKernels
-from adapt.nn.int8_kernels import Int8Kernels, has_int8_kernels
+from adapt.nn.cpu.int8_kernels import Int8Kernels, has_int8_kernels
+from adapt.nn.cpu.kernels import CpuKernels
 
 MOST_WORKERS = 8  # each holds a batch's activations, and takes turns at the interpreter
 

@@ -12,9 +12,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from adapt.pseudolabels.graph import NeighbourGraph
-from adapt.pseudolabels.linear import narrowed, whitened
+from adapt.pseudolabels.linear import narrowed, scaled, standardised, whitened
 from adapt.pseudolabels.propagation import ITERATIONS, SHARPNESS, clamped, propagate_with_prior
-from adapt.pseudolabels.scaling import scaled, standardised
 
 NOISE = 0.2
 LEAST_WEIGHT = 0.25  # of an answer in the blend, as a share of its weight before any label

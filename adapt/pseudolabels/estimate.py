@@ -7,13 +7,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from adapt.pseudolabels.correction import Correction
-from adapt.pseudolabels.domain_gap import domain_gap
 from adapt.pseudolabels.frozen import FrozenTarget
-from adapt.pseudolabels.label_shift import class_prior, label_shift
-from adapt.pseudolabels.propagation import propagate_evenly, propagate_with_prior
-from adapt.pseudolabels.scaling import relative
+from adapt.pseudolabels.linear import relative
+from adapt.pseudolabels.propagation import from_logits, propagate_evenly, propagate_with_prior
+from adapt.pseudolabels.shift import class_prior, domain_gap, label_shift
 from adapt.pseudolabels.shift_type import ShiftType, judge_shift
-from adapt.pseudolabels.source_free import from_logits
 
 LEAST_GAP = 0.25
 LABELS_THAT_DECIDE = 20  # the type of shift

@@ -8,9 +8,16 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from adapt.pseudolabels.graph import NeighbourGraph
-from adapt.pseudolabels.linear import discriminant, narrowed, ridge, whitened
+from adapt.pseudolabels.linear import (
+    discriminant,
+    narrowed,
+    on_source_scale,
+    relative,
+    ridge,
+    scaled,
+    whitened,
+)
 from adapt.pseudolabels.propagation import SHARPNESS
-from adapt.pseudolabels.scaling import on_source_scale, relative, scaled
 
 DISCRIMINANT_SHRINKAGE = 5.0
 SECOND_BACKBONE = 0.5  # its weight, against the first one's

@@ -1,4 +1,4 @@
-"""The linear algebra behind the votes, at a cost that the number of images bounds, whatever the width."""
+"""Linear classifiers in closed form, and ways to put features and votes on one scale."""
 
 import torch
 import torch.nn.functional as F
@@ -55,3 +55,32 @@ def _balancing(classes: Tensor) -> Tensor:
 
 def _plus_identity(matrix: Tensor, amount: Tensor | float) -> Tensor:
     return matrix + amount * torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+
+
+def standardised(values: Tensor, by: Tensor | None = None) -> Tensor:
+    """By their own mean and deviation, or by those of other values."""
+    by = values if by is None else by
+    return (values - by.mean(0)) / _floored(by.std(0, correction=0))
+
+
+def on_source_scale(source: Tensor, known: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Both, standardised as a source would be whose classes all count alike. `known` is one-hot."""
+    weights = F.normalize(F.normalize(known, p=1, dim=0).sum(1), p=1, dim=0)
+    origin = weights @ source
+    scale = _floored((weights @ (source - origin).square()).sqrt())
+    return (source - origin) / scale, (target - origin) / scale
+
+
+def scaled(votes: Tensor) -> Tensor:
+    return votes / (votes.std(correction=0) + 1e-12)
+
+
+def relative(votes: Tensor) -> Tensor:
+    """Votes [N, classes], without what all images or all classes have in common."""
+    centred = votes - votes.mean(0)
+    return scaled(centred - centred.mean(1, keepdim=True))
+
+
+def _floored(deviation: Tensor) -> Tensor:
+    """Dividing by it does not blow a silent feature up into noise."""
+    return deviation + 1e-3 * deviation.mean() + 1e-12

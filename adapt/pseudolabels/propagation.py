@@ -5,13 +5,15 @@ spread over each image's nearest target neighbours, and the target is centred an
 centres, which does not depend on how many images each class has.
 """
 
+from collections.abc import Sequence
+
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from adapt.pseudolabels.graph import NeighbourGraph
-from adapt.pseudolabels.label_shift import aligned
-from adapt.pseudolabels.linear import class_centres, narrowed, ridge, whitened
-from adapt.pseudolabels.scaling import scaled, standardised
+from adapt.pseudolabels.linear import class_centres, narrowed, relative, ridge, scaled, standardised, whitened
+from adapt.pseudolabels.shift import aligned
 
 ITERATIONS = 10
 SHARPNESS = 4.0  # from votes with a deviation of 1 to logits
@@ -60,3 +62,14 @@ def propagate_evenly(source: Tensor, known: Tensor, target: Tensor, gap: float, 
 
 def _recentred(votes: Tensor, pseudo_labels: Tensor) -> Tensor:
     return scaled(votes - class_centres(votes, pseudo_labels).mean(0))
+
+
+def from_logits(logits: Tensor, views: Sequence[Tensor]) -> Tensor:
+    """[N, classes]. The head's weights are the class centres, so its logits are the source's votes.
+
+    `views` are features [N, D]. A foundation model's know no class, but they tell which images belong
+    together, and so outvote the head's scattered mistakes.
+    """
+    each = [whitened(narrowed(standardised(view)), view.shape[1]) for view in views]
+    white = torch.cat([own / (own.norm() + 1e-12) for own in each], 1)
+    return propagate_with_prior(relative(logits), white, NeighbourGraph(white), 1.0)

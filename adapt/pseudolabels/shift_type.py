@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from adapt.fitted import FITTED
+from adapt.pseudolabels.fitted import FITTED
 from adapt.pseudolabels.frozen import FrozenTarget
 
 MOST_RISK = 0.11  # the share of answers that the other type of shift would change, times its probability

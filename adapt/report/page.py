@@ -5,18 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from adapt.assessment.evidence import Evidence
-from adapt.assessment.proxies import least_like_the_source
-from adapt.assessment.suspects import Labelled
-from adapt.assessment.verdict import rule_in_words
 from adapt.data.domains import Data, Domain
-from adapt.labelling.suspects_sheet import Suspect
+from adapt.evaluation.observations import Observations
+from adapt.evaluation.proxies import least_like_the_source
+from adapt.evaluation.verdict import rule_in_words
+from adapt.labelling.suspects import Labelled, Suspect
 from adapt.nn.classifier import Classifier
 from adapt.report.html import render
 from adapt.report.pictures import curves, feature_maps
 from adapt.report.reasons import reasons
 from adapt.report.scored import Scored, scored_part, shown
-from adapt.report.terminal import Commands, beside_unadapted, choice_table
+from adapt.report.terminal import Commands, beside_unadapted
 from adapt.runs.run import Run
 from adapt.runs.summary import Summary
 
@@ -30,7 +29,7 @@ class Findings:
     """What the report shows besides the summary."""
 
     metrics: Sequence[dict[str, Any]]
-    evidence: Sequence[Evidence]  # for each target
+    evidence: Sequence[Observations]  # for each target
     scored: Sequence[Scored | None]  # likewise
     source: Labelled | None
     suspects: Sequence[tuple[Suspect, Domain, int]]  # with each one's row, the most doubtful first
@@ -44,7 +43,7 @@ def render_report(
             "name": name,
             "summary": summary.targets[name],
             "unadapted": beside_unadapted(summary, name),
-            "scored": scored and scored_part(scored, run.classes),
+            "scored": scored and scored_part(scored, run),
             "reasons": reasons(run, each, scored, found.source),
             "features": None if each.source.is_of_head else _feature_maps(each, untrained, data),
             "classes": _classes(run, each),
@@ -62,7 +61,6 @@ def render_report(
             "To train again, once a sheet or label.html has answers:": commands.next_round,
             "To export the model:": commands.export,
         },
-        choice_table=choice_table(summary.choice) if summary.choice else None,
         targets=targets,
         suspects=[
             suspect._asdict() | shown(domain, row) | {"name": os.path.basename(suspect.path)}
@@ -88,7 +86,7 @@ def _main_settings(run: Run) -> dict[str, object]:
     }
 
 
-def _feature_maps(evidence: Evidence, untrained: Classifier, data: Data) -> str:
+def _feature_maps(evidence: Observations, untrained: Classifier, data: Data) -> str:
     """Before adapting, both domains go through the first source's statistics."""
     after = evidence.source.features[:IMAGES_PLOTTED], evidence.target.outputs.features[:IMAGES_PLOTTED]
     *source, target = (
@@ -98,11 +96,11 @@ def _feature_maps(evidence: Evidence, untrained: Classifier, data: Data) -> str:
     return feature_maps((source[0] if source else after[0], target), after)
 
 
-def _shown(evidence: Evidence, places: list[int]) -> list[dict[str, Any]]:
+def _shown(evidence: Observations, places: list[int]) -> list[dict[str, Any]]:
     return [shown(evidence.target.domain, evidence.target.rows[place]) for place in places]
 
 
-def _classes(run: Run, evidence: Evidence) -> list[dict[str, Any]]:
+def _classes(run: Run, evidence: Observations) -> list[dict[str, Any]]:
     certainty, predicted = evidence.target.outputs.logits.log_softmax(1).max(1)
     by_certainty, source, classes = certainty.argsort(descending=True), evidence.source, []
     few = len(run.classes) <= MOST_CLASSES_PICTURED

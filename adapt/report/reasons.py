@@ -7,10 +7,10 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from adapt.assessment.evidence import Evidence
-from adapt.assessment.suspects import Labelled
 from adapt.data.domains import Domain
+from adapt.evaluation.observations import Observations
 from adapt.images.overlay import overlay
+from adapt.labelling.suspects import Labelled
 from adapt.nn.heat_maps import heat_maps
 from adapt.report.html import thumbnail
 from adapt.report.scored import Scored, shown
@@ -29,10 +29,10 @@ class Case(NamedTuple):
 
 
 def reasons(
-    run: Run, evidence: Evidence, scored: Scored | None, source: Labelled | None
+    run: Run, evidence: Observations, scored: Scored | None, source: Labelled | None
 ) -> list[dict[str, Any]]:
     """Empty if the network has no positions that can be told."""
-    cases, model = _typical(evidence) + (_errors(scored) if scored else []), evidence.target.model
+    cases, model = _typical(evidence) + (_errors(run, scored) if scored else []), evidence.target.model
     pixels = torch.cat([case.domain.images.pixels.take([case.row]) for case in cases])
     predictor, on_device = (
         run.predictor(evidence.target.domain.name).to(model.device),
@@ -53,10 +53,10 @@ def reasons(
     ]
 
 
-def _typical(evidence: Evidence) -> list[Case]:
+def _typical(evidence: Observations) -> list[Case]:
     """Those nearest to the centre of their predicted class. The classes take turns."""
     target, by_class = evidence.target, []
-    features, predicted = F.normalize(target.outputs.features), target.outputs.logits.argmax(1)
+    features, predicted = F.normalize(target.outputs.features), target.outputs.likeliest
     for label in predicted.bincount().argsort(descending=True, stable=True)[:MOST_TYPICAL].tolist():
         own = (predicted == label).nonzero()[:, 0]
         central = own[(features[own] @ features[own].sum(0)).argsort(descending=True)[:OF_A_CLASS]]
@@ -64,11 +64,12 @@ def _typical(evidence: Evidence) -> list[Case]:
     return sorted(_in_turns(by_class)[:MOST_TYPICAL], key=lambda case: case.predicted)
 
 
-def _errors(scored: Scored) -> list[Case]:
+def _errors(run: Run, scored: Scored) -> list[Case]:
     """The surest ones of each class."""
     by_class: dict[int, list[Case]] = {}
-    for place in np.argsort(-scored.probabilities.max(1)):
-        row, predicted = int(scored.rows[place]), int(scored.probabilities[place].argmax())
+    surest = np.argsort(-scored.probabilities.max(1))
+    decided = run.model.task.decide(scored.probabilities[surest])
+    for row, predicted in dict(zip(scored.rows[surest].tolist(), decided.tolist(), strict=True)).items():
         if 0 <= (true := int(scored.domain.labels[row])) != predicted:
             by_class.setdefault(true, []).append(Case(scored.domain, row, predicted, true))
     return _in_turns(list(by_class.values()))[:MOST_ERRORS]

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adapt.data.domains import Domain
-from adapt.evaluation.scores import Scores
 from adapt.report.html import thumbnail
 from adapt.report.pictures import accuracy_by_share_answered
+from adapt.runs.run import Run
 
 MOST_IN_MATRIX, MOST_CELLS = 20, 80
 PICTURES_IN_A_CELL = 6
@@ -21,9 +21,6 @@ class Scored(NamedTuple):
     rows: np.ndarray
     probabilities: np.ndarray
 
-    def scores(self, classes: list[str]) -> Scores:
-        return Scores(classes, self.domain.labels[self.rows], self.probabilities.argmax(1))
-
 
 def shown(domain: Domain, row: int) -> dict[str, Any]:
     return {
@@ -32,18 +29,19 @@ def shown(domain: Domain, row: int) -> dict[str, Any]:
     }
 
 
-def scored_part(scored: Scored, classes: list[str]) -> dict[str, Any]:
-    scores, confidence = scored.scores(classes), scored.probabilities.max(1)
+def scored_part(scored: Scored, run: Run) -> dict[str, Any]:
+    classes, confidence = run.classes, scored.probabilities.max(1)
+    scores = run.model.task.scores(classes, scored.domain.labels[scored.rows], scored.probabilities)
     recall, precision, matrix = scores.recall, scores.precision, scores.confusion
     table = [
         {"name": name, "images": count, "recall": recall.get(name), "precision": precision.get(name)}
-        for name, count in zip(classes, scores.counts.tolist(), strict=True)
+        for name, count in zip(classes, matrix.sum(1).tolist(), strict=True)
         if name in recall or name in precision
     ]
 
     def cell(true: int, predicted: int) -> dict[str, Any]:
         places = np.flatnonzero((scores.labels == true) & (scores.predicted == predicted))
-        surest = scored.rows[places[np.argsort(-confidence[places])[:PICTURES_IN_A_CELL]]]
+        surest = [*dict.fromkeys(scored.rows[places[np.argsort(-confidence[places])]])][:PICTURES_IN_A_CELL]
         names = {"true": classes[true], "predicted": classes[predicted]}
         return names | {"count": len(places), "images": [shown(scored.domain, row) for row in surest]}
 

@@ -1,24 +1,11 @@
 """The lines with which a run ends."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from adapt.assessment.verdict import EVALUATION
 from adapt.callback import say
-from adapt.report.columns import aligned
+from adapt.evaluation.verdict import EVALUATION
 from adapt.runs.folder import RunFolder
 from adapt.runs.summary import Summary
-
-CHOICE_COLUMNS = {
-    "name": ("Candidate", "{}"),
-    "backbone": ("Network", "{}"),
-    "image_size": ("px", "{}"),
-    "megabytes": ("MB", "{:,.0f}"),
-    "images_per_second": ("Images/s", "{:,.1f}"),
-    "measured_accuracy": ("By labels", "{:.0%}"),
-    "disagreement": ("Disagrees", "{:.0%}"),
-    "support": ("Probes' votes", "{:.0%}"),
-    "eval_accuracy": ("On --eval", "{:.1%}"),
-}
 
 
 class Commands(NamedTuple):
@@ -28,8 +15,6 @@ class Commands(NamedTuple):
 
 
 def tell(summary: Summary, folder: RunFolder, commands: Commands) -> None:
-    if summary.choice:
-        _tell_choice(summary.choice)
     for name, target in summary.targets.items():
         say()
         say(f"Verdict   {target.verdict_in_words}, on {name}")
@@ -37,8 +22,6 @@ def tell(summary: Summary, folder: RunFolder, commands: Commands) -> None:
             low, high = target.measured_accuracy_range
             images = f"{target.measured_on} ({target.measured_images:,})"
             say(f"Measured  {target.measured_accuracy:.1%}, likely {low:.0%} to {high:.0%}, on {images}")
-        elif guide := target.rough_range:
-            say(f"Guide     runs like this one have had an accuracy of {guide[0]:.0%} to {guide[1]:.0%}")
         for line in (*target.reasons, *target.next_steps):
             say(f"          {line}")
     for line in (line for name in summary.targets for line in beside_unadapted(summary, name)):
@@ -71,25 +54,3 @@ def beside_unadapted(summary: Summary, target: str) -> list[str]:
         f"{found}. The unadapted model gets {old:.1%}, and the gain is likely {100 * low:+.0f} to "
         f"{100 * high:+.0f} points."
     ]
-
-
-def choice_table(choice: dict[str, Any]) -> list[list[str]]:
-    """A heading, and a row for each candidate. A column that none fills is left out."""
-    filled = {
-        key: each for key, each in CHOICE_COLUMNS.items() if any(key in row for row in choice["candidates"])
-    }
-    rows = [
-        [form.format(row[key]) if key in row else "" for key, (_, form) in filled.items()]
-        for row in choice["candidates"]
-    ]
-    return [[heading for heading, _ in filled.values()], *rows]
-
-
-def _tell_choice(choice: dict[str, Any]) -> None:
-    say()
-    for line in aligned(choice_table(choice)):
-        say(line)
-    say()
-    say(f"Chosen    {choice['winner']}")
-    for reason in choice["reasons"]:
-        say(f"          {reason}")

@@ -23,8 +23,12 @@ def write_bytes(path: Path, content: bytes) -> None:
     files.write(path, content, "run", private=path.name in WITH_IMAGES)
 
 
+def json_bytes(value: Any) -> bytes:
+    return (json.dumps(value, indent=2, allow_nan=False) + "\n").encode()
+
+
 def write_json(path: Path, value: Any) -> None:
-    write_bytes(path, (json.dumps(value, indent=2, allow_nan=False) + "\n").encode())
+    write_bytes(path, json_bytes(value))
 
 
 def write_lines(path: Path, values: Iterable[Any]) -> None:

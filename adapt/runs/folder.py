@@ -3,24 +3,23 @@
 import os
 import re
 import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from filelock import FileLock, Timeout
-from pydantic import BaseModel, Field
+from pydantic import AfterValidator, BaseModel, Field
 
 from adapt import files
-from adapt.datasets.answers import COLUMNS, DIGESTS
-from adapt.datasets.tables import read_table
 from adapt.errors import InputError
+from adapt.images.datasets.answers import DIGESTS
 from adapt.nn.classifier import ModelConfig
+from adapt.runs.earlier_releases import current_names, is_blank, was_choosing
 from adapt.runs.files import read_json, reading, write_bytes, write_json
 from adapt.runs.summary import Summary
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 REPLACEMENT = ".replacement"
 _CANDIDATE = re.compile(r"candidate-\d+\.safetensors")
@@ -32,7 +31,7 @@ class Record(BaseModel, frozen=True):
 
     format_version: int = FORMAT_VERSION
     config: ModelConfig = Field(alias="blueprint")
-    settings: dict[str, Any]
+    settings: Annotated[dict[str, Any], AfterValidator(current_names)]
     processes: int = 1
     fingerprints: dict[str, str] = {}  # "source photo" -> a digest of its pixels and labels
     labelled: list[str] = []  # digests of the images whose labels the run was given
@@ -58,7 +57,6 @@ class RunFolder:
         self.next_round = self.path / "next.json"  # for the labelling app to train by
         self.app_labels = self.path / "labels-app.csv"
         self.summary = self.path / "summary.json"  # written last: it marks a finished run
-        self.networks = self.path / "networks.partial"  # the runs of --backbone auto, until it has chosen
         self._lock = self.path / ".lock"
 
     def candidate(self, step: int) -> Path:
@@ -69,8 +67,7 @@ class RunFolder:
 
     def sheet(self, name: str) -> Path:
         """Where a sheet may be written: check.csv, or check-2.csv if the user has filled that in."""
-        home = self.path.parent if self.path.name == REPLACEMENT else self.path
-        return self.path / files.free_name(home / f"{name}.csv", "run").name
+        return files.free_name(self.path / f"{name}.csv", "run")
 
     @property
     def replacement(self) -> "RunFolder":
@@ -82,12 +79,9 @@ class RunFolder:
         is_replacing = self.replacement.record.exists() if resume else self.record.exists()
         return self.replacement if is_replacing else self
 
-    def is_choosing(self) -> bool:
-        return any(self.networks.glob(f"*/{self.record.name}"))
-
     def read_record(self) -> Record:
         if not self.record.exists():
-            if self.is_choosing():
+            if was_choosing(self.path):
                 raise InputError(
                     f"the run '{self.path}' has not finished; give its command again with --resume"
                 )
@@ -117,9 +111,9 @@ class RunFolder:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"'{self.path}' is a file; give a folder as --out")
         if (
-            self._has_own_record()
+            b'"blueprint"' in self.record.read_bytes()
             if self.record.exists()
-            else self.is_choosing() or self.replacement.record.exists()
+            else was_choosing(self.path) or self.replacement.record.exists()
         ):
             if not resume and not overwrite:
                 go_on = "" if resume is None else "continue it with --resume, "
@@ -132,7 +126,7 @@ class RunFolder:
                 files.check_replaceable(path, "run")
         elif foreign := [path for path in self._results() if path.exists()]:
             raise InputError(f"'{foreign[0]}' is not part of a readable run; move it, or give another --out")
-        elif not overwrite and any(self._is_content(path) for path in self.path.glob("*")):
+        elif not overwrite and any(not path.name.startswith(".") for path in self.path.glob("*")):
             raise InputError(
                 f"'{self.path}' is not empty and holds no run; give another --out, or add --overwrite to "
                 "write beside its files"
@@ -171,12 +165,6 @@ class RunFolder:
             if path != self.sheet_digests:  # filled-in sheets stay, and need it
                 path.unlink()
 
-    def remove_networks(self) -> None:
-        """All at once, so that what is left of them is never resumed."""
-        if self.is_choosing():
-            with tempfile.TemporaryDirectory(prefix=".removing-", dir=self.path) as aside:
-                self.networks.rename(Path(aside, self.networks.name))
-
     def _results(self) -> list[Path]:
         """The summary is the first to go and the last to come, so that a folder in between is unfinished."""
         results = [self.summary, self.model, self.samples, self.labelled, self.report, self.label_page]
@@ -194,25 +182,6 @@ class RunFolder:
     def _enter_earlier_files(self) -> None:
         """Earlier releases kept no ledger. Their sheets count as untouched if they are blank."""
         if self.record.exists() and not files.is_recorded(self.record):
-            for path in [*filter(_is_blank, self._sheets()), *self.candidates(), *self._results()]:
+            for path in [*filter(is_blank, self._sheets()), *self.candidates(), *self._results()]:
                 if path.is_file():
                     files.record(path, "run")
-
-    def _has_own_record(self) -> bool:
-        return b'"blueprint"' in self.record.read_bytes()
-
-    def _is_content(self, path: Path) -> bool:
-        return not path.name.startswith(".")
-
-
-def _is_blank(sheet: Path) -> bool:
-    try:
-        rows = read_table(sheet).rows
-    except InputError:
-        return False
-    # The suspect labels come filled in, and are corrected in place.
-    return all(
-        tuple(row.cells) in (COLUMNS, ("path", "label", "predicted", "doubt", "side", "given"))
-        and row.label == row.cells.get("given", "")
-        for row in rows
-    )

@@ -1,8 +1,9 @@
 """labelled.safetensors: what a run keeps about the images whose labels it had."""
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -10,10 +11,7 @@ from torch import Tensor
 
 from adapt.data.domains import no_sketches
 from adapt.data.seen import DIGITS_KEPT
-from adapt.runs.files import read_tensors, reading, with_prefix, write_tensors
-from adapt.runs.folder import RunFolder
-
-ARRAYS = ("labels", "groups", "probabilities")
+from adapt.runs.files import read_tensors, reading, under_prefix, with_prefix, write_tensors
 
 
 class LabelledSample(NamedTuple):
@@ -31,55 +29,44 @@ class LabelledSample(NamedTuple):
 
     def of(self, rows: np.ndarray) -> "LabelledSample":
         skipped = math.ceil(self.skipped * len(rows) / len(self.labels))
-        arrays = (each[rows] for each in (self.labels, self.groups, self.probabilities, self.unfamiliar))
-        return LabelledSample([self.paths[row] for row in rows], *arrays, skipped)  # type: ignore[call-arg]
+        labels, groups, probabilities = self.labels[rows], self.groups[rows], self.probabilities[rows]
+        paths = [self.paths[row] for row in rows]
+        return LabelledSample(paths, labels, groups, probabilities, self.unfamiliar[rows], skipped)
 
 
-def write_labelled(
-    folder: RunFolder,
-    samples: Mapping[str, LabelledSample],
-    features: Mapping[str, Tensor],
-    source: set[str],
-    sketches: np.ndarray,
-) -> None:
-    """`samples` and `features` are by target, and `source` has digests of the source's images."""
-    tensors = with_prefix("features", features) | {
-        f"sample.{target}.{name}": torch.as_tensor(getattr(sample, name))
-        for target, sample in samples.items()
-        for name in (*ARRAYS, "unfamiliar", "skipped")
-    }
-    tensors["sketches"] = torch.tensor(sketches)
-    tensors["source"] = torch.from_numpy(np.frombuffer(bytearray.fromhex("".join(sorted(source))), np.uint8))
-    write_tensors(folder.labelled, tensors, {target: sample.paths for target, sample in samples.items()})
+@dataclass(frozen=True)
+class Labelled:
+    samples: dict[str, LabelledSample] = field(default_factory=dict)  # of each target that was measured
+    features: dict[str, Tensor] = field(default_factory=dict)  # of each target's labelled images
+    source: set[str] = field(default_factory=set)  # digests of the source's images
+    sketches: np.ndarray = field(default_factory=no_sketches)  # of all those images
 
+    def write(self, path: Path) -> None:
+        tensors = with_prefix("features", self.features) | {
+            f"sample.{target}.{name}": torch.as_tensor(getattr(sample, name))
+            for target, sample in self.samples.items()
+            for name in LabelledSample._fields[1:]
+        }
+        source = np.frombuffer(bytes.fromhex("".join(sorted(self.source))), np.uint8)
+        tensors |= {"source": torch.tensor(source), "sketches": torch.tensor(self.sketches)}
+        write_tensors(path, tensors, {target: sample.paths for target, sample in self.samples.items()})
 
-def read_labelled_sample(folder: RunFolder, target: str) -> LabelledSample | None:
-    """None if the run had no random sample of this target."""
-    tensors, paths = _read(folder)
-    if target not in paths:
-        return None
-    with reading(folder.labelled):
-        labels, groups, probabilities = (tensors[f"sample.{target}.{name}"].numpy() for name in ARRAYS)
-        skipped = int(tensors.get(f"sample.{target}.skipped", 0))
-        unfamiliar = np.asarray(tensors.get(f"sample.{target}.unfamiliar", np.zeros(len(labels), bool)))
-        return LabelledSample(paths[target], labels, groups, probabilities, unfamiliar, skipped)
-
-
-def read_labelled_features(folder: RunFolder, target: str) -> Tensor | None:
-    """The model's features of the target's labelled images, by which to know their near copies."""
-    return _read(folder)[0].get(f"features.{target}")
-
-
-def read_source_digests(folder: RunFolder) -> set[str]:
-    digits = _read(folder)[0].get("source", torch.zeros(0)).numpy().tobytes().hex()
-    return {digits[start : start + DIGITS_KEPT] for start in range(0, len(digits), DIGITS_KEPT)}
-
-
-def read_sketches(folder: RunFolder) -> np.ndarray:
-    """Of all the images whose labels the run had."""
-    return np.asarray(_read(folder)[0].get("sketches", no_sketches()))
-
-
-def _read(folder: RunFolder) -> tuple[dict[str, Tensor], dict[str, list[str]]]:
-    """Imported runs, and those of formats 1 and 2, have no such file."""
-    return read_tensors(folder.labelled) if folder.labelled.exists() else ({}, {})
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        """Formats 1 and 2 have no such file. Format 3 has no sketches, skips or unfamiliar images."""
+        if not path.exists():
+            return cls()
+        (tensors, paths), samples = read_tensors(path), {}
+        with reading(path):
+            for target, own in paths.items():
+                found = {"unfamiliar": torch.zeros(len(own), dtype=torch.bool), "skipped": torch.tensor(0)}
+                found |= under_prefix(f"sample.{target}", tensors)
+                labels, groups, probabilities, unfamiliar = (
+                    found[name].numpy() for name in LabelledSample._fields[1:-1]
+                )
+                samples[target] = LabelledSample(
+                    own, labels, groups, probabilities, unfamiliar, int(found["skipped"])
+                )
+            source = {bytes(each).hex() for each in tensors["source"].numpy().reshape(-1, DIGITS_KEPT // 2)}
+            sketches = np.asarray(tensors.get("sketches", no_sketches()))
+            return cls(samples, under_prefix("features", tensors), source, sketches)

@@ -14,12 +14,14 @@ from adapt.data.domains import SourceSample
 from adapt.data.features import inputs_for
 from adapt.data.rows import RowCache
 from adapt.errors import InputError
-from adapt.nn.classifier import Classifier, Outputs
+from adapt.nn.classifier import Classifier
 from adapt.nn.networks import build
 from adapt.nn.novelty import THRESHOLD, Novelty
 from adapt.nn.whitening import whitening_layers
+from adapt.runs.earlier_releases import current_tensors
 from adapt.runs.files import read_tensors, reading, under_prefix, with_prefix, write_tensors
 from adapt.runs.folder import Record, RunFolder
+from adapt.runs.labelled import Labelled
 from adapt.runs.summary import Summary
 
 
@@ -67,7 +69,7 @@ class Predictor(nn.Module):
     def forward(self, pixels: Tensor) -> tuple[Tensor, ...]:
         features, logits = self.model(pixels)
         signature = nn.functional.linear(features, self.signature_weight, self.signature_bias)
-        outputs = ((logits + self.prior_bias) / self.temperature).softmax(1), signature
+        outputs = self.model.task.probabilities(logits + self.prior_bias, self.temperature), signature
         return (*outputs, self.novelty(features)) if self.novelty else outputs
 
 
@@ -77,6 +79,7 @@ class Run:
     record: Record
     model: Classifier
     calibrations: dict[str, Calibration]  # by target
+    labelled: Labelled = field(default_factory=Labelled)
 
     @property
     def classes(self) -> list[str]:
@@ -97,20 +100,25 @@ class Run:
             layer.shares = tuple(model.config.only(model.config.target_domain(target)))
         return Predictor(model, self.calibrations[self.target_name(target)]).eval()
 
-    def outputs(self, target: str, paths: list[str], device: torch.device, exact: bool = True) -> Outputs:
-        """The features and calibrated logits of a target's files. A lone target goes by any name.
+    def probabilities(self, target: str, logits: Tensor) -> Tensor:
+        """Calibrated, as the exported model gives them."""
+        calibration = self.calibrations[target]
+        return self.model.task.probabilities(logits + calibration.prior_bias, calibration.temperature)
+
+    def answer(self, target: str, paths: list[str], device: torch.device, exact: bool = True) -> Tensor:
+        """The probabilities of a target's files. A lone target goes by any name.
 
         Unless `exact`, they come from such features as the run trained on, which are likely to be cached.
         """
         config, cache = self.record.config, RowCache()
         name = self.target_name(target if len(config.targets) > 1 else None)
-        number, calibration = config.target_domain(name), self.calibrations[name]
+        number = config.target_domain(name)
         fast = not exact and self.record.settings.get("fast_features", False)
         pixels = read_again(paths, config.spec_of(number), cache)
         inputs = inputs_for(self.model, pixels, cache, device, fast=fast)
-        features, logits = self.model.to(device).outputs(inputs.batches(np.arange(len(paths))), number)
+        logits = self.model.to(device).outputs(inputs.batches(np.arange(len(paths))), number).logits
         self.model.cpu()
-        return Outputs(features, (logits + calibration.prior_bias) / calibration.temperature)
+        return self.probabilities(name, logits)
 
     def target_sample(self, target: str | None = None) -> np.ndarray:
         """Some of the target's images, uint8 [N, H, W, C], to calibrate and verify an export."""
@@ -122,15 +130,16 @@ class Run:
 
     def source_sample(self) -> SourceSample:
         with reading(self.folder.samples):
-            tensors = under_prefix("source", read_tensors(self.folder.samples)[0])
-            tensors.pop("inner", None)  # of format 2, and no longer used
-            return SourceSample(**tensors)
+            return SourceSample(
+                **current_tensors(under_prefix("source", read_tensors(self.folder.samples)[0]))
+            )
 
     def save(self, source: SourceSample, pixels: dict[str, Tensor]) -> None:
         tensors = with_prefix("model", self.model.state_dict())
         for position, name in enumerate(self.record.config.targets):
             tensors |= with_prefix(f"readout.{position}", self.calibrations[name].tensors())
         write_tensors(self.folder.model, tensors)
+        self.labelled.write(self.folder.labelled)
         write_tensors(
             self.folder.samples, with_prefix("source", source.tensors()) | with_prefix("pixels", pixels)
         )
@@ -150,4 +159,4 @@ def load_run(path: str | os.PathLike[str]) -> Run:
             name: Calibration.from_tensors(under_prefix(f"readout.{position}", tensors))
             for position, name in enumerate(record.config.targets)
         }
-    return Run(folder, record, model, calibrations)
+    return Run(folder, record, model, calibrations, Labelled.read(folder.labelled))

@@ -1,4 +1,4 @@
-"""summary.json. docs/runs.md says what each key means."""
+"""summary.json. docs/reference.md says what each key means."""
 
 from typing import Any, Literal
 
@@ -35,11 +35,6 @@ class TargetSummary(BaseModel, frozen=True):
             "not measured" if self.verdict == "uncertain" and self.measured_accuracy is None else self.verdict
         )
 
-    @property
-    def rough_range(self) -> tuple[float, float] | None:
-        """The estimate's range, unless it says nothing."""
-        return None if self.estimated_accuracy_range == (0, 1) else self.estimated_accuracy_range
-
 
 class Summary(TargetSummary, frozen=True):
     """Its own verdict and figures are those of the worst target."""
@@ -55,7 +50,7 @@ class Summary(TargetSummary, frozen=True):
     eval_accuracy: float | None = None
     eval_per_class: dict[str, float] | None = None
     eval_unadapted_accuracy: float | None = None
-    choice: dict[str, Any] | None = None
+    choice: dict[str, Any] | None = None  # where an earlier release chose among networks
 
     @classmethod
     def of(cls, targets: dict[str, TargetSummary], **facts: Any) -> "Summary":

@@ -30,9 +30,9 @@ def save_checkpoint(path: Path, progress: Progress, learner: Learner, state: Sta
     for target, own in enumerate(state.pseudo_labels):
         values = torch.from_numpy(own.rows), own.estimate.pseudo_labels, torch.tensor(own.estimate.domain_gap)
         tensors |= {f"{key}.{target}": value for key, value in zip(PSEUDO_LABEL_KEYS, values, strict=True)}
-    if learner.mean_teacher is not None:
-        tensors |= with_prefix("teacher", learner.mean_teacher.state_dict())
-    for number, values_by_name in learner.optimizer.state_dict()["state"].items():
+    if learner.teacher:
+        tensors |= with_prefix("teacher", learner.teacher.network.state_dict())
+    for number, values_by_name in learner.optimizer.inner.state_dict()["state"].items():
         tensors |= with_prefix(f"optimizer.{number}", values_by_name)
     write_tensors(path, tensors, notes=asdict(progress))
 
@@ -46,8 +46,8 @@ def restore_checkpoint(path: Path, learner: Learner, state: State) -> tuple[Stat
     tensors, notes = in_first_process(lambda: read_tensors(path))
     with reading(path):
         learner.network.load_state_dict(under_prefix("network", tensors))
-        if learner.mean_teacher is not None:
-            learner.mean_teacher.load_state_dict(under_prefix("teacher", tensors))
+        if learner.teacher:
+            learner.teacher.network.load_state_dict(under_prefix("teacher", tensors))
         progress, restored = Progress(**notes), []
         taught = is_taught(state, (progress.step - 1) // state.interval)
         tolerance = 0.0 if taught else state.settings.label_shift_tolerance
@@ -58,12 +58,14 @@ def restore_checkpoint(path: Path, learner: Learner, state: State) -> tuple[Stat
             )
             restored.append(PseudoLabels(rows.numpy(), estimate))
 
-        parameters = [parameter for group in learner.optimizer.param_groups for parameter in group["params"]]
+        parameters = [
+            parameter for group in learner.optimizer.inner.param_groups for parameter in group["params"]
+        ]
         moments: dict[int, dict[str, Tensor]] = defaultdict(dict)
         for key, tensor in under_prefix("optimizer", tensors).items():
             number, name = key.split(".")
             like = parameters[int(number)].detach()
             # Fused optimizers need their state in the parameter's own memory layout.
             moments[int(number)][name] = like.clone().copy_(tensor) if tensor.ndim else tensor
-        learner.optimizer.load_state_dict(learner.optimizer.state_dict() | {"state": moments})
+        learner.optimizer.inner.load_state_dict(learner.optimizer.inner.state_dict() | {"state": moments})
     return replace(state, pseudo_labels=tuple(restored)), progress

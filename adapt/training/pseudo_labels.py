@@ -12,7 +12,7 @@ from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.distributed import in_first_process
 from adapt.evaluation.evidence import unknown_share
 from adapt.pseudolabels.estimate import Features, PseudoLabeller, TargetEstimate
-from adapt.pseudolabels.unknown import find_unknown
+from adapt.pseudolabels.shift import find_unknown
 from adapt.training.pools import Pool
 from adapt.training.state import PseudoLabels, State
 

@@ -12,9 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adapt.pseudolabels.label_shift import common_prior
-from adapt.training.pools import Pool
-from adapt.training.source_replay import with_source_replay
+from adapt.pseudolabels.shift import common_prior
+from adapt.training.pools import Pool, with_source_replay
 from adapt.training.state import State
 
 

@@ -9,13 +9,14 @@ from lightning_fabric import Fabric
 from torch import Tensor
 
 from adapt.config import Settings
+from adapt.config.groups import Optimisation
+from adapt.config.recipes import BUDGET_PASSES, METHODS, Method
 from adapt.data.domains import Data
 from adapt.data.predictions import Assumptions
 from adapt.distributed import process_count
 from adapt.nn.classifier import Classifier
 from adapt.pseudolabels.correction import Correction
 from adapt.pseudolabels.estimate import TargetEstimate
-from adapt.recipes import BUDGET_PASSES, METHODS, Method
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class State:
         return found
 
 
-def budget(settings: Settings, kind: type[Classifier], device: torch.device, sizes: list[int]) -> int:
+def budget(settings: Optimisation, kind: type[Classifier], device: torch.device, sizes: list[int]) -> int:
     images_per_step = settings.batch_size * process_count()
     if settings.steps:
         return settings.steps

@@ -33,7 +33,7 @@ def differences(files: list[Path], work: Path) -> dict[str, list[str]]:
             wanted = torch.cat([logits(Image.open(file).convert("RGB")) for file in files]).softmax(1).numpy()
         import_model(model, work / "run", overwrite=True, **options)
         run = load_run(work / "run")
-        own = run.outputs(run.target_name(), list(map(str, files)), torch.device("cpu")).logits.softmax(1)
+        own = run.answer(run.target_name(), list(map(str, files)), torch.device("cpu"))
         export_onnx(work / "run", work / "model.onnx")
         served = served_probabilities(work / "model.onnx", files, run.classes)
         rows[name] = [f"{np.abs(each - wanted).max():.0e}" for each in (own.numpy(), served)]

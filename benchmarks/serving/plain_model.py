@@ -8,8 +8,8 @@ import timm
 import torch
 from timm.data import ImageNetInfo
 
-from adapt.datasets import scan_images
 from adapt.images import decode
+from adapt.images.datasets import scan_images
 from export.precision import to_int8
 from serve.model_card import INPUT, PROBABILITIES, SIGNATURE, DriftRule, ModelCard
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from adapt.datasets import scan_images
 from adapt.images import decode
+from adapt.images.datasets import scan_images
 from benchmarks.serving.load import Answer, classify_request, form_request, send_all
 from benchmarks.serving.servers import Server, our_server
 from serve.classifier import Classifier

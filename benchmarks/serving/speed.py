@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from adapt.datasets import scan_images
 from adapt.images import decode
+from adapt.images.datasets import scan_images
 from benchmarks.serving.load import classify_request, send_all
 from benchmarks.serving.servers import HOST, Server, our_server, running
 from serve.classifier import Classifier

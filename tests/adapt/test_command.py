@@ -4,8 +4,8 @@ from importlib.metadata import version
 
 import pytest
 
+from adapt.callback import Terminal
 from adapt.command import COMMANDS, main
-from adapt.console import Terminal
 from adapt.errors import exit_on_input_error
 
 

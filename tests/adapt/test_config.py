@@ -1,8 +1,9 @@
 import pytest
 
 from adapt import InputError, Settings
-from adapt.config import RELEASED_NAMES, name_domains, read_settings_file, settings_that_are
-from adapt.recipes import METHODS, RECIPES
+from adapt.config import name_domains, read_settings_file, settings_that_are
+from adapt.config.recipes import METHODS, RECIPES
+from adapt.runs.earlier_releases import current_names
 from adapt.train import build_parser, main
 
 FOLDERS = {"source": "a", "target": "b", "out": "c"}
@@ -108,10 +109,15 @@ def test_domains_are_named_by_what_tells_them_apart(tmp_path):
         ("ease_off", True),
     ],
 )
-def test_a_released_name_still_sets_and_reads_its_setting(released, value):
-    settings = Settings(**FOLDERS, **{released: value})
-    assert getattr(settings, released) == settings.model_dump()[RELEASED_NAMES[released]] == value
-    assert Settings(**FOLDERS).model_copy(update={released: value}) == settings
+def test_an_earlier_name_is_read_from_a_stored_run_and_refused_from_a_user(released, value):
+    (name,) = stored = current_names({released: value})
+    assert getattr(Settings(**FOLDERS, **stored), name) == value
+    with pytest.raises(InputError, match="unknown setting"):
+        Settings(**FOLDERS, **{released: value})
+
+
+def test_auto_means_the_default_backbone():
+    assert Settings(**FOLDERS, backbone="auto").backbone is None
 
 
 def test_every_setting_is_described_and_says_what_a_resume_does_with_it():

@@ -5,8 +5,7 @@ import shutil
 import pytest
 
 from adapt import InputError
-from adapt.callback import reporting_to
-from adapt.console import Terminal
+from adapt.callback import Terminal, reporting_to
 from adapt.evaluate import evaluate, main, show
 from tests.serve.tiny_model import CLASSES, card, picture, write_model
 

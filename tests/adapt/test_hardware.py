@@ -2,8 +2,7 @@ import pytest
 import torch
 
 from adapt import InputError
-from adapt.callback import reporting_to
-from adapt.console import Terminal
+from adapt.callback import Terminal, reporting_to
 from adapt.hardware import choose_device
 
 

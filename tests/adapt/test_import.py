@@ -51,8 +51,8 @@ def assert_same(run, files, logits):
     run = load_run(run)
     with torch.no_grad():
         wanted = torch.cat([logits(Image.open(file)) for file in files])
-    found = run.outputs(run.target_name(), list(map(str, files)), torch.device("cpu")).logits
-    torch.testing.assert_close(found, wanted, atol=2e-5, rtol=1e-4)
+    found = run.answer(run.target_name(), list(map(str, files)), torch.device("cpu"))
+    torch.testing.assert_close(found.log(), wanted.log_softmax(1), atol=2e-5, rtol=1e-4)
     assert run.classes == NAMES
 
 
@@ -135,8 +135,8 @@ def test_the_manuals_example_goes_from_a_checkpoint_to_a_compared_and_served_mod
 def test_the_source_and_a_second_voter_join_where_they_exist(
     checkpoint, shift, tiny_transformer, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("adapt.importing.run.TINY_IMAGE_SIDE", 0)
-    monkeypatch.setattr("adapt.importing.run.QUICK_SECOND", {"second_backbone": tiny_transformer})
+    monkeypatch.setattr("adapt.pipeline.importing.TINY_IMAGE_SIDE", 0)
+    monkeypatch.setattr("adapt.pipeline.importing.QUICK_SECOND", {"second_backbone": tiny_transformer})
     import_model(checkpoint, tmp_path / "run", backbone="test_resnet", classes=CLASSES, image_size=32)
     with pytest.raises(InputError, match="give some with --images"):
         export_onnx(tmp_path / "run", tmp_path / "model.onnx", precision="int8")

@@ -6,8 +6,8 @@ from adapt import Settings
 from adapt.data.collection import collect
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.rows import RowCache
-from adapt.datasets import scan_images
 from adapt.images import PixelSpec
+from adapt.images.datasets import scan_images
 from adapt.labelling.amendments import corrected_sources, named_on, sheets_among
 from adapt.labelling.matching import Labelling, stable_order
 from tests.shift import CLASSES

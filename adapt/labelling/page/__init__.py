@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 from jinja2 import Environment, StrictUndefined
 from torch import Tensor
 
-from adapt.datasets import spreadsheet_text
-from adapt.datasets.labels import CONFIRMATIONS, NO_CLASS, NO_LABEL, class_finder
 from adapt.errors import printable
+from adapt.images.datasets import spreadsheet_text
+from adapt.images.datasets.labels import CONFIRMATIONS, NO_CLASS, NO_LABEL, class_finder
 from adapt.labelling.page.pictures import Examples
 
 MOST_KEYS, LIKELIEST_OF_MANY = 10, 6  # the classes shown for an image: all of a few, or some of many

@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from adapt.callback import reporting_to
-from adapt.console import Terminal
+from adapt.callback import Terminal, reporting_to
 from adapt.data import decoded, pixel_cache
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
-from adapt.datasets import scan_images
 from adapt.errors import InputError
 from adapt.images import PixelSpec, decode
+from adapt.images.datasets import scan_images
 
 SPEC = PixelSpec(40, 1)
 
@@ -23,7 +22,7 @@ COUNTED_COLLECT = """
 import sys
 from adapt.data import collection, decoded, rows
 from adapt.images import PixelSpec, decode
-from adapt.datasets import scan_images
+from adapt.images.datasets import scan_images
 decoded.decode = lambda path, spec: (sys.stdout.write(path + "\\n"), decode(path, spec))[1]
 print("ready", flush=True)
 input()

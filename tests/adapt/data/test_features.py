@@ -1,28 +1,27 @@
 import shutil
 import sqlite3
 import threading
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
-from adapt import pipeline
-from adapt.callback import reporting_to
+from adapt.callback import Terminal, reporting_to
 from adapt.config import Settings
-from adapt.console import Terminal
 from adapt.data import features, store
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
-from adapt.datasets import scan_images
-from adapt.loading import load
+from adapt.images.datasets import scan_images
 from adapt.nn import engines
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import ModelConfig, as_inputs
-from adapt.nn.int8_kernels import has_int8_kernels
+from adapt.nn.cpu.int8_kernels import has_int8_kernels
 from adapt.nn.networks import build
-from adapt.planning.training import plan_training
+from adapt.pipeline import stages
+from adapt.pipeline.load import load
+from adapt.pipeline.plan import Job
+from adapt.pipeline.plan_training import plan_training
 from adapt.runs.run import load_run
 
 
@@ -105,7 +104,7 @@ def test_a_faulty_cache_gives_the_same_weights(fault, model, shift, tiny_transfo
     def weights(name):
         settings = {"backbone": tiny_transformer, "image_size": 16, "steps": 5, "cache_megabytes": 0}
         given = Settings(source=shift.source, target=shift.target, out=tmp_path / name, **settings)
-        pipeline.run(replace(plan_training(given), writes_pages=False))
+        stages.run(Job(given))
         return load_run(tmp_path / name).model.state_dict()
 
     sound = weights("sound")
@@ -186,7 +185,7 @@ def test_the_images_that_measure_a_model_get_the_features_that_it_serves(shift, 
         return {path for path, is_same in zip(domain.images.paths, same, strict=True) if is_same}
 
     assert exact_paths(data.targets[0]) == set(labelled) and not exact_paths(data.sources[0])
-    assert exact_paths(data.evaluation) == set(scan_images(shift.test)) - set(labelled)
+    assert exact_paths(data.evaluation) == set(scan_images(shift.test))
 
 
 def test_what_overflows_in_half_precision_is_computed_again():

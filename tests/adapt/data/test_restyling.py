@@ -1,6 +1,6 @@
 import torch
 
-from adapt.data.restyling import restyled
+from adapt.data.augmentation import restyled
 
 
 def test_images_take_on_the_brightness_of_the_styles_and_keep_their_shapes():

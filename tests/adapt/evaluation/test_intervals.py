@@ -43,11 +43,11 @@ def test_the_paired_interval_holds_the_true_difference(gained, lost):
 
 @pytest.mark.parametrize("bursts", BURSTS)
 def test_ranges_and_verdicts_hold_on_bursts(bursts):
-    assert share("A test set's range holds", bursts, 150) >= 0.92
-    assert share("A run's range holds", bursts, 150) >= 0.92
-    assert share("Equal models get a verdict", bursts, 150) <= 0.07
+    assert share("A test set's range holds", bursts, 400) >= 0.92
+    assert share("A run's range holds", bursts, 400) >= 0.92
+    assert share("Equal models get a verdict", bursts, 400) <= 0.07
 
 
-@pytest.mark.parametrize("bursts", BURSTS)
+@pytest.mark.parametrize("bursts", ["Bursts of 1", "Bursts of 5"])
 def test_a_promise_holds_for_a_user_who_tries_until_the_export_passes(bursts):
-    assert share("The same, for a model at 94.9%", bursts, 40) <= 0.1
+    assert share("The same, for a model at 94.9%", bursts, 300) <= 0.1

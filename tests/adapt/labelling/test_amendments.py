@@ -3,9 +3,9 @@ import csv
 import pytest
 
 from adapt import InputError
-from adapt.loading import load
-from adapt.planning.folders import scan_folders
-from adapt.planning.training import plan_training
+from adapt.pipeline.folders import scan_folders
+from adapt.pipeline.load import load
+from adapt.pipeline.plan_training import plan_training
 from tests.shift import CLASSES
 
 SUSPECTS = ("path", "label", "predicted", "given", "side")

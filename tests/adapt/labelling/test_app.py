@@ -14,13 +14,14 @@ from starlette.testclient import TestClient
 
 from adapt.app.finishing import Finishing
 from adapt.app.hosting import _listening
-from adapt.app.next_round import NextRound
 from adapt.app.routes import application
 from adapt.app.secret import open_in_browser, secret_of
 from adapt.app.sitting import Change, Sitting
-from adapt.datasets.tables import read_table
 from adapt.errors import InputError
+from adapt.images.datasets.tables import read_table
 from adapt.label import label
+from adapt.pipeline import stages
+from adapt.pipeline.next_round import NextRound
 from adapt.retarget import retarget
 from adapt.runs.run import load_run
 from serve import load
@@ -191,7 +192,7 @@ def test_a_retargeted_run_finishes_by_retargeting_and_keeps_its_classes(trained,
     with pytest.raises(InputError, match="keeps its classes"):
         answer(sitting, sitting.state()["random"][0], "new")
     answer(sitting, sitting.state()["random"][0])
-    NextRound.of(sitting.run)._replace(steps=2).train(out := tmp_path / "next")
+    stages.run(NextRound.of(sitting.run)._replace(steps=2).job(out=(out := tmp_path / "next")))
     assert load_run(out).record.settings["retargeted_from"] == str(trained) and load_run(out).record.labelled
 
 
@@ -361,7 +362,7 @@ def test_a_class_that_was_added_by_a_slip_stops_finishing_and_goes_with_its_imag
 
 def test_a_slip_that_a_round_has_learnt_can_be_mended_in_that_round(own_run):
     answer(sitting := sitting_of(own_run), image := sitting.state()["random"][0], "rivr")
-    NextRound.of(sitting.run).train(second := own_run.with_name("run-round2"))
+    stages.run(NextRound.of(sitting.run).job(out=(second := own_run.with_name("run-round2"))))
     assert any("'rivr' has 1 of the 15" in each for each in load_run(second).summary.warnings)
     answer(sitting_of(second), image, "down", was="rivr")
     state = sitting_of(second).state()

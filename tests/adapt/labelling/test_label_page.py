@@ -13,12 +13,12 @@ from playwright.sync_api import expect
 from adapt.data.collection import collect
 from adapt.data.domains import NONE_OF_THESE, Domain
 from adapt.data.rows import RowCache
-from adapt.datasets import read_labels
 from adapt.images import PixelSpec
+from adapt.images.datasets import read_labels
 from adapt.labelling.page import Question, render_label_page
 from adapt.labelling.page.pictures import pictures_of
-from adapt.loading import load
-from adapt.planning.training import plan_training
+from adapt.pipeline.load import load
+from adapt.pipeline.plan_training import plan_training
 from tests.shift import CLASSES
 
 MARKUP = '=</script><img src=x onerror="document.title=1">, {{ "a" }}'

@@ -10,14 +10,13 @@ import pytest
 from PIL import Image
 
 from adapt import InputError, Settings
-from adapt.callback import reporting_to
-from adapt.console import Terminal
+from adapt.callback import Terminal, reporting_to
 from adapt.data.collection import collect
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.rows import RowCache
-from adapt.datasets import scan_images
 from adapt.evaluation.evidence import random_sample, skipped_draws
 from adapt.images import PixelSpec
+from adapt.images.datasets import scan_images
 from adapt.labelling.matching import Labelling
 from tests.shift import CLASSES, write_domain
 

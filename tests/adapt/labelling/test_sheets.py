@@ -6,7 +6,7 @@ import pytest
 from adapt import InputError
 from adapt.evaluate import evaluate
 from adapt.labelling.sheets import sheet_content
-from tests.adapt.datasets.exports import scan_evaluation
+from tests.adapt.images.datasets.exports import scan_evaluation
 
 CLASSES = ["007", "=sum", "Öl, roh"]
 SAVINGS = {

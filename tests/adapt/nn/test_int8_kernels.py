@@ -2,7 +2,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from adapt.nn.int8_kernels import Int8Kernels, _rotated, has_int8_kernels
+from adapt.nn.cpu.int8_kernels import Int8Kernels, _rotated, has_int8_kernels
 
 pytestmark = pytest.mark.skipif(not has_int8_kernels(), reason="this processor has no integer kernels")
 

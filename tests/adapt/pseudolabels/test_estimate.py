@@ -1,10 +1,9 @@
 import pytest
 import torch
 
-from adapt.pseudolabels.domain_gap import domain_gap
 from adapt.pseudolabels.estimate import Features, PseudoLabeller, TargetEstimate
-from adapt.pseudolabels.label_shift import aligned, label_shift
 from adapt.pseudolabels.propagation import propagate_evenly
+from adapt.pseudolabels.shift import aligned, domain_gap, label_shift
 from tests.adapt.pseudolabels.blobs import blobs
 
 

@@ -1,6 +1,6 @@
 import torch
 
-from adapt.pseudolabels.unknown import find_unknown
+from adapt.pseudolabels.shift import find_unknown
 from tests.adapt.pseudolabels.blobs import blobs
 
 TARGET, CLASSES = blobs([60, 60, 60, 60, 0], seed=1)

@@ -1,8 +1,10 @@
 import csv
 import shutil
 
+import numpy as np
 from playwright.sync_api import expect
 
+from adapt.evaluation.intervals import paired_difference
 from adapt.report.terminal import beside_unadapted
 from adapt.runs.run import load_run
 from tests.browser import chromium
@@ -34,19 +36,26 @@ def test_on_a_phone_the_report_shows_each_classs_scores_and_the_images_of_a_cell
         page = browser.new_page(viewport={"width": 360, "height": 640})
         page.goto((trained / "report.html").as_uri())
         expect(page.locator(".figures tr").first).to_have_text("ClassImagesRecallPrecision")
-        expect(page.locator(".verdict")).to_contain_text("the unadapted model gets")
+        expect(page.locator(".verdict")).to_contain_text("The unadapted model gets")
         assert page.evaluate("document.documentElement.scrollWidth") == 360
         page.locator(".matrix a").first.click()
         expect(page.locator(".cell:visible")).to_contain_text("across, answered rightly")
         expect(page.locator(".cell:visible img")).to_have_count(6)
 
 
-def test_a_run_says_when_adapting_did_not_help(trained):
+def test_a_run_says_whether_adapting_helped_only_where_its_labels_can_tell(trained):
     summary = load_run(trained).summary
     assert summary.eval_unadapted_accuracy < 0.7 < summary.eval_accuracy
-    assert beside_unadapted(summary, "washed")[0].startswith("On the evaluation folder")
-    worse = summary.model_copy(update={"eval_accuracy": 0.2})
-    assert beside_unadapted(worse, "washed")[0].startswith("Adapting did not help")
+    assert beside_unadapted(summary, "washed")[0].startswith("Adapting helped")
+    tie, rows = np.arange(25) > 0, np.arange(25)
+    for gain, words in (
+        (paired_difference(tie, tie, rows)[1:], "These labels cannot tell"),
+        ((-0.3, -0.1), "Adapting did harm"),
+    ):
+        own = summary.targets["washed"].model_copy(update={"gain_range": gain})
+        assert beside_unadapted(summary.model_copy(update={"targets": {"washed": own}}), "washed")[
+            0
+        ].startswith(words)
 
 
 def test_wrong_labels_head_the_suspects_and_the_corrected_sheet_mends_them(shift, tmp_path, capsys):

@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from adapt import InputError
-from adapt.recipes import RECIPES
+from adapt.config.recipes import RECIPES
 from adapt.runs.files import read_tensors
 from adapt.runs.folder import RunFolder
 from adapt.training.step import Learner

@@ -12,6 +12,7 @@ from adapt import InputError
 from adapt.evaluate import evaluate
 from adapt.retarget import retarget
 from adapt.runs.folder import RunFolder
+from tests.shift import write_domain
 
 
 def rows_of(sheet):
@@ -34,10 +35,12 @@ def fill_in(sheet, labels, to=None):
 
 @pytest.fixture(scope="module")
 def second_round(shift, trained, tmp_path_factory):
-    """The run again in its own folder, with 12 answers in its check.csv and a third of the test images."""
+    """The run again in its own folder, with 12 answers in its check.csv and further images of one class."""
     root = tmp_path_factory.mktemp("second")
     run = shutil.copytree(trained, root / "run")
-    shutil.copytree(shift.test / "down", root / "more" / "down")
+    shutil.copytree(
+        write_domain(root / "drawn", 15, seed=2, low=170, high=200) / "down", root / "more" / "down"
+    )
     before = fill_in(run / "check.csv", ["yes"] * 11 + ["None of these"]).read_bytes()
     labels = [run / "check.csv", root / "more"]
     return run, labels, before, shift.train(run, overwrite=True, labels=labels, eval=shift.test)
@@ -63,8 +66,8 @@ def test_no_image_scores_a_run_that_was_given_its_label(second_round, shift, cap
         evaluate(run, run / "check.csv")
 
 
-def test_none_of_these_is_left_out_of_an_evaluation(second_round, trained, capsys):
-    assert evaluate(trained, second_round[0] / "check.csv")["images"] == 11
+def test_none_of_these_counts_as_an_error_in_an_evaluation(second_round, trained, capsys):
+    assert evaluate(trained, second_round[0] / "check.csv")["missing_classes"] == {"None of these": 1}
     assert "1 of the images" in capsys.readouterr().err
 
 

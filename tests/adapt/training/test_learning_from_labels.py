@@ -6,10 +6,10 @@ import shutil
 import numpy as np
 import pytest
 
-from adapt import pipeline
 from adapt.evaluation.evidence import measurable
-from adapt.loading import load
-from adapt.planning.training import plan_training
+from adapt.pipeline import stages
+from adapt.pipeline.load import load
+from adapt.pipeline.plan_training import plan_training
 from adapt.retarget import retarget
 from adapt.runs.folder import RunFolder
 from adapt.training.state import State
@@ -23,7 +23,7 @@ def swapped(tmp_path_factory):
     root = tmp_path_factory.mktemp("swapped")
     for part, count, seed in (("target", 30, 7), ("test", 10, 8)):
         (root / part).mkdir()
-        write_domain(root / "drawn", count, seed, low=230, high=30)
+        write_domain(root / "drawn", count, seed, low=230, high=30, grain=0.1)
         for drawn, name in (("across", "down"), ("down", "across"), ("block", "block")):
             shutil.move(root / "drawn" / drawn, root / part / name)
     with open(root / "labels.csv", "w", newline="") as file:
@@ -68,7 +68,7 @@ def test_cross_fitting_is_not_fooled_by_labels_that_can_only_be_learnt_by_heart(
     )
     target = target[np.arange(scenes).repeat(frames)]
     target.features[:] += 0.1 * random.normal(size=target.features.shape)
-    fitted = pipeline.fit(
+    fitted = stages.fit(
         with_labels(embedded(source, target.features, steps=60, head_learning_rate=0.03), target.labels)
     )
     low, high = fitted.targets[0].summary.measured_accuracy_range
@@ -89,6 +89,6 @@ def test_no_checkpoint_is_chosen_by_the_labels_that_measure_it(shift, swapped, t
     withheld = np.isin(range(len(domain.labels)), measurable(domain, every=2))
     for turn in (0, 1):
         (folder := RunFolder(tmp_path / str(turn))).path.mkdir()
-        results.append(pipeline.fit(with_labels(start, (domain.labels + turn * withheld) % 3), folder))
+        results.append(stages.fit(with_labels(start, (domain.labels + turn * withheld) % 3), folder))
     assert results[0].trained.progress.metrics == results[1].trained.progress.metrics
     assert len({each.targets[0].summary.measured_accuracy for each in results}) == 2

@@ -36,7 +36,7 @@ def test_train_retarget_and_evaluate_keep_their_work_on_the_device(
         settings |= {"backbone": "test_resnet", "weights": tmp_path / "weights.pth"}
     if kind == "frozen":
         settings |= {"backbone": tiny_transformer}
-    for module in ("planning.training", "planning.retargeting", "assessment.accuracy"):
+    for module in ("pipeline.plan_training", "pipeline.plan_retargeting", "evaluation.answers"):
         monkeypatch.setattr(f"adapt.{module}.choose_device", lambda _: DEVICE)
     monkeypatch.setattr(Fabric, "device", DEVICE)
     monkeypatch.setattr("adapt.nn.whitening.WITHOUT_FLOAT64", set() if has_float64 else {DEVICE.type})

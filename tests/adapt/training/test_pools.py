@@ -10,10 +10,9 @@ from adapt.data.collection import Collection
 from adapt.data.domains import Data, Domain
 from adapt.data.rows import RowCache
 from adapt.pseudolabels.estimate import TargetEstimate
-from adapt.pseudolabels.label_shift import common_prior
-from adapt.training.pools import Pool
+from adapt.pseudolabels.shift import common_prior
+from adapt.training.pools import Pool, with_source_replay
 from adapt.training.sampler import batches
-from adapt.training.source_replay import with_source_replay
 from adapt.training.state import State
 
 

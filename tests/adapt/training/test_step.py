@@ -4,13 +4,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from adapt import Settings
+from adapt.config.recipes import METHODS, RECIPES
 from adapt.data.domains import Data
 from adapt.hardware import launch
 from adapt.nn.backbones import Backbone
 from adapt.nn.classifier import ModelConfig
 from adapt.nn.networks import build
-from adapt.recipes import METHODS, RECIPES
-from adapt.training import step
+from adapt.training import optimizer
 from adapt.training.sampler import Batch, Images
 from adapt.training.state import State
 from adapt.training.step import Learner
@@ -23,7 +23,7 @@ BACKBONES = {
 }
 
 
-def learner_and_batch(method="dwt-mec", recipe="small", device="cpu", precision="fp32"):
+def learner_and_batch(method="dwt-mec", recipe="small", device="cpu", precision="fp32", steps=10):
     torch.manual_seed(0)
     given = Settings(source="s", target="t", out="o", method=method, batch_size=4)
     settings = given.over(METHODS[method].settings).over(RECIPES[recipe])
@@ -39,7 +39,7 @@ def learner_and_batch(method="dwt-mec", recipe="small", device="cpu", precision=
     used = slice(None if METHODS[method].loss else 0)
     fabric = launch(torch.device("cuda" if device == "cuda" else "cpu"), precision)
     batch = Batch([Images(source, labels)], [Images(target, labels - 1, pseudo_labels)][used], mix)
-    return Learner(State(model, Data([], []), settings, 10, fabric)), batch
+    return Learner(State(model, Data([], []), settings, steps, fabric)), batch
 
 
 class OnDeviceOnly(TorchDispatchMode):
@@ -64,7 +64,9 @@ class OnDeviceOnly(TorchDispatchMode):
 def test_a_step_reads_no_value_and_stays_on_its_device(method, recipe, monkeypatch):
     # Fused optimizers refuse the meta device, and PyTorch promises that they do not wait for the host.
     monkeypatch.setattr(
-        step, "OPTIMIZERS", dict.fromkeys(step.OPTIMIZERS, lambda groups, **_: torch.optim.SGD(groups))
+        optimizer,
+        "OPTIMIZERS",
+        dict.fromkeys(optimizer.OPTIMIZERS, lambda groups, **_: torch.optim.SGD(groups)),
     )
     learner, batch = learner_and_batch(method, recipe, "meta")
     with OnDeviceOnly():
@@ -92,8 +94,8 @@ def test_the_three_batches_take_one_forward_pass():
 
 
 def test_the_teacher_is_a_moving_average_and_the_outcome():
-    learner, batch = learner_and_batch("dwt-mec-mt")
-    learner.steps, old = 1000, learner.mean_teacher.head[0].weight.clone()
+    learner, batch = learner_and_batch("dwt-mec-mt", steps=1000)
+    old = learner.teacher.network.head[0].weight.clone()
     learner.step(batch, 200)
     new = learner.network.head[0].weight
     assert not torch.equal(old, new)
@@ -103,11 +105,11 @@ def test_the_teacher_is_a_moving_average_and_the_outcome():
 
 
 def test_the_papers_rate_drops_tenfold_after_50_and_90_of_120_epochs():
-    learner, batch = learner_and_batch(recipe="paper-digits")
-    learner.steps, rates = 120, []
+    learner, batch = learner_and_batch(recipe="paper-digits", steps=120)
+    rates = []
     for epoch in (49, 50, 89, 90):
         learner.step(batch, epoch)
-        rates.append(learner.optimizer.param_groups[0]["lr"])
+        rates.append(learner.optimizer.inner.param_groups[0]["lr"])
     assert rates == pytest.approx([1e-3, 1e-4, 1e-4, 1e-5])
 
 
@@ -115,8 +117,7 @@ def test_the_papers_rate_drops_tenfold_after_50_and_90_of_120_epochs():
     ("recipe", "steps", "share"), [("small", 10, 0.04), ("cnn", 10, 4 / 9), ("small", 4000, 0.25)]
 )
 def test_the_target_loss_is_ramped_in(recipe, steps, share, monkeypatch):
-    learner, batch = learner_and_batch(recipe=recipe)
-    learner.steps = steps
+    learner, batch = learner_and_batch(recipe=recipe, steps=steps)
     losses = torch.ones(2, requires_grad=True)
     monkeypatch.setattr(learner, "losses", lambda _: losses)
     learner.step(batch, steps // 5 - 1)  # a fifth of the way

@@ -1,1 +1,0 @@
-"""What can be known about a model without target labels, and the report."""

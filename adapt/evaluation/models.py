@@ -1,0 +1,100 @@
+"""A run or an ONNX file, as something that answers for image files."""
+
+import base64
+import hashlib
+from pathlib import Path
+from typing import NamedTuple, Protocol, cast
+
+import numpy as np
+
+from adapt.errors import InputError
+from adapt.evaluation.evidence import Learnt, Looks
+from adapt.evaluation.near_copies import SKETCH_BYTES, thumbnails
+from adapt.files import sha256_of
+from adapt.images import PixelSpec
+from serve.answers import Failure
+from serve.bulk import classify_each
+from serve.classifier import Classifier
+from serve.machine import Device
+
+MOST_SKIPPED_SHARE, ALWAYS_SKIPPABLE = 0.1, 5  # as for a run
+DIGITS_KEPT = 16
+
+
+class Answer(NamedTuple):
+    label: str
+    confidence: float
+
+
+class Answers(NamedTuple):
+    by_path: dict[str, Answer]
+    skipped: dict[str, str]  # path -> why it cannot be read
+    looks: Looks  # in the order of `by_path`
+
+
+class Model(Protocol):
+    path: Path
+    classes: list[str]
+    targets: list[str]
+    spec: PixelSpec
+    identity: str | None
+
+    def answer(self, folder: str, paths: list[str], target: str | None) -> Answers:
+        """`folder` is what the user calls these files."""
+
+
+def open_model(path: Path, device: str) -> Model:
+    if path.is_dir():
+        return RunModel(path, device)
+    if not path.exists():
+        raise InputError(f"'{path}' does not exist; give a run folder, or an ONNX file of `dwt-mec export`")
+    return OnnxModel(path, device)
+
+
+class OnnxModel:
+    def __init__(self, path: Path, device: str) -> None:
+        self.path, self._classifier = path, Classifier(path, cast(Device, device))
+        card = self._classifier.card
+        self.classes, self.targets, self.spec = card.classes, [card.target], card.spec
+        self.identity: str | None = self._classifier.id
+        sketches = np.frombuffer(base64.b64decode(card.sketches), np.uint8).reshape(-1, SKETCH_BYTES)
+        self._learnt = Learnt(card.labelled, sketches)
+
+    def answer(self, folder: str, paths: list[str], target: str | None) -> Answers:
+        answers, skipped, digests, small, features = {}, {}, [], [], []
+        for path, result in zip(paths, classify_each(self._classifier, paths, 1), strict=True):
+            if isinstance(result.answer, Failure) or result.pixels is None:
+                skipped[path] = getattr(result.answer, "error", "")
+                continue
+            answers[path] = Answer(result.answer.label, result.answer.confidence)
+            pair = sha256_of(path), hashlib.sha256(result.pixels.tobytes()).hexdigest()
+            digests.append(tuple(each[:DIGITS_KEPT] for each in pair))
+            small.append(thumbnails([result.pixels])[0])
+            features.append(np.zeros(0) if result.signature is None else result.signature)
+        if not answers or len(skipped) > max(ALWAYS_SKIPPABLE, MOST_SKIPPED_SHARE * len(paths)):
+            path, reason = next(iter(skipped.items()))
+            raise InputError(
+                f"{len(skipped):,} of the {len(paths):,} images in '{folder}' cannot be read, which is too "
+                f"many to leave out; mend or remove them. The first is '{path}': {reason}"
+            )
+        looks = Looks(digests, np.stack(small), np.stack(features), self._learnt, np.zeros(len(small), bool))
+        return Answers(answers, skipped, looks)
+
+
+class RunModel:
+    identity: str | None = None
+
+    def __init__(self, path: Path, device: str) -> None:
+        from adapt.runs.run import load_run  # late, since an ONNX file needs no torch
+
+        self.path, self._run, self._device = path, load_run(path), device
+        config = self._run.record.config
+        self.classes, self.targets, self.spec = config.classes, config.targets, config.spec
+
+    def answer(self, folder: str, paths: list[str], target: str | None) -> Answers:
+        from adapt.evaluation.answers import answer_files
+
+        images, probabilities, _, looks = answer_files(self._run, folder, paths, target, self._device)
+        labels = np.array(self.classes, object)[self._run.model.task.decide(probabilities)]
+        answers = map(Answer, labels, probabilities.max(1).tolist())
+        return Answers(dict(zip(images.paths, answers, strict=True)), images.skipped, looks)

@@ -1,0 +1,150 @@
+"""The verdict on a target, with its reasons and what to try next. Only labels can make it `good`."""
+
+from typing import Any
+
+import numpy as np
+
+from adapt.errors import listed
+from adapt.evaluation.checks import FailedCheck, failed_checks, has_enough_images, least_accuracy
+from adapt.evaluation.evidence import (
+    KEPT_IS_UNFAIR,
+    LEAST_SAMPLED,
+    Measurement,
+    is_kept_by_a_server,
+    random_sample,
+    unknown_share,
+)
+from adapt.evaluation.intervals import Interval
+from adapt.evaluation.observations import Observations
+from adapt.evaluation.proxies import proxy_metrics
+from adapt.pseudolabels.fitted import FITTED
+from adapt.runs.summary import TargetSummary
+
+GOOD_ACCURACY, LEAST_GOOD = 0.85, 0.8  # for a measured accuracy, and for the low end of its range
+
+NOT_MEASURED = "The accuracy is not measured. Without labels, a whole class can have the wrong name unseen."
+NOTHING_FOUND = (
+    "These checks found nothing wrong: the accuracy on the source, the type of shift, and the mix of the "
+    "predicted classes."
+)
+MEASURE_IT = "To measure it in five minutes, label 50 random images with `dwt-mec label`, or in label.html."
+SAMPLE, EVALUATION = "the labelled random sample", "the images of --eval"
+LABEL_MORE = "Label more images with `dwt-mec label`, or in label.html."
+ADD_CLASSES = "Look at the images of no known class in the report, and name their classes as you label."
+NO_GUIDE = 0.0, 1.0
+
+
+def judge(evidence: Observations, evaluation: Measurement | None = None) -> TargetSummary:
+    """`evaluation` is of --eval. It decides, unless it is too small and the random sample is not."""
+    model, proxies, failed = evidence.target.model, proxy_metrics(evidence), failed_checks(evidence)
+    sample = evidence.measurement
+    if measurement := deciding(sample, evaluation):
+        judged = _by_labels(measurement, evidence, SAMPLE if measurement is sample else EVALUATION)
+    else:
+        judged = _without_labels(failed)
+        judged["reasons"] += _why_not_measured(evidence)
+    if sample:
+        figures = {**sample.baselines, "with_labels": sample.interval.accuracy}
+        judged["labelled_sample"] = {"images": len(sample.rows)} | figures
+    if unknown := unknown_share(evidence.target.domain):
+        judged["reasons"].append(
+            f"By your labels, {unknown:.0%} of the target is of no known class, and cannot be right."
+        )
+        judged["next_steps"].append(ADD_CLASSES)
+
+    # A network that has trained agrees with any simple model of its own features, right or wrong.
+    signal = "supported" if model.caches_features else "second_opinion"
+    has_guide = has_enough_images(evidence) and signal in proxies and not evidence.source.is_of_head
+    centre, low, high = (
+        (1 - unknown) * each for each in estimate_accuracy(proxies.get(signal, proxies["supported"]))
+    )
+    return TargetSummary(
+        **judged,
+        estimated_accuracy=centre,
+        estimated_accuracy_range=(low, high)
+        if has_guide and not any(each.is_fatal for each in failed)
+        else NO_GUIDE,
+        unknown_share=unknown,
+        ambiguous=evidence.target.assumptions.ambiguity > 0,
+        signals=proxies,
+    )
+
+
+def rule_in_words(classes: int) -> str:
+    return (
+        f"A run is good if labels measure at least {GOOD_ACCURACY:.0%}, with a range that "
+        f"starts at {LEAST_GOOD:.0%} or more. With these classes, an accuracy below "
+        f"{least_accuracy(classes):.0%} would count as a failure."
+    )
+
+
+def deciding(sample: Measurement | None, evaluation: Measurement | None) -> Measurement | None:
+    return evaluation if evaluation and (len(evaluation.rows) >= LEAST_SAMPLED or not sample) else sample
+
+
+def _why_not_measured(evidence: Observations) -> list[str]:
+    domain = evidence.target.domain
+    if is_kept_by_a_server(domain.images.paths):
+        return [f"Labels of this target teach and cannot measure, since {KEPT_IS_UNFAIR}. Give --eval."]
+    if not len(domain.answered):
+        return []
+    return [
+        f"Of your {len(domain.answered):,} labels, {len(random_sample(domain)):,} are an unbroken part of "
+        f"the random sample. Measuring takes {LEAST_SAMPLED} that the model has not learnt from."
+    ]
+
+
+def _without_labels(failed: list[FailedCheck]) -> dict[str, Any]:
+    is_fatal = any(each.is_fatal for each in failed)
+    return {
+        "verdict": "failed" if is_fatal else "uncertain",
+        "reasons": [NOT_MEASURED] * (not is_fatal) + ([each.reason for each in failed] or [NOTHING_FOUND]),
+        "next_steps": [*(each.advice for each in failed), MEASURE_IT],
+    }
+
+
+def _by_labels(measurement: Measurement, evidence: Observations, images: str) -> dict[str, Any]:
+    model, measured, count = evidence.target.model, measurement.interval, len(measurement.hits)
+    verdict, reasons, advice = "uncertain", [], [LABEL_MORE]
+    if measured.accuracy < GOOD_ACCURACY:
+        verdict = "failed" if measured.accuracy < least_accuracy(len(model.config.classes)) else "uncertain"
+        reasons.append(f"The model gets {1 - measured.accuracy:.0%} of {images} wrong.")
+        advice.append(model.advice)
+    elif measured.low < LEAST_GOOD:
+        reasons.append(f"These labels cannot rule out an accuracy under {LEAST_GOOD:.0%}.")
+    elif absent := _absent_classes(measurement, evidence):
+        reasons.append(f"The target seems to hold {listed(absent)}, and none is among {images}.")
+    else:
+        verdict, reasons, advice = "good", ["The labels show that the model works."], []
+    if (scenes := len(set(measurement.scenes))) < count:
+        reasons.append(f"The {count:,} images count as {scenes:,} scenes, since some are near copies.")
+    if measurement.skipped:
+        reasons.append(
+            f"The range allows for {measurement.skipped:,} images that were skipped, right or wrong."
+        )
+    return {
+        "verdict": verdict,
+        "reasons": reasons,
+        "next_steps": advice,
+        "measured_accuracy": measured.accuracy,
+        "measured_accuracy_range": (measured.low, measured.high),
+        "measured_on": images,
+        "measured_images": count,
+    }
+
+
+def _absent_classes(measurement: Measurement, evidence: Observations) -> list[str]:
+    """Those that the model never gives these images, though a fair sample of the target would get them."""
+    classes, predicted = evidence.target.model.config.classes, evidence.target.outputs.likeliest
+    shares = np.bincount(predicted, minlength=len(classes)) / len(predicted)
+    absent = np.setdiff1d(
+        np.flatnonzero(shares * len(measurement.rows) > 5),
+        evidence.target.model.task.decide(measurement.logits),
+    )
+    return [classes[number] for number in absent] if shares[absent].sum() > 1 - GOOD_ACCURACY else []
+
+
+def estimate_accuracy(agreement: float) -> Interval:
+    """The fitted margins say how far below and above it the truth has been, in benchmarks.assessment."""
+    margins = FITTED["estimate"]
+    return Interval(agreement, max(0.0, agreement - margins["below"]), min(1.0, agreement + margins["above"]))

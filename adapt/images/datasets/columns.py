@@ -1,0 +1,156 @@
+"""Which column of a table names the files, and which give their labels."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from adapt.errors import InputError, listed
+from adapt.images.datasets.names import names_an_image, simplified
+from adapt.images.datasets.sheet import NoTable, Sheet, place
+
+# Headings without their case and punctuation. An earlier pattern wins over a later one.
+PATH_HEADINGS = (
+    "path",
+    "(file|image|img|rel(ative)?|full)paths?",
+    "(image|img)?file(name)?s?|fname|(image|img|photo|picture)(name)?s?",
+    "(image|img|file|photo)id",
+    "id(code)?|name",
+    "(image|img|file)?ur[il]",
+)
+LABEL_HEADINGS = ("label", "labels|(label|class|category)name", "class(es)?|category|target")
+# These may also be classes in a one-hot table, so they count only where there is none.
+RARER_LABEL_HEADINGS = (
+    "(true|gold|gt|actual|groundtruth|image|class|target|finding)(label|class)s?",
+    "groundtruth|truth|gt|ytrue|choices?|categories",
+    "(label|class|category)(id|idx|index|no|num(ber)?)|cls|classification|annotation",
+)
+# Often the label, but also a note on images whose folders are their classes.
+SUBJECT_HEADINGS = ("species|breed|diagnosis|dx|disease|defect(type|class)?|tags?",)
+PREDICTION_HEADINGS = (
+    "(.*pred(icted|ictions?|s)?|top1|model(output|answer))(label|class|category)?(name|id)?",
+)
+LABEL_STUDIO_HEADINGS = ("id|annotationid|annotator|createdat|updatedat|leadtime|agreement",)
+LINES_LOOKED_AT = 100
+
+_TICKED = re.compile(r"1([.,]0*)?(e\+?0+)?|true", re.I)
+_FLAG = re.compile(rf"{_TICKED.pattern}|0([.,]0*)?(e\+?0+)?|false|", re.I)
+
+
+class Labels(NamedTuple):
+    cells: list[str]  # one for each line
+    heading: str = ""
+    says_labels: bool = True
+    is_chosen: bool = False
+
+
+def headed(header: list[str], patterns: tuple[str, ...], among: list[int] | None = None) -> list[int]:
+    """The columns whose headings fit the first pattern that any fits."""
+    names = {column: simplified(header[column]) for column in among or range(len(header))}
+    fitting = ([column for column, name in names.items() if re.fullmatch(each, name)] for each in patterns)
+    return next(filter(None, fitting), [])
+
+
+def is_sheet_of_a_run(headings: list[str]) -> bool:
+    names = set(map(simplified, headings))
+    return {"path", "label"} <= names and not names.isdisjoint(("predicted", "sha256"))
+
+
+def file_column(sheet: Sheet) -> int:
+    header, top = sheet.header, [cells for _, cells in sheet.lines[:LINES_LOOKED_AT]]
+    if sheet.file_heading in header:
+        return header.index(sheet.file_heading)
+    filled = [column for column in range(len(header) or 2) if any(names_an_image(row[column]) for row in top)]
+    if not header:
+        return filled[0] if filled else 0
+    columns = headed(header, PATH_HEADINGS[:1]) or headed(header, PATH_HEADINGS, filled) or filled
+    if len(columns) != 1:
+        raise InputError(
+            f"it is ambiguous which column of '{sheet.path}' names the images, of "
+            f"{listed([header[column] for column in columns] or header)}; name that one, and no other, 'path'"
+        )
+    return columns[0]
+
+
+def label_cells(sheet: Sheet, files: int, wanted: str | None) -> Labels:
+    """A table that lacks the `wanted` column is still read if it leaves no choice, as a run's sheets do."""
+    header = sheet.header
+    if not header:
+        return Labels([cells[1 - files] for _, cells in sheet.lines])
+    others = [column for column, heading in enumerate(header) if heading and column != files]
+    others = [column for column in others if not re.fullmatch(r"Unnamed: \d+", header[column])]  # from pandas
+    if not others:
+        raise NoTable(f"'{sheet.path}' has no column of labels; add one named 'label'")
+    if wanted and not is_sheet_of_a_run(header):
+        exact = [column for column in others if header[column] == wanted]
+        if chosen := exact or [each for each in others if simplified(header[each]) == simplified(wanted)]:
+            return _only(sheet, chosen)._replace(is_chosen=True)
+        if len(sheet.label_headings or others) > 1:
+            raise InputError(
+                f"'{sheet.path}' has no column '{wanted}'; as --label-column, give one of "
+                f"{listed([header[column] for column in others], 20)}"
+            )
+    return _usual_labels(sheet, others)
+
+
+def _usual_labels(sheet: Sheet, others: list[int]) -> Labels:
+    header = sheet.header
+    if stated := [column for column in others if header[column] in sheet.label_headings]:
+        return _only(sheet, headed(header, LABEL_HEADINGS[:1], stated) or stated)
+    if {"annotationid", "annotator"} <= set(map(simplified, header)):
+        if not (asked := sorted(set(others) - set(headed(header, LABEL_STUDIO_HEADINGS)))):
+            raise InputError(
+                f"'{sheet.path}' has no labels yet; submit some annotations, and export it again"
+            )
+        return _only(sheet, headed(header, ("choices?|label", *LABEL_HEADINGS), asked) or asked)
+    named = headed(header, LABEL_HEADINGS, others)
+    if not headed(header, LABEL_HEADINGS[:1], others):
+        labels = _one_hot(sheet, others, has_rival=bool(named))
+        if labels is not None:
+            return Labels(labels)
+    if named := named or headed(header, RARER_LABEL_HEADINGS, others):
+        return _only(sheet, named)
+    labels_or_notes = _only(sheet, headed(header, SUBJECT_HEADINGS, others) or others)
+    if headed([labels_or_notes.heading], PREDICTION_HEADINGS):
+        raise InputError(
+            f"'{sheet.path}' has a model's answers, in the column '{labels_or_notes.heading}', and no "
+            "labels; add a column 'label', or to use those answers, name their column with --label-column"
+        )
+    return labels_or_notes._replace(says_labels=False)
+
+
+def _only(sheet: Sheet, columns: list[int]) -> Labels:
+    if len(columns) > 1:
+        raise InputError(
+            f"it is ambiguous which column of '{sheet.path}' holds the labels, of "
+            f"{listed([sheet.header[column] for column in columns], 10)}; name that one with --label-column"
+        )
+    return Labels([cells[columns[0]] for _, cells in sheet.lines], sheet.header[columns[0]])
+
+
+def _one_hot(sheet: Sheet, others: list[int], has_rival: bool) -> list[str] | None:
+    """None unless columns of 0 and 1 are the labels. Beside other columns, they must tick each line once."""
+    path, header, lines = sheet.path, sheet.header, sheet.lines
+    odd = {column: [line for line in lines if not _FLAG.fullmatch(line[1][column])] for column in others}
+    flags = [column for column in others if not odd[column]]
+    is_all = not has_rival and len(others) > 1 and all(2 * len(each) < len(lines) for each in odd.values())
+    if is_all and flags != others:
+        column = next(column for column in others if odd[column])
+        number, cells = odd[column][0]
+        raise InputError(
+            f"{place(path, number)} has '{cells[column]}' under '{header[column]}', where a one-hot "
+            "table has 0 or 1; mend that line, or name the column of the labels 'label'"
+        )
+    ticked = [[header[column] for column in flags if _TICKED.fullmatch(cells[column])] for _, cells in lines]
+    if not is_all and (len(flags) < 2 or any(len(names) != 1 for names in ticked)):
+        return None
+    for (number, _), names in zip(lines, ticked, strict=True):
+        if len(names) > 1:
+            raise several_labels(path, number, names)
+    return ["".join(names) for names in ticked]
+
+
+def several_labels(path: Path, line: int, labels: list[str]) -> InputError:
+    return InputError(
+        f"{place(path, line)} gives an image several labels ({listed(labels)}), and a model gives each "
+        "image one; keep one, or join them with _ into the name of one class"
+    )

@@ -1,0 +1,141 @@
+"""What a folder of class folders must look like, and what to say when it does not."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from adapt.errors import InputError, listed
+from adapt.images.datasets.names import IMAGE_FOLDER, SPLIT
+from adapt.images.datasets.walking import composed, is_utf8
+
+Groups = dict[str, list[str]]  # the name of a folder in the root, or "" for the root itself -> its images
+
+_LONGER_SPLIT = re.compile(rf"({SPLIT.pattern})[ _-]?(set|data|images?|imgs?)?[ _-]?\d*", re.IGNORECASE)
+_FOLD = re.compile(r"((.*[ _-])?(fold|split|shard|chunk)|.*images[ _-]?(part)?)[ _-]?\d+", re.IGNORECASE)
+# What people divide a class by, and would not call a class.
+_OCCASION = re.compile(
+    rf"{_LONGER_SPLIT.pattern}|{_FOLD.pattern}|(19|20)\d\d([ _.-]?\d\d){{0,2}}|(batch|day|session)[ _-]?\d+",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class LabelledFolder:
+    """`paths[i]` shows `classes[labels[i]]`. The class names are composed (NFC) and sorted."""
+
+    classes: list[str]
+    paths: list[str]
+    labels: list[int]
+
+
+def class_folders(root: str, found: Groups) -> LabelledFolder:
+    loose, groups = found[""], {name: paths for name, paths in found.items() if name}
+    if splits := _find_splits(root, groups):
+        raise _splits_error(root, splits)
+    _refuse_unlabelled(root, loose, groups)
+    _check_names(root, list(groups))
+    if empty := [name for name, paths in groups.items() if not paths]:
+        raise InputError(
+            f"'{root}' has class folders with no images of their own: {listed(empty)}; "
+            "add images to them or remove them"
+        )
+    return LabelledFolder(
+        classes=[composed(name) for name in groups],
+        paths=[path for paths in groups.values() for path in paths],
+        labels=[label for label, paths in enumerate(groups.values()) for _ in paths],
+    )
+
+
+def refuse_parts(root: str, found: Groups) -> None:
+    """Refuse folders that pass for classes, and that by their names or their shape are something else."""
+    groups = {name: paths for name, paths in found.items() if name}
+    if len(splits := [name for name in groups if _LONGER_SPLIT.fullmatch(name)]) > 1:
+        raise _splits_error(root, splits)
+    inner = {name: _subfolders(os.path.join(root, name), paths) for name, paths in groups.items()}
+    nested = [name for name in groups if inner[name]]
+    if len(nested) > max(1, len(groups) / 2):
+        common, every = (join(*(inner[name] for name in nested)) for join in (set.intersection, set.union))
+        if len(common) >= max(2, len(every) / 2) and not all(map(_OCCASION.fullmatch, common)):
+            raise InputError(
+                f"the folders {listed(nested)} in '{root}' hold the same subfolders "
+                f"({listed(sorted(common))}), so they look like splits, folds or domains, not classes; give "
+                f"one of them, such as '{os.path.join(root, nested[0])}', or each as a source. If they are "
+                "the classes, give a CSV file with the columns path and label"
+            )
+    if len(groups) > 1 and all(map(_FOLD.fullmatch, groups)):
+        raise InputError(
+            f"'{root}' holds the folds or parts of a data set ({listed(list(groups))}), not classes; give a "
+            "folder that holds a folder for each class, or a CSV file with the columns path and label"
+        )
+
+
+def wrapped_classes(root: str, found: Groups, classes: Collection[str]) -> str | None:
+    """The folder such as `images` that is all that `root` holds, if it holds only further folders."""
+    name, *others = filter(None, found)
+    if others or name in classes or not IMAGE_FOLDER.fullmatch(name):
+        return None
+    return folder if _subfolders(folder := os.path.join(root, name), found[name]) else None
+
+
+def _subfolders(folder: str, paths: list[str]) -> set[str]:
+    """Those that hold the images, unless some lie in the folder itself. Office-31's are a level further."""
+    inside = defaultdict(list)
+    for path in paths:
+        name, deeper, _ = path[len(folder) + 1 :].partition(os.sep)
+        if not deeper:
+            return set()
+        inside[name].append(path)
+    further: set[str] = set()
+    if len(inside) == 1 or all(map(SPLIT.fullmatch, inside)):
+        further = further.union(*(_subfolders(os.path.join(folder, name), inside[name]) for name in inside))
+    return further or set(map(str.casefold, inside))
+
+
+def _splits_error(root: str, splits: list[str]) -> InputError:
+    example = next((name for name in splits if "train" in name.lower()), splits[0])
+    return InputError(
+        f"'{root}' holds the splits of a data set ({listed(splits)}), not classes; "
+        f"give one split, such as '{os.path.join(root, example)}'"
+    )
+
+
+def _find_splits(root: str, groups: Groups) -> list[str]:
+    """Takes more than one telling word, since "train" is a real class among vehicles."""
+    if len(plain := [name for name in groups if SPLIT.fullmatch(name)]) > 1:
+        return plain
+    if len(groups) > 1:  # such as seg_train and seg_test
+        return list(groups) if len({SPLIT.sub("/", name) for name in groups}) == 1 else []
+    parents = {os.path.dirname(path) for name in plain for path in groups[name]}
+    return [name for name in plain if len(parents) > 1 and os.path.join(root, name) not in parents]
+
+
+def _refuse_unlabelled(root: str, loose: list[str], groups: Groups) -> None:
+    if not any(groups.values()):
+        example = os.path.basename(loose[0]) if loose else "1.jpg"
+        raise InputError(
+            f"'{root}' holds images but no class folders with images; put each image in a folder "
+            f"named after its class, such as '{os.path.join(root, 'cat', example)}', "
+            "or give a CSV file with the columns path and label"
+        )
+    if loose:
+        names = [os.path.basename(path) for path in loose]
+        raise InputError(
+            f"'{root}' has images outside its class folders: {listed(names)}; "
+            "move each into the folder of its class, or elsewhere"
+        )
+
+
+def _check_names(root: str, names: list[str]) -> None:
+    spellings: dict[str, str] = {}
+    for name in names:
+        if not is_utf8(name):
+            raise InputError(f"the class folder {name!a} in '{root}' has a name that is not UTF-8; rename it")
+        first = spellings.setdefault(composed(composed(name).casefold()), name)
+        if first != name:
+            difference = "Unicode composition" if composed(first) == composed(name) else "case"
+            raise InputError(
+                f"the classes '{first}' and '{name}' in '{root}' differ only in {difference}; "
+                "merge the two folders or rename one"
+            )

@@ -1,0 +1,150 @@
+"""The labelled rows of a table, with their files and their classes."""
+
+import os
+import re
+from collections.abc import Callable, Collection, Sequence
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from adapt.errors import InputError, listed
+from adapt.images.datasets.cells import plain_label
+from adapt.images.datasets.columns import several_labels
+from adapt.images.datasets.locating import locate
+from adapt.images.datasets.names import unlabelled_among
+from adapt.images.datasets.tables import Row, Table, read_table
+from adapt.images.datasets.walking import composed
+
+CONFIRMATIONS = ("yes", "y", "ok")
+NO_CLASS, NONE_OF_THESE = "None of these", -2  # an answer as it is written, and beside the classes' numbers
+UNLABELLED = -1
+# How R, pandas, Excel and databases write an empty cell.
+NO_LABEL = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL")
+
+
+class LabelledRow(NamedTuple):
+    line: int
+    written: str  # the file, as the table spells it
+    path: str  # where it is, or would be
+    label: int  # a position in the classes, or NONE_OF_THESE
+    cells: dict[str, str]  # the whole row, by its headings in lower case
+
+
+def read_labels(table: str | os.PathLike[str], classes: Sequence[str]) -> list[LabelledRow]:
+    """The rows that have a label, of which there may be none. Their files need not exist.
+
+    A label of yes confirms the class in the column `predicted`.
+    """
+    return match_labels(read_table(Path(table)), classes)
+
+
+def match_labels(table: Table, classes: Sequence[str], folder: str | None = None) -> list[LabelledRow]:
+    rows, labels = labels_of_rows(table, classes)
+    paths = locate(table.path, [row.written for row in rows], folder)
+    return [
+        LabelledRow(row.line, row.written, path, label, row.cells)
+        for row, path, label in zip(rows, paths, labels, strict=True)
+    ]
+
+
+def labels_of_rows(table: Table, classes: Sequence[str]) -> tuple[list[Row], list[int]]:
+    class_named = class_finder(classes)
+    rows, names = labelled_rows(table, classes), folder_names(table)
+    if any(class_named(name) is None for name in names.values()):
+        names = {}
+    labels = []
+    for row in rows:
+        text, where = names.get(row.label, row.label), "as its label"
+        if class_named(text) is None and text.casefold() in CONFIRMATIONS:
+            text, where = row.cells.get("predicted", ""), "in the column 'predicted'"
+        if (label := class_named(text)) is None and means_no_class(text):
+            label = NONE_OF_THESE
+        if label is None:
+            refuse_several(table, row, classes)
+            raise InputError(
+                f"{table.place(row.line)} has '{text}' {where}, which names no class; "
+                f"as the label, write '{NO_CLASS}' or one of: {listed(classes, 20)}"
+            )
+        labels.append(label)
+    return rows, labels
+
+
+def means_no_class(text: str) -> bool:
+    return re.sub(r"[\s_-]+", " ", text).casefold() == NO_CLASS.casefold()
+
+
+def labelled_rows(table: Table, classes: Collection[str] = ()) -> list[Row]:
+    blank = {*NO_LABEL, *unlabelled_among({row.label for row in table.rows}, classes)}
+    rows = [row for row in _of_a_person(table) if row.label not in blank or row.label in classes]
+    if nameless := next((row for row in rows if not row.written), None):
+        raise InputError(f"{table.place(nameless.line)} has a label and no file; mend or remove it")
+    return rows
+
+
+def _of_a_person(table: Table) -> list[Row]:
+    """In predictions.csv, those that were changed. A spreadsheet changes both cells of the others alike."""
+    if not table.is_of_predictions or table.heading.casefold() != "label":
+        return table.rows
+    if "predicted" not in table.rows[0].cells:
+        raise InputError(
+            f"'{table.path}' holds a model's answers, and lacks the column 'predicted' that tells which of "
+            "them a person has changed; keep only the rows that were checked, and only 'path' and 'label'"
+        )
+    return [row for row in table.rows if row.cells["label"] != row.cells["predicted"]]
+
+
+def confirmed_classes(rows: list[Row]) -> list[Row]:
+    """With the class in the column `predicted` in place of each yes, unless yes may itself be a class."""
+    predicted = {row.cells.get("predicted", "").casefold() for row in rows}
+    if not predicted.isdisjoint(("", "no", *CONFIRMATIONS)):
+        return rows
+    return [
+        row._replace(label=row.cells["predicted"]) if row.label.casefold() in CONFIRMATIONS else row
+        for row in rows
+    ]
+
+
+def folder_names(table: Table) -> dict[str, str]:
+    """Index -> name, for a list of `path index` lines in which each index has a folder to itself."""
+    if table.has_header or not all(row.label.isdigit() for row in table.rows):
+        return {}
+    pairs = {(row.label, ["", *re.split(r"[/\\]", row.written)][-2]) for row in table.rows}
+    names = {index: composed(folder) for index, folder in pairs if folder.strip(".")}
+    return names if len(set(names.values())) == len(pairs) > 1 else {}
+
+
+def refuse_several(table: Table, row: Row, classes: Collection[str]) -> None:
+    """Spaces and commas also occur within a name, so they part labels only where each part is a class."""
+    for separator in (r"\s*[;|,+/]\s*", r"\s+"):
+        parts = [part.strip("'\" ") for part in re.split(separator, row.label.strip("[]{}()"))]
+        is_list = re.search(r"[;|]|^\[.*,.*\]$", row.label)
+        if len(parts) > 1 and all(parts) and (is_list or all(part in classes for part in parts)):
+            raise several_labels(table.path, row.line, parts)
+
+
+def class_finder(classes: Sequence[str]) -> Callable[[str], int | None]:
+    """Spreadsheets change case, and rewrite 007 as 7. Either is accepted where only one class fits."""
+    spellings: list[Callable[[str], object]] = [str, str.casefold, _as_number, _without_brackets]
+
+    @cache
+    def class_named(text: str) -> int | None:
+        for spelling in spellings:
+            wanted = spelling(composed(text))
+            fitting = [number for number, name in enumerate(classes) if spelling(name.strip()) == wanted]
+            if len(fitting) == 1:
+                return fitting[0]
+        return None
+
+    return class_named
+
+
+def _without_brackets(text: str) -> str:
+    """An earlier release took a list of one label for the name of a class."""
+    return plain_label(text).strip("[]")
+
+
+def _as_number(text: str) -> float | str:
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return text

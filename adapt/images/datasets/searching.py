@@ -1,0 +1,130 @@
+"""Search the folders below a table for files that are not where it says."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
+from pathlib import Path
+
+from adapt.errors import InputError, listed
+from adapt.images.datasets.names import MASK_FOLDER, file_keys, is_upload, path_in, path_parts, wanted_keys
+from adapt.images.datasets.walking import entries_if_any, is_folder
+
+DEEPEST_SEARCH = 3
+
+Parts = tuple[str, ...]  # of a path, as `path_parts` gives them
+Fits = dict[str, list[tuple[str, str]]]  # a name -> each folder that it may be relative to, with that file
+
+
+class FilesBelow:
+    """The files below `root`, by each end of their paths. `given` settles a tie between folders."""
+
+    def __init__(self, table: Path, root: str, names: Sequence[str], given: str | None) -> None:
+        self._table, self._root, self._given = table, root, given
+        self._parts = {name: tuple(path_parts(os.path.normpath(path_in(name)))) for name in names}
+        wanted = {key for parts in self._parts.values() for key in wanted_keys(parts[-1])}
+        self._by_end: dict[Parts, list[tuple[str, str]]] = defaultdict(list)
+        for folders, entries in _walk(root, {part for parts in self._parts.values() for part in parts[:-1]}):
+            parts = tuple(path_parts(folder)[-1] for folder in folders)
+            ends = [(parts[depth:], os.path.join(root, *folders[:depth])) for depth in range(len(parts) + 1)]
+            for entry in entries:
+                for key in wanted.intersection(file_keys(entry.name)):
+                    for end, base in ends:
+                        self._by_end[(*end, key)].append((base, entry.path))
+
+    def in_full(self, names: Sequence[str]) -> dict[str, str]:
+        """The files whose paths end with the whole name."""
+        return self._chosen({name: self._by_end.get(self._parts[name], []) for name in names})
+
+    def by_ends(self, names: Sequence[str], least: int, taken: Collection[str]) -> dict[str, str]:
+        """The files that share the longest end with each name, of at least `least` parts."""
+        longest = {name: self._longest_end(name) for name in names}
+        # A missing file must not be taken for its namesake in another class. That one's own row
+        # fits it better, and so do the other files of the missing one's folder.
+        best: dict[str | Parts, int] = defaultdict(lambda: least)
+        for name, (length, fits) in longest.items():
+            folder = self._parts[name][:-1]
+            best[folder] = max(best[folder], length)
+            for _, path in fits:
+                best[path] = max(best[path], length)
+
+        def is_free(path: str, length: int) -> bool:
+            return length >= best[path] and os.path.normpath(path) not in taken
+
+        return self._chosen(
+            {
+                name: [(base, path) for base, path in fits if is_free(path, length)]
+                for name, (length, fits) in longest.items()
+                if length >= best[self._parts[name][:-1]]
+            }
+        )
+
+    def _longest_end(self, name: str) -> tuple[int, list[tuple[str, str]]]:
+        *folders, last = self._parts[name]
+        for start in range(len(folders) + 1):
+            for key in wanted_keys(last):
+                fits = self._by_end.get((*folders[start:], key), [])
+                whole = [fit for fit in fits if fit[0] == self._root]
+                # In this folder's own paths, train/1.png is not test/1.png.
+                if found := whole or (fits if fits and self._is_foreign(name) else []):
+                    return len(folders) - start + 1, found
+        return 0, []
+
+    def _is_foreign(self, name: str) -> bool:
+        if path_in(name) != name or is_upload(self._parts[name][-1]) or re.match("[A-Za-z]:", name):
+            return True
+        path = os.path.abspath(os.path.join(self._table.parent, name))
+        return not path.startswith(os.path.join(os.path.abspath(self._root), ""))
+
+    def _chosen(self, fits: Fits) -> dict[str, str]:
+        places: dict[str, dict[str, str]] = defaultdict(dict)
+        for name in fits:
+            for base, path in fits[name]:
+                if (other := places[name].setdefault(base, path)) != path:
+                    raise InputError(
+                        f"'{name}' in '{self._table}' is ambiguous: it may be '{other}' or '{path}'; "
+                        "write each file's name in full"
+                    )
+        if tied := next((name for name, place in places.items() if len(place) > 1), None):
+            base = self._settle(tied, places)
+            return {name: place[base] for name, place in places.items() if base in place}
+        return {name: path for name, place in places.items() for path in place.values()}
+
+    def _settle(self, name: str, places: dict[str, dict[str, str]]) -> str:
+        """The one folder that the table is about, of those that hold a file called `name`."""
+        table, given = self._table, self._given
+        signs: list[Callable[[str], object]] = [
+            lambda base: _words(table.stem) & _words(os.path.relpath(base, self._root)),  # train.csv, train/
+            lambda base: all(base in place for place in places.values()),
+            lambda base: given and Path(base).resolve().is_relative_to(Path(given).resolve()),
+            lambda base: not MASK_FOLDER.fullmatch(os.path.basename(base)),
+        ]
+        bases = sorted(places[name])
+        for sign in signs:
+            if len(bases := [base for base in bases if sign(base)] or bases) == 1:
+                if 2 * sum(bases[0] in place for place in places.values()) > len(places):
+                    return bases[0]
+                break
+        raise InputError(
+            f"it is ambiguous which folder holds the images of '{table}': '{name}' is in each of "
+            f"{listed(sorted(places[name]))}; give the right folder, or write it into the table's paths"
+        )
+
+
+def _walk(root: str, named: set[str]) -> Iterator[tuple[Parts, list[os.DirEntry[str]]]]:
+    """Each folder's names below `root`, and its files. Far down, only `named` folders are entered."""
+    pending: list[Parts] = [()]
+    while pending:
+        folders, files = pending.pop(), []
+        for entry in entries_if_any(os.path.join(root, *folders)):
+            if not is_folder(entry):
+                files.append(entry)
+            elif len(folders) < DEEPEST_SEARCH or (
+                path_parts(entry.name)[-1] in named and not entry.is_symlink()
+            ):
+                pending.append((*folders, entry.name))
+        yield folders, files
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", name.casefold())) - {"image", "images"}

@@ -1,0 +1,135 @@
+"""The round after a run: the same job, with the run's answers as further labels and a new folder."""
+
+import itertools
+import json
+import os
+import re
+import shlex
+import shutil
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from adapt.config import Settings, settings_that_are
+from adapt.errors import InputError
+from adapt.images.datasets.answers import has_answers
+from adapt.pipeline.plan import Job, Plan
+from adapt.runs.files import json_bytes, read_json, reading
+from adapt.runs.folder import RunFolder
+from adapt.runs.run import Run
+
+MODULES = {"export": "export.onnx", "predict": "serve.predict", "serve": "serve"}  # else adapt.COMMAND
+
+
+def command_line(command: str, *arguments: object) -> str:
+    """A command of dwt-mec, spelt so that it works in the shell from which this one was called."""
+    called = sys.argv[0]
+    if Path(called).stem == "dwt-mec":
+        return shlex.join([_shortest(called), command, *map(str, arguments)])
+    module = MODULES.get(command, f"adapt.{command}")
+    return shlex.join([_shortest(sys.executable), "-m", module, *map(str, arguments)])
+
+
+def next_round(plan: Plan) -> tuple[str, dict[Path, bytes]]:
+    """Its command, and the files that a run keeps for it: the job, and any settings that have no flag."""
+    (given, retargets, _, has_source), folder = plan.job, plan.folder
+    if not plan.settings.refresh_steps:  # the method cannot learn from labels, which can still score it
+        return command_line("evaluate", plain(folder.path), plain(folder.sheet("labels"))), {}
+    values = given.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    note: dict[str, Any] = {"directory": os.getcwd(), "settings": values}
+    values = values | {
+        "labels": list(dict.fromkeys([*given.labels, str(given.out)])),
+        "out": next_folder(given.out),
+    }
+    if retargets:  # from the first run again, which has seen none of these labels
+        note |= {"retargets": str(retargets), "steps": plan.steps, "has_source": has_source}
+        values |= {"source": given.source * has_source, "steps": plan.steps or []}
+        values |= {"device": []} if given.device == "auto" else {}
+        return command_line("retarget", plain(retargets), *_flags(values)), {
+            folder.next_round: json_bytes(note)
+        }
+    files = {folder.next_round: json_bytes(note)}
+    words = {name: values.pop(name) for name in settings_that_are("flags") if name in values}
+    if values:
+        lines = (f"{name} = {json.dumps(value, ensure_ascii=False)}\n" for name, value in values.items())
+        files[folder.next_settings], words["config"] = (
+            "".join(lines).encode(errors="replace"),
+            folder.next_settings,
+        )
+    if (processes := int(os.environ.get("LOCAL_WORLD_SIZE", 1))) > 1:
+        torchrun = _shortest(str(Path(sys.executable).with_name("torchrun")))
+        launcher = [torchrun, "--standalone", f"--nproc-per-node={processes}", "-m", "adapt.train"]
+        return shlex.join([*launcher, *_flags(words)]), files
+    return command_line("train", *_flags(words)), files
+
+
+def next_folder(out: Path) -> Path:
+    """RUN-round2 after RUN, and RUN-round3 after that. Each round keeps its model and its labels."""
+    out = out.resolve() if out.name in ("", os.pardir) else out
+    match = re.fullmatch(r"(.*)-round([0-9]+)", out.name)
+    stem, number = (match[1], int(match[2])) if match else (out.name, 1)
+    later = (out.with_name(f"{stem}-round{each}") for each in itertools.count(number + 1))
+    return next(path for path in later if not os.path.lexists(path))
+
+
+def _shortest(program: str) -> str:
+    """Its bare name, if the shell finds it there. Links stay, as a linked Python is another environment."""
+    name = os.path.basename(program)
+    found = shutil.which(name)
+    return name if found and os.path.abspath(found) == os.path.abspath(program) else program
+
+
+def _flags(values: dict[str, Any]) -> Iterator[str]:
+    for name, value in values.items():
+        flag = name.replace("_", "-")
+        if isinstance(value, bool):
+            yield f"--{flag}" if value else f"--no-{flag}"
+            continue
+        value = "x".join(map(str, value)) if name == "image_size" and isinstance(value, list) else value
+        for each in map(str, value if isinstance(value, list) else [value]):
+            yield from [f"--{flag}={each}"] if each.startswith("-") else [f"--{flag}", each]
+
+
+def plain(path: Path) -> str:
+    """A path that cannot pass for a flag."""
+    return os.path.join(os.curdir, path) if str(path).startswith("-") else str(path)
+
+
+class NextRound(NamedTuple):
+    """As a finished run has noted it, in next.json."""
+
+    run: Run
+    directory: str  # from which the settings' paths start
+    settings: dict[str, Any]
+    retargets: str | None = None
+    steps: int = 0
+    has_source: bool = False
+
+    @classmethod
+    def of(cls, run: Run) -> Self:
+        recorded, note = run.record.settings, run.folder.next_round
+        is_as_imported = run.source_sample().is_of_head and "retargeted_from" not in recorded
+        if is_as_imported or not recorded.get("refresh_steps"):
+            raise InputError(
+                f"'{run.folder.path}' cannot learn from labels; label a run that was adapted to a target "
+                "with the usual method, or score this one with `dwt-mec evaluate`"
+            )
+        if note.exists():
+            with reading(note):
+                found = cls(run, **read_json(note))
+            return found if os.path.isdir(found.directory) else found._replace(directory=os.curdir)
+        # An earlier release did not note the command.
+        flags = {name: recorded[name] for name in settings_that_are("flags") if name in recorded}
+        return cls(run, os.curdir, flags | {"device": "auto"}, recorded.get("retargeted_from"))
+
+    def labels(self) -> list[str]:
+        """The run's own --labels and then the run, but for any run that has no answers at present."""
+        path, earlier = self.run.folder.path, self.settings.get("labels", [])
+        labels = [*(each for each in earlier if Path(each).resolve() != path), str(path)]
+        return [each for each in labels if not RunFolder(each).record.is_file() or has_answers(Path(each))]
+
+    def job(self, **changes: Any) -> Job:
+        usual = {"labels": self.labels(), "out": next_folder(self.run.folder.path)}
+        retargets = Path(self.retargets) if self.retargets else None
+        return Job(Settings(**self.settings | usual | changes), retargets, self.steps, self.has_source)

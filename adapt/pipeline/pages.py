@@ -1,0 +1,52 @@
+"""What a run writes for people: the report, the sheets and the labelling page."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from adapt.data.domains import Domain
+from adapt.labelling.page.pictures import source_examples
+from adapt.labelling.sheets import ask_for_labels
+from adapt.labelling.suspects import Labelled, Suspect, doubts, labelled_features, suspects_content
+from adapt.pipeline.assess import Outcome
+from adapt.pipeline.next_round import command_line, next_round, plain
+from adapt.pipeline.plan import Plan
+from adapt.report.page import Findings, render_report
+from adapt.report.terminal import Commands
+from adapt.runs.files import read_json
+from adapt.runs.run import Run
+
+
+def render(plan: Plan, outcome: Outcome) -> tuple[dict[Path, bytes], Commands]:
+    """The files, as they will lie in the run folder, and the commands that they name."""
+    run, summary, result, scored = outcome
+    run, data = replace(run, folder=plan.folder), result.trained.state.data
+    (again, pages), path = next_round(plan), plain(plan.folder.path)
+    commands = Commands(
+        command_line("label", path), again, command_line("export", path, "--out", "model.onnx")
+    )
+    if plan.earlier and plan.earlier.folder.examples.exists():
+        examples = read_json(plan.earlier.folder.examples)
+    else:
+        examples = source_examples(data.sources, run.record.config)
+    evidence, labelled = [each.evidence for each in result.targets], labelled_features(run.model, data)
+    suspects = _suspects(run, labelled) if labelled else []
+    source = labelled[0] if data.sources else None
+    found = Findings(result.trained.progress.metrics, evidence, scored, source, suspects)
+    pages |= ask_for_labels(run, evidence[0].target, examples, again)
+    pages[run.folder.report] = render_report(run, summary, found, plan.model, data, commands)
+    pages[run.folder.sheet("suspect_labels")] = suspects_content(each for each, _, _ in suspects)
+    return pages, commands
+
+
+def _suspects(run: Run, labelled: Sequence[Labelled]) -> list[tuple[Suspect, Domain, int]]:
+    found, classes = [], run.classes
+    features = [each.features.to(run.model.algebra_device) for each in labelled]
+    ranked = doubts(features, [each.labels for each in labelled], len(classes))
+    for (domain, rows, _), (rivals, values) in zip(labelled, ranked, strict=True):
+        side = "source" if domain.number < len(run.record.config.sources) else "target"
+        for row, rival, doubt in zip(rows.tolist(), rivals.tolist(), values.tolist(), strict=True):
+            path, label = os.path.abspath(domain.images.paths[row]), classes[domain.labels[row]]
+            found.append((Suspect(path, label, classes[rival], doubt, side), domain, row))
+    return sorted(found, key=lambda each: -each[0].doubt)

@@ -1,0 +1,212 @@
+"""Plan a training run: look at the folders and the machine, and resolve every setting that was left open."""
+
+import os
+import statistics
+from typing import Any
+
+import torch
+from torch import nn
+
+from adapt.config import Settings, settings_that_are
+from adapt.config.groups import Adapters
+from adapt.config.recipes import (
+    DEFAULT_BACKBONE,
+    QUICK_SECOND,
+    RECIPES,
+    SECOND_BACKBONES,
+    TINY_IMAGE_SIDE,
+    usual_settings,
+)
+from adapt.data.decoded import domain_rule
+from adapt.distributed import in_first_process, rank, require_same_everywhere
+from adapt.errors import InputError, listed
+from adapt.hardware import choose_device, fastest_precision, launch
+from adapt.images import Header, Resize
+from adapt.nn.backbones import Backbone, load_backbone
+from adapt.nn.classifier import Classifier, ModelConfig
+from adapt.nn.networks import choose_kind
+from adapt.pipeline.folders import Folders, sample_size, sampled, scan_folders
+from adapt.pipeline.plan import Job, Plan, announce, load_default
+from adapt.pipeline.record import with_its_recipe
+from adapt.runs.folder import Record, RunFolder
+from adapt.runs.run import Run, load_run
+from adapt.training.state import budget
+
+
+def plan_training(given: Settings, resume: bool = False, overwrite: bool = False) -> Plan:
+    device = choose_device(given.device)
+    launch(device, "fp32")  # from here on, the processes can share values
+    given = given.model_copy(update=in_first_process(lambda: with_teachers_labels(given)))
+    begun = in_first_process(lambda: _begun(RunFolder(given.out), resume, overwrite))
+    asked = with_its_recipe(given, begun) if begun else given
+    folders = scan_folders(asked, as_first_release=begun is not None and begun.config.deep_rules is None)
+
+    torch.manual_seed(given.seed)
+    name, backbone, module = _load_backbone(asked, folders)
+    kind = choose_kind(name, module, _wants_frozen(asked))
+    folders = sampled(folders, size := sample_size(asked, kind, len(folders.classes)), asked)
+    settings = _resolve(asked, kind, name, folders, device).model_copy(
+        update={"image_size": backbone.image_size, "most_images": size}
+    )
+    if not begun:
+        _refuse_unused(given, settings, kind)
+    model = kind(_config(settings, kind, backbone, folders, begun), module)
+    _require_same_everywhere(settings, folders)
+
+    teacher = open_teacher(settings, folders) if rank() == 0 else None
+    labelled = in_first_process(lambda: teacher.record.labelled if teacher else [])
+    fabric, steps = launch(device, settings.precision), settings.steps or 0
+    plan = Plan(
+        Job(given),
+        settings,
+        steps,
+        folders,
+        model,
+        fabric,
+        resume,
+        overwrite,
+        teacher,
+        labelled_before=labelled,
+    )
+    announce(plan)
+    return plan
+
+
+def _begun(folder: RunFolder, resume: bool, overwrite: bool) -> Record | None:
+    folder.check_free(resume, overwrite)
+    folder = folder.workspace(resume)
+    return folder.read_record() if resume and folder.record.exists() else None
+
+
+def _wants_frozen(given: Settings) -> bool | None:
+    """None where neither the user nor a recipe that they named has said."""
+    if "freeze" in given.model_fields_set:
+        return given.freeze
+    return RECIPES[given.recipe].get("freeze") if given.recipe else None
+
+
+def _load_backbone(given: Settings, folders: Folders) -> tuple[str, Backbone, nn.Module]:
+    source, target = folders.headers(folders.sources), folders.headers(folders.targets)
+    usual = "cnn" if _wants_frozen(given) is False or given.teacher else "frozen"
+    guess = given.over(
+        RECIPES[given.recipe or ("small" if _are_tiny(source) and not given.freeze else usual)]
+    )
+    if guess.backbone == DEFAULT_BACKBONE and not given.backbone:
+        return load_default(given)
+    # Colour that one side lacks can only mislead.
+    grey = all(header.grey for header in source) or all(header.grey for header in target)
+    return str(guess.backbone), *load_backbone(str(guess.backbone), guess.image_size, grey, given.weights)
+
+
+def _resolve(
+    given: Settings, kind: type[Classifier], name: str, folders: Folders, device: torch.device
+) -> Settings:
+    recipe = given.recipe or kind.recipe
+    settings = given.over(usual_settings(recipe, given.method, kind.recipe if given.teacher else None))
+    if settings.second_backbone is None:
+        # A network that trains cannot check itself, and a pretrained one can say nothing of tiny images.
+        needs_one = not kind.caches_features and not _are_tiny(folders.headers(folders.sources))
+        settings = settings.over(QUICK_SECOND if needs_one else SECOND_BACKBONES.get(name, {}))
+    if name == DEFAULT_BACKBONE and kind.caches_features and not kind.has_adapters:  # as far as measured
+        settings = settings.over({"fast_features": True})
+    if settings.augmentation not in kind.augmentations:
+        raise InputError(
+            f"the augmentation '{settings.augmentation}' of the recipe '{recipe}' does not suit the "
+            f"{kind.recipe} network '{name}'; use --recipe {kind.recipe}"
+        )
+    chosen = () if "probed_augmentations" in given.model_fields_set else given.model_fields_set
+    resolved: dict[str, Any] = {
+        "recipe": recipe,
+        "backbone": name,
+        "freeze": kind.caches_features and not kind.has_adapters,
+        "probed_augmentations": [each for each in settings.probed_augmentations if each not in chosen],
+        "target_classes": folders.present(given.target_classes),
+        "new_classes": folders.new_classes,
+        "steps": budget(settings, kind, device, folders.sizes),
+        "epochs": None,
+        "device": device.type,
+        "precision": fastest_precision(device) if settings.precision == "auto" else settings.precision,
+    }
+    return settings.model_copy(update=resolved)
+
+
+def _refuse_unused(given: Settings, resolved: Settings, kind: type[Classifier]) -> None:
+    """A value that is the recipe's anyway, or that turns its setting off, asks for nothing and passes."""
+    usual = usual_settings(str(resolved.recipe), resolved.method, kind.recipe if resolved.teacher else None)
+    unused = [
+        (kind.unused_settings, f"to a {kind.recipe} network such as '{resolved.backbone}'"),
+        *resolved.unused(),
+    ]
+    if not kind.has_adapters:
+        unused.append((Adapters.model_fields, "unless --no-freeze trains a transformer"))
+    if kind.hides_domain_gap and not resolved.pretrained_features:
+        unused.append((["weigh_by_domain_gap"], "to a fine-tuned CNN without pretrained_features"))
+    for names, reason in unused:
+        for name in names:
+            if (value := getattr(given, name)) and value not in (
+                Settings.model_fields[name].default,
+                usual.get(name),
+            ):
+                raise InputError(f"the setting '{name}' does not apply {reason}; leave it out")
+
+
+def _config(
+    settings: Settings, kind: type[Classifier], backbone: Backbone, folders: Folders, begun: Record | None
+) -> ModelConfig:
+    domains = [*folders.sources.values(), *folders.targets.values()]
+    as_begun = begun and begun.config.domains == len(domains)
+    return ModelConfig(
+        backbone=backbone.model_copy(update={"resize": str(Resize(settings.resize))}),
+        classes=folders.classes,
+        sources=list(folders.sources),
+        targets=list(folders.targets),
+        frozen=kind.caches_features,
+        deep_rules=begun.config.deep_rules
+        if begun and as_begun
+        else [domain_rule(folders.paths[each]) for each in domains],
+        **settings.model_dump(include={"group_size", "whitened_layers", "bottleneck", "normalise_logits"}),
+    )
+
+
+def _require_same_everywhere(settings: Settings, folders: Folders) -> None:
+    """What is known before the images are read, which may take long."""
+    facts: dict[str, Any] = {"the classes": folders.classes}
+    for role, domains in (("source", folders.sources), ("target", folders.targets)):
+        facts[f"the numbers of {role} images"] = [len(folders.paths[path]) for path in domains.values()]
+    require_same_everywhere(facts | settings.model_dump(mode="json", exclude=set(settings_that_are("free"))))
+
+
+def _are_tiny(images: list[Header]) -> bool:
+    return statistics.median([max(each.width, each.height) for each in images] or [0]) <= TINY_IMAGE_SIDE
+
+
+def with_teachers_labels(given: Settings) -> dict[str, list[str]]:
+    """Any change to the settings. Where the teacher's files of labels have moved, the user's own serve."""
+    carried = RunFolder(given.teacher).read_record().settings.get("labels", []) if given.teacher else []
+    if not given.labels and (lost := [path for path in carried if not os.path.exists(path)]):
+        raise InputError(
+            f"the teacher '{given.teacher}' learnt from the labels in {listed(lost)}, which cannot be found "
+            "from here; give them with --labels"
+        )
+    labels = {os.path.realpath(path): path for path in [*filter(os.path.exists, carried), *given.labels]}
+    return {"labels": list(labels.values())} if carried else {}
+
+
+def open_teacher(settings: Settings, folders: Folders) -> Run | None:
+    if (path := settings.teacher) is None:
+        return None
+    if path.resolve() == settings.out.resolve():
+        raise InputError("--out is the teacher itself, which would be lost; give another folder")
+    teacher = load_run(path)
+    if others := sorted(set(teacher.classes) ^ set(folders.classes)):
+        raise InputError(
+            f"the teacher '{path}' and the source differ in the classes {listed(others)}; give the source "
+            "that the teacher learnt from, or train a teacher on this one"
+        )
+    known = teacher.record.config.targets
+    if len(known) > 1 and (unknown := [name for name in folders.targets if name not in known]):
+        raise InputError(
+            f"the teacher '{path}' has several targets, and none is called {listed(unknown)}; give each "
+            f"--target as NAME=DIR, with a name from {listed(known)}"
+        )
+    return teacher

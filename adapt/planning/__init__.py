@@ -1,1 +1,0 @@
-"""From settings to a plan: what a run will do, before any image is decoded."""

@@ -1,1 +1,0 @@
-"""--backbone auto: train several networks, and keep the best."""
