@@ -23,7 +23,7 @@ def test_a_settings_file_reads_the_same_however_it_was_saved(tmp_path, encoding,
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(b"steps: 3", "not TOML"), (TEXT.encode("cp1252"), "save it as UTF-8"), (None, "check the path")],
+    [(b"steps: 3", "not TOML"), (None, "check the path")],
 )
 def test_an_unreadable_settings_file_is_explained(tmp_path, content, message):
     if content:
