@@ -43,16 +43,15 @@ def main() -> None:
     write_sample_data(out)
     folders = {"source": out / "source", "target": out / "target"}
 
-    print("\n1. A model that is trained on the source alone")
-    baseline = Settings(**folders, out=out / "unadapted", eval=out / "test", method="source-only", steps=800)
-    unadapted = train(baseline, overwrite=True)["eval_accuracy"]
-    print("\n2. The same network, adapted to the unlabelled target")
+    print("\n1. Adapt a network to the unlabelled target, and score it beside an unadapted one")
     first = Settings(**folders, out=out / "adapted", eval=out / "test", steps=800)
-    adapted = train(first, overwrite=True)["eval_accuracy"]
-    print("\n3. Measured by 50 labels, which the data set gives in place of a person")
+    summary = train(first, overwrite=True)
+    unadapted, adapted = summary["eval_unadapted_accuracy"], summary["eval_accuracy"]
+    print("\n2. Measure it by 50 labels, which the data set gives in place of a person")
     labels = answer(first.out / "check.csv", truth_of(out), out / "labels.csv")
-    train(Settings(**folders, out=out / "measured", labels=labels, steps=800), overwrite=True)
-    print("\n4. Export and serve")
+    second = Settings(**folders, out=out / "measured", labels=labels, steps=800, score_unadapted=False)
+    train(second, overwrite=True)
+    print("\n3. Export and serve")
     export_onnx(out / "measured", out / "model.onnx")
     served = accuracy_over_http(out / "model.onnx", out / "test")
 

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 import torch
 
-from adapt import InputError, auxiliary
+from adapt import InputError
 from adapt.callback import Terminal, reporting_to
 from adapt.config.recipes import RECIPES, SECOND_BACKBONES
 from adapt.images import decode
 from adapt.nn.classifier import as_inputs
 from adapt.nn.text_tower import as_words, embed_names
+from adapt.pipeline import embed
 from adapt.pipeline.plan_training import plan_training
 from adapt.pseudolabels.estimate import PseudoLabeller
 from adapt.retarget import retarget
@@ -132,9 +133,9 @@ def test_a_run_resumes_with_the_voters_that_it_began_with(
 def test_an_image_that_vanishes_before_the_second_backbone_reads_it_is_named(
     shift, tiny_transformer, tmp_path, monkeypatch
 ):
-    target, load = shutil.copytree(shift.target, tmp_path / "target"), auxiliary.load_backbone
+    target, load = shutil.copytree(shift.target, tmp_path / "target"), embed.load_backbone
     monkeypatch.setattr(
-        auxiliary, "load_backbone", lambda *values: (target / "007.png").unlink() or load(*values)
+        embed, "load_backbone", lambda *values: (target / "007.png").unlink() or load(*values)
     )
     with pytest.raises(InputError, match=r"007\.png' can no longer be read"):
         shift.train(
