@@ -14,6 +14,7 @@ COMMANDS = {
     "evaluate": ("adapt.evaluate", "score a run or an ONNX file on labelled images"),
     "compare": ("adapt.compare", "tell whether a new model is better than an old one"),
     "retarget": ("adapt.retarget", "fit a trained run to a new target"),
+    "update": ("adapt.update", "make the next run from a server's images and corrections"),
     "export": ("export.onnx", "write a run's model as one ONNX file"),
     "serve": ("serve.__main__", "serve an ONNX file over HTTP"),
     "predict": ("serve.predict", "label files and folders with an ONNX file"),

@@ -1,7 +1,6 @@
 """Tell whether a new model is better than an old one. Exit status 1 means that it is clearly worse."""
 
 import argparse
-import json
 import os
 import shlex
 from collections.abc import Sequence
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from adapt.callback import Terminal, reporting_to, say
-from adapt.errors import exit_on_input_error
+from adapt.errors import InputError, listed, require, run_command
 from adapt.report.columns import aligned
 from adapt.report.comparison import HEADLINES, class_table, sentences
 
@@ -57,6 +56,24 @@ def show(result: dict[str, Any], prog: str) -> None:
         say(f"Next      {prog} {shlex.join(words)}")
 
 
+def gates(result: dict[str, Any], wanted: str | None, most_drop: float | None) -> dict[str, bool]:
+    verdict, per_class = result["verdict"], result.get("per_class", {})
+    found = {"the new model is worse": verdict != "worse"}
+    if wanted:
+        found[f"--require better: the verdict is '{verdict}'"] = verdict == wanted
+    if most_drop is not None:
+        drops = {
+            name: 100 * (own["broken"] - own["fixed"]) / own["images"] for name, own in per_class.items()
+        }
+        fallen = [name for name, drop in drops.items() if drop > most_drop]
+        if not per_class or "disputed_share" in result:
+            return found | {
+                "--max-class-drop: a recall takes labels of images that were taken at random": False
+            }
+        found[f"--max-class-drop {most_drop:g}: the recall of {listed(fallen)} falls further"] = not fallen
+    return found
+
+
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.compare") -> None:
     parser = argparse.ArgumentParser(prog, description=__doc__, allow_abbrev=False)
     parser.add_argument("old", metavar="OLD", help="a run folder or an ONNX file")
@@ -69,16 +86,28 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.co
     parser.add_argument("--label-column", metavar="NAME", help="the column of a table that holds the labels")
     parser.add_argument("--target", metavar="NAME", help="the images' target, for a run that has several")
     parser.add_argument("--device", choices=["auto", "cpu", "cuda", "mps"], default="auto")
+    parser.add_argument("--require", choices=["better"], help="end with status 1 unless this is the verdict")
+    parser.add_argument(
+        "--max-class-drop",
+        type=float,
+        metavar="POINTS",
+        help="end with status 1 if a class's recall falls further",
+    )
     flags = vars(parser.parse_args(arguments))
-    as_json = flags.pop("json")
-    with exit_on_input_error(), reporting_to(Terminal()):
+    as_json, wanted, most_drop = map(flags.pop, ("json", "require", "max_class_drop"))
+
+    def work() -> dict[str, Any]:
+        if most_drop is not None and not 0 <= most_drop <= 100:
+            raise InputError(
+                f"--max-class-drop cannot be {most_drop:g}; give points from 0 to 100, such as 10"
+            )
         result = compare(**flags)
-        if as_json:
-            say(json.dumps(result))
-        else:
-            show(result, prog)
-    if result["verdict"] == "worse":
-        raise SystemExit(1)
+        if not as_json:
+            with reporting_to(Terminal()):
+                show(result, prog)
+        return result
+
+    require(gates(run_command(work, as_json), wanted, most_drop))
 
 
 if __name__ == "__main__":

@@ -1,9 +1,12 @@
-"""The one kind of error that a user can mend, and how a command reports it."""
+"""The one kind of error that a user can mend, and how a command ends."""
 
 import io
+import json
+import os
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
 
 
 class InputError(Exception):
@@ -44,3 +47,19 @@ def exit_on_input_error() -> Iterator[None]:
         raise SystemExit(2) from None
     except KeyboardInterrupt:
         raise SystemExit(130) from None  # as the shell reports Ctrl-C, and with no traceback
+
+
+def run_command(work: Callable[[], dict[str, Any]], as_json: bool) -> dict[str, Any]:
+    """With `as_json`, standard output holds the result alone, and what is for people goes to standard error."""
+    with exit_on_input_error(), redirect_stdout(sys.stderr if as_json else sys.stdout):
+        result = work()
+    if as_json and os.environ.get("RANK", "0") == "0":
+        print(json.dumps(result))
+    return result
+
+
+def require(gates: Mapping[str, bool]) -> None:
+    """End with status 1 if a gate is not met. Each is keyed by what to say of it then."""
+    if failed := [text for text, is_met in gates.items() if not is_met]:
+        print("\n".join(f"not met: {printable(text)}" for text in failed), file=sys.stderr)
+        raise SystemExit(1)

@@ -1,14 +1,13 @@
 """Score a run or an ONNX file on labelled images: class folders, a table, or a filled-in check.csv."""
 
 import argparse
-import json
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from adapt.callback import Terminal, reporting_to, say
-from adapt.errors import exit_on_input_error
+from adapt.errors import InputError, require, run_command
 from adapt.report.columns import aligned
 
 MOST_CLASSES_IN_MATRIX = 20
@@ -40,12 +39,31 @@ def show(result: dict[str, Any]) -> None:
         known = result["images"] - missing
         accuracy = result["accuracy"] * result["images"] / max(known, 1)
         say(f"Accuracy {accuracy:.2%} on the {known:,} images whose class the model has")
+    for line in _promise_in_words(result["promise"]) if "promise" in result else ():
+        say(line)
     for line in aligned(_class_table(result)):
         say(line)
     for name, count in result["missing_classes"].items():
         say(f"The model lacks the class '{name}', which has {count:,} of the images")
     for path, reason in result["skipped"].items():
         say(f"Left out {path}: {reason}")
+
+
+def _promise_in_words(promise: dict[str, Any]) -> Iterator[str]:
+    yield f"It answers {promise['answered']:.1%} of the images, and sends the others to review"
+    parts = {"Those answers' accuracy": promise["accuracy"]}
+    parts |= {f"The recall of '{name}'": own for name, own in promise["recalls"].items()}
+    for name, own in parts.items():
+        if not own["images"]:
+            yield f"{name} cannot be measured on these images"
+            continue
+        line = (
+            "{} is {measured:.1%} on {images:,} images (95% interval {interval[0]:.1%} to {interval[1]:.1%})"
+        )
+        yield line.format(name, **own)
+        if own["promised"]:
+            by_chance = ", though chance could explain that" * (own["interval"][1] >= own["promised"])
+            yield f"The promise of {100 * own['promised']:g}% {'held' if own['held'] else 'did not hold' + by_chance}"
 
 
 def _class_table(result: dict[str, Any]) -> list[list[str]]:
@@ -78,20 +96,27 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.ev
         "--target", metavar="NAME", help="the target that the images are from, if there are several"
     )
     parser.add_argument("--device", choices=["auto", "cpu", "cuda", "mps"], default="auto")
-    flags = parser.parse_args(arguments)
-    with exit_on_input_error():
-        result = evaluate(
-            flags.run,
-            flags.labelled,
-            target=flags.target,
-            device=flags.device,
-            label_column=flags.label_column,
-        )
-    if flags.json:
-        print(json.dumps(result))
-    else:
-        with reporting_to(Terminal()):
-            show(result)
+    parser.add_argument(
+        "--min-accuracy",
+        type=float,
+        default=0.0,
+        metavar="P",
+        help="end with status 1 below this, such as 0.9",
+    )
+    flags = vars(parser.parse_args(arguments))
+    as_json, least = flags.pop("json"), flags.pop("min_accuracy")
+
+    def work() -> dict[str, Any]:
+        if not 0 <= least <= 1:
+            raise InputError(f"--min-accuracy cannot be {least:g}; give a share from 0 to 1, such as 0.9")
+        result = evaluate(**flags)
+        if not as_json:
+            with reporting_to(Terminal()):
+                show(result)
+        return result
+
+    accuracy = run_command(work, as_json)["accuracy"]
+    require({f"--min-accuracy {least:g}: the accuracy is {accuracy:.4f}": accuracy >= least})
 
 
 if __name__ == "__main__":

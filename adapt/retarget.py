@@ -8,8 +8,8 @@ from typing import Any
 
 from adapt.callback import Terminal, reporting_to
 from adapt.config import Folder, Settings
-from adapt.errors import InputError, exit_on_input_error
-from adapt.train import add_settings
+from adapt.errors import InputError, run_command
+from adapt.train import add_json, add_settings
 
 
 def retarget(
@@ -62,9 +62,10 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.re
     parser.add_argument("--source", metavar="DIR", help="an imported model's labelled images, if they exist")
     add_settings(parser, ["eval", "labels", "label_column", "groups", "target_classes", "device"])
     parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
-    flags = parser.parse_args(arguments)
-    with exit_on_input_error():
-        retarget(**vars(flags))
+    add_json(parser)
+    flags = vars(parser.parse_args(arguments))
+    as_json = flags.pop("json")
+    run_command(lambda: retarget(**flags), as_json)
 
 
 if __name__ == "__main__":

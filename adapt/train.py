@@ -6,7 +6,7 @@ from typing import Any
 
 from adapt.callback import Terminal, reporting_to
 from adapt.config import Settings, overlay, read_settings_file, settings_that_are
-from adapt.errors import exit_on_input_error
+from adapt.errors import require, run_command
 
 PROG = "python -m adapt.train"
 PLACEHOLDERS = {
@@ -49,6 +49,10 @@ def add_settings(parser: argparse.ArgumentParser, names: Sequence[str]) -> None:
         parser.add_argument(flag, help=field.description, default=argparse.SUPPRESS, **options)
 
 
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
 def build_parser(prog: str = PROG) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog, description=__doc__, allow_abbrev=False)
     add_settings(parser, settings_that_are("flags"))
@@ -56,15 +60,22 @@ def build_parser(prog: str = PROG) -> argparse.ArgumentParser:
     existing = parser.add_mutually_exclusive_group()
     existing.add_argument("--resume", action="store_true", help="continue the run in --out")
     existing.add_argument("--overwrite", action="store_true", help="replace the run in --out")
+    parser.add_argument("--require", choices=["good"], help="end with status 1 unless this is the verdict")
+    add_json(parser)
     return parser
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = PROG) -> None:
     flags = vars(build_parser(prog).parse_args(arguments))
-    config, resume, overwrite = (flags.pop(name) for name in ("config", "resume", "overwrite"))
-    with exit_on_input_error():
+    own = ("config", "resume", "overwrite", "require", "json")
+    config, resume, overwrite, wanted, as_json = map(flags.pop, own)
+
+    def work() -> dict[str, Any]:
         settings = Settings(**overlay(read_settings_file(config) if config else {}, flags))
-        train(settings, resume=resume, overwrite=overwrite)
+        return train(settings, resume=resume, overwrite=overwrite)
+
+    verdict = run_command(work, as_json)["verdict"]
+    require({f"--require good: the verdict is '{verdict}'": wanted in (None, verdict)})
 
 
 if __name__ == "__main__":

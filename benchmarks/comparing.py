@@ -4,8 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from adapt.evaluation.comparison import verdict_of
-from adapt.evaluation.intervals import paired_difference
+from adapt.evaluation.intervals import paired_difference, verdict_of
 from adapt.pipeline import stages
 from benchmarks.field import Field
 from benchmarks.results import Result, kept, markdown, publish

@@ -15,9 +15,8 @@ from adapt.data.collection import Collection
 from adapt.data.domains import UNLABELLED, Domain
 from adapt.data.rows import RowCache
 from adapt.errors import InputError
-from adapt.evaluation.comparison import verdict_of
 from adapt.evaluation.evidence import Measurement, random_sample
-from adapt.evaluation.intervals import accuracy_interval, paired_difference
+from adapt.evaluation.intervals import accuracy_interval, paired_difference, verdict_of
 from adapt.evaluation.near_copies import THUMBNAIL_SIDE, scenes_of
 from adapt.labelling.sheets import waiting_rows
 from adapt.runs.labelled import LabelledSample

@@ -17,6 +17,7 @@ from adapt.files import sha256_of
 from adapt.pipeline import stages
 from adapt.pipeline.next_round import NextRound, command_line, next_folder
 from adapt.pipeline.record import CannotResume
+from adapt.report.terminal import beside_unadapted
 from adapt.runs.files import explaining_faults
 from adapt.runs.folder import RunFolder
 from export.onnx import export_onnx
@@ -46,7 +47,7 @@ class Finishing(Terminal):
         super().__init__()
         self._next_round, self._busy, folder = next_round, threading.Lock(), next_round.run.folder
         self._origin = ascii((folder.path.name, sha256_of(folder.record)))
-        self._target = next_round.run.record.config.targets[0]
+        self._target = next_round.target
         self._work: dict[str, str | None] = {"doing": None, "error": None}
 
     @property
@@ -87,8 +88,9 @@ class Finishing(Terminal):
 
     def _described(self, run: Path, note: Note, answers: Mapping[str, str]) -> dict[str, Any]:
         summary, model = RunFolder(run).read_summary(), note.model_in(run)
-        target = next(iter(summary.targets.values()))
+        target = summary.targets[str(self._target)]
         lines = [f"The verdict is {target.verdict_in_words}.", *target.reasons]
+        lines += beside_unadapted(summary, str(self._target)) if summary.compared else []
         if target.measured_accuracy_range:
             low, high = target.measured_accuracy_range
             lines.insert(0, f"It measures {target.measured_accuracy:.0%}, from {low:.0%} to {high:.0%}.")

@@ -21,10 +21,10 @@ from adapt.runs.run import load_run
 LOOPBACK = "127.0.0.1"
 
 
-def host(path: Path, ports: Sequence[int], browser: bool) -> None:
+def host(path: Path, store: Path | None, target: str | None, ports: Sequence[int], browser: bool) -> None:
     run = load_run(path)
     with explaining_faults("Your answers are intact"), _alone_in(path), _listening(ports) as listener:
-        next_round = NextRound.of(run)
+        next_round = NextRound.of(run, store, target)
         with chdir(next_round.directory):
             sitting, secret = Sitting(next_round), secret_of(path)
             address = f"http://{LOOPBACK}:{listener.getsockname()[1]}/{secret}/"

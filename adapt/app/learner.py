@@ -105,13 +105,14 @@ class Learner:
 
 
 def labelled_target(next_round: NextRound) -> tuple[Domain, Plan]:
-    """The first target with all its labels so far, as the run's own network takes it."""
+    """The target with all its labels so far, as the run's own network takes it."""
     run = next_round.run
     own = {name: run.record.settings.get(name) for name in ("backbone", "image_size")}
     with quietly(warn=True):
         plan = replace(plan_of(next_round.job(**own, eval=None)), resume=None)
         data = load(plan)
-        domain = embed(plan, data, record_of(plan, data))[0].targets[0]
+        targets = embed(plan, data, record_of(plan, data))[0].targets
+    domain = next((each for each in targets if each.name == next_round.target), targets[0])
     lasting = [name for name in plan.folders.classes if name not in plan.folders.new_classes]
     added = set(run.record.settings.get("new_classes", []))  # which come and go with the answers
     if run.classes[: len(lasting)] != lasting or not added.issuperset(run.classes[len(lasting) :]):
@@ -119,7 +120,8 @@ def labelled_target(next_round: NextRound) -> tuple[Domain, Plan]:
     pixels, device, fast = domain.images.pixels, plan.fabric.device, fast_rows(domain, plan.settings)
     inputs = inputs_for(run.model.to(device), pixels, data.cache, device, fast=fast)
     seen = np.union1d(domain.seen, rows_among(domain.images, run.record.labelled)).astype(np.int64)
-    return replace(domain, inputs=inputs, seen=seen), plan
+    number = run.record.config.target_domain(next_round.target)
+    return replace(domain, name=str(next_round.target), number=number, inputs=inputs, seen=seen), plan
 
 
 def next_grid(fit: Fit, domain: Domain) -> np.ndarray:

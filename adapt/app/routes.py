@@ -37,7 +37,7 @@ CHANGES = TypeAdapter[list[Change]](Annotated[list[Change], Field(max_length=MOS
 def application(sitting: Sitting, finishing: Finishing, secret: str) -> Starlette:
     run = sitting.run
     examples = read_json(run.folder.examples) if run.folder.examples.exists() else {}
-    page = render_app_page(run.record.config.targets[0], sitting.classes, examples, sitting.may_add_classes)
+    page = render_app_page(sitting.domain.name, sitting.classes, examples, sitting.may_add_classes)
 
     def state(_: Request | None = None, **more: object) -> Response:
         return JSONResponse(sitting.state() | {"finishing": finishing.state(sitting.evidence())} | more)

@@ -26,7 +26,7 @@ from adapt.images.datasets.labels import NO_CLASS, class_finder
 from adapt.labelling.amendments import named_on, new_classes, sheets_among
 from adapt.labelling.matching import ENOUGH_FOR_A_CLASS, Labelling
 from adapt.labelling.page import Question, image_facts
-from adapt.labelling.sheets import waiting_rows
+from adapt.labelling.sheets import waiting_at_random
 from adapt.pipeline.next_round import NextRound
 
 SKIP = ""
@@ -59,9 +59,12 @@ class Sitting:
     def __init__(self, next_round: NextRound) -> None:
         self.run, self._next_round, (domain, plan) = next_round.run, next_round, labelled_target(next_round)
         run, paths, self._settings = self.run, domain.images.paths, plan.settings
-        self.may_add_classes, self._stated = not plan.earlier, plan.settings.target_classes
+        self.may_add_classes, self._stated = bool(plan.folders.sources), plan.settings.target_classes
         self._of_the_source = set(plan.folders.classes) - set(plan.folders.new_classes)
-        target = run.record.config.targets[0]
+        target = domain.name
+        self._from_the_field = [
+            each for each in plan.settings.labels if next_round.store and not os.path.isdir(each)
+        ]
         calibration, self._summary = run.calibrations[target], run.summary.targets[target]
         self._learner = Learner(
             run.model, domain, Assumptions(calibration.prior_bias), calibration.temperature.item()
@@ -70,7 +73,9 @@ class Sitting:
         self._files = {row: {"path": os.path.abspath(paths[row]), "sha256": digests[row]} for row in rows}
         self._ids = _ids(digests)
         self.rows = {self._ids[row]: row for row in rows}
-        self._labelling = Labelling([domain.images], [], run.record.config.spec, RowCache(), lambda _: None)
+        self._labelling = Labelling(
+            [domain.images], [], run.record.config.spec_of(domain.number), RowCache(), lambda _: None
+        )
         self._recent, self._lock, self._fitter = list[int](), threading.Lock(), ThreadPoolExecutor(1)
         self._read_sheets(domain)
         self._fitted = self._labels, self._fit(self._labels)
@@ -97,9 +102,10 @@ class Sitting:
             notice = f"{error}."
         labels, (fitted, fit) = self._labels, self._fitted
         domain, classes = labels.domain, self.classes
-        waiting = waiting_rows(domain)
+        waiting = waiting_at_random(domain)
         waiting = waiting[np.isin(waiting, self._learner.rows) & ~np.isin(waiting, domain.skipped)]
-        grid, sampled = next_grid(fit, domain).tolist(), len(unseen_sample(domain))
+        # An earlier sample still measures, but the questions bring it up to date.
+        grid, sampled = next_grid(fit, domain).tolist(), len(unseen_sample(replace(domain, cohorts=())))
         added = {name: _count(labels, name) for name in classes if name not in self._of_the_source}
         return {
             "classes": classes,
@@ -157,7 +163,11 @@ class Sitting:
 
     def _read_sheets(self, domain: Domain) -> None:
         """By the rules by which the next run will read them."""
-        stamps, files, own = self._sheet_stamps(), self._next_round.labels(), self.run.classes
+        stamps, files, own = (
+            self._sheet_stamps(),
+            [*self._from_the_field, *self._next_round.labels()],
+            self.run.classes,
+        )
         classes = own + new_classes(
             [*self._next_round.settings.get("new_classes", []), *named_on(sheets_among(files))], own
         )

@@ -194,4 +194,7 @@ class Runtime(Group):
     score_unadapted: bool = in_file(True, "where labels can score it, train an unadapted model too", "free")
     cache_megabytes: int = in_file(2048, "the memory for decoded images and features", "free", ge=0)
     checkpoint_seconds: float = in_file(120, "the time between checkpoints", "free", ge=0)
+    kept_images: int = in_file(
+        2000, "how many source images the run keeps for `update`; 0 keeps no image", "free", ge=0
+    )
     keep_candidates: bool = in_file(False, "keep the models that the final one was chosen from", "free")

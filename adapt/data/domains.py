@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -25,6 +25,13 @@ def no_sketches() -> np.ndarray:
     return np.zeros((0, 36), np.uint8)
 
 
+class Cohort(NamedTuple):
+    """The images that earlier runs drew at random, from the folder as it was then."""
+
+    rows: np.ndarray
+    date: str  # of the latest answer
+
+
 @dataclass(frozen=True)
 class Domain:
     name: str
@@ -40,6 +47,8 @@ class Domain:
     seen: np.ndarray = field(default_factory=no_rows)  # rows learnt by an earlier model, or in the source
     skipped: np.ndarray = field(default_factory=no_rows)  # rows that a person was shown, and could not tell
     picked: np.ndarray = field(default_factory=no_rows)  # rows labelled in a grid or as errors: no sample
+    skewed: np.ndarray = field(default_factory=no_rows)  # rows that a server kept for its doubts: no sample
+    cohorts: tuple[Cohort, ...] = ()
     mirrored: Rows | None = None  # the features of the mirror images
     voters: Mapping[str, Rows | LazyRows] = field(default_factory=dict)  # by their field of `Features`
     auxiliary: Rows | LazyRows | None = None  # a second backbone's features, whether or not it votes

@@ -11,8 +11,9 @@ import numpy as np
 from adapt.callback import Warnings
 from adapt.errors import InputError, listed
 from adapt.evaluation.evidence import TestSet, nothing_to_score, read_test_set, refuse_picked_errors, unlearnt
-from adapt.evaluation.intervals import Interval, accuracy_interval, paired_difference
+from adapt.evaluation.intervals import Interval, accuracy_interval, paired_difference, verdict_of
 from adapt.evaluation.models import Answer, Answers, Model
+from adapt.evaluation.promises import audit, dropped
 from adapt.images.datasets import scan_images
 from adapt.images.datasets.discovery import has_table
 from adapt.images.datasets.labels import NO_CLASS, class_finder
@@ -48,6 +49,11 @@ def score(model: Model, images: Path, target: str | None, label_column: str | No
             "missing_classes": _missing_classes(model, truth, warn),
             "skipped": answers.skipped,
         }
+        | (
+            {"promise": audit(model.promise, [answers.by_path[path] for path in paths], truth, scenes)}
+            if model.promise
+            else {}
+        )
     )
 
 
@@ -84,14 +90,11 @@ def compare_models(
         "images": len(rows),
         "changed": len(changes),
         "verdict": "unlabelled",
+        "dropped_promises": dropped(old.promise, new.promise),
     }
     if labels:
         result |= _by_labels(old, new, rows, scenes, labels, warn)
     return result | {"skipped": before.skipped | after.skipped, "warnings": list(warn)}, changes
-
-
-def verdict_of(difference: Interval) -> str:
-    return "better" if difference.low > 0 else "worse" if difference.high < 0 else "unclear"
 
 
 def _by_labels(

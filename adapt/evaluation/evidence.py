@@ -7,9 +7,9 @@ run's random questions about its target. Nothing here imports torch.
 
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
+from datetime import date
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ import numpy as np
 from adapt.errors import InputError, listed
 from adapt.evaluation.intervals import Interval, accuracy_interval
 from adapt.evaluation.near_copies import is_sketched, scenes_of
-from adapt.images.datasets.answers import skipped_rows
+from adapt.images.datasets.answers import noted_digests, skipped_rows, times_of
 from adapt.images.datasets.label_files import LabelFile
 from adapt.images.datasets.labels import NO_CLASS, NONE_OF_THESE, UNLABELLED, class_finder, means_no_class
 from adapt.images.datasets.origin import find_labels
@@ -66,7 +66,7 @@ def read_test_set(
     if isinstance(found, LabelFile):
         table = _fair_rows(found.table, warn, to_compare)
         found = replace(found, table=table).with_further_classes(classes, warn)
-    if is_kept_by_a_server(found.paths):
+    if len(kept_by_a_server(found.paths)):
         raise InputError(
             f"'{images}' cannot measure, since {KEPT_IS_UNFAIR}; label some images taken at random"
         )
@@ -122,8 +122,28 @@ def _listed_on(table: Table, sheet: str) -> set[str]:
     return {row.written for each in own for row in each.rows}
 
 
-def is_kept_by_a_server(paths: Sequence[str]) -> bool:
-    return any(_KEPT_BY_A_SERVER.fullmatch(Path(path).name) for path in paths)
+def kept_by_a_server(paths: Sequence[str]) -> np.ndarray:
+    return np.flatnonzero([bool(_KEPT_BY_A_SERVER.fullmatch(os.path.basename(path))) for path in paths])
+
+
+def drawn_for(sheets: Sequence[Table]) -> Iterator[tuple[set[str], str]]:
+    """After each run's sheets: the digests of all the images drawn at random so far, and the date."""
+    digests: set[str] = set()
+    for folder in dict.fromkeys(table.path.parent for table in sheets):
+        own = [table for table in sheets if table.path.parent == folder]
+        rows = [(table, row) for table in own for row in table.rows]
+        listed_as = {
+            name: set().union(*(_listed_on(each, name) for each in own)) for name in ("check", "to_label")
+        }
+        chosen = listed_as["to_label"] | {row.written for _, row in rows if row.cells.get("asked")}
+        chosen -= listed_as["check"]
+        digests = digests | {digest for path, digest in noted_digests(folder).items() if path not in chosen}
+        in_the_app = (row.cells for table, row in rows if table.path.stem == "labels-app")
+        digests |= {
+            each.get("sha256", "") for each in in_the_app if each.get("time") and not each.get("asked")
+        }
+        if digests and (times := [times_of(table, row)[0] for table, row in rows if row.label]):
+            yield digests, date.fromtimestamp(max(times)).isoformat()
 
 
 def refuse_picked_errors(model: object, hits: np.ndarray, has_class: np.ndarray, source: str) -> None:
@@ -183,19 +203,47 @@ def nothing_to_score(source: object) -> InputError:
     )
 
 
+class Sample(NamedTuple):
+    draws: np.ndarray
+    date: str | None = None  # if the folder has grown since
+    newer: float = 0.0  # the share of the folder that has come since
+
+
+def sample_of(domain: "Domain") -> Sample:
+    """Of the folder as it is, unless more answers are a sample of it as it was."""
+    order = domain.order[~np.isin(domain.order, domain.skewed)]
+    samples = [Sample(_answered_start(domain, order))]
+    for rows, day in domain.cohorts:
+        is_earlier = np.isin(order, domain.with_near_copies(rows))
+        if len(drawn := _answered_start(domain, order[is_earlier])):
+            samples.append(
+                Sample(drawn, day, 1 - len(drawn) / (np.flatnonzero(is_earlier)[len(drawn) - 1] + 1))
+            )
+    answered = _answered_fairly(domain)
+    return max(
+        samples,
+        key=lambda each: (
+            len(np.intersect1d(each.draws, answered)),
+            -np.isin(each.draws, answered, invert=True).sum(),
+        ),
+    )
+
+
 def draws(domain: "Domain") -> np.ndarray:
-    """The start of a target's random order, as far as it has been answered. It alone is a fair sample.
+    return sample_of(domain).draws
+
+
+def _answered_start(domain: "Domain", order: np.ndarray) -> np.ndarray:
+    """The start of a random order, as far as it has been answered. It alone is a fair sample.
 
     No sheet asks about a near copy of an earlier image, so that image stands for it here, once more.
     """
-    if is_kept_by_a_server(domain.images.paths):
-        return domain.order[:0]
-    asked, firsts = np.union1d(_answered_fairly(domain), domain.skipped), domain.distinct(domain.order)
-    questions = np.flatnonzero(np.isin(domain.order, np.concatenate([firsts, asked])))
-    places = np.flatnonzero(np.isin(domain.order[questions], asked))
+    asked, firsts = np.union1d(_answered_fairly(domain), domain.skipped), domain.distinct(order)
+    questions = np.flatnonzero(np.isin(order, np.concatenate([firsts, asked])))
+    places = np.flatnonzero(np.isin(order[questions], asked))
     unbroken = np.cumsum(np.diff(places, prepend=-1) > MOST_SKIPPED_IN_A_ROW + 1) == 0
     dense = np.flatnonzero(unbroken & (np.arange(1, len(places) + 1) >= LEAST_ANSWERED * (places + 1)))
-    drawn = domain.order[: questions[places[dense.max()]] + 1] if len(dense) else domain.order[:0]
+    drawn = order[: questions[places[dense.max()]] + 1] if len(dense) else order[:0]
     is_answered = np.isin(drawn, _answered_fairly(domain))
     first = domain.distinct(np.concatenate([drawn[is_answered], drawn]))
     standing = dict(zip(domain.groups[first], first, strict=True))

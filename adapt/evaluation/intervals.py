@@ -5,7 +5,7 @@ all be wrong, so a range is as wide as if they were.
 """
 
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -50,6 +50,10 @@ def paired_difference(old: np.ndarray, new: np.ndarray, scenes: np.ndarray, skip
     return Interval(
         (gained - lost) / len(old), end(gained, lost + skipped, -1), end(gained + skipped, lost, 1)
     )
+
+
+def verdict_of(gain: Interval) -> Literal["better", "worse", "unclear"]:
+    return "better" if gain.low > 0 else "worse" if gain.high < 0 else "unclear"
 
 
 def _wilson(share: float, size: float) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from serve.answers import Failure
 from serve.bulk import classify_each
 from serve.classifier import Classifier
 from serve.machine import Device
+from serve.review import ReviewRule
 
 MOST_SKIPPED_SHARE, ALWAYS_SKIPPABLE = 0.1, 5  # as for a run
 DIGITS_KEPT = 16
@@ -24,6 +25,7 @@ DIGITS_KEPT = 16
 class Answer(NamedTuple):
     label: str
     confidence: float
+    review: bool = False
 
 
 class Answers(NamedTuple):
@@ -38,6 +40,7 @@ class Model(Protocol):
     targets: list[str]
     spec: PixelSpec
     identity: str | None
+    promise: ReviewRule | None
 
     def answer(self, folder: str, paths: list[str], target: str | None) -> Answers:
         """`folder` is what the user calls these files."""
@@ -57,6 +60,7 @@ class OnnxModel:
         card = self._classifier.card
         self.classes, self.targets, self.spec = card.classes, [card.target], card.spec
         self.identity: str | None = self._classifier.id
+        self.promise = card.review
         sketches = np.frombuffer(base64.b64decode(card.sketches), np.uint8).reshape(-1, SKETCH_BYTES)
         self._learnt = Learnt(card.labelled, sketches)
 
@@ -66,7 +70,7 @@ class OnnxModel:
             if isinstance(result.answer, Failure) or result.pixels is None:
                 skipped[path] = getattr(result.answer, "error", "")
                 continue
-            answers[path] = Answer(result.answer.label, result.answer.confidence)
+            answers[path] = Answer(result.answer.label, result.answer.confidence, bool(result.answer.review))
             pair = sha256_of(path), hashlib.sha256(result.pixels.tobytes()).hexdigest()
             digests.append(tuple(each[:DIGITS_KEPT] for each in pair))
             small.append(thumbnails([result.pixels])[0])
@@ -83,6 +87,7 @@ class OnnxModel:
 
 class RunModel:
     identity: str | None = None
+    promise: ReviewRule | None = None
 
     def __init__(self, path: Path, device: str) -> None:
         from adapt.runs.run import load_run  # late, since an ONNX file needs no torch

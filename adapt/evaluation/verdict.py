@@ -10,8 +10,8 @@ from adapt.evaluation.evidence import (
     KEPT_IS_UNFAIR,
     LEAST_SAMPLED,
     Measurement,
-    is_kept_by_a_server,
     random_sample,
+    sample_of,
     unknown_share,
 )
 from adapt.evaluation.intervals import Interval
@@ -21,6 +21,7 @@ from adapt.pseudolabels.fitted import FITTED
 from adapt.runs.summary import TargetSummary
 
 GOOD_ACCURACY, LEAST_GOOD = 0.85, 0.8  # for a measured accuracy, and for the low end of its range
+MOST_NEWER = 0.5  # the share of a good run's folder that may have come after its labels
 
 NOT_MEASURED = "The accuracy is not measured. Without labels, a whole class can have the wrong name unseen."
 NOTHING_FOUND = (
@@ -43,6 +44,8 @@ def judge(evidence: Observations, evaluation: Measurement | None = None) -> Targ
     else:
         judged = _without_labels(failed)
         judged["reasons"] += _why_not_measured(evidence)
+    if sample and measurement is sample:
+        judged = _dated(judged, evidence)
     if sample:
         figures = {**sample.baselines, "with_labels": sample.interval.accuracy}
         judged["labelled_sample"] = {"images": len(sample.rows)} | figures
@@ -84,8 +87,10 @@ def deciding(sample: Measurement | None, evaluation: Measurement | None) -> Meas
 
 def _why_not_measured(evidence: Observations) -> list[str]:
     domain = evidence.target.domain
-    if is_kept_by_a_server(domain.images.paths):
-        return [f"Labels of this target teach and cannot measure, since {KEPT_IS_UNFAIR}. Give --eval."]
+    if len(domain.skewed) == len(domain.order):
+        return [
+            f"Labels of these images teach and cannot measure, since {KEPT_IS_UNFAIR}. Give --eval, or use `dwt-mec update` once the server has kept new ones."
+        ]
     if not len(domain.answered):
         return []
     return [
@@ -131,6 +136,28 @@ def _by_labels(measurement: Measurement, evidence: Observations, images: str) ->
         "measured_on": images,
         "measured_images": count,
     }
+
+
+def _dated(judged: dict[str, Any], evidence: Observations) -> dict[str, Any]:
+    """A folder that grows keeps its measurement, which says the less of it the more it grows."""
+    _, date, newer = sample_of(evidence.target.domain)
+    if not date:
+        return judged
+    reason = (
+        f"The labels are a sample of the folder as it was on {date}. About {newer:.0%} of it has come since."
+    )
+    dated = {
+        "measured_on": f"{SAMPLE} of {date}",
+        "measured_date": date,
+        "reasons": [*judged["reasons"], reason],
+    }
+    if newer > MOST_NEWER and judged["verdict"] == "good":
+        dated |= {
+            "verdict": "uncertain",
+            "reasons": [*judged["reasons"][1:], reason],
+            "next_steps": [LABEL_MORE],
+        }
+    return judged | dated
 
 
 def _absent_classes(measurement: Measurement, evidence: Observations) -> list[str]:

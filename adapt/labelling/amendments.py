@@ -75,10 +75,17 @@ def is_of_source(cells: Mapping[str, str]) -> bool:
 
 
 def corrected_sources(
-    sheets: Iterable[Table], paths: dict[str, list[str]], labels: dict[str, list[int]], classes: list[str]
+    sheets: Iterable[Table],
+    paths: dict[str, list[str]],
+    labels: dict[str, list[int]],
+    classes: list[str],
+    were: dict[str, str] | None = None,
 ) -> tuple[dict[str, list[str]], dict[str, list[int]]]:
-    """Each folder's files and each source's labels, corrected. "None of these" takes an image out."""
-    corrections = _corrections(sheets, {folder: paths[folder] for folder in labels}, classes)
+    """Each folder's files and each source's labels, corrected. "None of these" takes an image out.
+
+    For the images that a run has kept of its source, `were` has each one by the path that it had.
+    """
+    corrections = _corrections(sheets, {folder: paths[folder] for folder in labels}, classes, were)
     if not corrections:
         return paths, labels
     paths, labels = dict(paths), dict(labels)
@@ -94,7 +101,7 @@ def corrected_sources(
 
 
 def _corrections(
-    sheets: Iterable[Table], sources: dict[str, list[str]], classes: list[str]
+    sheets: Iterable[Table], sources: dict[str, list[str]], classes: list[str], were: dict[str, str] | None
 ) -> dict[str, int]:
     """A source's file -> its newest label."""
     changed = []
@@ -107,7 +114,10 @@ def _corrections(
         return {}
     by_path = {os.path.abspath(path): path for paths in sources.values() for path in paths}
     known, corrections = KnownFiles(sources), {}
-    for table, row, label in sorted(changed, key=lambda each: times_of(*each[:2])):
+    changed.sort(key=lambda each: times_of(*each[:2]))
+    if were:
+        return {were[row.written]: label for _, row, label in changed if row.written in were}
+    for table, row, label in changed:
         if not (path := by_path.get(os.path.abspath(row.written)) or known.named(row.written)):
             raise InputError(
                 f"{table.place(row.line)} corrects '{row.written}', which is no image of the source; mend "

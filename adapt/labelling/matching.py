@@ -15,15 +15,16 @@ from adapt.config.groups import Inputs
 from adapt.data.collection import Collection
 from adapt.data.decoded import on_demand
 from adapt.data.digests import file_digest, file_digests
-from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
+from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Cohort, Domain
 from adapt.data.rows import RowCache, Selection
 from adapt.errors import InputError, listed
+from adapt.evaluation.evidence import drawn_for, kept_by_a_server
 from adapt.images import PixelSpec
 from adapt.images.datasets.answers import PREDICTED, SKIPPED, Answer, read_answers
 from adapt.images.datasets.labels import NO_CLASS
 from adapt.images.datasets.locating import KnownFiles
 from adapt.images.datasets.walking import Warn
-from adapt.labelling.amendments import is_of_source
+from adapt.labelling.amendments import is_of_source, sheets_among
 
 Place = tuple[int, int]  # a target's position, and a row of its images
 IN_A_GRID = "grid"  # in the column `asked`
@@ -43,6 +44,7 @@ class Target:
     labels: np.ndarray
     answers: dict[int, Answer] = field(default_factory=dict)  # the one that stands for each row, or its skip
     rows: dict[str, int] = field(default_factory=dict)  # by the `where` of every answer, standing or not
+    cohorts: tuple[Cohort, ...] = ()
 
     @property
     def cells(self) -> dict[int, Mapping[str, str]]:
@@ -62,11 +64,17 @@ class Target:
     def into(self, domain: Domain, seed: int) -> Domain:
         """A labelled image is never held out."""
         answered = self.labels[domain.held_out] != UNLABELLED
+        order, skewed = (
+            stable_order(self.digests, seed),
+            kept_by_a_server(self.images.paths[: len(self.digests)]),
+        )
         return replace(
             domain,
             training=np.concatenate([domain.training, domain.held_out[answered]]),
             held_out=domain.held_out[~answered],
-            order=stable_order(self.digests, seed),
+            order=order[np.isin(order, skewed).argsort(kind="stable")],
+            skewed=skewed,
+            cohorts=self.cohorts,
             labels=self.labels,
             skipped=self.skipped,
             picked=self.picked,
@@ -115,6 +123,9 @@ class Labelling:
         for answer, place in [*found, *skips]:
             if place:
                 targets[place[0]].rows[answer.where] = place[1]
+        for drawn, date in drawn_for(sheets_among(settings.labels)):
+            for each in targets:
+                each.cohorts += (Cohort(np.flatnonzero([digest in drawn for digest in each.digests]), date),)
         self._check_new_classes(settings.new_classes, answers, standing.values())
         if settings.labels:
             further = len(first) - len(self.collections[0])

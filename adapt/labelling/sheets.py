@@ -3,7 +3,7 @@
 import csv
 import io
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -26,27 +26,44 @@ BATCH = 50  # of each kind that a person is expected to label in a round
 GAP = MOST_SKIPPED_IN_A_ROW + 1  # unanswered rows, at which the random sample ends
 
 
-def ask_for_labels(run: Run, target: Predictions, examples: Examples, command: str) -> dict[Path, bytes]:
-    """The two sheets, the page, and what the next round needs to read them."""
-    domain, folder, waiting = target.domain, run.folder, waiting_rows(target.domain)
-    chosen, probabilities = choose_rows(target, run.calibrations[domain.name].temperature, waiting)
-    paths = {row: os.path.abspath(domain.images.paths[row]) for row in [*waiting[:ROWS], *chosen]}
+def ask_for_labels(
+    run: Run, targets: Sequence[Predictions], examples: Examples, command: str
+) -> dict[Path, bytes]:
+    """Each target's two sheets and page, and what the next round needs to read them."""
+    files, digests = {}, noted_digests(run.folder.path)  # older sheets may stay
+    for target in targets:
+        own, asked = _ask_about(run, target, examples, command)
+        files, digests = files | own, digests | asked
+    # The examples are for a retargeted run, which has no source images.
+    return files | {run.folder.sheet_digests: json_bytes(digests), run.folder.examples: json_bytes(examples)}
+
+
+def _ask_about(
+    run: Run, target: Predictions, examples: Examples, command: str
+) -> tuple[dict[Path, bytes], dict[str, str]]:
+    """The files, and the digest of each image in them."""
+    domain, folder, mark = target.domain, run.folder, run.mark(target.domain.name)
+    waiting, files = waiting_at_random(domain)[:ROWS], {}
+    chosen, probabilities = choose_rows(
+        target, run.calibrations[domain.name].temperature, waiting_rows(domain)
+    )
+    paths = {row: os.path.abspath(domain.images.paths[row]) for row in [*waiting, *chosen]}
     digests = {path: file_digest(path) for path in paths.values()}
-    files = {folder.sheet_digests: json_bytes(noted_digests(folder.path) | digests)}  # older sheets may stay
-    for name, rows in (("check", waiting[:ROWS]), ("to_label", chosen)):
+    for name, rows in (("check", waiting), ("to_label", chosen)):
         predicted = (run.classes[int(run.model.task.decide(probabilities[row][None]))] for row in rows)
-        files[folder.sheet(name)] = sheet_content(zip(map(paths.__getitem__, rows), predicted, strict=True))
+        files[folder.sheet(name + mark)] = sheet_content(
+            zip(map(paths.__getitem__, rows), predicted, strict=True)
+        )
     random = waiting[:BATCH]
     rows = np.concatenate([random, chosen[~np.isin(chosen, random)][:BATCH]])
     questions = [
         Question(paths[row], digests[paths[row]], picture, probabilities[row], row in random)
         for row, picture in zip(rows, pictures_of(domain, rows, run.record.config), strict=True)
     ]
-    words = {"target": domain.name, "file": folder.sheet("labels").name, "folder": str(folder.path)}
+    words = {"target": domain.name, "file": folder.sheet(f"labels{mark}").name, "folder": str(folder.path)}
     may_add = "retargeted_from" not in run.record.settings
     page = render_label_page(questions, run.classes, examples, words | {"command": command}, may_add)
-    # The examples are for a retargeted run, which has no source images.
-    return files | {folder.label_page: page, folder.examples: json_bytes(examples)}
+    return files | {folder.page(mark): page}, digests
 
 
 def sheet_content(rows: Iterable[tuple[str, str]]) -> bytes:
@@ -65,11 +82,18 @@ def waiting_rows(domain: Domain) -> np.ndarray:
     return rows[~np.isin(rows, domain.with_near_copies(np.setdiff1d(domain.answered, domain.picked)))]
 
 
+def waiting_at_random(domain: Domain) -> np.ndarray:
+    """Those whose answers can measure, which come first."""
+    rows = waiting_rows(domain)
+    return rows[~np.isin(rows, domain.skewed)]
+
+
 def choose_rows(
     target: Predictions, temperature: Tensor, waiting: np.ndarray
 ) -> tuple[np.ndarray, dict[int, Tensor]]:
     """The rows of to_label.csv, and the probabilities of at least the rows of both sheets."""
     domain, reserved = target.domain, reserved_rows(waiting)
+    reserved = reserved[~np.isin(reserved, domain.skewed)]
     answered, free = domain.answered[: len(target.rows)], np.setdiff1d(waiting, reserved)
     free = np.setdiff1d(free, domain.with_near_copies(domain.answered))
     # A group stands in the sample by any of its images, and on the sheets by its first.

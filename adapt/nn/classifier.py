@@ -106,6 +106,8 @@ class Classifier(nn.Module):
     hides_domain_gap: ClassVar[bool] = False  # its own features mingle any two domains
     folds: ClassVar[int] = 0  # of cross-fitting. With none, labels that measure are kept from training
 
+    has_learnt = False  # it starts from an earlier run's weights
+
     def __init__(self, config: ModelConfig, backbone: nn.Module | None = None) -> None:
         super().__init__()
         self.config = config
@@ -129,6 +131,17 @@ class Classifier(nn.Module):
 
     def forward(self, pixels: Tensor) -> Outputs:
         return self.network(self.encoder(as_inputs(pixels)))
+
+    @classmethod
+    @torch.no_grad()
+    def succeeding(cls, earlier: "Classifier", config: ModelConfig) -> Self:
+        """A model that goes on from an earlier one's weights. It may have further classes, and other domains."""
+        model, learnt = cls(config), earlier.state_dict()
+        for name, tensor in model.state_dict().items():
+            shared = tuple(slice(min(pair)) for pair in zip(tensor.shape, learnt[name].shape, strict=True))
+            tensor[shared] = learnt[name][shared]
+        model.has_learnt = True
+        return model
 
     @classmethod
     def usual_steps(cls, device: torch.device) -> tuple[int, int]:

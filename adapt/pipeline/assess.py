@@ -13,7 +13,7 @@ from adapt.data.seen import labelled_digests
 from adapt.evaluation.answers import answer_domain
 from adapt.evaluation.calibration import calibrate
 from adapt.evaluation.evidence import Measurement, unlearnt
-from adapt.evaluation.intervals import paired_difference
+from adapt.evaluation.intervals import paired_difference, verdict_of
 from adapt.evaluation.observations import Observations, gather
 from adapt.evaluation.verdict import deciding, judge
 from adapt.pipeline.measure import Baseline
@@ -23,7 +23,7 @@ from adapt.report.scored import Scored
 from adapt.runs.folder import Record
 from adapt.runs.labelled import Labelled, LabelledSample
 from adapt.runs.run import Calibration, Run
-from adapt.runs.summary import Summary, TargetSummary
+from adapt.runs.summary import Compared, Summary, TargetSummary
 from adapt.training.state import State
 
 
@@ -88,7 +88,7 @@ def conclude(plan: Plan, record: Record, result: Result, unadapted: Baseline) ->
     calibrations = {name: each.calibration for name, each in targets.items()}
     run = Run(plan.workspace, record, state.model, calibrations, _labelled(plan, state))
     evaluation, facts = _evaluate(plan, run, result, unadapted, warn)
-    summaries, scored = {}, []
+    summaries, scored, compared = {}, [], Compared()
     for (name, target), before in zip(targets.items(), unadapted.samples, strict=True):
         domain, own = target.evidence.target.domain, target.evidence.measurement
         summary = judge(target.evidence, evaluation) if evaluation else target.summary
@@ -101,9 +101,16 @@ def conclude(plan: Plan, record: Record, result: Result, unadapted: Baseline) ->
             domain, own = state.data.evaluation, evaluation
             before = None if unadapted.evaluation is None else unadapted.evaluation[own.rows]
         if own and before is not None:
-            changes["gain_range"] = paired_difference(
-                own.drawn(before), own.drawn(own.hits), own.drawn(own.scenes)
-            )[1:]
+            old, new = own.drawn(before), own.drawn(own.hits)
+            gain = paired_difference(old, new, own.drawn(own.scenes), own.skipped)
+            changes["gain_range"] = gain.low, gain.high
+            compared = Compared(
+                verdict=verdict_of(gain),
+                old_accuracy=old.mean(),
+                new_accuracy=new.mean(),
+                interval=gain[1:],
+                images=len(own.rows),
+            )
         if own:
             run.labelled.samples[name] = sample = target.labelled_sample(domain, own)
         scored.append(
@@ -111,6 +118,7 @@ def conclude(plan: Plan, record: Record, result: Result, unadapted: Baseline) ->
         )
         summaries[name], evaluation = summary.model_copy(update=changes), None
     facts |= {"classes": run.classes, "steps": state.steps, "chosen_step": result.trained.chosen_step}
+    facts |= {"compared": compared if plan.job.store else None}
     facts |= {"training_seconds": progress.seconds, "step_seconds": progress.step_seconds}
     return Outcome(
         run, Summary.of(summaries, warnings=warn, skipped=state.data.skipped, **facts), result, scored

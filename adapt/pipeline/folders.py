@@ -130,7 +130,7 @@ def sampled(folders: Folders, size: int, settings: Inputs) -> Folders:
     for folder, own in large.items():
         keys = _keys(own, folder, settings.seed)
         if folder in labels:
-            rows = _of_each_class(keys, labels[folder], size)
+            rows = of_each_class(keys, labels[folder], size)
             labels[folder] = [labels[folder][row] for row in rows]
         else:
             asked = (
@@ -154,7 +154,7 @@ def _first(rows: Iterable[int], keys: list[bytes], count: int) -> list[int]:
     return heapq.nsmallest(count, rows, key=keys.__getitem__)
 
 
-def _of_each_class(keys: list[bytes], labels: list[int], size: int) -> list[int]:
+def of_each_class(keys: list[bytes], labels: list[int], size: int) -> list[int]:
     """Rare classes stay whole, and the others share the rest equally."""
     rows_of, chosen = defaultdict(list), list[int]()
     for row, label in enumerate(labels):

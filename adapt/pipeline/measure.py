@@ -128,7 +128,8 @@ def score_unadapted(plan: Plan, start: State, measurements: Sequence[Measurement
 def _of_run(run: Run, plan: Plan) -> Hits:
     def hits(domain: Domain, rows: np.ndarray) -> np.ndarray:
         paths = [domain.images.paths[row] for row in rows]
-        probabilities = run.answer(run.record.config.targets[0], paths, plan.fabric.device).numpy()
+        name = plan.job.target or run.record.config.targets[0]
+        probabilities = run.answer(name, paths, plan.fabric.device).numpy()
         plan.model.to(plan.fabric.device)  # the two share any frozen encoder, which has just left the device
         return run.model.task.hits(probabilities, domain.labels[rows])
 

@@ -33,7 +33,14 @@ def command_line(command: str, *arguments: object) -> str:
 
 def next_round(plan: Plan) -> tuple[str, dict[Path, bytes]]:
     """Its command, and the files that a run keeps for it: the job, and any settings that have no flag."""
-    (given, retargets, _, has_source), folder = plan.job, plan.folder
+    (given, retargets, _, has_source, store, _), folder = plan.job, plan.folder
+    if store:  # from this run, which has kept all that it has learnt from
+        command = command_line(
+            "update", plain(folder.path), "--from", plain(store), "--out", plain(next_folder(given.out))
+        )
+        return command, {
+            folder.next_round: json_bytes({"directory": os.getcwd(), "settings": {}, "store": str(store)})
+        }
     if not plan.settings.refresh_steps:  # the method cannot learn from labels, which can still score it
         return command_line("evaluate", plain(folder.path), plain(folder.sheet("labels"))), {}
     values = given.model_dump(mode="json", exclude_unset=True, exclude_none=True)
@@ -105,9 +112,17 @@ class NextRound(NamedTuple):
     retargets: str | None = None
     steps: int = 0
     has_source: bool = False
+    store: str | None = None  # a server's. Then the next round is an update of the run itself
+    target: str | None = None  # the one that is being labelled
 
     @classmethod
-    def of(cls, run: Run) -> Self:
+    def of(cls, run: Run, store: Path | None = None, target: str | None = None) -> Self:
+        if store:
+            return cls(run, os.curdir, {}, store=str(store), target=run.target_name(target))
+        return cls._as_noted(run)._replace(target=run.target_name(target or run.record.config.targets[0]))
+
+    @classmethod
+    def _as_noted(cls, run: Run) -> Self:
         recorded, note = run.record.settings, run.folder.next_round
         is_as_imported = run.source_sample().is_of_head and "retargeted_from" not in recorded
         if is_as_imported or not recorded.get("refresh_steps"):
@@ -131,5 +146,8 @@ class NextRound(NamedTuple):
 
     def job(self, **changes: Any) -> Job:
         usual = {"labels": self.labels(), "out": next_folder(self.run.folder.path)}
+        if self.store:
+            given = Settings(source=self.run.folder.path, target=self.store, **usual | changes)
+            return Job(given, self.run.folder.path, store=Path(self.store), target=self.target)
         retargets = Path(self.retargets) if self.retargets else None
         return Job(Settings(**self.settings | usual | changes), retargets, self.steps, self.has_source)

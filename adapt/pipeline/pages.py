@@ -13,7 +13,7 @@ from adapt.pipeline.assess import Outcome
 from adapt.pipeline.next_round import command_line, next_round, plain
 from adapt.pipeline.plan import Plan
 from adapt.report.page import Findings, render_report
-from adapt.report.terminal import Commands
+from adapt.report.terminal import Commands, ForTarget
 from adapt.runs.files import read_json
 from adapt.runs.run import Run
 
@@ -22,11 +22,9 @@ def render(plan: Plan, outcome: Outcome) -> tuple[dict[Path, bytes], Commands]:
     """The files, as they will lie in the run folder, and the commands that they name."""
     run, summary, result, scored = outcome
     run, data = replace(run, folder=plan.folder), result.trained.state.data
-    (again, pages), path = next_round(plan), plain(plan.folder.path)
-    commands = Commands(
-        command_line("label", path), again, command_line("export", path, "--out", "model.onnx")
-    )
-    if plan.earlier and plan.earlier.folder.examples.exists():
+    again, pages = next_round(plan)
+    commands = Commands(again, {name: _commands_for(run, name) for name in summary.targets})
+    if plan.earlier and not data.sources and plan.earlier.folder.examples.exists():
         examples = read_json(plan.earlier.folder.examples)
     else:
         examples = source_examples(data.sources, run.record.config)
@@ -34,10 +32,20 @@ def render(plan: Plan, outcome: Outcome) -> tuple[dict[Path, bytes], Commands]:
     suspects = _suspects(run, labelled) if labelled else []
     source = labelled[0] if data.sources else None
     found = Findings(result.trained.progress.metrics, evidence, scored, source, suspects)
-    pages |= ask_for_labels(run, evidence[0].target, examples, again)
+    pages |= ask_for_labels(run, [each.target for each in evidence], examples, again)
     pages[run.folder.report] = render_report(run, summary, found, plan.model, data, commands)
     pages[run.folder.sheet("suspect_labels")] = suspects_content(each for each, _, _ in suspects)
     return pages, commands
+
+
+def _commands_for(run: Run, target: str) -> ForTarget:
+    folder, mark, several = run.folder, run.mark(target), len(run.record.config.targets) > 1
+    words = [plain(folder.path), *[f"--target={target}"] * several]
+    return ForTarget(
+        command_line("export", *words, "--out", f"model{mark}.onnx"),
+        command_line("label", *words),
+        f"or open {folder.page(mark)}, and save its answers as {folder.sheet(f'labels{mark}')}",
+    )
 
 
 def _suspects(run: Run, labelled: Sequence[Labelled]) -> list[tuple[Suspect, Domain, int]]:

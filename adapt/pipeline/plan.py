@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -36,12 +36,14 @@ QUICK_WAY = f"--image-size {QUICK_IMAGE_SIZE} takes {QUICK_BACKBONE}, in a quart
 
 
 class Job(NamedTuple):
-    """What a user has asked for. Training, retargeting and a next round differ only in this."""
+    """What a user has asked for. Training, retargeting, an update and a next round differ only in this."""
 
     settings: Settings  # as they were given
     retargets: Path | None = None  # a finished run, to fit to the new target
     steps: int = 0  # of retargeting
     has_source: bool = False  # likewise
+    store: Path | None = None  # a server's, from which that run is updated
+    target: str | None = None  # which of that run's targets the server has
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,9 @@ class Plan:
     resume: bool | None  # None for a command that cannot
     overwrite: bool
     teacher: Run | None = None  # only the first process has it
-    earlier: Run | None = None  # the run that is retargeted
+    earlier: Run | None = None  # the run that is retargeted or updated
     labelled_before: Sequence[str] = ()  # digests of the images whose labels either of those had
+    began: float = field(default_factory=time.time)
 
     @property
     def folder(self) -> RunFolder:

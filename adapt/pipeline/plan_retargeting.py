@@ -26,7 +26,7 @@ IMAGES_TRIED = 128
 
 
 def plan_retargeting(job: Job, overwrite: bool) -> Plan:
-    given, run, steps, has_source = job
+    given, run, steps, has_source, *_ = job
     assert run
     earlier, device = load_run(run), choose_device(given.device)
     is_imported = earlier.source_sample().is_of_head

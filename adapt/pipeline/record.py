@@ -25,7 +25,8 @@ def record_of(plan: Plan, data: Data) -> Record:
     if plan.teacher:
         teacher = sha256_of(plan.teacher.folder.model)
     fingerprints = {name: each.images.fingerprint for name, each in _by_name(data).items()}
-    origin = {"retargeted_from": str(plan.earlier.folder.path)} if plan.earlier else {}
+    how = "updated_from" if plan.job.store and data.sources else "retargeted_from"
+    origin = {how: str(plan.earlier.folder.path)} if plan.earlier else {}
     return Record(
         blueprint=plan.model.config,
         settings=plan.settings.model_dump(mode="json") | origin,

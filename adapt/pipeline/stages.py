@@ -1,4 +1,4 @@
-"""The one pipeline, which training, retargeting and a next round all take.
+"""The one pipeline, which training, retargeting, an update and a next round all take.
 
 Each stage returns a new record and leaves its input as it was. So `fit`, the part that needs no files, can be
 run again on the same data with other labels.
@@ -16,6 +16,7 @@ from adapt.pipeline.pages import render
 from adapt.pipeline.plan import Job, Plan
 from adapt.pipeline.plan_retargeting import plan_retargeting
 from adapt.pipeline.plan_training import plan_training
+from adapt.pipeline.plan_update import plan_update
 from adapt.pipeline.record import begin, record_of
 from adapt.pipeline.save import save
 from adapt.pipeline.tracking import final_metrics, tracking
@@ -44,6 +45,8 @@ def run(job: Job, resume: bool = False, overwrite: bool = False) -> Summary:
 
 
 def plan_of(job: Job, resume: bool = False, overwrite: bool = False) -> Plan:
+    if job.store:
+        return plan_update(job, overwrite)
     return (
         plan_retargeting(job, overwrite) if job.retargets else plan_training(job.settings, resume, overwrite)
     )
@@ -65,7 +68,7 @@ def carry_out(plan: Plan) -> None:
         outcome = conclude(plan, record, result, unadapted)
         pages, commands = render(plan, outcome)
         save(plan, outcome, pages)
-        tell(outcome.summary, plan.folder, commands)
+        tell(outcome.summary, plan.folder.report, commands)
 
 
 def fit(start: State, checkpoints: RunFolder | None = None) -> Result:

@@ -36,7 +36,7 @@ def pseudo_label(state: State) -> State:
     """Fit the network to the domains as they are, and find the targets' first pseudo-labels."""
     model, data = state.model.fork(), state.data
     state = replace(state, model=model)
-    if data.sources or (data.has_only_a_head and state.settings.anchor):
+    if (data.sources and not model.has_learnt) or (data.has_only_a_head and state.settings.anchor):
         domains = data.targets if state.settings.anchor else data.sources
         count = max(2, COLOURING_IMAGES // len(domains))
         inputs = torch.cat([each.inputs.take(np.resize(each.training, count)) for each in domains])

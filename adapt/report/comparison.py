@@ -98,6 +98,12 @@ def _picture(path: str, spec: PixelSpec) -> str:
 
 
 def sentences(result: dict[str, Any]) -> list[str]:
+    return _on_the_answers(result) + [
+        f"The new model drops the promise of {each}." for each in result["dropped_promises"]
+    ]
+
+
+def _on_the_answers(result: dict[str, Any]) -> list[str]:
     images, changed = result["images"], result["changed"]
     if result["verdict"] == "unlabelled":
         if not changed:

@@ -57,9 +57,11 @@ def render_report(
         summary=summary,
         rule=rule_in_words(len(run.classes)),
         commands={
-            "To label images while the model learns:": commands.label,
+            "To label images while the model learns:": "\n".join(
+                each.label for each in commands.targets.values()
+            ),
             "To train again, once a sheet or label.html has answers:": commands.next_round,
-            "To export the model:": commands.export,
+            "To export the model:": "\n".join(each.export for each in commands.targets.values()),
         },
         targets=targets,
         suspects=[

@@ -1,20 +1,27 @@
 """The lines with which a run ends."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 from adapt.callback import say
+from adapt.evaluation.evidence import LEAST_SAMPLED
 from adapt.evaluation.verdict import EVALUATION
-from adapt.runs.folder import RunFolder
-from adapt.runs.summary import Summary
+from adapt.report.comparison import HEADLINES
+from adapt.runs.summary import Compared, Summary
+
+
+class ForTarget(NamedTuple):
+    export: str
+    label: str
+    offline: str  # how to label without the app
 
 
 class Commands(NamedTuple):
-    label: str
     next_round: str
-    export: str
+    targets: dict[str, ForTarget]
 
 
-def tell(summary: Summary, folder: RunFolder, commands: Commands) -> None:
+def tell(summary: Summary, report: Path, commands: Commands) -> None:
     for name, target in summary.targets.items():
         say()
         say(f"Verdict   {target.verdict_in_words}, on {name}")
@@ -25,18 +32,21 @@ def tell(summary: Summary, folder: RunFolder, commands: Commands) -> None:
         for line in (*target.reasons, *target.next_steps):
             say(f"          {line}")
     for line in (line for name in summary.targets for line in beside_unadapted(summary, name)):
-        say(f"Baseline  {line}")
+        say(f"{'Compared' if summary.compared else 'Baseline'}  {line}")
     if summary.skipped:
         say(f"Skipped   {len(summary.skipped):,} unreadable images, which the report lists")
-    say(f"Report    {folder.report}")
-    say(f"Export    {commands.export}")
-    say(f"Label     {commands.label}")
-    say(f"          or open {folder.label_page}, and save its answers as {folder.sheet('labels')}")
+    say(f"Report    {report}")
+    for own in commands.targets.values():
+        say(f"Export    {own.export}")
+        say(f"Label     {own.label}")
+        say(f"          {own.offline}")
     say(f"Next      {commands.next_round}")
 
 
 def beside_unadapted(summary: Summary, target: str) -> list[str]:
     """On the images that decide the verdict, if they have scored both models."""
+    if summary.compared:
+        return [_beside_the_old_model(summary.compared)]
     own = summary.targets[target]
     if not own.gain_range:
         return []
@@ -54,3 +64,17 @@ def beside_unadapted(summary: Summary, target: str) -> list[str]:
         f"{found}. The unadapted model gets {old:.1%}, and the gain is likely {100 * low:+.0f} to "
         f"{100 * high:+.0f} points."
     ]
+
+
+def _beside_the_old_model(compared: Compared) -> str:
+    if not compared.interval:
+        return (
+            f"The new model has not been compared with the old. That takes {2 * LEAST_SAMPLED} random labels that "
+            "the old one has not learnt: give them with `dwt-mec label OLD --from STORE`, or give --eval."
+        )
+    low, high = compared.interval
+    return (
+        f"{HEADLINES[compared.verdict]}. On {compared.images:,} labels that neither has learnt, the old model "
+        f"gets {compared.old_accuracy:.1%} and the new {compared.new_accuracy:.1%}. The gain is likely "
+        f"{100 * low:+.0f} to {100 * high:+.0f} points."
+    )

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import safetensors.torch
 import torch
@@ -16,11 +17,11 @@ from torch import Tensor
 from adapt import files
 from adapt.errors import InputError
 
-WITH_IMAGES = ("samples.safetensors", "report.html", "label.html", "examples.json")
+WITH_IMAGES = ("samples.safetensors", "images.zip", "examples.json")
 
 
 def write_bytes(path: Path, content: bytes) -> None:
-    files.write(path, content, "run", private=path.name in WITH_IMAGES)
+    files.write(path, content, "run", private=path.name in WITH_IMAGES or path.suffix == ".html")
 
 
 def json_bytes(value: Any) -> bytes:
@@ -70,7 +71,7 @@ def reading(path: Path) -> Iterator[None]:
     """Blame the file for whatever goes wrong in making sense of it."""
     try:
         yield
-    except (OSError, ValueError, KeyError, TypeError, RuntimeError, SafetensorError) as error:
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError, SafetensorError, BadZipFile) as error:
         reason = str(error).partition("\n")[0][:150]
         raise InputError(
             f"'{path}' is missing or damaged ({reason}); copy the run folder again, or train it anew"

@@ -19,11 +19,11 @@ from adapt.runs.earlier_releases import current_names, is_blank, was_choosing
 from adapt.runs.files import read_json, reading, write_bytes, write_json
 from adapt.runs.summary import Summary
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 REPLACEMENT = ".replacement"
 _CANDIDATE = re.compile(r"candidate-\d+\.safetensors")
-_WRITTEN_SHEET = re.compile(r"(check|to_label|suspect_labels)(-\d+)?\.csv")
+_FOR_LABELLING = re.compile(r"(check|to_label|suspect_labels)(\.\w+)?(-\d+)?\.csv|label\.\w+\.html")
 
 
 class Record(BaseModel, frozen=True):
@@ -48,6 +48,7 @@ class RunFolder:
         self.model = self.path / "model.safetensors"
         self.samples = self.path / "samples.safetensors"
         self.labelled = self.path / "labelled.safetensors"
+        self.images = self.path / "images.zip"
         self.metrics = self.path / "metrics.jsonl"
         self.report = self.path / "report.html"
         self.label_page = self.path / "label.html"
@@ -64,6 +65,10 @@ class RunFolder:
 
     def candidates(self) -> list[Path]:
         return [path for path in sorted(self.path.glob("candidate-*")) if _CANDIDATE.fullmatch(path.name)]
+
+    def page(self, mark: str = "") -> Path:
+        """`mark` sets apart the files of each target but the first."""
+        return self.label_page.with_stem(f"label{mark}")
 
     def sheet(self, name: str) -> Path:
         """Where a sheet may be written: check.csv, or check-2.csv if the user has filled that in."""
@@ -167,12 +172,20 @@ class RunFolder:
 
     def _results(self) -> list[Path]:
         """The summary is the first to go and the last to come, so that a folder in between is unfinished."""
-        results = [self.summary, self.model, self.samples, self.labelled, self.report, self.label_page]
+        results = [
+            self.summary,
+            self.model,
+            self.samples,
+            self.labelled,
+            self.images,
+            self.report,
+            self.label_page,
+        ]
         results += [self.examples, self.next_settings, self.next_round, self.sheet_digests]
         return [*results, self.checkpoint, self.metrics, self.record]
 
     def _sheets(self) -> list[Path]:
-        return [path for path in sorted(self.path.glob("*.csv")) if _WRITTEN_SHEET.fullmatch(path.name)]
+        return [path for path in sorted(self.path.glob("*.*")) if _FOR_LABELLING.fullmatch(path.name)]
 
     def _own_files(self) -> list[Path]:
         first, *others = self._results()

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -92,6 +93,13 @@ class Run:
     def target_name(self, target: str | None = None) -> str:
         config = self.record.config
         return config.targets[config.target_domain(target) - len(config.sources)]
+
+    def mark(self, target: str) -> str:
+        """What the names of a target's sheets carry, as in check.night.csv. The first target's carry nothing."""
+        targets = self.record.config.targets
+        words = [re.sub(r"\W+", "_", name)[:40].lower() for name in targets]
+        number = targets.index(target)
+        return f".{words[number]}{f'_{number + 1}' * (words.count(words[number]) > 1)}" if number else ""
 
     def predictor(self, target: str | None = None) -> Predictor:
         """A copy of the model, in evaluation mode, that takes every image to be from this target."""

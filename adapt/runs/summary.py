@@ -18,6 +18,7 @@ class TargetSummary(BaseModel, frozen=True):
     measured_accuracy_range: tuple[float, float] | None = None
     measured_on: str | None = None  # which images, in words
     measured_images: int | None = None
+    measured_date: str | None = None  # of those labels, if the folder has grown since
     gain_range: tuple[float, float] | None = None  # over the unadapted model, on those images
     labelled_sample: dict[str, int | float] | None = None
     unknown_share: float = 0.0
@@ -36,6 +37,16 @@ class TargetSummary(BaseModel, frozen=True):
         )
 
 
+class Compared(BaseModel, frozen=True):
+    """An updated model beside the old one, on labels that neither has learnt."""
+
+    verdict: Literal["better", "worse", "unclear", "not measured"] = "not measured"
+    old_accuracy: float | None = None
+    new_accuracy: float | None = None
+    interval: tuple[float, float] | None = None  # of the gain
+    images: int = 0
+
+
 class Summary(TargetSummary, frozen=True):
     """Its own verdict and figures are those of the worst target."""
 
@@ -50,6 +61,7 @@ class Summary(TargetSummary, frozen=True):
     eval_accuracy: float | None = None
     eval_per_class: dict[str, float] | None = None
     eval_unadapted_accuracy: float | None = None
+    compared: Compared | None = None  # only an update has it
     choice: dict[str, Any] | None = None  # where an earlier release chose among networks
 
     @classmethod

@@ -1,10 +1,10 @@
 """A head on a frozen backbone, whose features are computed once."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from torch import Tensor, nn
 
-from adapt.nn.classifier import Classifier, Layers
+from adapt.nn.classifier import Classifier, Layers, ModelConfig
 from adapt.nn.convert import anchor, colour_like
 from adapt.nn.whitening import DomainWhitening
 
@@ -25,6 +25,11 @@ class FrozenBackbone(Classifier):
     augmentations: ClassVar[tuple[str, ...]] = ("none", "features")
     caches_features = True
     folds = 4
+
+    @classmethod
+    def succeeding(cls, earlier: Classifier, config: ModelConfig) -> Self:
+        """With a new head, which costs little and owes nothing to old mistakes."""
+        return cls(config, earlier.encoder.get_submodule("backbone"))
 
     def _divide(self, layers: Layers, width: int) -> tuple[Layers, Layers, list[nn.Module]]:
         return layers, Layers(), [nn.BatchNorm1d(width)]
