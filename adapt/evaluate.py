@@ -22,7 +22,7 @@ def evaluate(
     device: str = "auto",
     label_column: str | None = None,
 ) -> dict[str, Any]:
-    """`run` may be an ONNX file too. docs/comparing.md says what each key of the result means."""
+    """`run` may be an ONNX file too. docs/reference.md says what each key of the result means."""
     from adapt.evaluation.comparison import score
     from adapt.evaluation.models import open_model  # these are late, so that --help is quick
 

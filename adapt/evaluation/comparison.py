@@ -1,4 +1,4 @@
-"""What `evaluate` and `compare` print with --json. docs/comparing.md says what each key means."""
+"""What `evaluate` and `compare` print with --json. docs/reference.md says what each key means."""
 
 import os
 from collections import Counter

@@ -16,7 +16,7 @@ NEIGHBOURS = 3
 
 
 def proxy_metrics(evidence: Observations) -> dict[str, float]:
-    """Shares from 0 to 1, under their names in summary.json. docs/method.md defines each."""
+    """Shares from 0 to 1, under their names in summary.json. docs/reference.md defines each."""
     source, target, graph = _likeness_to_centroids(evidence)
     predicted = evidence.target.outputs.likeliest.to(target.device)
     allowed = torch.tensor(evidence.target.assumptions.target_classes or range(target.shape[1])).to(

@@ -83,7 +83,7 @@ def test_every_method_combines_with_every_recipe():
 def test_every_flag_is_a_setting_and_every_setting_is_documented(pytestconfig):
     flags = {action.dest for action in build_parser()._actions} - {"help", "config", "resume", "overwrite"}
     assert flags <= set(Settings.model_fields)
-    manual = (pytestconfig.rootpath / "docs" / "training.md").read_text()
+    manual = (pytestconfig.rootpath / "docs" / "reference.md").read_text()
     assert [name for name in [*Settings.model_fields, *METHODS, *RECIPES] if f"`{name}`" not in manual] == []
 
 

@@ -20,7 +20,7 @@ def arrays(folder):
 
 
 def test_the_manual_goes_from_arrays_to_predictions_and_a_file(shift, pytestconfig, tmp_path, monkeypatch):
-    manual = (pytestconfig.rootpath / "docs/python.md").read_text()
+    manual = (pytestconfig.rootpath / "docs/training.md").read_text()
     (example,) = re.findall(r"```python\n(import numpy[^`]*DomainAdapter[^`]*)```", manual)
     (images, labels), (new, truth) = arrays(shift.source), arrays(shift.test)
     np.savez(tmp_path / "images.npz", images=images, labels=labels, target=arrays(shift.target)[0], new=new)
