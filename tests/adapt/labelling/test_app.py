@@ -117,7 +117,7 @@ def test_a_sitting_outlives_sigkill_and_another_tab_and_ends_in_a_model(
         for key in [*"dots", "ArrowDown", *["Enter"] * 40]:
             page.keyboard.press(key)
         expect(page.locator(".tile")).to_have_count(24)
-        expect(page.locator("#measured")).to_contain_text("on 40 random images")
+        expect(page.locator("#measured")).to_contain_text("on 40 new random images")
         other.keyboard.press("0")  # on the first image still
         expect(other.locator("#last")).to_contain_text("Another tab")
         other.keyboard.press("Control+z")

@@ -123,7 +123,7 @@ def test_the_image_size_picks_the_network(shift, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"first_impressions": True}, "'pretrained_features' does not apply to a small network"),
+        ({"pretrained_features": True}, "'pretrained_features' does not apply to a small network"),
         ({"method": "adabn", "target_weight": 2}, "'target_weight' does not apply to the method 'adabn'"),
         (
             {"refresh_steps": 0, "neighbour_weight": 1},

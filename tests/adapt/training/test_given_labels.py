@@ -12,7 +12,6 @@ from adapt import InputError
 from adapt.evaluate import evaluate
 from adapt.retarget import retarget
 from adapt.runs.folder import RunFolder
-from tests.shift import write_domain
 
 
 def rows_of(sheet):
@@ -38,9 +37,7 @@ def second_round(shift, trained, tmp_path_factory):
     """The run again in its own folder, with 12 answers in its check.csv and further images of one class."""
     root = tmp_path_factory.mktemp("second")
     run = shutil.copytree(trained, root / "run")
-    shutil.copytree(
-        write_domain(root / "drawn", 15, seed=2, low=170, high=200) / "down", root / "more" / "down"
-    )
+    shutil.copytree(shift.test / "down", root / "more" / "down")
     before = fill_in(run / "check.csv", ["yes"] * 11 + ["None of these"]).read_bytes()
     labels = [run / "check.csv", root / "more"]
     return run, labels, before, shift.train(run, overwrite=True, labels=labels, eval=shift.test)
@@ -66,9 +63,9 @@ def test_no_image_scores_a_run_that_was_given_its_label(second_round, shift, cap
         evaluate(run, run / "check.csv")
 
 
-def test_none_of_these_counts_as_an_error_in_an_evaluation(second_round, trained, capsys):
-    assert evaluate(trained, second_round[0] / "check.csv")["missing_classes"] == {"None of these": 1}
-    assert "1 of the images" in capsys.readouterr().err
+def test_none_of_these_counts_as_an_error_in_an_evaluation(second_round, trained):
+    result = evaluate(trained, second_round[0] / "check.csv")
+    assert result["missing_classes"] == {"None of these": 1} and result["accuracy"] == 11 / 12
 
 
 def test_a_run_resumes_with_its_own_labels_alone(second_round, shift, tmp_path):

@@ -49,9 +49,7 @@ def test_retargeting_learns_from_labels_but_measures_no_model_that_knew_them(
     first = retarget(tmp_path / "run", out=tmp_path / "first", steps=120, **swapped)
     assert first["eval_accuracy"] > without["eval_accuracy"] + 0.2
     assert first["labelled_sample"].keys() == {"images", "unadapted", "adapted", "with_labels"}
-    assert "measured_accuracy" not in retarget(
-        tmp_path / "first", out=tmp_path / "second", steps=1, **swapped
-    )
+    assert "labelled_sample" not in retarget(tmp_path / "first", out=tmp_path / "second", steps=1, **swapped)
 
 
 @pytest.mark.parametrize(("scenes", "frames", "least_width"), [(80, 1, 0.2), (16, 5, 0.4)])

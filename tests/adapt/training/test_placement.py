@@ -7,6 +7,7 @@ from lightning_fabric import Fabric
 
 from adapt.evaluate import evaluate
 from adapt.retarget import retarget
+from tests.shift import write_domain
 from tests.stand_in import DEVICE, StandIn
 
 # The first plots a small number of images. The second feeds SciPy, and bounds its images too.
@@ -46,7 +47,7 @@ def test_train_retarget_and_evaluate_keep_their_work_on_the_device(
     for command in (
         lambda: shift.train(tmp_path / "run", eval=shift.test, **settings),
         lambda: retarget(tmp_path / "run", shift.test, tmp_path / "again", steps=2, labels=shift.test),
-        lambda: evaluate(tmp_path / "again", shift.source),
+        lambda: evaluate(tmp_path / "again", write_domain(tmp_path / "new", 5, seed=9, grain=0.3)),
     ):
         with StandIn(has_float64) as device:
             command()
