@@ -19,6 +19,7 @@ python:
     - onnxruntime>=1.32,<1.33; platform_machine != "x86_64"
     - filelock>=3.15
     - imagecodecs>=2026.3.6
+    - joblib>=1.4
     - numpy>=2
     - pillow>=13
     - pi-heif>=1.1

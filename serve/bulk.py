@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adapt.images import ImageError, decode
+from adapt.images.decoding import Source
 from adapt.images.inputs import OneImage, as_source
-from adapt.images.opening import Source
 from serve.answers import Failure, Prediction
 from serve.classifier import NOT_FINITE, Classifier, Outputs
 from serve.heat_maps import add_heat_map

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from adapt.images import PixelSpec, decode, probe
-from adapt.images.opening import Source
+from adapt.images.decoding import Source
 from adapt.images.overlay import overlay, scaled
 from serve.answers import Prediction
 

@@ -4,7 +4,7 @@ import ctypes
 import sys
 from typing import Literal, get_args
 
-from adapt.images.cores import usable_cores
+from joblib import cpu_count as usable_cores
 
 __all__ = ["DEVICES", "Device", "has_nvidia_gpu", "usable_cores"]
 

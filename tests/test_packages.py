@@ -114,7 +114,7 @@ def test_only_the_commands_print(pytestconfig):
     printing = {path.stem for path in files if re.search(r"\bprint\(", path.read_text())}
     commands = {"callback", "evaluate", "sample_data", "workbook_cells"}
     # The others say why a process ends, or warn a program that calls scan_source by itself.
-    assert printing <= commands | {"errors", "distributed", "walking"}
+    assert printing <= commands | {"errors", "distributed", "tree"}
 
 
 @pytest.mark.parametrize("command", COMMANDS)

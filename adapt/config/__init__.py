@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self, cast
 
-import charset_normalizer
 from pydantic import ValidationError, ValidationInfo, field_validator
 
 from adapt.config.groups import (
@@ -149,8 +148,12 @@ def overlay(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
 
 def read_settings_file(path: Folder) -> dict[str, Any]:
     """The values in a TOML file, as any editor saves it. Names may be spelt as flags are, with hyphens."""
+    from adapt.images.datasets.readers import decode_text  # --help need not wait for the image libraries
+
     try:
-        values = tomllib.loads("\n".join(str(charset_normalizer.from_path(path).best()).splitlines()))
+        if not (decoded := decode_text(Path(path).read_bytes())):
+            raise InputError(f"the settings file '{path}' is not text; save it as UTF-8")
+        values = tomllib.loads(decoded[0])
     except OSError as error:
         raise InputError(
             f"cannot read the settings file '{path}' ({error.strerror}); check the path"

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from joblib import cpu_count as usable_cores
 from pydantic import TypeAdapter
 from torch import Tensor
 
@@ -23,7 +24,6 @@ from adapt.data.rows import RowCache, Rows
 from adapt.data.store import computed_once
 from adapt.errors import InputError
 from adapt.images import DeepRule, ImageError, PixelSpec, decode, fit_range
-from adapt.images.cores import usable_cores
 from adapt.images.datasets.cache import CACHE_VARIABLE
 
 FILES_PER_THREAD = 32

@@ -14,7 +14,7 @@ from adapt.evaluation.evidence import TestSet, nothing_to_score, read_test_set, 
 from adapt.evaluation.intervals import Interval, accuracy_interval, paired_difference
 from adapt.evaluation.models import Answer, Answers, Model
 from adapt.images.datasets import scan_images
-from adapt.images.datasets.discovery import has_table
+from adapt.images.datasets.label_search import has_table
 from adapt.images.datasets.labels import NO_CLASS, class_finder
 from adapt.images.datasets.tables import Table
 from adapt.tasks.scores import Scores

@@ -26,7 +26,7 @@ from adapt.evaluation.near_copies import (
     sketches,
     thumbnails,
 )
-from adapt.images.datasets.walking import Warn
+from adapt.images.datasets.tree import Warn
 
 MOST_ASKED, MOST_SAMPLED = 400, 4096  # rows among which near copies are looked for, besides the labelled
 

@@ -19,10 +19,10 @@ from adapt.evaluation.intervals import Interval, accuracy_interval
 from adapt.evaluation.near_copies import is_sketched, scenes_of
 from adapt.images.datasets.answers import skipped_rows
 from adapt.images.datasets.label_files import LabelFile
+from adapt.images.datasets.label_search import find_labels
 from adapt.images.datasets.labels import NO_CLASS, NONE_OF_THESE, UNLABELLED, class_finder, means_no_class
-from adapt.images.datasets.origin import find_labels
 from adapt.images.datasets.tables import Table, read_table
-from adapt.images.datasets.walking import Warn
+from adapt.images.datasets.tree import Warn
 
 if TYPE_CHECKING:
     from adapt.data.domains import Domain

@@ -1,17 +1,10 @@
 """The one way from bytes to pixels, shared by training and serving. Never imports torch."""
 
-from importlib import import_module
-from typing import Any
-
-from adapt.errors import InputError, exit_on_input_error, printable
+from adapt.images.datasets import from_spreadsheet_text, scan_source, spreadsheet_text
 from adapt.images.decoding import Header, PixelSpec, decode, fit_range, probe
 from adapt.images.depth import FIRST_RELEASE, PER_FILE, DeepRule
 from adapt.images.limits import FILE_LIMITS, ImageError, ImageTooLarge, Limits
 from adapt.images.resizing import RESIZE_RULE, Resize, Size, sides, size_of, size_text
-
-# Released under this package, and now in `adapt.images.datasets`.
-_MOVED = ["LabelledFolder", "LabelledRow", "check_apart", "read_labels", "scan_images"]
-_MOVED += ["scan_labelled", "scan_source", "from_spreadsheet_text", "spreadsheet_text"]
 
 __all__ = [
     "FILE_LIMITS",
@@ -22,24 +15,17 @@ __all__ = [
     "Header",
     "ImageError",
     "ImageTooLarge",
-    "InputError",
     "Limits",
     "PixelSpec",
     "Resize",
     "Size",
     "decode",
-    "exit_on_input_error",
     "fit_range",
-    "printable",
+    "from_spreadsheet_text",
     "probe",
+    "scan_source",
     "sides",
     "size_of",
     "size_text",
+    "spreadsheet_text",
 ]
-__all__ += _MOVED
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MOVED:
-        raise AttributeError(f"module 'adapt.images' has no attribute '{name}'")
-    return getattr(import_module("adapt.images.datasets"), name)

@@ -5,9 +5,8 @@ from collections.abc import Callable
 from typing import BinaryIO, NamedTuple
 
 from adapt.images.limits import Limits
-from adapt.images.readers.jpeg import Jpeg
-from adapt.images.readers.jpeg2000 import Jpeg2000
-from adapt.images.readers.picture import Avif, Bmp, Gif, Heic, Netpbm, Picture, WebP
+from adapt.images.readers import Avif, Bmp, Gif, Heic, Netpbm, Picture, WebP
+from adapt.images.readers.jpeg import Jpeg, Jpeg2000
 from adapt.images.readers.png import Png
 from adapt.images.readers.tiff import open_tiff
 

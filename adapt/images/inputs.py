@@ -10,8 +10,8 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from adapt.errors import InputError
+from adapt.images.decoding import Source
 from adapt.images.limits import ImageError
-from adapt.images.opening import Source
 from adapt.images.orientation import read_orientation
 
 OneImage: TypeAlias = Source | Image.Image | np.ndarray | Mapping[str, Any]

@@ -10,7 +10,6 @@ from pathlib import Path
 from adapt.callback import say
 from adapt.errors import InputError
 from adapt.images.datasets.answers import is_unchanged, sheets_of_run, times_of
-from adapt.images.datasets.cells import plain_labels
 from adapt.images.datasets.labels import (
     CONFIRMATIONS,
     NO_LABEL,
@@ -19,7 +18,8 @@ from adapt.images.datasets.labels import (
     labels_of_rows,
     means_no_class,
 )
-from adapt.images.datasets.locating import KnownFiles
+from adapt.images.datasets.paths import KnownFiles
+from adapt.images.datasets.sheet import plain_labels
 from adapt.images.datasets.tables import Row, Table, read_table
 
 LONGEST_NAME = 100

@@ -21,8 +21,8 @@ from adapt.errors import InputError, listed
 from adapt.images import PixelSpec
 from adapt.images.datasets.answers import PREDICTED, SKIPPED, Answer, read_answers
 from adapt.images.datasets.labels import NO_CLASS
-from adapt.images.datasets.locating import KnownFiles
-from adapt.images.datasets.walking import Warn
+from adapt.images.datasets.paths import KnownFiles
+from adapt.images.datasets.tree import Warn
 from adapt.labelling.amendments import is_of_source
 
 Place = tuple[int, int]  # a target's position, and a row of its images

@@ -22,7 +22,7 @@ from adapt.data.rows import LazyRows, RowCache, Rows
 from adapt.distributed import from_all_ranks, in_first_process
 from adapt.errors import InputError, listed
 from adapt.evaluation.copies import with_groups
-from adapt.images.datasets.walking import Warn
+from adapt.images.datasets.tree import Warn
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import Classifier, as_inputs
 from adapt.nn.networks import FrozenBackbone

@@ -14,11 +14,10 @@ from adapt.config import name_domains
 from adapt.config.groups import Inputs
 from adapt.errors import InputError, listed
 from adapt.evaluation.evidence import TestSet, read_test_set
-from adapt.images import Header, ImageError, probe
-from adapt.images.datasets import scanning
+from adapt.images import Header, ImageError, datasets, probe
 from adapt.images.datasets.answers import read_answers
 from adapt.images.datasets.labels import class_finder
-from adapt.images.datasets.locating import KnownFiles
+from adapt.images.datasets.paths import KnownFiles
 from adapt.labelling.amendments import corrected_sources, named_on, new_classes, sheets_among
 from adapt.nn.classifier import Classifier
 from adapt.runs import earlier_releases
@@ -62,10 +61,10 @@ def scan_folders(
 ) -> Folders:
     """`classes` are those of a run to retarget."""
     sources, targets = name_domains(settings.source) if has_source else {}, name_domains(settings.target)
-    scanner, warn = earlier_releases if as_first_release else scanning, Warnings()
+    scanner, warn = earlier_releases if as_first_release else datasets, Warnings()
     column = settings.label_column
     found = {
-        folder: scanning.scan_apart(
+        folder: datasets.scan_apart(
             folder, list(targets.values()), scanner.scan_source, warn, label_column=column
         )
         for folder in sources.values()
@@ -80,7 +79,7 @@ def scan_folders(
     classes = classes + new
     paths = {folder: each.paths for folder, each in found.items()}
     paths |= {folder: scanner.scan_images(folder, warn) for folder in targets.values()}
-    labels = {folder: scanning.labels_by_name(each, classes, folder) for folder, each in found.items()}
+    labels = {folder: datasets.labels_by_name(each, classes, folder) for folder, each in found.items()}
     paths, labels = corrected_sources(sheets, paths, labels, classes)
     evaluation = read_test_set(settings.eval, classes, warn, column) if settings.eval else None
     if evaluation:

@@ -10,7 +10,7 @@ FOLDERS = {"source": "a", "target": "b", "out": "c"}
 TEXT = "# für später\nsteps = 800\nbatch-size = 20\nsource = 'Bilder/Straße'\n"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_a_settings_file_reads_the_same_however_it_was_saved(tmp_path, encoding, line_end):
     (tmp_path / "s.toml").write_bytes(TEXT.replace("\n", line_end).encode(encoding))

@@ -110,24 +110,3 @@ from serve.classifier import Classifier
 Classifier({str(model)!r})
 """
     assert subprocess.check_output([sys.executable, "-c", script], cwd=PROJECT_ROOT, text=True) == "1\n"
-
-
-@pytest.mark.parametrize(
-    ("files", "cores"),
-    [
-        ({}, 16),
-        ({"cpu.max": "max 100000\n"}, 16),
-        ({"cpu.max": "250000 100000\n"}, 3),
-        ({"cpu/cpu.cfs_quota_us": "50000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 1),
-        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 16),
-    ],
-)
-def test_a_containers_quota_limits_the_cores(
-    tmp_path: Path, monkeypatch: pytest.MonkeyPatch, files: dict[str, str], cores: int
-) -> None:
-    (tmp_path / "cpu").mkdir()
-    for name, text in files.items():
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr("adapt.images.cores.CGROUP", tmp_path)
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(16), raising=False)
-    assert machine.usable_cores() == cores

@@ -1,18 +1,118 @@
-"""Folders and files of labels, as lists of images. Nothing here decodes an image or imports torch."""
+"""From what the user names, a folder or a file of labels, to a list of images. None is decoded."""
 
-from adapt.images.datasets.folders import LabelledFolder
-from adapt.images.datasets.labels import LabelledRow, read_labels
-from adapt.images.datasets.scanning import check_apart, scan_images, scan_labelled, scan_source
-from adapt.images.datasets.spreadsheet import from_spreadsheet_text, spreadsheet_text
+import os
+from collections.abc import Callable
+from pathlib import Path
 
-__all__ = [
-    "LabelledFolder",
-    "LabelledRow",
-    "check_apart",
-    "from_spreadsheet_text",
-    "read_labels",
-    "scan_images",
-    "scan_labelled",
-    "scan_source",
-    "spreadsheet_text",
-]
+from adapt.errors import InputError, listed
+from adapt.images.datasets.folders import LabelledFolder, find_masks
+from adapt.images.datasets.label_files import LabelFile
+from adapt.images.datasets.label_search import find_labels, has_table
+from adapt.images.datasets.labels import NONE_OF_THESE, means_no_class
+from adapt.images.datasets.names import doubtful_classes
+from adapt.images.datasets.sheet import from_spreadsheet_text, spreadsheet_text
+from adapt.images.datasets.tree import Warn, find_some_images, print_warning
+
+__all__ = ["LabelledFolder", "from_spreadsheet_text", "spreadsheet_text"]
+__all__ += ["check_apart", "labels_by_name", "scan_apart", "scan_images", "scan_labelled", "scan_source"]
+
+Folder = str | os.PathLike[str]
+
+KEEP_APART = "keep the labelled and the unlabelled images in separate folders, side by side"
+
+
+def scan_images(folder: Folder, warn: Warn = print_warning) -> list[str]:
+    """Every image in a tree, in an order that depends only on their names."""
+    root = os.fspath(folder)
+    images = [path for paths in find_some_images(root, warn).values() for path in paths]
+    if masks := sorted(find_masks(root, images)):
+        warn(
+            f"{len(masks):,} files in '{root}' are named as masks of other images: {listed(masks, 3)}; "
+            "if they are masks, move them away"
+        )
+    return images
+
+
+def scan_labelled(
+    folder: Folder, warn: Warn = print_warning, *, label_column: str | None = None
+) -> LabelledFolder:
+    """The images of a folder with one folder per class, of a table of labels, or of a folder with a table."""
+    found = find_labels(os.fspath(folder), warn, label_column)
+    return found.with_own_classes(warn) if isinstance(found, LabelFile) else found
+
+
+def scan_source(
+    folder: Folder, warn: Warn = print_warning, *, label_column: str | None = None
+) -> LabelledFolder:
+    """Like `scan_labelled`, for images to train on."""
+    found = scan_labelled(folder, warn, label_column=label_column)
+    for name in doubtful_classes(found.classes):
+        warn(f"'{name}' in '{folder}' is taken for a class; if it means 'no label', take its images out")
+    if len(found.classes) < 2:
+        raise InputError(
+            f"'{os.fspath(folder)}' has only one class, '{found.classes[0]}', and training needs at least "
+            "two; add images of another class, or give the folder that directly holds the class folders"
+        )
+    return found
+
+
+def labels_by_name(found: LabelledFolder, classes: list[str], folder: Folder) -> list[int]:
+    """A folder's labels as positions in `classes`, or NONE_OF_THESE."""
+    if unknown := [name for name in found.classes if name not in classes and not means_no_class(name)]:
+        raise InputError(
+            f"'{folder}' has the class '{unknown[0]}', which the model lacks; rename or remove that folder. "
+            f"The model's classes are: {listed(classes, 20)}"
+        )
+    positions = [classes.index(name) if name in classes else NONE_OF_THESE for name in found.classes]
+    return [positions[label] for label in found.labels]
+
+
+def scan_apart(
+    source: str,
+    targets: list[str],
+    scan: Callable[..., LabelledFolder],
+    warn: Warn,
+    *,
+    label_column: str | None = None,
+) -> LabelledFolder:
+    """Scan a source that shares no image with a target. By a table, it may name those of one subfolder."""
+    try:
+        found = scan(source, warn, label_column=label_column) if label_column else scan(source, warn)
+    except InputError:
+        for target in targets:
+            if os.path.isdir(source) and not has_table(source):
+                check_apart(source, target)  # which is then the cause
+        raise
+    for target in targets:
+        if not any(_holds(target, folder or os.curdir) for folder in set(map(os.path.dirname, found.paths))):
+            continue
+        if os.path.isfile(source):
+            raise InputError(
+                f"the target '{target}' holds images that '{source}' labels, so the two would be mixed; "
+                f"{KEEP_APART}"
+            )
+        check_apart(source, target)
+    return found
+
+
+def check_apart(source: Folder, target: Folder) -> None:
+    """Refuse a source and a target of which one holds the other."""
+    source, target = os.fspath(source), os.fspath(target)
+    in_source, in_target = _holds(source, target), _holds(target, source)
+    if in_source and in_target:
+        cause = f"the source '{source}' and the target '{target}' are the same folder"
+    elif in_source:
+        cause = f"the target '{target}' is inside the source '{source}', so its images would get labels"
+    elif in_target:
+        cause = f"the source '{source}' is inside the target '{target}', so the two would be mixed"
+    else:
+        return
+    raise InputError(f"{cause}; {KEEP_APART}")
+
+
+def _holds(outer: str, inner: str) -> bool:
+    if not (os.path.exists(outer) and os.path.exists(inner)):
+        return False  # scanning has the better message for this
+    real = Path(os.path.realpath(inner))
+    # By identity, since on macOS and Windows two spellings can name one folder.
+    return any(folder.samefile(outer) for folder in (real, *real.parents))

@@ -11,16 +11,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from adapt.errors import InputError
+from adapt.images.datasets import labels_by_name
 from adapt.images.datasets.folders import LabelledFolder
+from adapt.images.datasets.label_search import find_labels
 from adapt.images.datasets.labels import class_finder, labels_of_rows
-from adapt.images.datasets.locating import KnownFiles, locate
 from adapt.images.datasets.names import path_parts, shared_end
-from adapt.images.datasets.origin import find_labels
+from adapt.images.datasets.paths import KnownFiles, locate
 from adapt.images.datasets.readers import is_text_table
-from adapt.images.datasets.scanning import labels_by_name
 from adapt.images.datasets.sheet import WORKBOOKS
 from adapt.images.datasets.tables import Row, Table, read_table
-from adapt.images.datasets.walking import Warn
+from adapt.images.datasets.tree import Warn
 
 SUSPECTS = "suspect_labels"
 SHEETS = ("check", "to_label", "labels", SUSPECTS)  # how the names of a run's sheets begin

@@ -1,13 +1,14 @@
-"""A table as a source or an evaluation set."""
+"""A table as a source or an evaluation set, and what its labels must be to become a model's classes."""
 
 import os
-from collections.abc import Collection, Sequence
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from adapt.errors import InputError, listed
-from adapt.images.datasets.class_names import check_class_names
-from adapt.images.datasets.columns import several_labels
+from adapt.images.datasets.columns import headed, several_labels
 from adapt.images.datasets.folders import LabelledFolder
 from adapt.images.datasets.labels import (
     NO_CLASS,
@@ -16,16 +17,32 @@ from adapt.images.datasets.labels import (
     confirmed_classes,
     folder_names,
     labelled_rows,
-    match_labels,
+    labels_of_rows,
     means_no_class,
     refuse_several,
 )
-from adapt.images.datasets.locating import locate
-from adapt.images.datasets.names import is_address, is_upload, path_in, path_parts, shared_end
+from adapt.images.datasets.names import (
+    SPLIT,
+    is_address,
+    is_upload,
+    names_an_image,
+    path_in,
+    path_parts,
+    shared_end,
+)
+from adapt.images.datasets.paths import locate
+from adapt.images.datasets.readers import GUESSED_ENCODING
 from adapt.images.datasets.tables import Row, Table
-from adapt.images.datasets.walking import Warn, composed, entries_if_any, named_as_image, path_order
+from adapt.images.datasets.tree import Warn, composed, entries_if_any, is_utf8, named_as_image, path_order
 
 PATHS_COMPARED = 50
+CAPTION_HEADINGS = ("(image|alt)?(text|caption|description|prompt|sentence|comment|note)s?",)
+NOTE_HEADINGS = (
+    "(site|domain|camera|source|location|patient|subject|group|batch|fold|split)(id|name)?",
+    "date|time(stamp)?|year|width|height|score|confidence|prob(ability)?",
+)
+WORDS_OF_A_CLASS, WORDS_OF_A_CAPTION = 2, 4  # on average
+FEWEST_LONE_LABELS = 10
 
 
 @dataclass
@@ -37,9 +54,7 @@ class LabelFile:
     @cached_property
     def files(self) -> list[tuple[Row, str]]:
         """The labelled rows, each with its path."""
-        rows = confirmed_classes(labelled_rows(self.table))
-        paths = locate(self.table.path, [row.written for row in rows], self.folder)
-        return [(row, path) for row, path in zip(rows, paths, strict=True) if self.counts(path)]
+        return self._located(confirmed_classes(labelled_rows(self.table)))
 
     @cached_property
     def labels(self) -> list[str]:
@@ -47,32 +62,15 @@ class LabelFile:
 
     def with_own_classes(self, warn: Warn) -> LabelledFolder:
         """In the order that class folders would give. Missing files stay, for decoding to report."""
-        self._require_files([(row.line, path) for row, path in self.files], every=False)
-        renamed, names = folder_names(self.table), dict[str, str]()
-        for row, path in self.files:
-            name = composed(renamed.get(row.label, row.label))
-            if names.setdefault(path, name) != name:
-                raise several_labels(self.table.path, row.line, [names[path], name])
+        self._check_files(self.files, warn, every=False)
+        renamed = folder_names(self.table)
+        names = self._one_label_each(self.files, lambda row: composed(renamed.get(row.label, row.label)))
         classes = sorted(set(names.values()))
         check_class_names(self.table, [row for row, _ in self.files], classes, warn)
-        self._mention_guesses([(row.written, path) for row, path in self.files], warn)
         self._mention_left_out(list(names), warn)
         positions = {name: position for position, name in enumerate(classes)}
         paths = sorted(names, key=lambda path: (names[path], path_order(path)))
         return LabelledFolder(classes, paths, [positions[names[path]] for path in paths])
-
-    def with_classes(self, classes: list[str], warn: Warn) -> LabelledFolder:
-        rows = [row for row in match_labels(self.table, classes, self.folder) if self.counts(row.path)]
-        self._require_files([(row.line, row.path) for row in rows], every=True)
-        labels: dict[str, int] = {}
-        for row in rows:
-            if labels.setdefault(row.path, row.label) != row.label:
-                names = dict(enumerate(classes)) | {NONE_OF_THESE: NO_CLASS}
-                raise several_labels(self.table.path, row.line, [names[labels[row.path]], names[row.label]])
-        self._mention_guesses([(row.written, row.path) for row in rows], warn)
-        if self.folder:  # a table that is given by name may well be a sample, as check.csv is
-            self._mention_left_out(list(labels), warn)
-        return LabelledFolder(classes, list(labels), list(labels.values()))
 
     def with_further_classes(self, classes: list[str], warn: Warn) -> LabelledFolder:
         """It may name classes beyond these, but on a sheet of ours such a name is a slip of the pen."""
@@ -86,7 +84,30 @@ class LabelFile:
             if class_named(name) is None and not means_no_class(name):
                 refuse_several(table, row, classes)
                 further.append(name)
-        return self.with_classes(classes + further, warn)
+        return self._with_classes(classes + further, warn)
+
+    def _with_classes(self, classes: list[str], warn: Warn) -> LabelledFolder:
+        rows, numbers = labels_of_rows(self.table, classes)
+        files, label_of = self._located(rows), dict(zip((row.line for row in rows), numbers, strict=True))
+        names = dict(enumerate(classes)) | {NONE_OF_THESE: NO_CLASS}
+        self._check_files(files, warn, every=True)
+        named = self._one_label_each(files, lambda row: names[label_of[row.line]])
+        if self.folder:  # a table that is given by name may well be a sample, as check.csv is
+            self._mention_left_out(list(named), warn)
+        positions = {name: position for position, name in names.items()}
+        return LabelledFolder(classes, list(named), [positions[name] for name in named.values()])
+
+    def _located(self, rows: list[Row]) -> list[tuple[Row, str]]:
+        paths = locate(self.table.path, [row.written for row in rows], self.folder)
+        return [(row, path) for row, path in zip(rows, paths, strict=True) if self.counts(path)]
+
+    def _one_label_each(self, files: list[tuple[Row, str]], class_of: Callable[[Row], str]) -> dict[str, str]:
+        """Each path's class. Several rows may name one image, if they agree."""
+        names: dict[str, str] = {}
+        for row, path in files:
+            if names.setdefault(path, name := class_of(row)) != name:
+                raise several_labels(self.table.path, row.line, [names[path], name])
+        return names
 
     def agrees_with(self, folders: LabelledFolder) -> bool:
         """Whether it groups the images as their folders do, by whatever names."""
@@ -103,13 +124,13 @@ class LabelFile:
             return True
         return os.path.abspath(path).startswith(os.path.join(os.path.abspath(self.folder), ""))
 
-    def _require_files(self, files: list[tuple[int, str]], every: bool) -> None:
+    def _check_files(self, files: list[tuple[Row, str]], warn: Warn, every: bool) -> None:
         path = self.table.path
         if not files:
             raise InputError(
                 f"'{path}' has no labels yet; in the column 'label', write yes or the right class"
             )
-        lost = [(line, file) for line, file in files if not os.path.isfile(file)]
+        lost = [(row.line, file) for row, file in files if not os.path.isfile(file)]
         if len(lost) > (0 if every else len(files) / 2):
             line, file = lost[0]
             remedy = (
@@ -119,6 +140,7 @@ class LabelFile:
                 "If the letters look wrong, save it as CSV UTF-8"
             )
             raise InputError(f"{self.table.place(line)} names '{file}', which is no file; {remedy}")
+        self._mention_guesses([(row.written, file) for row, file in files], warn)
 
     def _mention_guesses(self, files: list[tuple[str, str]], warn: Warn) -> None:
         """A file in a folder of another name than the table says may be a mere namesake."""
@@ -147,3 +169,71 @@ class LabelFile:
                 f"'{self.table.path}' has no label for {len(others):,} of the images, which are left "
                 f"out: {listed(others, 3)}"
             )
+
+
+def check_class_names(table: Table, rows: list[Row], classes: list[str], warn: Warn) -> None:
+    """`rows` are those that have a label."""
+    path = table.path
+    if not table.is_chosen:
+        _check_column(table, [row.label for row in rows], warn)
+    for row in {row.label: row for row in reversed(rows)}.values():
+        refuse_several(table, row, classes)
+        if "\n" in row.label:
+            raise InputError(f"the label on {table.place(row.line)} runs over lines; mend its quotes")
+        if re.search(r"[\0-\x08\x0e-\x1f]", row.label):
+            raise InputError(f"the label on {table.place(row.line)} has a control character; remove it")
+        if not is_utf8(row.label):
+            raise InputError(f"{table.place(row.line)} has a label that is not UTF-8; rename it")
+    for first, second in _alike(classes, lambda name: re.sub(r"^(\d+)[.,]0+$", r"\1", name)):
+        raise InputError(
+            f"the labels '{first}' and '{second}' in '{path}' differ only in case or in form; "
+            "spell each class in one way"
+        )
+    for first, second in _alike(classes, lambda name: re.sub(r"[\s_*'\"-]|\.$", "", name)):
+        warn(f"'{first}' and '{second}' in '{path}' are two classes; if they are one, spell them alike")
+    if table.encoding == GUESSED_ENCODING and (guessed := [n for n in classes if not n.isascii()]):
+        warn(f"'{path}' is not UTF-8; if the classes {listed(guessed)} look wrong, save it as CSV UTF-8")
+
+
+def has_captions(table: Table, labels: list[str]) -> bool:
+    """Whether a column that is not headed as labels holds sentences."""
+    if table.says_labels and table.has_header:
+        return False
+    words = sum(len(label.split()) for label in labels) / len(labels)
+    if headed([table.heading], CAPTION_HEADINGS):
+        return words > WORDS_OF_A_CLASS or _are_lone(labels)
+    return words >= WORDS_OF_A_CAPTION and _are_lone(labels)
+
+
+def _are_lone(labels: list[str]) -> bool:
+    return len(set(labels)) > 0.9 * len(labels)
+
+
+def _check_column(table: Table, labels: list[str], warn: Warn) -> None:
+    """A column that is taken only because there is no other may hold anything."""
+    is_guess = not (table.says_labels and table.has_header)
+    column = f" in the column '{table.heading}'" if table.heading else ""
+    remedy = (
+        "add a column 'label' with each image's class, or name the column of the classes with --label-column"
+    )
+    if has_captions(table, labels):
+        raise InputError(
+            f"'{table.path}' has captions{column}, such as '{labels[0]:.60}', and no labels; {remedy}"
+        )
+    if is_guess and all(map(SPLIT.fullmatch, labels)):
+        raise InputError(f"'{table.path}' has the splits of a data set{column}, and no labels; {remedy}")
+    if is_guess and all(map(names_an_image, labels)):
+        raise InputError(f"'{table.path}' has further images{column}, such as masks, and no labels; {remedy}")
+    if _are_lone(labels) and len(labels) >= FEWEST_LONE_LABELS:
+        warn(f"nearly every image of '{table.path}' has a class to itself; if these are no labels, {remedy}")
+    elif is_guess and headed([table.heading], CAPTION_HEADINGS + NOTE_HEADINGS):
+        warn(f"the values{column} of '{table.path}' are taken for the classes; if they are none, {remedy}")
+
+
+def _alike(names: list[str], simplified: Callable[[str], str]) -> Iterator[tuple[str, str]]:
+    first: dict[str, str] = {}
+    for name in names:
+        if (
+            other := first.setdefault(simplified(unicodedata.normalize("NFKC", name).casefold()), name)
+        ) != name:
+            yield other, name

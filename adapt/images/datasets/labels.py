@@ -1,50 +1,21 @@
 """The labelled rows of a table, with their files and their classes."""
 
-import os
 import re
 from collections.abc import Callable, Collection, Sequence
 from functools import cache
-from pathlib import Path
-from typing import NamedTuple
 
 from adapt.errors import InputError, listed
-from adapt.images.datasets.cells import plain_label
 from adapt.images.datasets.columns import several_labels
-from adapt.images.datasets.locating import locate
 from adapt.images.datasets.names import unlabelled_among
-from adapt.images.datasets.tables import Row, Table, read_table
-from adapt.images.datasets.walking import composed
+from adapt.images.datasets.sheet import plain_label
+from adapt.images.datasets.tables import Row, Table
+from adapt.images.datasets.tree import composed
 
 CONFIRMATIONS = ("yes", "y", "ok")
 NO_CLASS, NONE_OF_THESE = "None of these", -2  # an answer as it is written, and beside the classes' numbers
 UNLABELLED = -1
 # How R, pandas, Excel and databases write an empty cell.
 NO_LABEL = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL")
-
-
-class LabelledRow(NamedTuple):
-    line: int
-    written: str  # the file, as the table spells it
-    path: str  # where it is, or would be
-    label: int  # a position in the classes, or NONE_OF_THESE
-    cells: dict[str, str]  # the whole row, by its headings in lower case
-
-
-def read_labels(table: str | os.PathLike[str], classes: Sequence[str]) -> list[LabelledRow]:
-    """The rows that have a label, of which there may be none. Their files need not exist.
-
-    A label of yes confirms the class in the column `predicted`.
-    """
-    return match_labels(read_table(Path(table)), classes)
-
-
-def match_labels(table: Table, classes: Sequence[str], folder: str | None = None) -> list[LabelledRow]:
-    rows, labels = labels_of_rows(table, classes)
-    paths = locate(table.path, [row.written for row in rows], folder)
-    return [
-        LabelledRow(row.line, row.written, path, label, row.cells)
-        for row, path, label in zip(rows, paths, labels, strict=True)
-    ]
 
 
 def labels_of_rows(table: Table, classes: Sequence[str]) -> tuple[list[Row], list[int]]:

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from adapt.images.datasets.cells import plain_labels
 from adapt.images.datasets.columns import file_column, is_sheet_of_a_run, label_cells
 from adapt.images.datasets.readers import read_sheet
-from adapt.images.datasets.sheet import Sheet, place
+from adapt.images.datasets.sheet import Sheet, place, plain_labels
 
 
 class Row(NamedTuple):

@@ -1,4 +1,4 @@
-"""JPEG, decoded small where it is large, and also without its end marker or with damaged metadata."""
+"""JPEG, decoded small where it is large, also without its end marker or sound metadata; and JPEG 2000."""
 
 import io
 import re
@@ -6,11 +6,21 @@ import zlib
 from contextlib import suppress
 
 from PIL import Image
+from PIL.Jpeg2KImagePlugin import Jpeg2KImageFile
 from PIL.JpegImagePlugin import JpegImageFile
 
 from adapt.images.depth import DeepRule, Samples
-from adapt.images.readers.codestreams import END, END_OF_IMAGE, START_OF_SCAN, jpeg_segments
-from adapt.images.readers.picture import PillowPicture
+from adapt.images.limits import check_bands
+from adapt.images.readers import PillowPicture
+from adapt.images.readers.headers import (
+    END,
+    END_OF_IMAGE,
+    JPEG_2000_START,
+    START_OF_SCAN,
+    box_step,
+    declared_by,
+    jpeg_segments,
+)
 
 # JPEG's own downscaling is crude, so the last factor of two is left to the bicubic filter.
 DRAFT_MARGIN = 2
@@ -21,6 +31,7 @@ COLOUR_SEGMENTS = (b"\xff\xe0\x00\x10JFIF", b"\xff\xee\x00\x0eAdob")
 LEAST_PADDING = 16
 
 _AFTER_SCAN = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")  # any marker but a restart
+HEADER_BYTES = 4096
 
 
 class Jpeg(PillowPicture):
@@ -109,3 +120,42 @@ def _has_all_pixels(content: bytes) -> bool:
         restarts = b"".join(bytes([0xFF, marker]) + filler for marker in range(0xD0, 0xD8))
         results.add(zlib.crc32(JpegImageFile(io.BytesIO(content + filler + restarts + END)).tobytes()))
     return len(results) == 1
+
+
+class Jpeg2000(PillowPicture):
+    """Pillow would cut deep colours to 8 bits, and shift deep greys."""
+
+    plugin = Jpeg2KImageFile
+
+    def _open(self) -> tuple[int, int]:
+        start, self._has_alpha = 0, False
+        while not (head := self._bytes_at(start)).startswith(JPEG_2000_START):
+            self._has_alpha |= head[4:8] == b"jp2h" and b"cdef" in head
+            start += box_step(head[:16])
+        self._declared = declared = declared_by(head)
+        self._limits.check_size(declared.width, declared.height)
+        if declared.deep or declared.bands > 4:
+            check_bands(declared.bands - (self._has_alpha and declared.bands in (2, 4)))
+            return declared.width, declared.height
+        self._stream.seek(0)
+        return super()._open()
+
+    def read(self, least_side: int, rule: DeepRule) -> Image.Image | Samples:
+        if not self._declared.deep:
+            return super().read(least_side, rule)
+        import imagecodecs
+
+        return Samples.of_bands(imagecodecs.jpeg2k_decode(self._content(), planar=False))
+
+    def is_grey(self) -> bool:
+        return self._declared.bands < 3 if self._declared.deep else super().is_grey()
+
+    def is_deep(self) -> bool:
+        return self._declared.deep
+
+    def orientation(self) -> int:
+        return 1
+
+    def _bytes_at(self, start: int) -> bytes:
+        self._stream.seek(start)
+        return self._stream.read(HEADER_BYTES)

@@ -10,7 +10,7 @@ from PIL import Image
 from PIL.PngImagePlugin import PngImageFile
 
 from adapt.images.depth import HIGH_BYTE, DeepRule, Samples
-from adapt.images.readers.picture import PillowPicture
+from adapt.images.readers import PillowPicture
 
 PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT")
 END = b"\0\0\0\0IEND\xaeB`\x82"

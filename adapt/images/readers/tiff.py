@@ -1,10 +1,7 @@
 """TIFF: through Pillow where that is exact, which is at up to 8 bits with the bands of a pixel together."""
 
 import logging
-import re
-import struct
 import warnings
-from contextlib import suppress
 from typing import BinaryIO
 
 from PIL import Image
@@ -13,29 +10,10 @@ from PIL.TiffImagePlugin import TiffImageFile
 
 from adapt.images.depth import DeepRule, Samples
 from adapt.images.limits import ImageError, Limits
-from adapt.images.readers.picture import Picture, PillowPicture
+from adapt.images.readers import Picture, PillowPicture
+from adapt.images.readers.headers import LAYOUT_TAGS, channel_pages, tag_codes
 
 RGB = 2  # the photometric interpretations below it are grey, and those above it palettes, inks and the like
-# Without any one of these, the pixels would be misread. All other tags are metadata.
-LAYOUT_TAGS = {
-    256,
-    257,
-    258,
-    259,
-    262,
-    266,
-    273,
-    277,
-    278,
-    279,
-    284,
-    317,
-    320,
-    *range(322, 326),
-    338,
-    339,
-    347,
-}
 
 # Pillow complains of files that tifffile then reads.
 logging.getLogger("PIL.TiffImagePlugin").setLevel(logging.CRITICAL)
@@ -51,31 +29,6 @@ def open_tiff(stream: BinaryIO, limits: Limits) -> Picture:
     except Exception:  # Pillow knows only some of the layouts
         pass
     return _scientific(stream, limits)
-
-
-def tag_codes(stream: BinaryIO, offset: int) -> set[int]:
-    """The tags that a page lists, whether or not their values can be read."""
-    stream.seek(0)
-    start = stream.read(4)
-    order = "<" if start.startswith(b"II") else ">"
-    count_bytes, entry_bytes = (8, 20) if b"+" in start else (2, 12)
-    stream.seek(offset)
-    count = int.from_bytes(stream.read(count_bytes), "little" if order == "<" else "big")
-    entries = stream.read(min(count, 2**16) * entry_bytes)
-    return {code for (code,) in struct.iter_unpack(f"{order}H{entry_bytes - 2}x", entries)}
-
-
-def channel_pages(description: str) -> range:
-    """The pages that hold the channels of the first picture, which ImageJ and OME-TIFF store apart."""
-    if description.startswith("ImageJ=") and (found := re.search(r"^channels=(\d+)", description, re.M)):
-        return range(max(1, int(found[1])))
-    if "<OME" in description and (found := re.search(r"<(\w+:)?Pixels\s[^<>]*", description)):
-        facts, step = dict(re.findall(r'\b(Size[CZT]|DimensionOrder)="(\w+)"', found[0])), 1
-        with suppress(KeyError, ValueError):
-            for axis in facts["DimensionOrder"][2:].partition("C")[0]:
-                step *= int(facts[f"Size{axis}"])
-            return range(0, step * max(1, int(facts["SizeC"])), step)
-    return range(1)
 
 
 def _scientific(stream: BinaryIO, limits: Limits) -> Picture:

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+from joblib import cpu_count as usable_cores
 from PIL import Image
 
 from adapt.data.domains import Domain
 from adapt.images import ImageError, PixelSpec, decode, probe
-from adapt.images.cores import usable_cores
 from adapt.nn.classifier import ModelConfig
 
 QUESTION_SIDE, EXAMPLE_SIDE, LARGEST_LOSSLESS = 512, 112, 48

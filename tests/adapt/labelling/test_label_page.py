@@ -14,11 +14,11 @@ from adapt.data.collection import collect
 from adapt.data.domains import NONE_OF_THESE, Domain
 from adapt.data.rows import RowCache
 from adapt.images import PixelSpec
-from adapt.images.datasets import read_labels
 from adapt.labelling.page import Question, render_label_page
 from adapt.labelling.page.pictures import pictures_of
 from adapt.pipeline.load import load
 from adapt.pipeline.plan_training import plan_training
+from tests.adapt.images.datasets.exports import read_labels
 from tests.shift import CLASSES
 
 MARKUP = '=</script><img src=x onerror="document.title=1">, {{ "a" }}'

@@ -1,22 +1,26 @@
 """One reader for each format of labels. The content of a file picks the reader, whatever its name."""
 
+import math
 import os
+import re
+from dataclasses import replace
 from pathlib import Path
 
 from adapt.errors import InputError
-from adapt.images.datasets.archives import refuse_archive
-from adapt.images.datasets.readers.cvat import read_cvat
+from adapt.images.datasets.readers.cvat import is_xml, read_cvat
 from adapt.images.datasets.readers.delimited import read_delimited
 from adapt.images.datasets.readers.json_files import is_json, read_json
 from adapt.images.datasets.readers.parquet import is_parquet, read_parquet
-from adapt.images.datasets.readers.text import decode_text
 from adapt.images.datasets.readers.workbook import is_workbook, read_workbook
 from adapt.images.datasets.sheet import WORKBOOKS, NoTable, Sheet
+from adapt.images.datasets.tree import refuse_archive
 
 MOST_BYTES = 128 << 20
 # The extensions of the files that are looked at, when labels are searched for in a folder.
 TEXT_TABLES = (".csv", ".tsv", ".txt", ".tab", ".lst")
 LABEL_FILES = (*TEXT_TABLES, *WORKBOOKS, ".json", ".jsonl", ".ndjson", ".manifest", ".xml", ".parquet")
+GUESSED_ENCODING = "cp1252"  # Excel's plain CSV in the West
+ENCODINGS = ["utf_8", GUESSED_ENCODING, "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def read_sheet(path: Path) -> Sheet:
@@ -26,12 +30,15 @@ def read_sheet(path: Path) -> Sheet:
     if is_workbook(path, content):
         return read_workbook(path, content)
     refuse_archive(path)
-    text, encoding = decode_text(path, content)
+    if not (decoded := decode_text(content)):
+        raise NoTable(
+            f"'{path}' is not a folder, and no table of text; give the images' folder or a CSV in UTF-8"
+        )
+    text, encoding = decoded
     if not text or text.isspace():
         raise NoTable(f"'{path}' is empty; export or save the labels again")
-    if text[:1024].lstrip().startswith(("<?xml", "<!", "<annotation")):
-        return read_cvat(path, text)
-    return read_json(path, text, encoding) if is_json(path, text) else read_delimited(path, text, encoding)
+    read = read_cvat if is_xml(text) else read_json if is_json(path, text) else read_delimited
+    return replace(read(path, text), encoding=encoding)
 
 
 def is_text_table(path: Path) -> bool:
@@ -51,3 +58,13 @@ def _content(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read '{path}' ({error.strerror}); check the path") from None
+
+
+def decode_text(content: bytes) -> tuple[str, str] | None:
+    """The text, with plain line ends, and its encoding. None if it is no text."""
+    from charset_normalizer import from_bytes  # a server imports this package, and reads no text
+
+    fits = from_bytes(content, cp_isolation=ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    texts = [(re.sub("\r\n?", "\n", str(fit)), fit.encoding) for fit in fits if "\0" not in str(fit)]
+    # The library's own ranking is made for prose, and fails on short tables. A wrong fit adds odd letters.
+    return min(texts, key=lambda fit: len(fit[0]) - len(fit[0].encode("ascii", "ignore")), default=None)

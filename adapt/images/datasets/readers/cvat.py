@@ -3,8 +3,11 @@
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
-from adapt.images.datasets.readers.text import unreadable
-from adapt.images.datasets.sheet import Sheet, sheet_of_records
+from adapt.images.datasets.sheet import Sheet, sheet_of_records, unreadable
+
+
+def is_xml(text: str) -> bool:
+    return text[:1024].lstrip().startswith(("<?xml", "<!", "<annotation"))
 
 
 def read_cvat(path: Path, text: str) -> Sheet:

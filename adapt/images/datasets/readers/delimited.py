@@ -1,35 +1,37 @@
-"""A CSV or TSV file, or a list of `path label` lines."""
+"""A CSV or TSV file, or a list of `path label` lines; and where a table starts, also in a worksheet."""
 
 import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from adapt.errors import InputError
-from adapt.images.datasets.readers.grid import MOST_LINES_ABOVE_HEADER, find_start, sheet_of_lines
-from adapt.images.datasets.readers.text import DELIMITERS, IMAGE_EXTENSION
-from adapt.images.datasets.sheet import Line, NoTable, Sheet, place
-from adapt.images.datasets.spreadsheet import from_spreadsheet_text
+from adapt.images.datasets.columns import LABEL_HEADINGS, PATH_HEADINGS, headed
+from adapt.images.datasets.names import SPLIT, names_an_image
+from adapt.images.datasets.sheet import IMAGE_EXTENSION, Line, NoTable, Sheet, from_spreadsheet_text, place
 
+DELIMITERS = ",;\t|"
 _END = "\uffff"  # no character, so no table holds it
 _LISTED_FILE = re.compile(rf'"?(.+(?:{IMAGE_EXTENSION}))"?\s+(\S.*)', re.I)
 _LISTED_NAME = re.compile(r"(\S+)\s+(\d+)")
+MOST_LINES_ABOVE_HEADER = 100
 
 
-def read_delimited(path: Path, text: str, encoding: str) -> Sheet:
+def read_delimited(path: Path, text: str) -> Sheet:
     """The delimiter is the one that makes most sense of the top of the file."""
     starts = [(start, each) for each in DELIMITERS if (start := find_start(_top(text[: 1 << 20], each)))]
     if not starts:
-        return sheet_of_lines(path, [], _listed(path, text), encoding)
+        return sheet_of_lines(path, [], _listed(path, text))
     start, delimiter = min(starts, key=lambda pair: pair[0].doubt)
     try:
         lines = list(_split_lines(text, delimiter))
     except csv.Error as error:
         raise InputError(f"{place(path, error.args[0])} opens a quote and never closes it; mend it") from None
-    return sheet_of_lines(path, start.header, lines[start.position :], encoding)
+    return sheet_of_lines(path, start.header, lines[start.position :])
 
 
 def _split_lines(text: str, delimiter: str) -> Iterator[Line]:
@@ -76,3 +78,53 @@ def _listed(path: Path, text: str) -> list[Line]:
 
 def _match_listed(line: str, bare: bool = True) -> re.Match[str] | None:
     return _LISTED_FILE.fullmatch(line) or (_LISTED_NAME.fullmatch(line) if bare else None)
+
+
+class Start(NamedTuple):
+    doubt: int  # 0 for a header that names both the files and the labels
+    header: list[str]
+    position: int  # of the first line below it
+
+
+def find_start(lines: list[Line]) -> Start | None:
+    top = [cells for _, cells in lines[:MOST_LINES_ABOVE_HEADER]]
+    signs: list[Callable[[list[str]], object]] = [
+        lambda cells: _is_header(cells) and headed(cells, LABEL_HEADINGS),
+        _is_header,
+        lambda cells: len(cells) > 1 and any(map(names_an_image, cells)),
+    ]
+    for doubt, sign in enumerate(signs):
+        for position, cells in enumerate(top):
+            if not sign(cells):
+                continue
+            if _is_header(cells):
+                return Start(doubt, cells, position + 1)
+            above = top[position - 1] if position else []
+            return Start(doubt, above if sum(map(bool, above)) > 1 else [], position)
+    return None
+
+
+def sheet_of_lines(path: Path, header: list[str], lines: list[Line]) -> Sheet:
+    lines = [line for line in lines if line[1] != header]  # joined files repeat their header
+    if not header and any(any(cells[2:]) for _, cells in lines):
+        lines = [(number, cells[1:] if _starts_with_split(cells) else cells) for number, cells in lines]
+    width = len(header) or 2
+    for number, cells in lines:
+        if any(cells[width:]):
+            raise InputError(
+                f"{place(path, number)} has more than {width} cells, so perhaps several labels; give "
+                "each image one label, name every column in a header, and quote a name that has a comma"
+            )
+        cells += [""] * (width - len(cells))
+    return Sheet(path, header, lines)
+
+
+def _is_header(cells: list[str]) -> bool:
+    named = sum(map(bool, cells)) > 1 and headed(cells, PATH_HEADINGS)
+    return bool(named) and not any(map(names_an_image, cells))
+
+
+def _starts_with_split(cells: list[str]) -> bool:
+    """As the lines of Google Cloud's manifests may."""
+    is_split = cells[0].casefold() in ("", "unassigned") or SPLIT.fullmatch(cells[0])
+    return bool(is_split) and any(map(names_an_image, cells[1:2]))

@@ -9,9 +9,16 @@ from pathlib import Path
 from adapt.errors import InputError, listed
 from adapt.images.datasets.names import names_an_image
 from adapt.images.datasets.readers import workbook_cells
-from adapt.images.datasets.readers.grid import find_start, sheet_of_lines
-from adapt.images.datasets.sheet import WORKBOOKS, Line, NoTable, Sheet, as_text, check_cells
-from adapt.images.datasets.spreadsheet import from_spreadsheet_text
+from adapt.images.datasets.readers.delimited import find_start, sheet_of_lines
+from adapt.images.datasets.sheet import (
+    WORKBOOKS,
+    Line,
+    NoTable,
+    Sheet,
+    as_text,
+    check_cells,
+    from_spreadsheet_text,
+)
 
 MOST_SECONDS = 60
 ZIP, OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -46,9 +53,7 @@ def _worksheets(path: Path, content: bytes) -> dict[str, list[Line]]:
     command = [sys.executable, "-P", workbook_cells.__file__]
     try:
         done = subprocess.run(command, input=content, capture_output=True, timeout=MOST_SECONDS, check=True)
-    except subprocess.SubprocessError as error:
-        if b"ModuleNotFoundError" in (getattr(error, "stderr", None) or b""):
-            raise InputError(f"reading '{path}' needs a package; run: pip install python-calamine") from None
+    except subprocess.SubprocessError:
         raise InputError(
             f"'{path}' is a workbook that is damaged, locked with a password, too large, or not of Excel or "
             "LibreOffice; save its sheet as CSV UTF-8, and give that"

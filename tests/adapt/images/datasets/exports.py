@@ -2,6 +2,7 @@
 
 import io
 import json
+from collections import namedtuple
 
 import openpyxl
 import pyarrow
@@ -9,6 +10,9 @@ import pyarrow.parquet
 
 from adapt.evaluation.evidence import read_test_set
 from adapt.images.datasets import LabelledFolder
+from adapt.images.datasets.labels import labels_of_rows
+from adapt.images.datasets.paths import locate
+from adapt.images.datasets.tables import read_table
 from tests.image_variants import png_bytes
 
 # The folders are sites, and the last image has no label.
@@ -113,7 +117,9 @@ EXPORTS = {
     "label-studio-short.json": json.dumps(each(short_task), indent=2),
     "cvat.xml": cvat('<tag label="{}"/><box label="ear"/>'),
     "cvat-boxes.xml": cvat('<box label="{0}"/><polygon label="{0}"/>'),
-    "cvat-latin.xml": cvat('<tag label="{}"/>').replace("?>", " encoding='cp850'?>").encode("cp850"),
+    "cvat-latin.xml": cvat('<tag label="{}"/>')
+    .replace("?>", " encoding='iso-8859-1'?>")
+    .encode("iso-8859-1"),
     "coco.json": coco(),
     "metadata.jsonl": json_lines(lambda name, label: {"file_name": name, "text": "a pet", "label": label}),
     "metadata.parquet": parquet(file_name=FILES, label=LABELS),
@@ -138,6 +144,15 @@ EXPORTS = {
         pets=[["Pets of May"], [], [None, "Photo", "Class"], *each(lambda *row: [None, *row])]
     ),
 }
+
+
+LabelledRow = namedtuple("LabelledRow", "line written path label cells")
+
+
+def read_labels(path, classes):
+    rows, labels = labels_of_rows(read_table(path), classes)
+    found = zip(rows, locate(path, [row.written for row in rows]), labels, strict=True)
+    return [LabelledRow(row.line, row.written, file, label, row.cells) for row, file, label in found]
 
 
 def scan_evaluation(path, classes, warn=print, label_column=None):

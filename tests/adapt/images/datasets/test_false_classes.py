@@ -5,10 +5,9 @@ import os
 import pytest
 
 from adapt.errors import InputError
-from adapt.images.datasets import scan_images, scan_source
+from adapt.images.datasets import scan_apart, scan_images, scan_source
 from adapt.images.datasets.answers import read_answers
-from adapt.images.datasets.locating import KnownFiles
-from adapt.images.datasets.scanning import scan_apart
+from adapt.images.datasets.paths import KnownFiles
 from tests.adapt.images.datasets.exports import CLASSES, EXPORTS, FILES, coco, make, scan_evaluation, text
 
 
@@ -41,7 +40,6 @@ def test_labels_that_lie_near_the_folders_and_are_not_used_earn_a_warning(name, 
     [
         ("labels/may.csv", text("file,label", "pets/{},{}")),
         ("labels.csv", text("file,label,confidence", "pets/{},{},1")),
-        ("pets/metadata.jsonl", EXPORTS["metadata.jsonl"]),
         ("metadata.jsonl", EXPORTS["metadata.jsonl"].replace('"text"', '"confidence"')),
     ],
     ids=lambda value: value[:20],
@@ -66,12 +64,10 @@ def test_files_that_label_nothing_are_passed_over(tmp_path):
     assert scan_source(make(tmp_path, FILES, others), pytest.fail).classes == ["north", "south"]
 
 
-def test_of_several_exports_that_differ_only_a_csv_file_is_preferred(tmp_path):
+def test_several_exports_are_used_only_if_they_agree(tmp_path):
     make(tmp_path, FILES, {name: EXPORTS[name] for name in ("cvat.xml", "coco.json")})
     assert scanned(tmp_path)[0].classes == CLASSES
     assert "ambiguous which of" in scanned(make(tmp_path, [], {"coco.json": coco(pairs=[(0, 9), (1, 5)])}))[1]
-    found, warnings = scanned(make(tmp_path, [], {"mended.csv": text("file,label", "{},big {}")}))
-    assert "big cat" in found.classes and "mended.csv' is used, though" in warnings
 
 
 @pytest.mark.parametrize("name", ["no_label", "Unlabeled", "_not yet labelled", "unlabeled_images"])

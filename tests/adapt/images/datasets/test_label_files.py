@@ -3,8 +3,7 @@ import shutil
 import pytest
 
 from adapt.errors import InputError
-from adapt.images.datasets import scan_images, scan_source
-from adapt.images.datasets.scanning import scan_apart
+from adapt.images.datasets import scan_apart, scan_images, scan_source
 from tests.adapt.images.datasets.exports import make, scan_evaluation
 
 KAGGLE = ["train_images/1.png", "train_images/2.png", "test_images/1.png", "test_images/2.png"]
@@ -18,8 +17,8 @@ def labels(root, given, warn=pytest.fail):
     return {path.removeprefix(f"{root}/"): found.classes[label] for path, label in pairs}
 
 
-@pytest.mark.parametrize("given", ["train.csv", "train_images", ""])
-def test_a_table_is_given_or_found_in_or_beside_the_folder(given, tmp_path):
+@pytest.mark.parametrize("given", ["train.csv", ""])
+def test_a_table_is_given_or_found_in_the_folder(given, tmp_path):
     warnings = []
     found = labels(make(tmp_path, KAGGLE, TABLES), given, warnings.append)
     assert list(found.items()) == [("train_images/2.png", "cat"), ("train_images/1.png", "dog")]
@@ -34,7 +33,7 @@ def test_a_table_is_never_lent_to_another_folder_with_the_same_file_names(tmp_pa
 def test_a_list_of_the_transfer_learning_library_takes_its_names_from_the_folders(tmp_path):
     listing = {"image_list/art.txt": "Real World/pen/1.jpg 0\nReal World/mug/2.jpg 1\n"}
     make(tmp_path, ["Real World/pen/1.jpg", "Real World/mug/2.jpg"], listing)
-    assert scan_source(tmp_path / "image_list/art.txt") == scan_source(tmp_path / "Real World")
+    assert scan_source(tmp_path / "image_list/art.txt") == scan_source(tmp_path / "Real World", pytest.fail)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +76,7 @@ def test_labels_that_are_nearly_alike_earn_a_warning(tmp_path, capsys):
 
 
 def test_an_evaluation_table_is_matched_to_the_models_classes(tmp_path):
-    found = scan_evaluation(make(tmp_path, KAGGLE, TABLES) / "train_images", ["Ant", "Cat", "Dog"])
+    found = scan_evaluation(make(tmp_path, KAGGLE, TABLES) / "train.csv", ["Ant", "Cat", "Dog"])
     assert found.labels == [2, 1]
 
 

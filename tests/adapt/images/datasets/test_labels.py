@@ -3,7 +3,7 @@ import zipfile
 import pytest
 
 from adapt.errors import InputError
-from adapt.images.datasets import read_labels
+from tests.adapt.images.datasets.exports import read_labels
 
 CLASSES = ["cat", "dog", "Öl"]
 
@@ -99,3 +99,13 @@ def test_a_workbook_is_told_from_an_archive(member, message, tmp_path):
         packed.writestr(member, "")
     with pytest.raises(InputError, match=message):
         read_labels(tmp_path / "labels.csv", CLASSES)
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+@pytest.mark.parametrize("name", ["Öl", "é", "€", "µm°", "Größe", "naïve – “x”"])
+@pytest.mark.parametrize("form", ["a.png,{}", "path,label\r\na.png,{}\r\n"])
+def test_a_short_table_keeps_its_letters_in_each_encoding(encoding, name, form, tmp_path):
+    path = table(tmp_path, form.format(name).encode(encoding), "a.png")
+    assert read(path, tmp_path, ["cat", name]) == [("a.png", 1)]

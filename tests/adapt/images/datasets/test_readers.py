@@ -10,7 +10,7 @@ import pytest
 from adapt.errors import InputError
 from adapt.images.datasets import scan_source
 from adapt.images.datasets.answers import read_answers
-from adapt.images.datasets.locating import KnownFiles
+from adapt.images.datasets.paths import KnownFiles
 from tests.adapt.images.datasets.exports import (
     CLASSES,
     EXPORTS,
@@ -55,7 +55,7 @@ def test_each_export_gives_the_same_labels_for_each_use(name, tmp_path):
     assert named(tmp_path, [each.path for each in answers], [each.label for each in answers]) == EXPECTED
 
 
-@pytest.mark.parametrize("given", ["annotations/instances.json", "images", ""])
+@pytest.mark.parametrize("given", ["annotations/instances.json", ""])
 def test_cocos_annotations_lie_in_a_folder_beside_the_images(given, tmp_path):
     make(
         tmp_path,

@@ -5,7 +5,7 @@ import pytest
 from adapt.errors import InputError
 from adapt.images.datasets import scan_source
 from adapt.images.datasets.answers import read_answers
-from adapt.images.datasets.locating import KnownFiles, locate
+from adapt.images.datasets.paths import KnownFiles, locate
 from tests.adapt.images.datasets.exports import make
 
 

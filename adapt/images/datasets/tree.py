@@ -1,4 +1,4 @@
-"""Find the images in a tree, past the clutter and the symbolic links that real folders hold."""
+"""The images in a tree of folders, past the clutter, the archives and the links that real folders hold."""
 
 import os
 import re
@@ -9,7 +9,6 @@ from collections.abc import Callable
 from pathlib import PurePath
 
 from adapt.errors import InputError, listed, printable
-from adapt.images.datasets import archives
 from adapt.images.formats import EXTENSIONS, FORMAT_NAMES, identify_file
 
 # Beside these, every name that starts with a dot.
@@ -32,6 +31,7 @@ _OTHER_PICTURE = re.compile(
 )
 
 Warn = Callable[[str], None]
+ARCHIVES = (".zip", ".tar", ".tgz", ".gz", ".bz2", ".xz", ".zst", ".7z", ".rar")
 
 
 def print_warning(text: str) -> None:
@@ -58,7 +58,7 @@ def find_images(root: str, warn: Warn) -> dict[str, list[str]]:
     Each real folder is read once. Links wait until the real folders are done, so that a shortcut
     to one class from inside another cannot claim its images.
     """
-    archives.refuse_archive(root)
+    refuse_archive(root)
     groups: dict[str, list[str]] = {"": []}
     others: list[str] = []
     real_root = os.path.realpath(root)
@@ -74,7 +74,7 @@ def find_images(root: str, warn: Warn) -> dict[str, list[str]]:
             if not is_folder(entry):
                 if _is_image(entry):
                     groups[group].append(entry.path)
-                elif _OTHER_PICTURE.search(entry.name) or entry.name.lower().endswith(archives.EXTENSIONS):
+                elif _OTHER_PICTURE.search(entry.name) or entry.name.lower().endswith(ARCHIVES):
                     others.append(entry.path)
                 continue
             if entry.is_symlink():
@@ -157,3 +157,11 @@ def _is_image(entry: os.DirEntry[str]) -> bool:
         return named or identify_file(entry.path) is not None
     except OSError:
         return named
+
+
+def refuse_archive(path: str | os.PathLike[str]) -> None:
+    if os.path.isfile(path) and os.access(path, os.R_OK):
+        import filetype  # a server imports this package, and lists no files
+
+        if (kind := filetype.archive_match(os.fspath(path))) and f".{kind.extension}" in ARCHIVES:
+            raise InputError(f"'{os.fspath(path)}' is an archive; unpack it, and give what it holds")
