@@ -1,7 +1,9 @@
 """From what the user names, a folder or a file of labels, to a list of images. None is decoded."""
 
+import gc
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from adapt.errors import InputError, listed
@@ -33,6 +35,19 @@ def scan_images(folder: Folder, warn: Warn = print_warning) -> list[str]:
     return images
 
 
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A long table's rows hold no cycles, and looking for some again and again would only slow it down."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_garbage_collection()
 def scan_labelled(
     folder: Folder, warn: Warn = print_warning, *, label_column: str | None = None
 ) -> LabelledFolder:
