@@ -17,9 +17,7 @@ from adapt.errors import InputError
 from adapt.evaluation.answers import answer_files
 from adapt.evaluation.evidence import nothing_to_score, read_test_set, unlearnt
 from adapt.images import ImageError, PixelSpec, decode
-from adapt.runs.labelled import (
-    LabelledSample,
-)
+from adapt.runs.labelled import LabelledSample
 from adapt.runs.run import Run
 from export.verification import probabilities_of
 

@@ -11,7 +11,7 @@ from adapt.nn.whitening import DomainWhitening
 from adapt.runs.run import Predictor
 
 # Other subclasses may change their weights on the way, as standardised convolutions do.
-LINEAR_IN_THEIR_WEIGHTS = {"Conv2d", "Conv2dSame", "SpectralConv2d", "Linear"}
+LINEAR_IN_THEIR_WEIGHTS = {"Conv2d", "Conv2dSame", "Linear"}
 
 
 def fold_predictor(predictor: Predictor, pixels: Tensor) -> None:

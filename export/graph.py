@@ -1,31 +1,32 @@
-"""Turn a PyTorch module that takes pixels into an ONNX graph with a free batch size."""
+"""Turn a PyTorch module that takes pixels into an ONNX graph with a free batch size.
+
+Attention becomes ONNX's one Attention operator, which the CPU, CUDA and TensorRT providers run fused.
+"""
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import onnx
 import torch
-from onnxscript import ir, optimizer
+import torch.nn.functional as F
+from onnxscript import ir, opset18, optimizer
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from adapt.errors import InputError
-from export.attention import (
-    drop_empty_masks,
-    has_plain_attention,
-    in_plain_operators,
-    with_separate_projections,
-    without_attention_maps,
-)
-from export.opencv import suit_opencv
-from export.opsets import declare_oldest_format, lower_to_17
+from adapt.nn.heat_maps import HeatMap, Trace
+from export.opsets import declare_oldest_format, lower_to_17, suit_opencv
 from serve.model_card import HEAT_MAP, INPUT, NOVELTY, PROBABILITIES, SIGNATURE
 
 # CUDA gets the kernels of a new opset late, so only a graph that gains by it takes the newer one.
 OPSET, OPSET_WITH_ATTENTION = 20, 23
 MOST_WEIGHT_BYTES = 2**31 - 2**24  # the most that protobuf encodes, less room for the nodes
+MASK = 3  # its place among the inputs, in PyTorch and in ONNX
+THRESHOLDS = "claim_thresholds"
 
 
 def to_graph(
@@ -66,6 +67,17 @@ def to_graph(
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
         del part.metadata_props[:]
     return model
+
+
+def only_for_extras(graph: onnx.GraphProto) -> list[str]:
+    """Novelty and heat are small differences of large sums, and novel images lie outside any range."""
+    needed, others = {output.name for output in graph.output} - {NOVELTY, HEAT_MAP}, []
+    for node in reversed(graph.node):
+        if needed.isdisjoint(node.output):
+            others.append(node.name)
+        else:
+            needed.update(node.input)
+    return others
 
 
 def _check_size(graph: ir.Graph) -> None:
@@ -119,3 +131,102 @@ class _SomeOutputs(nn.Module):
         every = self.module(pixels)
         outputs = dict(zip((PROBABILITIES, SIGNATURE, NOVELTY), every, strict=False)) | {HEAT_MAP: every[-1]}
         return tuple(outputs[name] for name in self.names)
+
+
+@torch.no_grad()
+def has_plain_attention(module: nn.Module, pixels: Tensor) -> bool:
+    """Whether it attends, and always over [N, heads, tokens, D] with no mask, as fused kernels want."""
+    with _AttentionCalls() as calls:
+        module(pixels[:1])
+    return bool(calls.plain) and all(calls.plain)
+
+
+def without_attention_maps(module: nn.Module) -> None:
+    """`nn.MultiheadAttention`, as in SigLIP's pooling, is fused only if nobody asks for its map."""
+    for layer in module.modules():
+        if isinstance(layer, nn.MultiheadAttention):
+            layer.register_forward_pre_hook(
+                lambda _, args, kwargs: (args, kwargs | {"need_weights": False}), with_kwargs=True
+            )
+
+
+def with_separate_projections(module: nn.Module) -> None:
+    """`nn.MultiheadAttention` cuts one matrix up on each call, which hides its weights from int8."""
+    for layer in module.modules():
+        if isinstance(layer, nn.MultiheadAttention) and layer._qkv_same_embed_dim:
+            parts = (nn.Parameter(part.clone(), False) for part in layer.in_proj_weight.detach().chunk(3))
+            layer.q_proj_weight, layer.k_proj_weight, layer.v_proj_weight = parts
+            layer._qkv_same_embed_dim = False
+
+
+def in_plain_operators(
+    query: Any,
+    key: Any,
+    value: Any,
+    attn_mask: Any = None,
+    dropout_p: float = 0,
+    is_causal: bool = False,
+    scale: float | None = None,
+    enable_gqa: bool = False,
+) -> Any:
+    """Plain attention for runtimes without the operator. PyTorch's version has nodes that OpenCV lacks."""
+    op: Any = opset18
+    scaled = op.Mul(query, op.Constant(value_float=query.shape[-1] ** -0.5 if scale is None else scale))
+    scores = op.MatMul(scaled, op.Transpose(key, perm=[0, 1, 3, 2]))
+    return op.MatMul(op.Softmax(scores, axis=3), value)
+
+
+def drop_empty_masks(graph: ir.Graph) -> None:
+    """While it is exported, transformers adds a mask that hides nothing, and rules out flash attention."""
+    for node in graph:
+        mask = node.inputs[MASK] if node.op_type == "Attention" and len(node.inputs) > MASK else None
+        if mask is not None and _is_all_true(mask):
+            node.resize_inputs(MASK)
+
+
+def _is_all_true(value: Any) -> bool:
+    if (node := value.producer()) and node.op_type == "Expand":
+        return _is_all_true(node.inputs[0])
+    constant = value.const_value
+    return constant is not None and constant.dtype == ir.DataType.BOOL and bool(constant.numpy().all())
+
+
+class _AttentionCalls(TorchFunctionMode):
+    def __init__(self) -> None:
+        self.plain: list[bool] = []
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func is F.scaled_dot_product_attention:
+            query = args[0] if args else kwargs["query"]
+            mask = args[MASK] if len(args) > MASK else kwargs.get("attn_mask")
+            special = kwargs.get("is_causal") or kwargs.get("enable_gqa")
+            self.plain.append(query.ndim == 4 and mask is None and not special)
+        return func(*args, **kwargs)
+
+
+class WithHeatMap(nn.Module):
+    """A predictor, and after its outputs the heat map of the label that it gives."""
+
+    claim_thresholds: Tensor | None  # [classes], as `ReviewRule` has them
+
+    def __init__(self, predictor: nn.Module, heat_map: HeatMap, thresholds: np.ndarray | None) -> None:
+        super().__init__()
+        self.predictor, self.heat_map = predictor, heat_map
+        self.register_buffer(THRESHOLDS, None if thresholds is None else torch.tensor(thresholds).float())
+
+    def forward(self, pixels: Tensor) -> tuple[Tensor, ...]:
+        trace = Trace(self.predictor, pixels, self.heat_map.traced)
+        scores = trace.outputs[0]
+        if self.claim_thresholds is not None:
+            scores = scores + (scores >= self.claim_thresholds).float()
+        return *trace.outputs, self.heat_map(trace, scores.argmax(1))
+
+
+def set_claim_thresholds(graph: onnx.GraphProto, thresholds: np.ndarray) -> None:
+    """They are final only once the file has answered, in its own precision."""
+    for tensor in graph.initializer:
+        if tensor.name.endswith(THRESHOLDS):
+            tensor.CopyFrom(onnx.numpy_helper.from_array(thresholds.astype(np.float32), tensor.name))

@@ -1,8 +1,9 @@
 """From a run folder to a verified ONNX file. Nothing takes the final name until it has passed its checks."""
 
 import base64
+import datetime
 import random
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from adapt.data.collection import collect
 from adapt.data.rows import RowCache
 from adapt.errors import InputError
 from adapt.evaluation.calibration import WINDOW
+from adapt.evaluation.intervals import accuracy_interval
 from adapt.evaluation.verdict import SAMPLE
 from adapt.files import check_replaceable, put_in_place
 from adapt.images import PixelSpec
@@ -23,21 +25,20 @@ from adapt.images.patterns import patterns
 from adapt.nn.heat_maps import fit_heat_map
 from adapt.nn.novelty import THRESHOLD
 from adapt.runs.files import explaining_faults
+from adapt.runs.labelled import LabelledSample
 from adapt.runs.run import Run, load_run
 from export.calibration import CalibrationImages
 from export.folding import fold_predictor
-from export.graph import to_graph
-from export.heat_map import WithHeatMap, set_claim_thresholds
-from export.identity import accuracy_of, identity_of
+from export.fp16 import to_fp16
+from export.graph import WithHeatMap, set_claim_thresholds, to_graph
+from export.int8 import to_int8
 from export.options import Options
-from export.precision import to_fp16, to_int8
 from export.promise import Promise, effects
 from export.resizing import add_resize
 from export.scratch import scratch_beside
 from export.verification import check_against_pytorch, compare_with_float32
 from serve.classifier import Classifier, file_id
-from serve.model_card import HEAT_MAP, DriftRule, ModelCard
-from serve.review import ReviewRule
+from serve.model_card import HEAT_MAP, DriftRule, Identity, MeasuredAccuracy, ModelCard, ReviewRule
 
 IMAGES_AGAINST_PYTORCH = 16
 MOST_FOLDER_IMAGES = 512
@@ -85,7 +86,9 @@ def write_model(run_folder: Path, out: Path, options: Options) -> dict[str, Any]
                 if options.calibrate_on
                 else run.summary.targets[target].measured_on
             )
-            identity = identity_of(run, sample and accuracy_of(sample, rule, run.classes, on or SAMPLE))
+            measured = sample and _accuracy(sample, rule, run.classes, on or SAMPLE)
+            today = datetime.datetime.now(datetime.UTC).date()
+            identity = Identity(date=today, backbone=_backbone(run), measured=measured)
             card = card.model_copy(
                 update={"identity": identity, "review": rule, "any_size": options.any_size}
             )
@@ -188,3 +191,19 @@ def _target_pixels(run: Run, target: str, spec: PixelSpec, options: Options) -> 
     paths = random.Random(0).sample(paths, min(len(paths), MOST_FOLDER_IMAGES))
     images = collect(folder, paths, spec, RowCache())
     return images.pixels.take(range(len(images))).numpy()
+
+
+def _backbone(run: Run) -> str:
+    """As the user named it, unless that tells of their disk."""
+    given = run.record.settings.get("backbone") or "auto"
+    is_a_path = PurePath(given).is_absolute() or given.startswith((".", "~")) or given.count("/") > 1
+    return run.record.config.backbone.name if is_a_path or given == "auto" else given
+
+
+def _accuracy(
+    sample: LabelledSample, rule: ReviewRule | None, classes: list[str], on: str
+) -> MeasuredAccuracy:
+    """Of the labels that the file gives, which a promised recall changes."""
+    hits = (rule or ReviewRule()).decide(sample.probabilities, classes).labels == sample.labels
+    accuracy, low, high = accuracy_interval(hits, sample.groups, sample.skipped)
+    return MeasuredAccuracy(accuracy=accuracy, interval=(low, high), on=on, images=len(set(sample.paths)))

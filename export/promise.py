@@ -18,7 +18,7 @@ from adapt.evaluation.thresholds import (
     recall_threshold,
 )
 from adapt.runs.labelled import LabelledSample
-from serve.review import RecallRule, ReviewRule
+from serve.model_card import RecallRule, ReviewRule
 
 RISK = 0.1  # that any part of the promise fails
 HOW_TO_LABEL = "Label them in check.csv and train again with --labels, or give them with --calibrate-on"

@@ -10,7 +10,7 @@ import torch
 
 from adapt.errors import InputError
 from adapt.runs.run import Predictor
-from export.rounding import run_in_fp16
+from export.fp16 import run_in_fp16
 from serve.classifier import Classifier
 
 MOST_DIFFERENCE = 1e-3
@@ -48,9 +48,7 @@ def probabilities_of(path: Path, batches: Iterable[np.ndarray]) -> np.ndarray:
 def compare_with_float32(path: Path, float32: Path, pixels: np.ndarray) -> tuple[float, float]:
     """The share of images that get the same label, and the time for one image as a ratio to float32's."""
     models = [Classifier(each, "cpu") for each in (path, float32)]
-    in_fp16 = models[0].card.precision == "fp16"
-    reduced = _fp16_probabilities(path, pixels) if in_fp16 else models[0].run(pixels).probabilities
-    full = models[1].run(pixels).probabilities
+    reduced, full = probabilities_of(path, [pixels]), models[1].run(pixels).probabilities
     same = (reduced.argmax(1) == full.argmax(1)) & np.isfinite(reduced).all(1)
     own, baseline = interleaved_seconds([lambda m=model: m.run(pixels[:1]) for model in models])  # type: ignore[misc]
     return float(same.mean()), own / baseline

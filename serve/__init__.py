@@ -2,30 +2,16 @@
 
 Each line uses only the lines below it.
 
-    launch, predict, explain      the commands
-    service                       the BentoML service with its routes
-    model, bulk, listing          `load`, and many images through one model with no server
-    predictions_file              the CSV, which can be continued
-    hosting/                      running under BentoML
-    web/                          HTTP: the gate, other sites, uploads, OpenAPI and the page
-    worker/                       decoding, batching, drift and metrics
-    settings, refusals            the server's variables, and its ways to say no
-    classifier, heat_maps         one model, and what it says of an image
-    answers, review               the JSON, and the rule that sends an answer to review
-    sessions, model_card, machine ONNX Runtime, what a file promises, and the hardware
+    launch, predict, explain   the commands
+    service, supervisor        the BentoML service with its routes, and the process that starts its workers
+    model, predictions_file    `load`, which needs no server, and the CSV, which can be continued
+    web/                       HTTP: the gate, other sites, uploads, OpenAPI and the page
+    worker/                    decoding, batching, drift and metrics
+    classifier, heat_maps      one model, and what it says of an image
+    settings, answers          the server's variables, and its JSON and refusals
+    sessions, model_card       ONNX Runtime, and what a file promises
 """
 
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from serve.model import load
+from serve.model import load
 
 __all__ = ["load"]
-
-
-def __getattr__(name: str) -> Any:
-    if name != "load":
-        raise AttributeError(f"module 'serve' has no attribute '{name}'")
-    from serve.model import load  # late, so that --help is quick
-
-    return load

@@ -1,12 +1,13 @@
-"""The JSON that the server answers with. The OpenAPI description is made from these classes."""
+"""The server's answers and refusals. The OpenAPI description is made from these classes."""
 
+from enum import Enum
 from typing import Literal
 
 from pydantic import BaseModel, Field
+from starlette.responses import JSONResponse
 
 from adapt.images.resizing import Size
-from serve.model_card import Identity, Precision
-from serve.review import ReviewRule
+from serve.model_card import Identity, Precision, ReviewRule
 
 DEFAULT_TOP_K = 5
 
@@ -87,3 +88,35 @@ class DriftReport(BaseModel):
     window: int = Field(description="How many of the latest images are compared.")
     seen: int = Field(description="Images classified by all workers since the server started.")
     advice: str | None = Field(description="What to do, when the status is `drift`.")
+
+
+class Reason(Enum):
+    """Every way in which the server says no: its name in the metrics, and its status."""
+
+    BAD_REQUEST = "bad_request", 400
+    UNAUTHORIZED = "unauthorized", 401
+    FOREIGN_SITE = "foreign_site", 403
+    NOT_FOUND = "not_found", 404
+    WRONG_METHOD = "wrong_method", 405
+    SLOW_UPLOAD = "slow_upload", 408
+    BODY_TOO_LARGE = "body_too_large", 413
+    TOO_MANY_IMAGES = "too_many_images", 413
+    TOO_MANY_PIXELS = "too_many_pixels", 413
+    NOT_MULTIPART = "not_multipart", 415
+    BAD_IMAGE = "bad_image", 422
+    NOT_FINITE = "not_finite", 422
+    QUEUE_FULL = "queue_full", 503
+    SLOW_ANSWER = "slow_answer", 504
+
+    def __init__(self, label: str, status: int) -> None:
+        self.label, self.status = label, status
+
+
+class Refusal(Exception):
+    def __init__(self, reason: Reason, message: str, headers: dict[str, str] | None = None) -> None:
+        super().__init__(message)
+        self.reason = reason
+        self.headers = headers
+
+    def response(self) -> JSONResponse:
+        return JSONResponse({"error": str(self)}, self.reason.status, self.headers)

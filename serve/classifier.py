@@ -11,18 +11,32 @@ from numpy.typing import NDArray
 
 from adapt.errors import InputError
 from adapt.files import sha256_of
+from adapt.images import ImageError
+from adapt.images.cores import usable_cores
+from adapt.images.opening import Source
 from serve.answers import ClassProbability, Prediction
-from serve.machine import DEVICES, Device, has_nvidia_gpu, usable_cores
+from serve.heat_maps import add_heat_map
 from serve.model_card import HEAT_MAP, INPUT, MAX_SIGNATURE_SIZE, ModelCard
-from serve.sessions import cpu_session, gpu_session, largest_batch, trial_pixels
+from serve.sessions import (
+    DEVICES,
+    Device,
+    cpu_session,
+    gpu_session,
+    has_nvidia_gpu,
+    largest_batch,
+    trial_pixels,
+)
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
 
 logger = logging.getLogger(__name__)
 
-NOT_FINITE = "the model's output for this image is not finite. If it is fp16, export it as fp32."
 NO_HEAT_MAP = "this model's file holds no heat map. Export its run again, with this version of dwt-mec."
+
+
+class NotFinite(ImageError):
+    pass
 
 
 class Outputs(NamedTuple):
@@ -53,8 +67,9 @@ class Classifier:
         before = stamp(path)
         # The CPU comes first, so that a bad file is never blamed on the GPU.
         self._session = cpu_session(path, threads)
-        self.card = ModelCard.from_metadata(self._session.get_modelmeta().custom_metadata_map, str(path))
-        self.spec = self.card.spec
+        self.id, metadata = file_id(path), self._session.get_modelmeta().custom_metadata_map
+        self.card = ModelCard.from_metadata(metadata, str(path), self.id)
+        self.spec, self.identity = self.card.spec, self.card.identity
         self.novelty_threshold = _threshold(self.card, novelty_threshold, path)
         self._batch = largest_batch(path, self.card)
         self._try_out(path)
@@ -65,11 +80,8 @@ class Classifier:
                 self._session = gpu_session(path, self.card, "cuda", threads)
             except InputError as error:
                 logger.warning("Running on the CPU: %s", error)
-        self.id = file_id(path)
         if stamp(path) != before:  # or the id could be of other bytes than the session's
             raise changed_while_loading(path)
-        self.identity = self.card.identity_in(self.id)
-        self.card = self.card.model_copy(update={"identity": self.identity})
 
     @property
     def provider(self) -> str:
@@ -85,18 +97,20 @@ class Classifier:
         ]
         return Outputs(**dict(zip(names, map(np.concatenate, zip(*runs, strict=True)), strict=True)))
 
-    def answer(self, outputs: Outputs, row: int, top_k: int) -> Prediction | None:
-        """For one image of a run, or None if its outputs are not finite."""
+    def answer(self, outputs: Outputs, row: int, top_k: int, explained: Source | None = None) -> Prediction:
+        """For one image of a run, with a heat map over any `explained` file. May raise `ImageError`."""
         probabilities, classes = outputs.probabilities[row], self.card.classes
         novelty = None if outputs.novelty is None else float(outputs.novelty[row])
         if not (np.isfinite(probabilities).all() and math.isfinite(novelty or 0)):
-            return None
+            raise NotFinite(
+                "the model's output for this image is not finite. If it is fp16, export it as fp32."
+            )
         order = np.argsort(-probabilities, kind="stable")[:top_k]  # stable, so that ties go as in argmax
         rule, threshold = self.card.review, self.novelty_threshold
         unfamiliar = None if novelty is None or threshold is None else novelty > threshold
         decided = rule.decide(probabilities[None], classes, np.array([bool(unfamiliar)])) if rule else None
         label = decided.labels[0] if decided else order[0]
-        return Prediction(
+        answer = Prediction(
             label=classes[label],
             confidence=probabilities[label],
             top=[ClassProbability(label=classes[index], probability=probabilities[index]) for index in order],
@@ -104,6 +118,9 @@ class Classifier:
             novelty=novelty,
             review=bool(decided.review[0]) if decided else None,
         )
+        if explained is not None and outputs.heat_map is not None:
+            add_heat_map(answer, outputs.heat_map[row], explained, self.spec)
+        return answer
 
     def warm_up(self, count: int) -> Outputs:
         """Run a batch of this size, which makes the provider allocate its memory and choose its kernels."""

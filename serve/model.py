@@ -1,14 +1,33 @@
 """An exported model inside a program: the server's answers, with no server."""
 
 import os
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from adapt.errors import InputError
-from adapt.images.inputs import Images, each_image, name_of
+from adapt.images import ImageError, decode
+from adapt.images.cores import usable_cores
+from adapt.images.inputs import Images, OneImage, as_source, each_image, name_of
+from adapt.images.opening import Source
 from serve.answers import DEFAULT_TOP_K, Failure, Prediction
-from serve.bulk import classify_each
-from serve.classifier import NO_HEAT_MAP, Classifier
-from serve.machine import Device
+from serve.classifier import NO_HEAT_MAP, Classifier, Outputs
 from serve.model_card import Identity
+from serve.sessions import Device
+
+IMAGES_AT_A_TIME = 32
+
+
+class Result(NamedTuple):
+    image: OneImage
+    answer: Prediction | Failure
+    probabilities: NDArray[np.float32] | None = None
+    signature: NDArray[np.float32] | None = None
+    pixels: NDArray[np.uint8] | None = None
 
 
 class Model:
@@ -50,3 +69,45 @@ def load(
 ) -> Model:
     """Open an ONNX file written by `dwt-mec export`."""
     return Model(Classifier(os.fspath(path), device, novelty_threshold=novelty_threshold))
+
+
+def classify_each(
+    classifier: Classifier, images: Iterable[OneImage], top_k: int, heat_map: bool = False
+) -> Iterator[Result]:
+    """In order. An image that cannot be classified gets a `Failure`, and its neighbours their answers."""
+
+    def read(source: Source | Failure) -> NDArray[np.uint8] | Failure:
+        try:
+            return source if isinstance(source, Failure) else decode(source, classifier.spec)
+        except ImageError as error:
+            return Failure(error=str(error))
+
+    def result(image: OneImage, source: Source, outputs: Outputs, row: int) -> Result:
+        try:
+            answer = classifier.answer(outputs, row, top_k, source)
+        except ImageError as error:
+            return Result(image, Failure(error=str(error)))
+        signature = None if outputs.signature is None else outputs.signature[row]
+        return Result(image, answer, outputs.probabilities[row], signature)
+
+    # Each is packed as it comes, since a camera's loop may fill the same array again for the next.
+    remaining = ((image, _source(image)) for image in images)
+    with ThreadPoolExecutor(usable_cores()) as decoders:
+        while group := list(islice(remaining, IMAGES_AT_A_TIME)):
+            decoded = list(decoders.map(read, [source for _, source in group]))
+            if readable := [pixels for pixels in decoded if not isinstance(pixels, Failure)]:
+                outputs = classifier.run(np.stack(readable), heat_map)
+            rows = iter(range(len(readable)))
+            for (image, source), pixels in zip(group, decoded, strict=True):
+                if isinstance(pixels, Failure):
+                    yield Result(image, pixels)
+                else:
+                    assert not isinstance(source, Failure)
+                    yield result(image, source, outputs, next(rows))._replace(pixels=pixels)
+
+
+def _source(image: OneImage) -> Source | Failure:
+    try:
+        return as_source(image)
+    except ImageError as error:
+        return Failure(error=str(error))

@@ -13,19 +13,20 @@ positive where the picture speaks for the answer's label.
 """
 
 import datetime
+import json
 from collections.abc import Mapping
-from typing import Any, Final, Literal, Self
+from typing import Annotated, Any, Final, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from adapt.errors import InputError
 from adapt.images import FIRST_RELEASE, PER_FILE, RESIZE_RULE, DeepRule, PixelSpec
 from adapt.images.resizing import Resize, Size
-from serve.review import ReviewRule, Share
 
-FORMAT_VERSION: Final = 2
+Share = Annotated[float, Field(ge=0, le=1)]
+FORMAT_VERSION: Final = 3
 METADATA_KEY: Final = "dwt_mec.model_card"
 
 INPUT: Final = "image"
@@ -39,10 +40,51 @@ MAX_SIGNATURE_SIZE: Final = 64
 Precision = Literal["fp32", "fp16", "int8"]
 
 
-class DriftRule(BaseModel):
-    """Traffic has drifted when the score of its last `window` signatures is above `threshold`."""
+class Decisions(NamedTuple):
+    labels: NDArray[np.intp]  # [N], positions among the classes
+    review: NDArray[np.bool_]  # [N]
 
-    model_config = ConfigDict(frozen=True)
+
+class RecallRule(BaseModel, frozen=True):
+    """The class claims every image in which its probability reaches `threshold`, even from a likelier one."""
+
+    min_recall: Share
+    threshold: Share
+
+
+class ReviewRule(BaseModel, frozen=True):
+    """What the export promised, and the thresholds that keep the promise."""
+
+    min_accuracy: Share | None = None
+    threshold: Share = 0.0  # an answer whose label's probability is not above this goes to review
+    recalls: dict[str, RecallRule] = {}  # by class
+    images: int = Field(default=0, ge=0)  # the labelled images that set the thresholds
+    review_share: Share = 0.0  # of those images, as the export counted it
+
+    def decide(
+        self,
+        probabilities: NDArray[np.floating],
+        classes: list[str],
+        unfamiliar: NDArray[np.bool_] | None = None,
+    ) -> Decisions:
+        """An image that several classes claim gets the likeliest of them, and goes to review.
+
+        So does one that is `unfamiliar` [N], since the thresholds were set on other kinds of image.
+        """
+        claims = probabilities >= self.claim_thresholds(classes)
+        labels = np.where(claims | ~claims.any(1, keepdims=True), probabilities, -1).argmax(1)
+        confidence = probabilities[np.arange(len(labels)), labels].astype(np.float64)
+        unsure = (confidence <= self.threshold) & (self.min_accuracy is not None)
+        review = unsure | (claims.sum(1) > 1)
+        return Decisions(labels, review if unfamiliar is None else review | unfamiliar)
+
+    def claim_thresholds(self, classes: list[str]) -> NDArray[np.float64]:
+        """For each class. No probability reaches that of a class without a promise."""
+        return np.array([self.recalls[name].threshold if name in self.recalls else 2.0 for name in classes])
+
+
+class DriftRule(BaseModel, frozen=True):
+    """Traffic has drifted when the score of its last `window` signatures is above `threshold`."""
 
     window: int = Field(ge=1, le=100_000)
     threshold: float = Field(gt=0, allow_inf_nan=False)
@@ -64,12 +106,10 @@ class Identity(BaseModel, frozen=True):
     measured: MeasuredAccuracy | None = None
 
 
-class ModelCard(BaseModel):
+class ModelCard(BaseModel, frozen=True):
     """The record that travels with the weights, as JSON under one metadata key."""
 
-    model_config = ConfigDict(frozen=True)
-
-    format_version: int = Field(default=1, ge=1)
+    format_version: int = Field(default=FORMAT_VERSION, ge=1)
     classes: list[str] = Field(min_length=1)
     image_size: Size
     channels: Literal[1, 3]
@@ -80,7 +120,7 @@ class ModelCard(BaseModel):
     drift: DriftRule | None = None
     novelty_threshold: float | None = Field(default=None, allow_inf_nan=False)
     heat_map: bool = False
-    identity: Identity | None = None
+    identity: Identity = Identity()
     review: ReviewRule | None = None
     any_size: bool = False  # then the input's H and W are free, and the graph resizes
     labelled: list[str] = []  # digests of the target images whose labels the model had, and may not score it
@@ -103,13 +143,6 @@ class ModelCard(BaseModel):
         present = {PROBABILITIES: True, SIGNATURE: self.drift, NOVELTY: self.novelty_threshold is not None}
         return [name for name in present if present[name]]
 
-    def identity_in(self, file_id: str) -> Identity:
-        """What may be told of the file with this id: no figure that may be false, or that has no range."""
-        stored = self.identity or Identity()
-        measured, claims = stored.measured, self.review and self.review.recalls
-        holds = measured and measured.interval and (measured.images is not None or not claims)
-        return stored.model_copy(update={"id": file_id, "measured": measured if holds else None})
-
     def feed(self, pixels: NDArray[np.uint8]) -> dict[str, NDArray[Any]]:
         """The graph's inputs, for pixels that fit `spec` already. A graph that crops must not do so again."""
         crops_again = self.any_size and self.spec.rule.frame
@@ -117,26 +150,29 @@ class ModelCard(BaseModel):
 
     def to_metadata(self) -> dict[str, str]:
         """The entries for `onnx.helper.set_model_props`."""
-        # A reader of version 1 would skip the thresholds, and call the other two damage.
-        version = 2 if self.review or self.any_size or not isinstance(self.image_size, int) else 1
-        return {METADATA_KEY: self.model_copy(update={"format_version": version}).model_dump_json()}
+        newest = self.model_copy(update={"format_version": FORMAT_VERSION})
+        return {METADATA_KEY: newest.model_dump_json(exclude={"identity": {"id"}})}
 
     @classmethod
-    def from_metadata(cls, metadata: Mapping[str, str], file_name: str) -> Self:
+    def from_metadata(cls, metadata: Mapping[str, str], file_name: str, file_id: str) -> Self:
         """Read the card of an ONNX file, or say in one line why this version cannot serve that file."""
         if METADATA_KEY not in metadata:
             raise InputError(f"{file_name} has no model card. Use a file written by `python -m export.onnx`.")
         try:
             # These are read alone first, since a newer card may have other fields.
-            _Needs.model_validate_json(metadata[METADATA_KEY]).check(file_name)
-            card = cls.model_validate_json(metadata[METADATA_KEY])
+            _Needs.model_validate_json(text := metadata[METADATA_KEY]).check(file_name)
+            # What a card of version 1 or 2 may lack. Its model keeps the rule that it was trained with.
+            stated = {"deep_rule": FIRST_RELEASE} | json.loads(text)
+            card = cls.model_validate(stated | {"identity": stated.get("identity") or {}})
         except ValidationError as error:
             problem = error.errors()[0]
             reason = ": ".join([*map(str, problem["loc"]), problem["msg"]])
             raise InputError(f"{file_name} has a damaged model card ({reason}). Export it again.") from None
-        # The first release wrote no rule, and its models keep the one that they were trained with.
-        stated = "deep_rule" in card.model_fields_set
-        return card if stated else card.model_copy(update={"deep_rule": FIRST_RELEASE})
+        # Such a card's figure may have no range, or be of other labels than a promised recall gives.
+        measured, claims = card.identity.measured, card.review and card.review.recalls
+        holds = measured and measured.interval and (measured.images is not None or not claims)
+        identity = card.identity.model_copy(update={"id": file_id, "measured": measured if holds else None})
+        return card.model_copy(update={"identity": identity})
 
 
 class _Needs(BaseModel):

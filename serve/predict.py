@@ -1,40 +1,43 @@
 """Label image files and folders with an exported model, and write the answers as CSV."""
 
 import argparse
+import hashlib
+import os
 import re
 import sys
-from collections.abc import Iterator, Sequence
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from adapt.errors import exit_on_input_error, printable
-from serve.listing import Paths, files_at, nothing_readable, with_progress
-from serve.machine import DEVICES, Device
+from rich.console import Console
+from rich.progress import track
+
+from adapt.errors import InputError, exit_on_input_error, printable
+from adapt.images.datasets import scan_images
+from serve.answers import Failure
+from serve.classifier import Classifier
+from serve.model import classify_each
+from serve.predictions_file import Value, writing
+from serve.sessions import DEVICES, Device
+
+Item = TypeVar("Item")
+Paths = str | Path | Sequence[str | Path]
 
 
-class _FirstColumns(NamedTuple):
+class Row(NamedTuple):
+    """A line of the CSV: a label and its confidence, or else an error."""
+
     path: str
     label: str | None = None
     confidence: float | None = None
     error: str | None = None
-
-
-class Row(_FirstColumns):
-    """A line of the CSV: a label and its confidence, or else an error.
-
-    Programs unpack it as four values, so the later columns go by name alone, as in `os.stat_result`.
-    """
-
     unfamiliar: bool | None = None
     novelty: float | None = None
     review: bool | None = None
     model: str | None = None  # the file's id
+    predicted: str | None = None  # the label again, so that a person's correction of `label` can be told
     probabilities: dict[str, float] | None = None  # by class, if they were asked for
-
-    @property
-    def predicted(self) -> str | None:
-        """The label again, so that a row in which a person has corrected `label` can be told from ours."""
-        return self.label
 
 
 def predict(
@@ -62,35 +65,27 @@ class _Job:
         probabilities: bool,
         part: tuple[int, int],
     ) -> None:
-        from serve.classifier import Classifier  # late, so that --help is quick
-
         self.classifier = Classifier(model, device, novelty_threshold=novelty_threshold)
         self.files, self.part, card = files_at(paths, part), part, self.classifier.card
-        self.fields = [*Row._fields, *["unfamiliar", "novelty"] * (card.novelty_threshold is not None)]
-        self.fields += [*["review"] * (card.review is not None), "model", "predicted"]
+        lacking = {"unfamiliar", "novelty"} if card.novelty_threshold is None else set()
+        lacking |= {"probabilities"} if card.review else {"probabilities", "review"}
+        self.fields = [name for name in Row._fields if name not in lacking]
         self.classes = card.classes * probabilities
         self.labelled = 0
 
     def rows(self, files: list[str]) -> Iterator[Row]:
-        from serve.answers import Failure
-        from serve.bulk import classify_each
-
         results = with_progress(classify_each(self.classifier, files, 1), "Labelling", len(files))
         for file, (_, answer, probabilities, *_) in zip(files, results, strict=True):
             if isinstance(answer, Failure):
                 yield Row(file, error=answer.error)
                 continue
-            row = Row(file, answer.label, answer.confidence)
-            row.unfamiliar, row.novelty, row.review = answer.unfamiliar, answer.novelty, answer.review
-            row.model = self.classifier.id
-            if self.classes and probabilities is not None:
-                row.probabilities = dict(zip(self.classes, probabilities.tolist(), strict=True))
-            yield row
+            assert probabilities is not None
+            shown = answer.model_dump(include={"label", "confidence", "unfamiliar", "novelty", "review"})
+            by_class = dict(zip(self.classes, probabilities.tolist(), strict=True)) if self.classes else None
+            yield Row(file, **shown, model=self.classifier.id, predicted=answer.label, probabilities=by_class)
 
     def write(self, out: Path, resume: bool) -> Iterator[Row]:
         """Yields each new row once it is written."""
-        from serve.predictions_file import Value, writing
-
         columns = [*self.fields, *(f"p({name})" for name in self.classes)]
         job = ascii([self.classifier.id, self.classifier.novelty_threshold, columns, self.part])
         # Each part is a kind of its own, so that it never replaces another.
@@ -137,6 +132,35 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m serve.pr
             pass
     summary = f"Labelled {job.labelled:,} of {len(job.files):,} files: {printable(str(out))}"
     print(summary + " (see its error column)" * (job.labelled < len(job.files)), file=sys.stderr)
+
+
+def files_at(paths: Paths, part: tuple[int, int] = (1, 1)) -> list[str]:
+    """Each file that is named, and the images in each folder; of those, the Ith of N parts."""
+    index, parts = part
+    if not 1 <= index <= parts:
+        raise InputError(f"there is no part {index} of {parts}. Count the parts from 1, as in 1/4.")
+    files = []
+    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
+        if not os.path.exists(path):
+            raise InputError(f"{path} does not exist. Name image files, or folders that hold them.")
+        folder, found = (path, scan_images(path)) if path.is_dir() else (path.parent, [str(path)])
+        files += [file for file in found if parts == 1 or _lot(file, folder) % parts == index - 1]
+    return files
+
+
+def _lot(file: str, folder: Path) -> int:
+    """From the name within the folder alone, so that machines agree wherever and whenever they list it."""
+    name = unicodedata.normalize("NFC", os.path.relpath(file, folder).replace(os.sep, "/"))
+    return int.from_bytes(hashlib.sha256(os.fsencode(name)).digest())
+
+
+def nothing_readable(count: int, file: str, error: str | None) -> InputError:
+    return InputError(f"no image can be read, of {count:,} that were tried. The last is '{file}': {error}")
+
+
+def with_progress(items: Iterable[Item], description: str, total: int) -> Iterator[Item]:
+    console = Console(stderr=True)
+    return iter(track(items, description, total, console=console, disable=not console.is_terminal))
 
 
 if __name__ == "__main__":

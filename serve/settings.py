@@ -1,15 +1,16 @@
 """The server's settings. They come from the environment, the one channel that reaches every worker."""
 
-import os
 import re
 from pathlib import Path
 from typing import Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import Field, ValidationError, field_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from adapt.errors import InputError
 from adapt.images import Limits
-from serve.machine import Device, usable_cores
+from adapt.images.cores import usable_cores
+from serve.sessions import Device
 
 PREFIX = "DWT_MEC_"
 PROJECT_ROOT = Path(__file__).resolve().parents[1]
@@ -24,10 +25,12 @@ def default_workers() -> int:
     return min(max(usable_cores() // CORES_PER_WORKER, 1), MAX_DEFAULT_WORKERS)
 
 
-class Settings(BaseModel):
+class Settings(BaseSettings):
     """Each field is read from the variable of its name in capitals, after `DWT_MEC_`."""
 
-    model_config = ConfigDict(frozen=True, str_strip_whitespace=True)
+    model_config = SettingsConfigDict(
+        env_prefix=PREFIX, enable_decoding=False, frozen=True, str_strip_whitespace=True
+    )
 
     model: Path = BUNDLED_MODEL
     device: Device = "auto"
@@ -64,13 +67,10 @@ class Settings(BaseModel):
 
     @classmethod
     def from_environment(cls) -> Self:
-        given = {
-            name: os.environ[variable(name)] for name in cls.model_fields if variable(name) in os.environ
-        }
         try:
-            return cls.model_validate(given)
+            return cls()
         except ValidationError as error:
-            problems = [_problem(str(problem["loc"][0]), problem["msg"]) for problem in error.errors()]
+            problems = [_problem(str(each["loc"][0]), each["input"], each["msg"]) for each in error.errors()]
             raise InputError(f"{'; '.join(problems)}. Correct it, or unset it.") from None
 
     @property
@@ -91,7 +91,7 @@ def variable(field: str) -> str:
     return PREFIX + field.upper()
 
 
-def _problem(field: str, message: str) -> str:
+def _problem(field: str, given: object, message: str) -> str:
     if field == "token":
         return f"{variable(field)} must be one or more ASCII characters without spaces"
-    return f"{variable(field)} is {os.environ[variable(field)]!r}: {message}"
+    return f"{variable(field)} is {given!r}: {message}"

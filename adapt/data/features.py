@@ -81,14 +81,15 @@ def inputs_for(
         for key, value in computed_once(rows_of, compute, together):
             yield from ((row, value) for row in rows_of[key])
 
-    features: StoredRows | None = None
+    features: np.ndarray | None = None
     for kind in np.unique(is_fast):
         for row, value in by(engine_for(device, kind), np.flatnonzero(is_fast == kind)):
             own = np.frombuffer(value, np.float32)
-            features = features or cache.allocate(len(pixels), own.shape, np.float32)
-            features.put(row, own)
+            if features is None:
+                features = cache.allocate(len(pixels), own.shape, np.float32)
+            features[row] = own
     assert features is not None
-    return features
+    return StoredRows(features)
 
 
 def _encoded(engine: Engine, pixels: Rows, rows: list[int]) -> Iterator[bytes]:

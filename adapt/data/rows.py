@@ -1,12 +1,14 @@
 """Equal-sized arrays, one per image, held in memory up to a bound and on disk beyond it."""
 
 import hashlib
-import io
 import math
+import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from itertools import chain, groupby
+from pathlib import Path
 from typing import IO
 
 import numpy as np
@@ -14,7 +16,7 @@ import torch
 from numpy.typing import DTypeLike
 from torch import Tensor
 
-from adapt.data.disk import scratch_file
+from adapt.data.store import cache_folder, require_room
 
 VALUES_PER_BATCH = 64 * 3 * 128 * 128
 LEAST_PER_BATCH, MOST_PER_BATCH = 16, 1024
@@ -51,33 +53,16 @@ class Rows(ABC):
 
 
 class StoredRows(Rows):
-    """Write rows once, then read them in any order. Plain reads, unlike a memory map, keep no pages."""
+    """The rows of an array, which may be a memory map."""
 
-    def __init__(self, file: IO[bytes], shape: tuple[int, ...], dtype: DTypeLike, count: int = 0) -> None:
-        self._file, self.shape, self._dtype = file, shape, np.dtype(dtype)
-        self._row_bytes = math.prod(shape) * self._dtype.itemsize
-        self._count = count
+    def __init__(self, array: np.ndarray) -> None:
+        self._array, self.shape = array, array.shape[1:]
 
     def __len__(self) -> int:
-        return self._count
-
-    def __del__(self) -> None:
-        self._file.close()
-
-    def append(self, row: np.ndarray) -> None:
-        self.put(self._count, row)
-
-    def put(self, index: int, row: np.ndarray) -> None:
-        self._file.seek(index * self._row_bytes)
-        self._file.write(row.tobytes())
-        self._count = max(self._count, index + 1)
+        return len(self._array)
 
     def take(self, indices: Iterable[int]) -> Tensor:
-        content = bytearray()
-        for index in indices:
-            self._file.seek(int(index) * self._row_bytes)
-            content += self._file.read(self._row_bytes)
-        return torch.from_numpy(np.frombuffer(content, self._dtype).reshape(-1, *self.shape))
+        return torch.from_numpy(self._array[np.fromiter(indices, np.int64)])
 
 
 class Selection(Rows):
@@ -134,27 +119,32 @@ class RowCache:
     def __init__(self, megabytes: int = 2048) -> None:
         self._bytes_left = megabytes << 20
 
-    def allocate(self, most_rows: int, shape: tuple[int, ...], dtype: DTypeLike) -> StoredRows:
-        size = most_rows * math.prod(shape) * np.dtype(dtype).itemsize
-        return StoredRows(io.BytesIO(bytes(size)) if self.reserve(size) else scratch_file(size), shape, dtype)
+    def allocate(self, count: int, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+        """In memory, or else in a file without a name, so that none is left behind."""
+        if self.reserve(size := count * math.prod(shape) * np.dtype(dtype).itemsize):
+            return np.zeros((count, *shape), dtype)
+        with _scratch_file(size) as file:
+            return np.memmap(file, dtype, "w+", shape=(count, *shape))
 
     def store(self, rows: Iterable[np.ndarray], count: int) -> Rows:
         """`count` is how many there are, which is at least one."""
         first = next(rows := iter(rows))
         stored = self.allocate(count, first.shape, first.dtype)
-        for row in chain([first], rows):
-            stored.append(row)
-        return stored
-
-    def adopt(self, file: IO[bytes], count: int, shape: tuple[int, ...], dtype: DTypeLike) -> Rows:
-        """The rows that a file already holds."""
-        if self.reserve(count * math.prod(shape) * np.dtype(dtype).itemsize):
-            with file:
-                return StoredRows(io.BytesIO(file.read()), shape, dtype, count)
-        return StoredRows(file, shape, dtype, count)
+        for index, row in enumerate(chain([first], rows)):
+            stored[index] = row
+        return StoredRows(stored)
 
     def reserve(self, size: int) -> bool:
         """Whether so many more bytes fit. They then count as taken."""
         if fits := size <= self._bytes_left:
             self._bytes_left -= size
         return fits
+
+
+def _scratch_file(size: int) -> IO[bytes]:
+    """The system's own folder comes second, since it is often memory."""
+    with suppress(OSError):
+        require_room(cache_folder(), size)
+        return tempfile.TemporaryFile(dir=cache_folder())
+    require_room(Path(tempfile.gettempdir()), size)
+    return tempfile.TemporaryFile()

@@ -1,35 +1,46 @@
-"""Values on disk by key, each with a checksum. A fault in the store costs time, and nothing else."""
+"""The cache: values on disk by key, each with a checksum. A fault in it costs time, and nothing else."""
 
+import errno
+import os
+import shutil
 import sqlite3
 import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from itertools import islice
+from pathlib import Path
 
 from adapt.callback import note
-from adapt.data.disk import cache_bound, cache_folder
 from adapt.distributed import from_all_ranks, rank
+from adapt.errors import InputError
+from adapt.files import PRIVATE_FOLDER
+from adapt.images.datasets import cache
 from adapt.images.datasets.cache import CACHE_VARIABLE
 
-FILE = "files.sqlite"
+FILE, PIXELS = "files.sqlite", "pixels.sqlite"
 KEYS_PER_QUERY, VALUES_PER_MESSAGE = 500, 1024
-SECONDS_BETWEEN_WRITES, SECONDS_TO_WAIT = 5, 60
+SECONDS_BETWEEN_WRITES, SECONDS_TO_WAIT, BYTES_PER_WRITE = 5, 60, 32 << 20
 SECONDS_FRESH = 3600  # an entry that was used so lately is not marked again
 # These say nothing against the file's content.
 PASSING_FAULTS = ("BUSY", "LOCKED", "READONLY", "FULL", "CANTOPEN", "IOERR", "PERM")
 
 Entry = tuple[bytes, bytes]
+BOUND_VARIABLE = "DWT_MEC_CACHE_GIGABYTES"
+DEFAULT_GIGABYTES = 20
 
 
 def computed_once(
-    keys: Iterable[bytes], compute: Callable[[list[bytes]], Iterable[bytes]], together: bool = False
+    keys: Iterable[bytes],
+    compute: Callable[[list[bytes]], Iterable[bytes]],
+    together: bool = False,
+    file: str = FILE,
 ) -> Iterator[Entry]:
     """Each key with its value, in any order. `compute` gets the keys that the store lacks.
 
     An empty value is not kept. With `together`, torchrun's processes share the work, so all must call.
     """
-    with closing(Store()) as store:
+    with closing(Store(file)) as store:
         missing = dict.fromkeys(keys)
         for key, value in store.look_up(list(missing)):
             del missing[key]
@@ -43,29 +54,36 @@ def computed_once(
 
 
 class Store:
-    def __init__(self) -> None:
+    """One pass over a file of the cache, from one thread. After a fault that may pass, it is left alone."""
+
+    def __init__(self, file: str = FILE) -> None:
+        self._file, self._has_spoken, self._is_usable = file, False, True
         self._database: sqlite3.Connection | None = None
-        self._waiting, self._written_at, self._has_spoken = dict[bytes, bytes](), time.monotonic(), False
+        self._used, self._waiting = list[bytes](), dict[bytes, bytes]()
+        self._waiting_bytes, self._written_at = 0, time.monotonic()
 
     def look_up(self, keys: Sequence[bytes]) -> Iterator[Entry]:
-        """Those entries that are there, and sound."""
-        now = int(time.time())
+        """Those entries that are there, and sound. It only reads: their use is noted by the next write."""
         for start in range(0, len(keys), KEYS_PER_QUERY):
             asked, rows = keys[start : start + KEYS_PER_QUERY], []
-            where = f"WHERE key IN ({','.join('?' * len(asked))})"
-            with self._surviving(), self._open() as database:
-                rows = database.execute(f"SELECT key, checksum, value FROM entries {where}", asked).fetchall()
-                marking = f"UPDATE entries SET used = ? {where} AND used < ?"
-                database.execute(marking, [now, *asked, now - SECONDS_FRESH])
-            sound = {key: value for key, checksum, value in rows if checksum == _checksum(key, value)}
+            marks = ",".join("?" * len(asked))
+            query = f"SELECT key, used < ?, checksum, value FROM entries WHERE key IN ({marks})"
+            if self._is_usable:
+                with self._surviving():
+                    rows = self._open().execute(query, [time.time() - SECONDS_FRESH, *asked]).fetchall()
+            sound = {key: value for key, _, checksum, value in rows if checksum == _checksum(key, value)}
+            self._used += [key for key, is_stale, *_ in rows if is_stale]
             yield from ((key, sound[key]) for key in asked if key in sound)
 
     def add(self, key: bytes, value: bytes) -> None:
         """It is written soon, so that an interrupted run keeps its work."""
         if value:
             self._waiting[key] = value
-        overdue = time.monotonic() - self._written_at > SECONDS_BETWEEN_WRITES
-        if overdue or len(self._waiting) >= VALUES_PER_MESSAGE:
+            self._waiting_bytes += len(value)
+        if (
+            time.monotonic() - self._written_at > SECONDS_BETWEEN_WRITES
+            or self._waiting_bytes > BYTES_PER_WRITE
+        ):
             self._write()
 
     def close(self) -> None:
@@ -73,24 +91,44 @@ class Store:
         if self._database:
             self._database.close()
 
+    def trim(self) -> None:
+        with self._surviving(), closing(self._open()) as database, database:
+            _evict(database)
+
     def _write(self) -> None:
         now = int(time.time())
-        rows = [(key, now, _checksum(key, value), value) for key, value in self._waiting.items()]
-        self._waiting, self._written_at = {}, time.monotonic()
-        if rows:
+        rows, used = (
+            [(key, now, _checksum(key, value), value) for key, value in self._waiting.items()],
+            self._used,
+        )
+        self._used, self._waiting, self._waiting_bytes, self._written_at = [], {}, 0, time.monotonic()
+        if used and self._database:
+            with suppress(sqlite3.Error), self._database as database:
+                database.execute("PRAGMA busy_timeout = 0")  # these notes are not worth a wait
+                database.executemany(
+                    "UPDATE entries SET used = ? WHERE key = ?", [(now, key) for key in used]
+                )
+            self._database.close()
+            self._database = None
+        if rows and self._is_usable:
             with self._surviving(), self._open() as database:
                 database.executemany("INSERT OR REPLACE INTO entries VALUES (?, ?, ?, ?)", rows)
-                _evict(database)
+                if self._file != PIXELS:  # training reads those again and again, so they wait for its end
+                    _evict(database)
 
     def _open(self) -> sqlite3.Connection:
         if self._database is None:
-            self._database = sqlite3.connect(cache_folder() / FILE, timeout=SECONDS_TO_WAIT)
-            self._database.executescript("""
-                PRAGMA auto_vacuum = FULL;
-                PRAGMA synchronous = OFF;  -- the checksums find what a crash has spoilt
-                CREATE TABLE IF NOT EXISTS entries (key BLOB PRIMARY KEY, used INT, checksum INT, value BLOB);
-                CREATE INDEX IF NOT EXISTS by_use ON entries (used);
-            """)
+            if not (path := cache_folder() / self._file).exists():
+                path.touch(0o600)
+            self._database = sqlite3.connect(path, timeout=SECONDS_TO_WAIT)
+            self._database.execute("PRAGMA synchronous = OFF")  # the checksums find what a crash has spoilt
+            if not self._database.execute("SELECT 1 FROM sqlite_master WHERE name = 'by_use'").fetchall():
+                self._database.executescript("""
+                    PRAGMA auto_vacuum = FULL;
+                    CREATE TABLE IF NOT EXISTS entries
+                        (key BLOB PRIMARY KEY, used INT, checksum INT, value BLOB);
+                    CREATE INDEX IF NOT EXISTS by_use ON entries (used);
+                """)
         return self._database
 
     @contextmanager
@@ -99,20 +137,19 @@ class Store:
             yield
         except (OSError, sqlite3.Error, UnicodeDecodeError) as error:  # SQLite may quote a damaged schema
             kind = getattr(error, "sqlite_errorname", "").removeprefix("SQLITE_")
-            is_damaged = not isinstance(error, OSError) and not kind.startswith(PASSING_FAULTS)
+            is_damaged = self._is_usable = not isinstance(error, OSError) and not kind.startswith(
+                PASSING_FAULTS
+            )
+            if self._database:
+                self._database.close()
+            self._database = None
             if is_damaged:
-                self._begin_anew()
+                with suppress(OSError):
+                    (cache_folder() / self._file).unlink()
             if not self._has_spoken:
                 remedy = f"free some disk space, or set {CACHE_VARIABLE} to another folder"
                 note(f"The cache cannot be used ({error}); {'it is made anew' if is_damaged else remedy}.")
             self._has_spoken = True
-
-    def _begin_anew(self) -> None:
-        if self._database:
-            self._database.close()
-        self._database = None
-        with suppress(OSError):
-            (cache_folder() / FILE).unlink()
 
 
 def _evict(database: sqlite3.Connection) -> None:
@@ -150,3 +187,24 @@ def _exchanged(own: Iterator[Entry], count: int) -> Iterator[Entry]:
         for number, message in enumerate(from_all_ranks(sent)):
             yield from message if number != rank() else ()
     yield from own  # nothing is left, but its progress bar has yet to end
+
+
+def cache_folder() -> Path:
+    (folder := cache.cache_folder()).mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)
+    return folder
+
+
+def cache_bound() -> float:
+    """In bytes, for the pixels and for the features, each by itself."""
+    text = os.environ.get(BOUND_VARIABLE) or str(DEFAULT_GIGABYTES)
+    with suppress(ValueError):
+        if float(text) >= 0:
+            return float(text) * 10**9
+    raise InputError(f"{BOUND_VARIABLE} is '{text}'; set it to a number of gigabytes, 0 or more")
+
+
+def require_room(folder: Path, size: int) -> None:
+    """Before the work that would fill it."""
+    if (free := shutil.disk_usage(folder).free) < size:
+        sizes = f"{size / 1e9:,.1f} GB are needed, and {free / 1e9:,.1f} are free"
+        raise OSError(errno.ENOSPC, sizes, str(folder))

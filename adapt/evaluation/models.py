@@ -13,9 +13,9 @@ from adapt.evaluation.near_copies import SKETCH_BYTES, thumbnails
 from adapt.files import sha256_of
 from adapt.images import PixelSpec
 from serve.answers import Failure
-from serve.bulk import classify_each
 from serve.classifier import Classifier
-from serve.machine import Device
+from serve.model import classify_each
+from serve.sessions import Device
 
 MOST_SKIPPED_SHARE, ALWAYS_SKIPPABLE = 0.1, 5  # as for a run
 DIGITS_KEPT = 16

@@ -10,12 +10,11 @@ from torch import nn
 
 from adapt.errors import InputError, explaining
 from adapt.images import RESIZE_RULE, Size, sides, size_text
-from adapt.nn.checkpoints import read_checkpoint
+from adapt.nn.checkpoints import Misfit, find_weights, load_weights, read_checkpoint
 from adapt.nn.headless import HeadlessClassifier, torchvision_backbone
 from adapt.nn.preprocessing import timm_preprocessing
 from adapt.nn.small import SMALL_NETWORKS, GlobalAverage
 from adapt.nn.transformers_models import Pooled, load_pretrained
-from adapt.nn.weights import Misfit, find_weights, load_weights
 
 
 class Backbone(BaseModel):

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from torch import Tensor, nn
 
 from adapt.images import Size, sides
-from adapt.nn.spectral import SpectralConv2d
 
 
 class GlobalAverage(nn.Module):
@@ -18,11 +17,7 @@ class GlobalAverage(nn.Module):
 
 
 def _convolution(inputs: int, outputs: int, kernel: int, padding: int, *pool: nn.Module) -> list[nn.Module]:
-    convolution = (
-        SpectralConv2d(inputs, outputs, kernel)
-        if kernel == 5 and inputs > 3
-        else nn.Conv2d(inputs, outputs, kernel, padding=padding, bias=False)
-    )
+    convolution = nn.Conv2d(inputs, outputs, kernel, padding=padding, bias=False)
     # Max pooling commutes with ReLU, and going first leaves ReLU a quarter of the pixels.
     return [convolution, nn.BatchNorm2d(outputs), *pool, nn.ReLU(inplace=True)]
 

@@ -9,8 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from adapt.nn import blocks
-from adapt.nn.batch_whitening import WhitenDomains, cholesky, moments, whitening_matrix
-from adapt.nn.standardising import StandardiseDomains
+from adapt.nn.batch_whitening import StandardiseDomains, WhitenDomains, cholesky, moments, whitening_matrix
 
 WITHOUT_FLOAT64 = {"mps"}  # Apple's GPU
 

@@ -10,7 +10,7 @@ from timm.data import ImageNetInfo
 
 from adapt.images import decode
 from adapt.images.datasets import scan_images
-from export.precision import to_int8
+from export.int8 import to_int8
 from serve.model_card import INPUT, PROBABILITIES, SIGNATURE, DriftRule, ModelCard
 
 BACKBONE = "resnet18.a1_in1k"

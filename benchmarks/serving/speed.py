@@ -15,11 +15,11 @@ import numpy as np
 from PIL import Image
 
 from adapt.images import decode
+from adapt.images.cores import usable_cores
 from adapt.images.datasets import scan_images
 from benchmarks.serving.load import classify_request, send_all
 from benchmarks.serving.servers import HOST, Server, our_server, running
 from serve.classifier import Classifier
-from serve.machine import usable_cores
 
 CLIENTS = 16
 ROUNDS = 5

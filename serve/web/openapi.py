@@ -6,7 +6,7 @@ from pydantic.json_schema import models_json_schema
 
 from serve.answers import DEFAULT_TOP_K, DriftReport, Failure, Info, Prediction
 from serve.settings import Settings
-from serve.web.admission import UPLOAD_SECONDS
+from serve.web.gate import UPLOAD_SECONDS
 from serve.web.uploads import MAX_IMAGES
 
 Json = dict[str, Any]

@@ -9,7 +9,7 @@ import re
 
 from starlette.datastructures import Headers
 
-from serve.refusals import Reason, Refusal
+from serve.answers import Reason, Refusal
 from serve.settings import Settings, variable
 
 ADDRESS, NAME = "_DWT_MEC_ADDRESS", "_DWT_MEC_NAME"  # how the supervisor tells its workers; not settings

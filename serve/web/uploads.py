@@ -7,14 +7,15 @@ import base64
 import json
 import re
 from collections.abc import AsyncGenerator, Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
+from python_multipart.multipart import parse_options_header
+from starlette.datastructures import FormData, Headers, UploadFile
+from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import Request
 
 from adapt.images.formats import SIGNATURE_BYTES, identify
-from serve.answers import DEFAULT_TOP_K
-from serve.refusals import Reason, Refusal
-from serve.web.forms import TooManyParts, read_form
+from serve.answers import DEFAULT_TOP_K, Reason, Refusal
 
 MAX_IMAGES = 64
 OPTIONS = ("top_k", "heat_map")
@@ -24,10 +25,26 @@ PICKLE = "application/vnd.bentoml+pickle"
 
 _DATA_URL = re.compile(r"\Adata:[^,]{0,200};base64,", re.IGNORECASE)
 _TO_STANDARD_BASE64 = bytes.maketrans(b"-_", b"+/")
+NO_FILE_NAME = "/"  # which no file can be called
 
 
-@dataclass(frozen=True)
-class FileField:
+async def _read_form(
+    headers: Headers, body: AsyncGenerator[bytes, None], field: str
+) -> tuple[list[bytes | None], Mapping[str, object]]:
+    """Each part of the file field, with None for one that is text, and the form."""
+    parser = _MemoryParser(headers, body)
+    parser.file_field = field.encode()
+    try:
+        form = await parser.parse()
+    except MultiPartException as error:
+        raise Refusal(Reason.BAD_REQUEST, f"the form cannot be read: {error.message}") from None
+    try:
+        return [_content(part) for part in form.getlist(field)], form
+    finally:
+        await form.close()
+
+
+class FileField(NamedTuple):
     name: str
     most: int
 
@@ -35,8 +52,7 @@ class FileField:
 FILE_FIELDS = {"/classify": FileField("image", 1), "/classify_batch": FileField("images", MAX_IMAGES)}
 
 
-@dataclass(frozen=True)
-class Upload:
+class Upload(NamedTuple):
     images: list[bytes]
     top_k: int
     heat_map: bool
@@ -50,10 +66,7 @@ async def read_upload(request: Request, field: FileField, max_bytes: int) -> Upl
         message = f"a pickle is never read. Send an image, or multipart/form-data. {_example(field)}"
         raise Refusal(Reason.NOT_MULTIPART, message)
     if kind.startswith("multipart/form-data"):
-        try:
-            parts, options = await read_form(request.headers, body, field.name, MAX_IMAGES + len(OPTIONS))
-        except TooManyParts:
-            raise _too_many_images() from None
+        parts, options = await _read_form(request.headers, body, field.name)
     elif field.most == 1:
         parts, options = _lone_image(b"".join([chunk async for chunk in body]), kind, field)
     else:
@@ -154,3 +167,40 @@ def _body_too_large(max_bytes: int) -> Refusal:
 def _too_many_images() -> Refusal:
     message = f"too many images: /classify takes one, and /classify_batch up to {MAX_IMAGES}."
     return Refusal(Reason.TOO_MANY_IMAGES, message)
+
+
+class _MemoryParser(MultiPartParser):
+    spool_max_size = 0  # to a SpooledTemporaryFile, zero means that it never moves to disk
+    file_field: bytes
+    _ended = False
+
+    def on_part_begin(self) -> None:
+        if len(self.items) >= MAX_IMAGES + len(OPTIONS):
+            raise _too_many_images()
+        super().on_part_begin()
+
+    def on_headers_finished(self) -> None:
+        # Many clients give bytes no file name, and Starlette would then spoil them by reading them as text.
+        _, options = parse_options_header(self._current_part.content_disposition)
+        if options.get(b"name") == self.file_field and b"filename" not in options:
+            named = b'form-data; name="%s"; filename="%s"' % (self.file_field, NO_FILE_NAME.encode())
+            self._current_part.content_disposition = named
+        super().on_headers_finished()
+
+    def on_end(self) -> None:
+        self._ended = True
+
+    async def parse(self) -> FormData:
+        form = await super().parse()
+        if not self._ended:  # Starlette would drop the unfinished image, and a batch would come back short
+            raise MultiPartException("It stops before its closing boundary.")
+        return form
+
+
+def _content(part: UploadFile | str) -> bytes | None:
+    if isinstance(part, str):
+        return None
+    content = part.file.read()
+    start = content[:SIGNATURE_BYTES]
+    is_text = part.filename == NO_FILE_NAME and b"\0" not in start and identify(start) is None
+    return None if is_text else content

@@ -4,8 +4,7 @@ import math
 
 from prometheus_client import Counter, Gauge, Histogram
 
-from serve.answers import DriftReport, Prediction
-from serve.refusals import Reason
+from serve.answers import DriftReport, Prediction, Reason
 
 PREDICTIONS = Counter("dwt_mec_predictions", "Images classified, by predicted class.", ["label"])
 CONFIDENCE = Histogram(
@@ -28,7 +27,7 @@ def start_at_zero(classes: list[str]) -> None:
     for label in classes:
         PREDICTIONS.labels(label)
     for reason in Reason:
-        REFUSALS.labels(reason)
+        REFUSALS.labels(reason.label)
 
 
 def record_prediction(prediction: Prediction) -> None:
@@ -41,7 +40,7 @@ def record_prediction(prediction: Prediction) -> None:
 
 
 def record_refusal(reason: Reason) -> None:
-    REFUSALS.labels(reason).inc()
+    REFUSALS.labels(reason.label).inc()
 
 
 def record_drift(report: DriftReport) -> None:

@@ -10,10 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adapt.images import ImageError, ImageTooLarge, decode
-from serve.answers import Prediction
-from serve.classifier import NO_HEAT_MAP, NOT_FINITE, Classifier, Outputs
-from serve.heat_maps import add_heat_map
-from serve.refusals import Reason, Refusal
+from serve.answers import Prediction, Reason, Refusal
+from serve.classifier import NO_HEAT_MAP, Classifier, NotFinite, Outputs
 from serve.sessions import CPU, MAX_BATCH
 from serve.settings import Settings
 from serve.worker import metrics
@@ -117,14 +115,12 @@ class Pipeline:
         return outputs
 
     def _answer(self, job: Job, outputs: Outputs, row: int) -> Prediction | Refusal:
-        if (answer := self.classifier.answer(outputs, row, job.top_k)) is None:
-            return Refusal(Reason.NOT_FINITE, NOT_FINITE)
-        if job.heat_map and outputs.heat_map is not None:
-            try:
-                add_heat_map(answer, outputs.heat_map[row], job.image, self.classifier.spec)
-            except ImageError as error:
-                return _refusal(error)
-        return answer
+        try:
+            return self.classifier.answer(outputs, row, job.top_k, job.image if job.heat_map else None)
+        except NotFinite as error:
+            return Refusal(Reason.NOT_FINITE, str(error))
+        except ImageError as error:
+            return _refusal(error)
 
 
 def _refusal(error: ImageError) -> Refusal:

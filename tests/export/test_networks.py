@@ -13,8 +13,9 @@ from onnxruntime.quantization import quantize_dynamic
 from adapt.images import decode
 from adapt.runs.run import load_run
 from benchmarks.serving.servers import our_server
+from export.fp16 import to_fp16
+from export.int8 import to_int8
 from export.onnx import export_onnx
-from export.precision import to_fp16, to_int8
 from serve.classifier import Classifier
 from serve.sessions import CPU, MAX_BATCH, largest_batch
 from tests.export.plain import opens_in_a_plain_session

@@ -5,8 +5,8 @@ import onnxruntime
 import pytest
 
 from adapt.errors import InputError
-from export.precision import to_fp16, to_int8
-from export.rounding import run_in_fp16
+from export.fp16 import run_in_fp16, to_fp16
+from export.int8 import to_int8
 from export.verification import compare_with_float32
 from tests.export.plain import opens_in_a_plain_session
 from tests.serve.tiny_model import card

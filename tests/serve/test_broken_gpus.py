@@ -18,10 +18,9 @@ from tests.serve.tiny_model import card, write_model
 
 SITECUSTOMIZE = """
 import os
-import serve.machine
+from serve import classifier, sessions
 
-serve.machine.has_nvidia_gpu = lambda: True
-from serve import sessions
+classifier.has_nvidia_gpu = sessions.has_nvidia_gpu = lambda: True
 
 def fail():
     raise RuntimeError("cuDNN is unavailable")

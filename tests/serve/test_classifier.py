@@ -9,14 +9,14 @@ import pytest
 
 from adapt.errors import InputError
 from adapt.images import decode
-from serve import classifier, machine, sessions
+from serve import classifier, sessions
 from serve.classifier import Classifier
 from serve.model_card import METADATA_KEY
 from serve.settings import PROJECT_ROOT
 from tests.serve.clients import id_of
 from tests.serve.tiny_model import CLASSES, SPEC, card, first_card, picture, plain, write_model
 
-without_gpu = pytest.mark.skipif(machine.has_nvidia_gpu(), reason="this machine has a GPU")
+without_gpu = pytest.mark.skipif(sessions.has_nvidia_gpu(), reason="this machine has a GPU")
 
 
 def test_each_row_answers_its_own_image_across_several_runs(model: Path) -> None:
@@ -47,7 +47,7 @@ def edited_card(**changes: object) -> dict[str, str]:
     [
         ({}, "no model card"),
         ({METADATA_KEY: "{"}, "damaged model card"),
-        ({METADATA_KEY: '{"format_version": 3}'}, "version 3, newer"),
+        ({METADATA_KEY: '{"format_version": 4}'}, "version 4, newer"),
         (edited_card(classes=[]), r"damaged model card \(classes"),
         (edited_card(channels=2), r"damaged model card \(channels"),
         (edited_card(resize="crop"), "resize rule 'crop'"),
@@ -130,4 +130,4 @@ def test_a_containers_quota_limits_the_cores(
         (tmp_path / name).write_text(text)
     monkeypatch.setattr("adapt.images.cores.CGROUP", tmp_path)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(16), raising=False)
-    assert machine.usable_cores() == cores
+    assert classifier.usable_cores() == cores

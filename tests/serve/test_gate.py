@@ -14,8 +14,8 @@ from starlette.requests import Request
 
 from benchmarks.serving.load import BOUNDARY, classify_request
 from benchmarks.serving.servers import HOST, Server
-from serve.refusals import Refusal
-from serve.web import admission
+from serve.answers import Refusal
+from serve.web import gate
 from serve.web.gate import HEALTH_CHECKS, METHODS
 from tests.image_variants import png_bytes
 from tests.serve.clients import TOKEN, HeldRequest, classify, classify_batch, connect
@@ -202,8 +202,8 @@ def test_silent_connections_are_closed_and_stalled_uploads_make_way(
 def test_only_a_steady_upload_keeps_its_place_in_a_full_queue(
     monkeypatch: pytest.MonkeyPatch, bytes_each_second: list[int], keeps_place: bool
 ) -> None:
-    queue, seconds = admission.Admission(1), []
-    monkeypatch.setattr(admission, "time", SimpleNamespace(monotonic=lambda: len(seconds)))
+    queue, seconds = gate.Admission(1), []
+    monkeypatch.setattr(gate, "time", SimpleNamespace(monotonic=lambda: len(seconds)))
 
     async def receive() -> dict[str, bytes]:
         seconds.append(1)
@@ -222,10 +222,10 @@ def test_only_a_steady_upload_keeps_its_place_in_a_full_queue(
 
 def test_an_upload_that_never_ends_is_given_up(monkeypatch: pytest.MonkeyPatch) -> None:
     async def upload() -> None:
-        async with admission.Admission(1).uploading(Request({"type": "http"})):
+        async with gate.Admission(1).uploading(Request({"type": "http"})):
             await asyncio.sleep(60)
 
-    monkeypatch.setattr(admission, "UPLOAD_SECONDS", 0.01)
+    monkeypatch.setattr(gate, "UPLOAD_SECONDS", 0.01)
     with pytest.raises(Refusal, match="took more than") as refusal:
         asyncio.run(upload())
     assert refusal.value.response().status_code == 408

@@ -5,8 +5,7 @@ import pytest
 import serve
 from adapt.errors import InputError
 from serve import classifier
-from serve.model_card import Identity, MeasuredAccuracy
-from serve.review import RecallRule, ReviewRule
+from serve.model_card import Identity, MeasuredAccuracy, RecallRule, ReviewRule
 from tests.serve.clients import id_of
 from tests.serve.tiny_model import card, write_model
 

@@ -13,8 +13,7 @@ from playwright.sync_api import Browser, Page, Route, expect
 
 from adapt.images.datasets import spreadsheet_text
 from benchmarks.serving.servers import Server, our_server
-from serve.model_card import Identity, MeasuredAccuracy
-from serve.review import RecallRule, ReviewRule
+from serve.model_card import Identity, MeasuredAccuracy, RecallRule, ReviewRule
 from tests.browser import chromium
 from tests.serve.clients import TOKEN, classify, connect, id_of, metric
 from tests.serve.tiny_model import CLASSES, card, picture, plain, write_model

@@ -9,7 +9,7 @@ import pytest
 
 from adapt import files
 from adapt.errors import InputError
-from serve import bulk
+from serve import model as bulk
 from serve.explain import explain
 from serve.predict import main, predict
 from tests.serve.clients import command, id_of

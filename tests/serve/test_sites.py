@@ -1,7 +1,7 @@
 import pytest
 from starlette.datastructures import Headers
 
-from serve.refusals import Refusal
+from serve.answers import Refusal
 from serve.settings import Settings
 from serve.web.sites import ADDRESS, NAME, Sites
 from tests.serve.tiny_model import picture

@@ -5,10 +5,10 @@ import pytest
 
 import serve
 from adapt.errors import InputError
-from serve.hosting.preflight import check_model
+from serve.model_card import ReviewRule
 from serve.predict import main, predict
-from serve.review import ReviewRule
 from serve.settings import Settings
+from serve.supervisor import check_model
 from serve.worker.pipeline import Pipeline
 from tests.serve.clients import classify, classify_batch, metric
 from tests.serve.tiny_model import CLASSES, card, plain, write_model

@@ -1,6 +1,8 @@
 import shutil
+import sqlite3
 import subprocess
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 from PIL import Image
 
 from adapt.callback import Terminal, reporting_to
-from adapt.data import decoded, pixel_cache
+from adapt.data import decoded, store
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
 from adapt.errors import InputError
@@ -35,7 +37,7 @@ print(found.fingerprint)
 @pytest.fixture(autouse=True)
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("DWT_MEC_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr(pixel_cache, "_in_use", set())
+    decoded._trim_at_exit.cache_clear()
     return tmp_path / "cache"
 
 
@@ -56,7 +58,7 @@ def test_on_demand_only_new_files_are_decoded_and_no_pixels_reach_the_disk(shift
     wanted = first.pixels.take(range(120))
     Image.new("L", (4, 4), 7).save(folder / "new.png")
     again = read(folder, decoder=decoded.on_demand)
-    assert len(decodings) == 121 and not (cache / "pixels").exists()
+    assert len(decodings) == 121 and not (cache / store.PIXELS).exists()
     assert again.pixels.take(range(120)).equal(wanted) and again.fingerprint == read(folder).fingerprint
     shutil.copy(folder / "new.png", again.paths[0])
     with pytest.raises(InputError, match="it has changed"):
@@ -92,31 +94,39 @@ def test_pixels_are_kept_until_a_file_the_spec_or_the_cache_changes(tmp_path, ca
     (folder / "a.png").write_text("404")
     Image.new("L", (4, 4), 7).save(folder / "b.png")
     first, again = read(folder), read(folder)
-    assert len(decodings) == 2 and (again.fingerprint, again.skipped) == (first.fingerprint, first.skipped)
-    next(cache.glob("pixels/*.pixels")).write_bytes(bytes(1600))
+    assert sorted(Path(each).name for each in decodings) == ["a.png", "a.png", "b.png"]
+    assert (again.fingerprint, again.skipped) == (first.fingerprint, first.skipped)
+    with sqlite3.connect(cache / store.PIXELS) as database:
+        assert database.execute("UPDATE entries SET value = ?", [bytes(1600)]).rowcount == 1
     assert read(folder).fingerprint == first.fingerprint
     assert read(folder, PixelSpec(8, 3)).pixels.take([0]).shape == (1, 8, 8, 3)
     Image.new("L", (5, 5), 9).save(folder / "b.png")
     assert np.all(read(folder).pixels.take([0]).numpy() == 9)
 
 
-def test_the_least_recently_used_go_when_the_bound_is_reached(shift, cache, decodings, monkeypatch):
-    monkeypatch.setenv("DWT_MEC_CACHE_GIGABYTES", "0.00045")  # two of these entries
-    for size in (38, 39, 38, 40):
-        read(shift.source, PixelSpec(size, 1))
-        pixel_cache._trim_at_exit()
-    assert sorted(path.stat().st_size for path in cache.glob("pixels/*.pixels")) == [120 * 38**2, 120 * 40**2]
-    assert len(decodings) == 3 * 120
-
-
-def test_what_is_past_the_bound_lasts_only_as_long_as_the_process(shift, cache, monkeypatch):
+def test_what_is_past_the_bound_lasts_only_as_long_as_the_process(shift, cache, decodings, monkeypatch):
     monkeypatch.setenv("DWT_MEC_CACHE_GIGABYTES", "0")
-    assert len(read(shift.test)) == 45
-    pixel_cache._trim_at_exit()
-    assert not any(path.stat().st_size for path in cache.glob("pixels/*"))
+    images = collect(shift.test, scan_images(shift.test), SPEC, RowCache(0), decoder=decoded.into_cache)
+    wanted = images.pixels.take(range(45))
+    assert len(decodings) == 45 and (cache / store.PIXELS).stat().st_mode & 0o077 == 0
+    store.Store(store.PIXELS).trim()
+    assert images.pixels.take(range(45)).equal(wanted) and len(decodings) == 90
+
+
+def test_a_bound_that_is_no_number_is_refused(shift, monkeypatch):
     monkeypatch.setenv("DWT_MEC_CACHE_GIGABYTES", "lots")
     with pytest.raises(InputError, match="number of gigabytes"):
         read(shift.test)
+
+
+def test_a_look_up_does_not_wait_for_a_writer(cache, monkeypatch, capsys):
+    dict(store.computed_once([b"key"], lambda _: [b"value"]))
+    monkeypatch.setattr(store, "SECONDS_TO_WAIT", 0)
+    monkeypatch.setattr(store, "SECONDS_FRESH", -10)
+    with sqlite3.connect(cache / store.FILE) as writer, reporting_to(Terminal()):
+        writer.execute("BEGIN IMMEDIATE")
+        assert dict(store.computed_once([b"key"], lambda _: [b"again"])) == {b"key": b"value"}
+    assert capsys.readouterr().err == ""
 
 
 def test_a_cache_that_cannot_be_written_only_costs_time(shift, cache, capsys):

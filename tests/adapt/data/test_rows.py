@@ -10,9 +10,7 @@ from adapt.data.rows import LazyRows, RowCache
 @pytest.mark.parametrize("megabytes", [0, 1])
 def test_rows_come_back_in_any_order_from_memory_or_disk(megabytes):
     values = np.random.default_rng(0).random((20, 3, 5), np.float32)
-    rows = RowCache(megabytes).allocate(25, (3, 5), np.float32)
-    for row in values:
-        rows.append(row)
+    rows = RowCache(megabytes).store(values, 20)
     assert len(rows) == 20
     assert np.array_equal(rows.take([19, 0, 7, 7]).numpy(), values[[19, 0, 7, 7]])
 
@@ -20,10 +18,7 @@ def test_rows_come_back_in_any_order_from_memory_or_disk(megabytes):
 def test_all_folders_together_stay_under_the_bound():
     tracemalloc.start()
     cache, row = RowCache(megabytes=4), np.ones(100_000, np.uint8)
-    folders = [cache.allocate(30, row.shape, np.uint8) for _ in range(5)]
-    for rows in folders:
-        for _ in range(30):
-            rows.append(row)
+    folders = [cache.store([row] * 30, 30) for _ in range(5)]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 3e6 < peak < 4 << 20

@@ -19,9 +19,7 @@ from adapt.training.state import State
 def domain(counts, offset=0, held_out=0):
     """Each image's one feature is its class, plus the offset."""
     labels = np.repeat(np.arange(len(counts)), counts)
-    rows = RowCache().allocate(len(labels), (1,), np.float32)
-    for label in labels:
-        rows.append(np.float32([label + offset]))
+    rows = RowCache().store(np.float32(labels + offset)[:, None], len(labels))
     return Domain.split("any", 0, Collection("", [""] * len(labels), labels, rows, {}, ""), held_out)
 
 
