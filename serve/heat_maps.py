@@ -18,7 +18,7 @@ JPEG_URL = "data:image/jpeg;base64,"
 
 
 def add_heat_map(answer: Prediction, heat_map: NDArray[np.float32], source: Source, spec: PixelSpec) -> None:
-    """`source` is the image that was classified. Raises only `ImageError`."""
+    """From a map over the network's input to one over `source`, the picture. Raises only `ImageError`."""
     header = probe(source)
     heat = scaled(on_picture(scaled(heat_map), spec, header.width, header.height))
     longer = max(header.width, header.height)

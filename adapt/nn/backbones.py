@@ -6,15 +6,17 @@ from typing import Any, Literal
 
 import torch
 from pydantic import BaseModel, Field
-from torch import nn
+from torch import Tensor, nn
 
 from adapt.errors import InputError, explaining
 from adapt.images import RESIZE_RULE, Size, sides, size_text
 from adapt.nn.checkpoints import Misfit, find_weights, load_weights, read_checkpoint
-from adapt.nn.headless import HeadlessClassifier, torchvision_backbone
 from adapt.nn.preprocessing import timm_preprocessing
 from adapt.nn.small import SMALL_NETWORKS, GlobalAverage
 from adapt.nn.transformers_models import Pooled, load_pretrained
+
+# Their code scales the input, or not, by an option that their weights do not record.
+UNKNOWABLE = ("googlenet", "inception_v3")
 
 
 class Backbone(BaseModel):
@@ -150,3 +152,45 @@ def _load_transformers(name: str, size: Size | None) -> tuple[Backbone, nn.Modul
         std=pixels.std,
         options=module.options(),
     ), module
+
+
+def take_head(model: nn.Module, name: str) -> nn.Linear:
+    """In place. Without its last linear layer, a library's classifier gives what that layer reads."""
+    layers = [(path, layer) for path, layer in model.named_modules() if isinstance(layer, nn.Linear)]
+    if not layers:
+        raise InputError(f"'{name}' does not end in a linear layer; train it anew with `dwt-mec train`")
+    model.set_submodule(layers[-1][0], nn.Identity())
+    return layers[-1][1]
+
+
+def is_of_torchvision(name: str) -> bool:
+    import torchvision
+
+    return name in torchvision.models.list_models(torchvision.models) and name not in UNKNOWABLE
+
+
+def torchvision_backbone(name: str, **options: Any) -> nn.Module:
+    import torchvision
+
+    take_head(model := torchvision.models.get_model(name, **options), name)
+    return model
+
+
+class HeadlessClassifier(nn.Module):
+    """Of transformers. Its classifiers pool in ways of their own, which their base models do not show."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        take_head(model, model.config.model_type)
+        self.model = model
+
+    @classmethod
+    def from_options(cls, options: dict[str, Any]) -> "HeadlessClassifier":
+        """With random weights."""
+        from transformers import AutoConfig, AutoModelForImageClassification
+
+        config = AutoConfig.for_model(**options)
+        return cls(AutoModelForImageClassification.from_config(config, dtype=torch.float32))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.model(pixel_values=images).logits

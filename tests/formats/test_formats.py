@@ -60,6 +60,19 @@ def test_an_onnx_file_keeps_its_promise_its_identity_and_its_resize():
     assert model.identity.id == "167430544719" and answers[0].heat_map
 
 
+def test_a_file_of_version_3_keeps_its_promise_and_its_figure():
+    model = load(HERE / "model-3.onnx", "cpu")
+    answers = model.classify(load_run(HERE / "run-2-frozen").target_sample()[:4])
+    assert [(each.label, each.review) for each in answers] == [
+        ("across", False),
+        ("across", False),
+        ("across", False),
+        ("across", False),
+    ]
+    assert [each.confidence for each in answers] == pytest.approx([0.3331, 0.3292, 0.3295, 0.3317], abs=1e-3)
+    assert (model.identity.id, model.identity.measured.images) == ("7b6aeab543b7", 90)
+
+
 def test_an_unfinished_run_resumes_to_the_model_that_its_release_gave(shift, tmp_path, monkeypatch):
     """It was stopped after 7 of its 30 steps, and has mirror images and a second backbone."""
     monkeypatch.chdir(shutil.copytree(HERE / "unfinished-2", tmp_path / "copy"))

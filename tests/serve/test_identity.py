@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,11 @@ RECALL = ReviewRule(recalls={"g": RecallRule(min_recall=0.8, threshold=0.1)})
 def test_an_old_files_id_is_its_digest(name):
     loaded = classifier.Classifier(FORMATS / name, "cpu")
     assert loaded.card.identity.id == serve.load(FORMATS / name).identity.id == id_of(FORMATS / name)
+
+
+def test_a_card_is_written_in_the_newest_format_and_without_an_id():
+    (text,) = classifier.Classifier(FORMATS / "model-1.onnx", "cpu").card.to_metadata().values()
+    assert json.loads(text)["format_version"] == 3 and "id" not in json.loads(text)["identity"]
 
 
 def test_a_file_that_is_replaced_while_it_loads_gets_no_id(tmp_path, monkeypatch):

@@ -9,7 +9,7 @@ import pytest
 
 from adapt import files
 from adapt.errors import InputError
-from serve import model as bulk
+from serve import model as offline
 from serve.explain import explain
 from serve.predict import main, predict
 from tests.serve.clients import command, id_of
@@ -50,11 +50,17 @@ def test_the_command_labels_files_and_folders_and_lists_what_it_cannot_read(
 
 def test_labels_stay_with_their_files_around_bad_ones(model: Path, tmp_path: Path) -> None:
     kinds = [(picture(label), label) for label in CLASSES] + [(b"junk", None), (plain(0), None)]
-    images = [(b"junk", None)] * bulk.IMAGES_AT_A_TIME + 5 * kinds
+    images = [(b"junk", None)] * offline.IMAGES_AT_A_TIME + 5 * kinds
     for index, (content, _) in enumerate(images):
         (tmp_path / f"{index:03}.png").write_bytes(content)
     rows = predict(model, [tmp_path])
     assert [(row.label, row.error is None) for row in rows] == [(label, bool(label)) for _, label in images]
+
+
+def test_a_row_is_one_record_with_every_column(model, photo, tmp_path):
+    (row,) = predict(model, photo, tmp_path / "out.csv")
+    assert set(read_csv(tmp_path / "out.csv")[0]) | {"review", "probabilities"} == set(row._asdict())
+    assert (row.label, row.predicted, row.model) == ("mirrored", "mirrored", id_of(model))
 
 
 def test_names_are_never_formulas(model: Path, tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
@@ -86,15 +92,15 @@ def run(model, folder, out, *flags):
 @pytest.fixture
 def folder(tmp_path):
     (tmp_path / "photos").mkdir()
-    for index in range(3 * bulk.IMAGES_AT_A_TIME):
+    for index in range(3 * offline.IMAGES_AT_A_TIME):
         (tmp_path / "photos" / f'{index:03} "a"\r\nb.png').write_bytes(picture(CLASSES[index % 8]))
     return tmp_path / "photos"
 
 
 @pytest.fixture
 def decoded(monkeypatch):
-    paths, decode = [], bulk.decode
-    monkeypatch.setattr(bulk, "decode", lambda path, spec: paths.append(path) or decode(path, spec))
+    paths, decode = [], offline.decode
+    monkeypatch.setattr(offline, "decode", lambda path, spec: paths.append(path) or decode(path, spec))
     return paths
 
 
@@ -102,13 +108,13 @@ def interrupt(model, folder, out, *flags):
     """After two thirds of `folder`."""
 
     def stopping(path, spec):
-        if Path(path).name.startswith(f"{2 * bulk.IMAGES_AT_A_TIME:03}"):
+        if Path(path).name.startswith(f"{2 * offline.IMAGES_AT_A_TIME:03}"):
             raise KeyboardInterrupt
         return decode(path, spec)
 
-    decode = bulk.decode
+    decode = offline.decode
     with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit, match="130"):
-        patch.setattr(bulk, "decode", stopping)
+        patch.setattr(offline, "decode", stopping)
         run(model, folder, out, *flags)
 
 
@@ -123,15 +129,15 @@ def test_an_interruption_keeps_the_earlier_csv_and_the_same_command_goes_on(mode
     draft.write_bytes(draft.read_bytes()[:-5])  # as a kill leaves it
     decoded.clear()
     run(model, folder, out)
-    assert (out.read_bytes(), len(decoded)) == (whole, bulk.IMAGES_AT_A_TIME + 1)
+    assert (out.read_bytes(), len(decoded)) == (whole, offline.IMAGES_AT_A_TIME + 1)
     assert sorted(os.listdir(tmp_path)) == [files.LEDGER, "out.csv", "photos"]
 
 
 def test_resuming_labels_just_what_is_new_replaced_or_was_unreadable(model, folder, tmp_path, decoded):
     replaced, removed, away = sorted(folder.iterdir())[:3]
-    decode, before = bulk.decode, replaced.stat()
+    decode, before = offline.decode, replaced.stat()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(bulk, "decode", lambda path, spec: decode(b"" if path == str(away) else path, spec))
+        patch.setattr(offline, "decode", lambda path, spec: decode(b"" if path == str(away) else path, spec))
         interrupt(model, folder, tmp_path / "out.csv")
     replaced.write_bytes(picture("h"))
     os.utime(replaced, ns=(before.st_atime_ns, before.st_mtime_ns))
@@ -139,7 +145,7 @@ def test_resuming_labels_just_what_is_new_replaced_or_was_unreadable(model, fold
     (folder / "0 early.png").write_bytes(picture("g"))
     decoded.clear()
     run(model, folder, tmp_path / "out.csv")
-    assert len(decoded) == bulk.IMAGES_AT_A_TIME + 3
+    assert len(decoded) == offline.IMAGES_AT_A_TIME + 3
     predict(model, folder, tmp_path / "afresh.csv")
     resumed, afresh = ([row[:2] for row in read_csv(tmp_path / name)] for name in ("out.csv", "afresh.csv"))
     assert resumed == afresh

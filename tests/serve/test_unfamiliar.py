@@ -63,12 +63,6 @@ def test_an_unfamiliar_image_goes_to_review_however_sure_the_model_is(photos, th
     assert [row.review for row in predict(model, photos, novelty_threshold=threshold)] == [*review, None]
 
 
-def test_a_row_still_unpacks_as_four_values(model, photos):
-    (row,) = predict(model, [photos / "b.png"])
-    _, label, _, error = row
-    assert (label, error, row.unfamiliar, row.novelty) == (row.label, None, True, pytest.approx(4))
-
-
 def test_a_threshold_that_cannot_apply_is_refused(model, photos):
     with pytest.raises(InputError, match="gives no novelty score"):
         check_model(Settings(model=OLD_MODEL, device="cpu", novelty_threshold=2))

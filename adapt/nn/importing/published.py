@@ -14,8 +14,7 @@ from PIL import Image
 from adapt.errors import InputError, explaining
 from adapt.images import PixelSpec, Resize, Size, decode, sides, size_of
 from adapt.images.patterns import patterns
-from adapt.nn.backbones import Backbone
-from adapt.nn.headless import HeadlessClassifier, take_head
+from adapt.nn.backbones import Backbone, HeadlessClassifier, take_head
 from adapt.nn.importing.foreign import ForeignModel, Stated
 from adapt.nn.preprocessing import has_no_processor, transformers_preprocessing
 

@@ -12,9 +12,8 @@ from torch import Tensor
 from adapt.callback import say
 from adapt.errors import InputError, explaining, listed
 from adapt.images import Resize, sides
-from adapt.nn.backbones import Backbone, timm_card
+from adapt.nn.backbones import Backbone, is_of_torchvision, timm_card
 from adapt.nn.checkpoints import Misfit, find_weights, load_weights, read_checkpoint
-from adapt.nn.headless import is_of_torchvision
 from adapt.nn.importing.foreign import ForeignModel, Stated
 from adapt.nn.preprocessing import USUAL_SIZE, timm_preprocessing
 
