@@ -11,7 +11,7 @@ from tests.shift import write_domain
 from tests.stand_in import DEVICE, StandIn
 
 # The first plots a small number of images. The second feeds SciPy, and bounds its images too.
-MAY_STAY_ON_THE_HOST = "pictures.py: feature_maps", "near_copies.py"
+MAY_STAY_ON_THE_HOST = "pictures.py: feature_maps", "near_copies.py", "novelty.py"
 
 
 def test_the_stand_in_refuses_what_cuda_refuses():
@@ -40,6 +40,8 @@ def test_train_retarget_and_evaluate_keep_their_work_on_the_device(
     for module in ("pipeline.plan_training", "pipeline.plan_retargeting", "evaluation.answers"):
         monkeypatch.setattr(f"adapt.{module}.choose_device", lambda _: DEVICE)
     monkeypatch.setattr(Fabric, "device", DEVICE)
+    # The stand-in hides the CPU, whose bf16 kernels leave garbage that only a known CPU has cleared.
+    monkeypatch.setattr("adapt.pipeline.plan_retargeting.fastest_precision", lambda _: "fp32")
     monkeypatch.setattr("adapt.nn.whitening.WITHOUT_FLOAT64", set() if has_float64 else {DEVICE.type})
     monkeypatch.setenv("DWT_MEC_CACHE", str(tmp_path / "cache"))
 
