@@ -26,6 +26,7 @@ python:
     - prometheus-client>=0.18
     - psutil>=5.9
     - pydantic>=2.9
+    - pydantic-settings>=2.7
     - pydicom>=3.0.1
     - starlette>=1.11
     - tifffile>=2026.3.3

@@ -12,7 +12,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m serve") 
     parser = argparse.ArgumentParser(
         prog,
         description=__doc__,
-        epilog="Set DWT_MEC_TOKEN to require a bearer token. docs/serving.md lists the other variables.",
+        epilog="Set DWT_MEC_TOKEN to require a bearer token. docs/reference.md lists the other variables.",
     )
     parser.add_argument("model", type=Path, help="an ONNX file written by `python -m export.onnx`")
     parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
