@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 
+from adapt import InputError
 from adapt.retarget import retarget
 from adapt.runs.files import read_tensors, under_prefix
 from adapt.runs.run import load_run
@@ -15,6 +16,7 @@ from adapt.training.checkpoint import Progress
 from export.onnx import export_onnx
 from serve import load
 from serve.classifier import Classifier
+from tests.shift import write_domain
 
 HERE = Path(__file__).parent
 ANSWERS = json.loads((HERE / "answers.json").read_text())  # for the first images of each run's sample
@@ -73,13 +75,33 @@ def test_a_file_of_version_3_keeps_its_promise_and_its_figure():
     assert (model.identity.id, model.identity.measured.images) == ("7b6aeab543b7", 90)
 
 
-def test_an_unfinished_run_resumes_to_the_model_that_its_release_gave(shift, tmp_path, monkeypatch):
-    """It was stopped after 7 of its 30 steps, and has mirror images and a second backbone."""
-    monkeypatch.chdir(shutil.copytree(HERE / "unfinished-2", tmp_path / "copy"))
-    shift.train("run", resume=True, steps=None, mirror=True)
+def resumes_as_it_did(name, shift, tmp_path, monkeypatch, **settings):
+    monkeypatch.chdir(shutil.copytree(HERE / name, tmp_path / "copy"))
+    shutil.copytree(HERE / "unfinished-2" / "backbone", "backbone", dirs_exist_ok=True)
+    shift.train("run", resume=True, steps=None, **settings)
     run = load_run("run")
     logits = run.model.eval()(torch.from_numpy(run.target_sample()[:4])).logits
     assert logits.detach().numpy() == pytest.approx(
         np.array(json.loads(Path("logits.json").read_text())), abs=2e-3
     )
-    assert run.summary.steps == 30
+    return run.summary
+
+
+def test_an_unfinished_run_resumes_to_the_model_that_its_release_gave(shift, tmp_path, monkeypatch):
+    """It was stopped after 7 of its 30 steps, and has mirror images and a second backbone."""
+    assert resumes_as_it_did("unfinished-2", shift, tmp_path, monkeypatch, mirror=True).steps == 30
+
+
+def test_unfinished_adapters_resume_to_the_model_that_their_release_gave(
+    shift, tmp_path, monkeypatch, capsys
+):
+    labels = write_domain(tmp_path / "labels", 5, seed=5, low=170, high=200)
+    resumes_as_it_did("unfinished-3", shift, tmp_path, monkeypatch, recipe="adapters", labels=[labels])
+    assert "Resuming after step 7." in capsys.readouterr().out
+
+
+def test_a_run_that_was_still_choosing_its_network_ends_with_one(shift, tmp_path):
+    begun = shutil.copytree(HERE / "unfinished-3" / "run", tmp_path / "networks.partial" / "1")
+    with pytest.raises(InputError, match="--resume"):
+        shift.train(tmp_path, backbone="auto")
+    assert shift.train(tmp_path, resume=True, backbone="auto")["steps"] == 4 and (begun / "run.json").exists()
