@@ -28,8 +28,8 @@ from adapt.hardware import cuda_obstacle
 from adapt.train import train
 from benchmarks.serving.servers import our_server
 from export.onnx import export_onnx
+from serve.machine import has_nvidia_gpu
 from serve.model_card import Precision
-from serve.sessions import has_nvidia_gpu
 
 NETWORKS: dict[str, dict[str, Any]] = {
     "small": {"backbone": "digits"},

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from adapt.errors import InputError, exit_on_input_error
-from serve.classifier import Classifier
 
 BENTOFILE = Path(__file__).with_name("bentofile.yaml")
 PACKAGES = Path(__file__).resolve().parents[1]
@@ -19,6 +18,8 @@ TAG_LINE = "__tag__:"
 
 def build_bento(model: str | os.PathLike[str]) -> str:
     """Returns the Bento's tag. It is built in a temporary folder that is laid out as a clone is."""
+    from serve.classifier import Classifier  # late, so that --help is quick
+
     Classifier(model := Path(model).expanduser(), "cpu")  # so that a fault is told of the user's own file
     environment = os.environ | {"BENTOML_DO_NOT_TRACK": "true"}
     if home := environment.get("BENTOML_HOME"):

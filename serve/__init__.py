@@ -10,8 +10,20 @@ Each line uses only the lines below it.
     classifier, heat_maps      one model, and what it says of an image
     settings, answers          the server's variables, and its JSON and refusals
     sessions, model_card       ONNX Runtime, and what a file promises
+    machine                    the devices, which --help needs without the rest
 """
 
-from serve.model import load
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from serve.model import load
 
 __all__ = ["load"]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "load":
+        raise AttributeError(f"module 'serve' has no attribute '{name}'")
+    from serve.model import load  # late, so that --help is quick
+
+    return load

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from adapt.errors import exit_on_input_error
-from serve.sessions import DEVICES
+from serve.machine import DEVICES
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m serve") -> None:

@@ -16,16 +16,9 @@ from adapt.images.cores import usable_cores
 from adapt.images.opening import Source
 from serve.answers import ClassProbability, Prediction
 from serve.heat_maps import add_heat_map
+from serve.machine import DEVICES, Device, has_nvidia_gpu
 from serve.model_card import HEAT_MAP, INPUT, MAX_SIGNATURE_SIZE, ModelCard
-from serve.sessions import (
-    DEVICES,
-    Device,
-    cpu_session,
-    gpu_session,
-    has_nvidia_gpu,
-    largest_batch,
-    trial_pixels,
-)
+from serve.sessions import cpu_session, gpu_session, largest_batch, trial_pixels
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession

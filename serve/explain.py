@@ -11,18 +11,19 @@ from pathlib import Path
 
 from adapt.errors import InputError, exit_on_input_error, printable
 from adapt.files import PRIVATE_FOLDER, write
-from serve.answers import Failure
-from serve.classifier import NO_HEAT_MAP, Classifier
-from serve.heat_maps import JPEG_URL
-from serve.model import classify_each
+from serve.machine import DEVICES, Device
 from serve.predict import Paths, files_at, nothing_readable, with_progress
-from serve.sessions import DEVICES, Device
 
 LONGEST_NAME = 50  # letters, of up to four bytes each
 
 
 def explain(model: str | Path, images: Paths, out: str | Path, device: Device = "auto") -> dict[str, Path]:
     """The picture that was written for each file. One that cannot be read is reported, and left out."""
+    from serve.answers import Failure  # these are late, so that --help is quick
+    from serve.classifier import NO_HEAT_MAP, Classifier
+    from serve.heat_maps import JPEG_URL
+    from serve.model import classify_each
+
     classifier, written = Classifier(model, device), {}
     if not classifier.card.heat_map:
         raise InputError(NO_HEAT_MAP)

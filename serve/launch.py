@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from adapt.errors import InputError
-from serve.sessions import Device
+from serve.machine import Device
 from serve.settings import PROJECT_ROOT, Settings, variable
 from serve.supervisor import warn_if_exposed
 from serve.web.sites import announce

@@ -16,8 +16,8 @@ from adapt.images.inputs import Images, OneImage, as_source, each_image, name_of
 from adapt.images.opening import Source
 from serve.answers import DEFAULT_TOP_K, Failure, Prediction
 from serve.classifier import NO_HEAT_MAP, Classifier, Outputs
+from serve.machine import Device
 from serve.model_card import Identity
-from serve.sessions import Device
 
 IMAGES_AT_A_TIME = 32
 

@@ -15,11 +15,7 @@ from rich.progress import track
 
 from adapt.errors import InputError, exit_on_input_error, printable
 from adapt.images.datasets import scan_images
-from serve.answers import Failure
-from serve.classifier import Classifier
-from serve.model import classify_each
-from serve.predictions_file import Value, writing
-from serve.sessions import DEVICES, Device
+from serve.machine import DEVICES, Device
 
 Item = TypeVar("Item")
 Paths = str | Path | Sequence[str | Path]
@@ -65,6 +61,8 @@ class _Job:
         probabilities: bool,
         part: tuple[int, int],
     ) -> None:
+        from serve.classifier import Classifier  # late, so that --help is quick
+
         self.classifier = Classifier(model, device, novelty_threshold=novelty_threshold)
         self.files, self.part, card = files_at(paths, part), part, self.classifier.card
         lacking = {"unfamiliar", "novelty"} if card.novelty_threshold is None else set()
@@ -74,6 +72,9 @@ class _Job:
         self.labelled = 0
 
     def rows(self, files: list[str]) -> Iterator[Row]:
+        from serve.answers import Failure
+        from serve.model import classify_each
+
         results = with_progress(classify_each(self.classifier, files, 1), "Labelling", len(files))
         for file, (_, answer, probabilities, *_) in zip(files, results, strict=True):
             if isinstance(answer, Failure):
@@ -86,6 +87,8 @@ class _Job:
 
     def write(self, out: Path, resume: bool) -> Iterator[Row]:
         """Yields each new row once it is written."""
+        from serve.predictions_file import Value, writing
+
         columns = [*self.fields, *(f"p({name})" for name in self.classes)]
         job = ascii([self.classifier.id, self.classifier.novelty_threshold, columns, self.part])
         # Each part is a kind of its own, so that it never replaces another.

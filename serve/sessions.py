@@ -1,20 +1,18 @@
 """ONNX Runtime sessions on the CPU, CUDA and TensorRT."""
 
 import contextlib
-import ctypes
 import os
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from adapt.errors import InputError
+from serve.machine import Device, has_nvidia_gpu
 from serve.model_card import ModelCard
 
-Device = Literal["auto", "cpu", "cuda", "tensorrt"]
-DEVICES: tuple[Device, ...] = get_args(Device)
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
 
@@ -26,16 +24,6 @@ MAX_BATCH = 32
 """The most images in one run: it bounds memory, and TensorRT builds its engine for this range."""
 
 Provider = tuple[str, dict[str, str]]
-
-
-def has_nvidia_gpu() -> bool:
-    """Ask the driver, because ONNX Runtime lists its CUDA provider on any machine."""
-    try:
-        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-    except OSError:
-        return False
-    count = ctypes.c_int()
-    return driver.cuInit(0) == 0 and driver.cuDeviceGetCount(ctypes.byref(count)) == 0 and count.value > 0
 
 
 def cpu_session(path: Path, threads: int) -> "InferenceSession":

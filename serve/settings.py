@@ -10,7 +10,7 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 from adapt.errors import InputError
 from adapt.images import Limits
 from adapt.images.cores import usable_cores
-from serve.sessions import Device
+from serve.machine import Device
 
 PREFIX = "DWT_MEC_"
 PROJECT_ROOT = Path(__file__).resolve().parents[1]

@@ -24,7 +24,7 @@ from circus.sighandler import SysHandler
 
 from adapt.errors import InputError
 from serve.classifier import Classifier, changed_while_loading, file_id
-from serve.sessions import Device, has_nvidia_gpu
+from serve.machine import Device, has_nvidia_gpu
 from serve.settings import BUNDLED_MODEL, Settings, variable
 from serve.web.sites import is_loopback
 

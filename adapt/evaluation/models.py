@@ -14,8 +14,8 @@ from adapt.files import sha256_of
 from adapt.images import PixelSpec
 from serve.answers import Failure
 from serve.classifier import Classifier
+from serve.machine import Device
 from serve.model import classify_each
-from serve.sessions import Device
 
 MOST_SKIPPED_SHARE, ALWAYS_SKIPPABLE = 0.1, 5  # as for a run
 DIGITS_KEPT = 16

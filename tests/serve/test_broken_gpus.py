@@ -18,9 +18,10 @@ from tests.serve.tiny_model import card, write_model
 
 SITECUSTOMIZE = """
 import os
-from serve import classifier, sessions
+import serve.machine
 
-classifier.has_nvidia_gpu = sessions.has_nvidia_gpu = lambda: True
+serve.machine.has_nvidia_gpu = lambda: True
+from serve import sessions
 
 def fail():
     raise RuntimeError("cuDNN is unavailable")

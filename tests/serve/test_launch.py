@@ -15,7 +15,7 @@ from adapt.errors import InputError
 from benchmarks.serving.load import classify_request
 from benchmarks.serving.servers import HOST, PATIENCE_SECONDS, Server, free_port, our_server, running
 from serve import settings
-from serve.sessions import has_nvidia_gpu
+from serve.machine import has_nvidia_gpu
 from serve.settings import Settings
 from serve.supervisor import warn_if_exposed
 from tests.serve.clients import HeldRequest, assert_restarts_with_its_model, classify, command, connect
