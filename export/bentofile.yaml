@@ -19,12 +19,14 @@ python:
     - onnxruntime>=1.32,<1.33; platform_machine != "x86_64"
     - filelock>=3.15
     - imagecodecs>=2026.3.6
+    - joblib>=1.4
     - numpy>=2
     - pillow>=13
     - pi-heif>=1.1
     - prometheus-client>=0.18
     - psutil>=5.9
     - pydantic>=2.9
+    - pydantic-settings>=2.7
     - pydicom>=3.0.1
     - starlette>=1.11
     - tifffile>=2026.3.3

@@ -1,12 +1,8 @@
-"""What this process may really use: cores within a container's quota, and an NVIDIA GPU."""
+"""The devices that can be asked for, and whether this machine has an NVIDIA GPU."""
 
 import ctypes
 import sys
 from typing import Literal, get_args
-
-from adapt.images.cores import usable_cores
-
-__all__ = ["DEVICES", "Device", "has_nvidia_gpu", "usable_cores"]
 
 Device = Literal["auto", "cpu", "cuda", "tensorrt"]
 DEVICES: tuple[Device, ...] = get_args(Device)

@@ -6,7 +6,7 @@ import numpy as np
 
 from adapt.evaluation.intervals import accuracy_interval
 from adapt.evaluation.models import Answer
-from serve.review import ReviewRule
+from serve.model_card import ReviewRule
 
 
 def audit(rule: ReviewRule, answers: list[Answer], truth: list[str], scenes: np.ndarray) -> dict[str, Any]:

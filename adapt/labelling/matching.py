@@ -22,8 +22,8 @@ from adapt.evaluation.evidence import drawn_for, kept_by_a_server
 from adapt.images import PixelSpec
 from adapt.images.datasets.answers import PREDICTED, SKIPPED, Answer, read_answers
 from adapt.images.datasets.labels import NO_CLASS
-from adapt.images.datasets.locating import KnownFiles
-from adapt.images.datasets.walking import Warn
+from adapt.images.datasets.paths import KnownFiles
+from adapt.images.datasets.tree import Warn
 from adapt.labelling.amendments import is_of_source, sheets_among
 
 Place = tuple[int, int]  # a target's position, and a row of its images

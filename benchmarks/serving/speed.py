@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from joblib import cpu_count as usable_cores
 from PIL import Image
 
 from adapt.images import decode
@@ -19,7 +20,6 @@ from adapt.images.datasets import scan_images
 from benchmarks.serving.load import classify_request, send_all
 from benchmarks.serving.servers import HOST, Server, our_server, running
 from serve.classifier import Classifier
-from serve.machine import usable_cores
 
 CLIENTS = 16
 ROUNDS = 5

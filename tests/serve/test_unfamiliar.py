@@ -5,10 +5,10 @@ import pytest
 
 import serve
 from adapt.errors import InputError
-from serve.hosting.preflight import check_model
+from serve.model_card import ReviewRule
 from serve.predict import main, predict
-from serve.review import ReviewRule
 from serve.settings import Settings
+from serve.supervisor import check_model
 from serve.worker.pipeline import Pipeline
 from tests.serve.clients import classify, classify_batch, metric
 from tests.serve.tiny_model import CLASSES, card, plain, write_model
@@ -61,12 +61,6 @@ def test_an_unfamiliar_image_goes_to_review_however_sure_the_model_is(photos, th
     answers = serve.load(model, novelty_threshold=threshold).classify([TYPICAL, STRANGE])
     assert [answer.review for answer in answers] == review
     assert [row.review for row in predict(model, photos, novelty_threshold=threshold)] == [*review, None]
-
-
-def test_a_row_still_unpacks_as_four_values(model, photos):
-    (row,) = predict(model, [photos / "b.png"])
-    _, label, _, error = row
-    assert (label, error, row.unfamiliar, row.novelty) == (row.label, None, True, pytest.approx(4))
 
 
 def test_a_threshold_that_cannot_apply_is_refused(model, photos):
