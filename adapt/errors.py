@@ -50,7 +50,7 @@ def exit_on_input_error() -> Iterator[None]:
 
 
 def run_command(work: Callable[[], dict[str, Any]], as_json: bool) -> dict[str, Any]:
-    """With `as_json`, standard output holds the result alone, and what is for people goes to standard error."""
+    """With `as_json`, standard output holds the result alone, and all else goes to standard error."""
     with exit_on_input_error(), redirect_stdout(sys.stderr if as_json else sys.stdout):
         result = work()
     if as_json and os.environ.get("RANK", "0") == "0":

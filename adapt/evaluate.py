@@ -63,7 +63,8 @@ def _promise_in_words(promise: dict[str, Any]) -> Iterator[str]:
         yield line.format(name, **own)
         if own["promised"]:
             by_chance = ", though chance could explain that" * (own["interval"][1] >= own["promised"])
-            yield f"The promise of {100 * own['promised']:g}% {'held' if own['held'] else 'did not hold' + by_chance}"
+            outcome = "held" if own["held"] else f"did not hold{by_chance}"
+            yield f"The promise of {100 * own['promised']:g}% {outcome}"
 
 
 def _class_table(result: dict[str, Any]) -> list[list[str]]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
-from adapt.errors import InputError, exit_on_input_error, printable
+from adapt.errors import InputError, printable, run_command
 from export.options import OPSETS, Options
 from serve.model_card import Precision
 
@@ -94,12 +94,17 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m export.o
         help="a labelled random sample of the target, as a folder or a table (default: the run's own)",
     )
     promise.add_argument("--label-column", metavar="NAME", help="the column of a table that holds the labels")
-    flags = parser.parse_args(arguments)
-    with exit_on_input_error():
-        flags.min_recall = _by_class(flags.min_recall)
-        facts = export_onnx(**vars(flags))
-    for line in _in_words(flags.out, facts):
-        print(printable(line))
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    flags = vars(parser.parse_args(arguments))
+    as_json, recalls = flags.pop("json"), flags.pop("min_recall")
+
+    def work() -> dict[str, Any]:
+        facts = export_onnx(**flags, min_recall=_by_class(recalls))
+        for line in _in_words(flags["out"], facts):
+            print(printable(line))
+        return facts
+
+    run_command(work, as_json)
 
 
 def _by_class(recalls: list[str]) -> dict[str, float]:

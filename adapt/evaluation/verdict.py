@@ -89,7 +89,8 @@ def _why_not_measured(evidence: Observations) -> list[str]:
     domain = evidence.target.domain
     if len(domain.skewed) == len(domain.order):
         return [
-            f"Labels of these images teach and cannot measure, since {KEPT_IS_UNFAIR}. Give --eval, or use `dwt-mec update` once the server has kept new ones."
+            f"Labels of these images teach and cannot measure, since {KEPT_IS_UNFAIR}. Give --eval, or "
+            "use `dwt-mec update` once the server has kept new ones."
         ]
     if not len(domain.answered):
         return []

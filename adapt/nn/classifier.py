@@ -135,7 +135,7 @@ class Classifier(nn.Module):
     @classmethod
     @torch.no_grad()
     def succeeding(cls, earlier: "Classifier", config: ModelConfig) -> Self:
-        """A model that goes on from an earlier one's weights. It may have further classes, and other domains."""
+        """A model that goes on from an earlier one's weights, maybe with more classes or other domains."""
         model, learnt = cls(config), earlier.state_dict()
         for name, tensor in model.state_dict().items():
             shared = tuple(slice(min(pair)) for pair in zip(tensor.shape, learnt[name].shape, strict=True))

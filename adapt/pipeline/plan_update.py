@@ -1,4 +1,4 @@
-"""Plan the run that follows a deployed one: its source and labels again, with a server's store as the target."""
+"""Plan the run that follows a deployed one: its source and labels, with a server's store as the target."""
 
 import os
 from dataclasses import replace
@@ -97,7 +97,7 @@ def _without_a_source(job: Job, given: Settings, field: Field, overwrite: bool) 
 
 
 def _settings(earlier: Run, job: Job, field: Field, device: torch.device, inputs: dict[str, Any]) -> Settings:
-    """The run's own. One that was retargeted or taught, or that could not learn from labels, takes its recipe's."""
+    """The run's own. One that was retargeted or taught, or could not learn from labels, gets the usual."""
     with reading(earlier.folder.record):
         recorded = earlier.record.settings
         names = Settings.model_fields.keys() - set(settings_that_are("free")) | {"weights"}

@@ -45,7 +45,7 @@ def _some_pixels(domain: Domain) -> Tensor:
 
 
 def _labelled_images(plan: Plan, data: Data) -> Iterator[tuple[LabelledImage, bytes]]:
-    """All of the targets', and some of each class of the sources. A retargeted run hands on those that it got."""
+    """All of the targets', and some of each class of the sources, which a retargeted run hands on."""
     classes = plan.folders.classes
     most = max(plan.settings.kept_images, KEPT_OF_A_CLASS * len(classes)) // max(len(data.sources), 1)
     for domain in data.domains:

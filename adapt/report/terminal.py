@@ -69,12 +69,13 @@ def beside_unadapted(summary: Summary, target: str) -> list[str]:
 def _beside_the_old_model(compared: Compared) -> str:
     if not compared.interval:
         return (
-            f"The new model has not been compared with the old. That takes {2 * LEAST_SAMPLED} random labels that "
-            "the old one has not learnt: give them with `dwt-mec label OLD --from STORE`, or give --eval."
+            f"The new model has not been compared with the old. That takes {2 * LEAST_SAMPLED} random "
+            "labels that the old one has not learnt: give them with `dwt-mec label OLD --from STORE`, or "
+            "give --eval."
         )
     low, high = compared.interval
     return (
-        f"{HEADLINES[compared.verdict]}. On {compared.images:,} labels that neither has learnt, the old model "
-        f"gets {compared.old_accuracy:.1%} and the new {compared.new_accuracy:.1%}. The gain is likely "
+        f"{HEADLINES[compared.verdict]}. On {compared.images:,} labels that neither has learnt, the old "
+        f"model gets {compared.old_accuracy:.1%} and the new {compared.new_accuracy:.1%}. The gain is likely "
         f"{100 * low:+.0f} to {100 * high:+.0f} points."
     )

@@ -95,7 +95,7 @@ class Run:
         return config.targets[config.target_domain(target) - len(config.sources)]
 
     def mark(self, target: str) -> str:
-        """What the names of a target's sheets carry, as in check.night.csv. The first target's carry nothing."""
+        """What the names of a target's sheets carry, as in check.night.csv. Empty for the first target."""
         targets = self.record.config.targets
         words = [re.sub(r"\W+", "_", name)[:40].lower() for name in targets]
         number = targets.index(target)
