@@ -26,9 +26,10 @@ def no_sketches() -> np.ndarray:
 
 
 class Cohort(NamedTuple):
-    """The images that earlier runs drew at random, from the folder as it was then."""
+    """The images that earlier runs asked about, in the folder as it was then."""
 
     rows: np.ndarray
+    drawn: np.ndarray  # those of them that were asked about at random
     date: str  # of the latest answer
 
 

@@ -126,24 +126,22 @@ def kept_by_a_server(paths: Sequence[str]) -> np.ndarray:
     return np.flatnonzero([bool(_KEPT_BY_A_SERVER.fullmatch(os.path.basename(path))) for path in paths])
 
 
-def drawn_for(sheets: Sequence[Table]) -> Iterator[tuple[set[str], str]]:
-    """After each run's sheets: the digests of all the images drawn at random so far, and the date."""
-    digests: set[str] = set()
+def asked_on(sheets: Sequence[Table]) -> Iterator[tuple[set[str], set[str], str]]:
+    """After each run's sheets: the digests of all the images so far, those drawn at random, and the date."""
+    asked, drawn = set[str](), set[str]()
     for folder in dict.fromkeys(table.path.parent for table in sheets):
-        own = [table for table in sheets if table.path.parent == folder]
+        own, noted = [table for table in sheets if table.path.parent == folder], noted_digests(folder)
         rows = [(table, row) for table in own for row in table.rows]
-        listed_as = {
-            name: set().union(*(_listed_on(each, name) for each in own)) for name in ("check", "to_label")
-        }
-        chosen = listed_as["to_label"] | {row.written for _, row in rows if row.cells.get("asked")}
-        chosen -= listed_as["check"]
-        digests = digests | {digest for path, digest in noted_digests(folder).items() if path not in chosen}
+        checked, chosen = (
+            set().union(*(_listed_on(each, name) for each in own)) for name in ("check", "to_label")
+        )
+        chosen |= {row.written for _, row in rows if row.cells.get("asked")}
         in_the_app = (row.cells for table, row in rows if table.path.stem == "labels-app")
-        digests |= {
-            each.get("sha256", "") for each in in_the_app if each.get("time") and not each.get("asked")
-        }
-        if digests and (times := [times_of(table, row)[0] for table, row in rows if row.label]):
-            yield digests, date.fromtimestamp(max(times)).isoformat()
+        drawn = drawn | {digest for path, digest in noted.items() if path in checked or path not in chosen}
+        drawn |= {each.get("sha256", "") for each in in_the_app if each.get("time") and not each.get("asked")}
+        asked = asked | drawn | set(noted.values())
+        if drawn and (times := [times_of(table, row)[0] for table, row in rows if row.label]):
+            yield asked, drawn, date.fromtimestamp(max(times)).isoformat()
 
 
 def refuse_picked_errors(model: object, hits: np.ndarray, has_class: np.ndarray, source: str) -> None:
@@ -213,9 +211,10 @@ def sample_of(domain: "Domain") -> Sample:
     """Of the folder as it is, unless more answers are a sample of it as it was."""
     order = domain.order[~np.isin(domain.order, domain.skewed)]
     samples = [Sample(_answered_start(domain, order))]
-    for rows, day in domain.cohorts:
-        is_earlier = np.isin(order, domain.with_near_copies(rows))
-        if len(drawn := _answered_start(domain, order[is_earlier])):
+    for rows, at_random, day in domain.cohorts:
+        last = np.flatnonzero(np.isin(order, at_random)).max(initial=-1)
+        is_earlier = np.isin(order[: last + 1], domain.with_near_copies(rows))
+        if len(drawn := _answered_start(domain, order[: last + 1][is_earlier])):
             samples.append(
                 Sample(drawn, day, 1 - len(drawn) / (np.flatnonzero(is_earlier)[len(drawn) - 1] + 1))
             )

@@ -18,7 +18,7 @@ from adapt.data.digests import file_digest, file_digests
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Cohort, Domain
 from adapt.data.rows import RowCache, Selection
 from adapt.errors import InputError, listed
-from adapt.evaluation.evidence import drawn_for, kept_by_a_server
+from adapt.evaluation.evidence import asked_on, kept_by_a_server
 from adapt.images import PixelSpec
 from adapt.images.datasets.answers import PREDICTED, SKIPPED, Answer, read_answers
 from adapt.images.datasets.labels import NO_CLASS
@@ -112,7 +112,7 @@ class Labelling:
         ]
         found = [(answer, place or outside.get(answer.path)) for answer, place in found]
         newest_skips = {place: answer for answer, place in skips}
-        standing = self._newest(self._not_taken_back(found, skips))
+        standing = self._newest(self._not_taken_back(found, skips), settings.new_classes)
         for (target, row), answer in standing.items():
             targets[target].labels[row], targets[target].answers[row] = answer.label, answer
         for (target, row), skip in newest_skips.items():
@@ -123,9 +123,10 @@ class Labelling:
         for answer, place in [*found, *skips]:
             if place:
                 targets[place[0]].rows[answer.where] = place[1]
-        for drawn, date in drawn_for(sheets_among(settings.labels)):
+        for *digests, date in asked_on(sheets_among(settings.labels)):
             for each in targets:
-                each.cohorts += (Cohort(np.flatnonzero([digest in drawn for digest in each.digests]), date),)
+                asked, drawn = (np.flatnonzero([digest in own for digest in each.digests]) for own in digests)
+                each.cohorts += (Cohort(asked, drawn, date),)
         self._check_new_classes(settings.new_classes, answers, standing.values())
         if settings.labels:
             further = len(first) - len(self.collections[0])
@@ -192,7 +193,7 @@ class Labelling:
                     "needs; label more of them, or if it is a slip, change those answers"
                 )
 
-    def _newest(self, found: list[tuple[Answer, Place | None]]) -> dict[Place, Answer]:
+    def _newest(self, found: list[tuple[Answer, Place | None]], new: Sequence[str]) -> dict[Place, Answer]:
         """The answer that stands for each image. Only one on a run's sheet overrules, or is overruled."""
         standing: dict[Place, Answer] = {}
         overruled = []
@@ -200,6 +201,8 @@ class Labelling:
             if place is None:
                 continue
             older = standing.get(place, answer)
+            if answer.label == NONE_OF_THESE and self._name(older) in new and not older.was_asked:
+                answer = answer._replace(label=older.label)  # that class was not on offer
             if older.label != answer.label:
                 if older.times == answer.times or not (older.was_asked or answer.was_asked):
                     raise InputError(
