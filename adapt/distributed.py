@@ -76,7 +76,8 @@ def failing_together() -> Iterator[None]:
     except Exception as error:
         status = 2 if isinstance(error, InputError) else 1
         if store.add(FAILURES, 1) == 1:  # later ones are the same mistake, or follow from the first
-            _report(error)
+            text = f"error: {printable(str(error))}" if status == 2 else traceback.format_exc().rstrip()
+            print(text, file=sys.stderr, flush=True)
             store.set(EXIT_STATUS, str(status))
         else:
             listener.join(SECONDS_TO_REPORT)  # leaving first would make torchrun stop the reporter
@@ -95,14 +96,6 @@ def _listen(store: distributed.Store, finished: threading.Event) -> None:
         if os.environ["LOCAL_RANK"] == "0":
             print("error: the first machine has left the job; its own output says why", file=sys.stderr)
         _leave(1)
-
-
-def _report(error: Exception) -> None:
-    if isinstance(error, InputError):
-        print(f"error: {printable(str(error))}", file=sys.stderr)
-    else:
-        traceback.print_exception(error)
-    sys.stderr.flush()
 
 
 def _leave(status: int) -> NoReturn:

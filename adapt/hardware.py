@@ -58,9 +58,8 @@ def cuda_obstacle() -> str | None:
         try:
             torch.ones(1, device=torch.device("cuda", index)).add(1).item()
         except RuntimeError as error:
-            card = "{} (sm_{}{})".format(
-                torch.cuda.get_device_name(index), *torch.cuda.get_device_capability(index)
-            )
+            major, minor = torch.cuda.get_device_capability(index)
+            card = f"{torch.cuda.get_device_name(index)} (sm_{major}{minor})"
             reason = str(error).partition("\n")[0]
             remedy = f"install a build for it (this one has {', '.join(torch.cuda.get_arch_list())})"
             if "no kernel image" not in reason:

@@ -9,10 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from adapt.pseudolabels import fitted
 from benchmarks.field import Field
 from benchmarks.protocol import MIXES, family_of
-from benchmarks.results import Result, markdown, publish
+from benchmarks.results import Result, markdown, publish, refit
 
 MISSED = 0.05  # of each family's runs, on either side
 Centre = Callable[[Mapping[str, float]], float]
@@ -74,7 +73,7 @@ def main() -> None:
         print(f"Of {len(results[name])} runs, {len(own)} show a range, and {good} are good.\n")
     print(f"Margins: {(numbers := margins(runs, AGREEMENT))}")
     if flags.docs:
-        fitted.refit("estimate", numbers)
+        refit("estimate", numbers)
 
 
 if __name__ == "__main__":

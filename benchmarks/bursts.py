@@ -9,7 +9,7 @@ from PIL import Image
 
 from adapt.config.recipes import DEFAULT_BACKBONE, QUICK_BACKBONE, QUICK_IMAGE_SIZE
 from adapt.data.domains import UNLABELLED
-from adapt.data.rows import RowCache
+from adapt.data.rows import StoredRows
 from adapt.images.datasets import scan_labelled
 from adapt.nn.classifier import Classifier
 from adapt.pipeline import stages
@@ -37,7 +37,7 @@ def bursts(folder: Path, model: Classifier, fast: bool) -> FeatureSet:
             crops.append(
                 np.asarray(image.resize(model.config.spec.shape[:2], Image.Resampling.BILINEAR, box))
             )
-    features = features_of(model, RowCache().store(crops, len(crops)), fast)
+    features = features_of(model, StoredRows(np.asarray(crops)), fast)
     return FeatureSet(
         found.classes, features, np.repeat(np.array(found.labels)[scenes], CROPS), np.arange(len(crops))
     )

@@ -13,7 +13,7 @@ import numpy as np
 
 from adapt.data.collection import Collection
 from adapt.data.domains import UNLABELLED, Domain
-from adapt.data.rows import RowCache
+from adapt.data.rows import StoredRows
 from adapt.errors import InputError
 from adapt.evaluation.comparison import verdict_of
 from adapt.evaluation.evidence import Measurement, random_sample
@@ -57,9 +57,7 @@ def runs_range_holds(random: Random, sizes: Sizes) -> bool:
     """Of the first 50 rows of check.csv, for the accuracy on all the images of the target."""
     scenes = frames(random, sizes, 600)
     hits = (random.random(len(scenes)) < random.uniform(0.6, 0.98))[scenes]
-    images = Collection(
-        "", [""] * len(scenes), scenes[:0], RowCache().store(scenes[:, None], len(scenes)), {}, ""
-    )
+    images = Collection("", [""] * len(scenes), scenes[:0], StoredRows(scenes[:, None]), {}, "")
     domain = replace(Domain.split("target", 1, images, seed=int(random.integers(1 << 30))), groups=scenes)
     labels = np.where(np.isin(np.arange(len(scenes)), waiting_rows(domain)[:50]), 0, UNLABELLED)
     rows = random_sample(domain := replace(domain, labels=labels))

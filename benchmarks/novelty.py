@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.metrics import roc_auc_score
 
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED
-from adapt.evaluation.proxies import least_like_the_source
+from adapt.evaluation.checks import least_like_the_source
 from adapt.labelling.sheets import waiting_rows
 from adapt.nn.novelty import THRESHOLD
 from adapt.pipeline import stages

@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from adapt.pseudolabels.fitted import FITTED
+from adapt.pseudolabels.fitted import FITTED, PATH
 
 ROOT = Path(__file__).parents[1]
 Result = dict[str, Any]
@@ -56,3 +56,7 @@ def publish(name: str, table: str, to_docs: bool) -> None:
         text, found = marks.subn(lambda match: f"{match[1]}\n{table}\n\n{match[2]}", page.read_text())
         if found:
             page.write_text(text)
+
+
+def refit(name: str, numbers: Mapping[str, object]) -> None:
+    PATH.write_text(json.dumps(json.loads(PATH.read_bytes()) | {name: numbers}, indent=2) + "\n")

@@ -17,7 +17,7 @@ from adapt.config.recipes import usual_settings
 from adapt.data.collection import Collection, collect
 from adapt.data.domains import Data, Domain
 from adapt.data.features import inputs_for
-from adapt.data.rows import RowCache, Rows
+from adapt.data.rows import RowCache, Rows, StoredRows
 from adapt.evaluation.copies import with_groups
 from adapt.hardware import choose_device, launch
 from adapt.images.datasets import scan_labelled
@@ -118,7 +118,7 @@ def frozen_model(name: str, image_size: int | None) -> Classifier:
 
 
 def _rows(features: np.ndarray) -> Rows:
-    return RowCache().store(features, len(features))
+    return StoredRows(np.asarray(features))
 
 
 def _collection(features: np.ndarray, labels: np.ndarray) -> Collection:

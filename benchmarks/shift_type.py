@@ -11,13 +11,11 @@ import numpy as np
 import torch
 from sklearn.linear_model import LogisticRegression
 
-from adapt.pseudolabels import fitted
-from adapt.pseudolabels.frozen import FrozenTarget
 from adapt.pseudolabels.propagation import propagate_with_prior
-from adapt.pseudolabels.shift_type import ShiftFeatures, log_odds, shift_features
+from adapt.pseudolabels.shift import FrozenTarget, ShiftFeatures, log_odds, shift_features
 from benchmarks.field import HARM
 from benchmarks.protocol import MIXES, SEEDS, TASKS, Trial
-from benchmarks.results import markdown, publish
+from benchmarks.results import markdown, publish, refit
 from benchmarks.saved_features import FeatureSet
 
 NARROW = [(mix, seed) for mix in MIXES if mix != "whole" for seed in SEEDS]
@@ -137,7 +135,7 @@ def main() -> None:
     found = {"shift_type": {"intercept": float(f"{fit.intercept_[0]:.3g}"), "weights": weights}}
     print(json.dumps(found))
     if flags.write:
-        fitted.refit("shift_type", found["shift_type"])
+        refit("shift_type", found["shift_type"])
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from cleanlab.rank import get_label_quality_scores
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_predict
 
-from adapt.labelling.suspects import doubts
+from adapt.labelling.active_learning import doubts
 from adapt.pseudolabels.linear import standardised
 from benchmarks.field import Field
 from benchmarks.results import markdown, publish
@@ -20,7 +20,7 @@ def found(source: FeatureSet, seed: int) -> list[float]:
     planted = random.permutation(len(source))[: round(WRONG * len(source))]
     labels[planted] = (labels[planted] + random.integers(1, classes, len(planted))) % classes
     features = standardised(torch.from_numpy(source.features))
-    ours = doubts([features], [torch.from_numpy(labels)], classes)[0].doubt.numpy()
+    ours = doubts([features], [torch.from_numpy(labels)], classes)[0][1].numpy()
     # cleanlab leaves the model to its user, and gets a well regularised one.
     model = LogisticRegression(C=0.01, max_iter=200)
     probabilities = cross_val_predict(model, features.numpy(), labels, cv=5, method="predict_proba")

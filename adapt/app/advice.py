@@ -25,16 +25,12 @@ def advice(fit: Fit, sampled: int, skips: int, in_grids: int, has_grid: bool) ->
     skipped = f" You skipped {skips}, which the range's low end counts as wrong." * (skips > 0)
     if not has_grid and fit.changed is not None:
         return f"No image is left to choose. Finish now.{skipped}"
-    if sampled < RANDOM_FIRST and not in_grids:
-        return (
-            f"These random images measure the model. Grids come after {RANDOM_FIRST - sampled} more.{skipped}"
-        )
+    if (more := RANDOM_FIRST - sampled) > 0 and not in_grids:
+        return f"These random images measure the model. Grids come after {more} more.{skipped}"
     if fit.changed is None or in_grids < 2 * GRID:
-        room = (
-            f" They can bring at most about {100 * (1 - fit.measured.accuracy):.0f} points."
-            if fit.measured and fit.measured_on >= LEAST_SAMPLED
-            else ""
-        )
+        room = ""
+        if fit.measured and fit.measured_on >= LEAST_SAMPLED:
+            room = f" They can bring at most about {100 * (1 - fit.measured.accuracy):.0f} points."
         return f"Grids teach the model, with the images that it is least sure of.{room}{skipped}"
     lead = f"Your last {2 * GRID} labels changed {fit.changed:.1%} of the other answers"
     if fit.changed < SETTLED:

@@ -11,12 +11,12 @@ from torch import Tensor
 from adapt.callback import quietly
 from adapt.data.domains import UNLABELLED, Domain
 from adapt.data.features import fast_rows, inputs_for
-from adapt.data.predictions import Assumptions, Predictions
-from adapt.data.seen import rows_among
 from adapt.errors import InputError
 from adapt.evaluation.calibration import fit_temperature
+from adapt.evaluation.copies import rows_among
 from adapt.evaluation.evidence import Measurement, unseen_sample
 from adapt.evaluation.intervals import Interval
+from adapt.evaluation.observations import Assumptions, Predictions
 from adapt.labelling.active_learning import clue
 from adapt.nn.classifier import Classifier
 from adapt.pipeline.embed import embed
@@ -25,8 +25,8 @@ from adapt.pipeline.next_round import NextRound
 from adapt.pipeline.plan import Plan
 from adapt.pipeline.record import record_of
 from adapt.pipeline.stages import plan_of
-from adapt.pseudolabels.correction import Correction
-from adapt.training.pseudo_labels import PSEUDO_LABELLED_PER_CLASS
+from adapt.pseudolabels.propagation import Correction
+from adapt.training.estimates import PSEUDO_LABELLED_PER_CLASS
 
 RANDOM_FIRST, GRID = 40, 24  # images
 GRIDS_AHEAD = 3  # so that the page need not wait for a fit

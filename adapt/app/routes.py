@@ -20,8 +20,7 @@ from adapt.app.finishing import Finishing
 from adapt.app.secret import LOCKED_PAGE, WITHOUT_IT
 from adapt.app.sitting import Change, Sitting
 from adapt.errors import InputError, printable
-from adapt.labelling.page import render_app_page
-from adapt.labelling.page.pictures import QUESTION_SIDE, encoded, picture_of
+from adapt.labelling.page import QUESTION_SIDE, encoded, picture_of, render_app_page
 from adapt.runs.files import explaining_faults, read_json
 
 MOST_BYTES, MOST_CHANGES, ENLARGED_SIDE = 1 << 20, 100, 1536

@@ -29,11 +29,8 @@ def secret_of(run: Path) -> str:
     path = run / ".labelling-secret"
     with suppress(OSError, ValueError):
         status, secret = path.stat(), path.read_text()
-        if (
-            status.st_uid == os.getuid()
-            and not status.st_mode & 0o077
-            and re.fullmatch("[0-9a-f]{32}", secret)
-        ):
+        is_private = status.st_uid == os.getuid() and not status.st_mode & 0o077
+        if is_private and re.fullmatch("[0-9a-f]{32}", secret):
             return secret
     write_private(path, (secret := secrets.token_hex(16)).encode())
     return secret

@@ -44,9 +44,8 @@ class AnswerSheet:
         """`rows` has the image that each line is about, and `files` each image's `path` and `sha256`."""
         sheet = _read(path) if path.exists() else Sheet(path, [], [])
         self._path, self._files = path, files
-        self._header = sheet.header + [
-            name for name in COLUMNS if name not in map(str.casefold, sheet.header)
-        ]
+        lacking = [name for name in COLUMNS if name not in map(str.casefold, sheet.header)]
+        self._header = sheet.header + lacking
         self._columns = {name: [each.casefold() for each in self._header].index(name) for name in COLUMNS}
         by_path = {cells["path"]: row for row, cells in files.items()}
         self._lines: list[tuple[int, list[str]]] = []
@@ -72,9 +71,8 @@ class AnswerSheet:
         table = [self._header, *(cells for _, cells in lines)]
         csv.writer(text := io.StringIO()).writerows(map(spreadsheet_text, cells) for cells in table)
         if lines or len(self._header) > len(COLUMNS):
-            write_private(
-                self._path, text.getvalue().encode("utf-8-sig")
-            )  # the mark tells Excel the encoding
+            # The mark tells Excel the encoding.
+            write_private(self._path, text.getvalue().encode("utf-8-sig"))
         else:
             self._path.unlink(missing_ok=True)
         self._lines = lines

@@ -15,12 +15,12 @@ from adapt.app.advice import advice, figures
 from adapt.app.learner import GRID, RANDOM_FIRST, Fit, Learner, labelled_target, next_grid
 from adapt.app.sheet import AnswerSheet, Cells, answer_cells
 from adapt.callback import quietly
-from adapt.data.digests import file_digests, stamp
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
-from adapt.data.predictions import Assumptions
 from adapt.data.rows import RowCache
+from adapt.data.store import file_digests, stamp
 from adapt.errors import InputError, listed, printable
 from adapt.evaluation.evidence import skipped_draws, unseen_sample
+from adapt.evaluation.observations import Assumptions
 from adapt.images.datasets.answers import sheet_files
 from adapt.images.datasets.labels import NO_CLASS, class_finder
 from adapt.labelling.amendments import named_on, new_classes, sheets_among

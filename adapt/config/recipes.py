@@ -43,6 +43,16 @@ SECOND_BACKBONES = {DEFAULT_BACKBONE: QUICK_SECOND}
 # What a recipe leaves out has its default in Settings, and those are the paper's for small networks.
 _PAPER_SMALL = {"epochs": 120, "decay_at": [50 / 120, 90 / 120]}
 _MODERN = {"optimizer": "adamw", "weight_decay": 0.01, "balance_classes": True, "prior_weight": 0.3}
+_TRANSFORMER = _MODERN | {
+    "backbone": DEFAULT_BACKBONE,
+    "head_learning_rate": 2e-3,
+    "label_smoothing": 0.1,
+    "weigh_explanations": True,
+    "read_class_names": True,
+    "choose_model": False,
+    "group_size": 1,
+    "held_out": 500,
+}
 
 RECIPES: dict[str, dict[str, Any]] = {
     "small": _MODERN
@@ -82,30 +92,21 @@ RECIPES: dict[str, dict[str, Any]] = {
         "weigh_by_domain_gap": True,
         "held_out": 128,
     },
-    "frozen": _MODERN
+    "frozen": _TRANSFORMER
     | {
-        "backbone": DEFAULT_BACKBONE,
         "freeze": True,
         "precision": "fp32",
         "batch_size": 128,
         "learning_rate": 2e-3,
-        "head_learning_rate": 2e-3,
         "augmentation": "features",
-        "label_smoothing": 0.1,
         "target_weight": 1.0,
         "ramp": 0.3,
         "refresh_steps": 300,
-        "weigh_explanations": True,
-        "read_class_names": True,
-        "choose_model": False,
-        "group_size": 1,
         "neighbour_weight": 3.0,
         "weigh_by_domain_gap": True,
-        "held_out": 500,
     },
-    "adapters": _MODERN
+    "adapters": _TRANSFORMER
     | {
-        "backbone": DEFAULT_BACKBONE,
         "freeze": False,
         "batch_size": 16,
         "target_batch_size": 4,
@@ -113,19 +114,12 @@ RECIPES: dict[str, dict[str, Any]] = {
         "kept_patches": 0.6,
         "gradient_clip": 1.0,
         "learning_rate": 7e-4,
-        "head_learning_rate": 2e-3,
         "augmentation": "specimens",
         "restyle": True,
         "probed_augmentations": ["mirror", "recolour"],
-        "label_smoothing": 0.1,
         "target_weight": 0.3,
         "ramp": 0.8,
         "refresh_steps": 250,
-        "weigh_explanations": True,
-        "read_class_names": True,
-        "choose_model": False,
-        "group_size": 1,
-        "held_out": 500,
     },
     "paper-digits": _PAPER_SMALL | {"backbone": "digits", "normalise_logits": True},
     "paper-svhn": _PAPER_SMALL | {"backbone": "svhn"},
@@ -145,17 +139,8 @@ RECIPES: dict[str, dict[str, Any]] = {
 
 # The other settings of a run with adapters are the adapters' own, and its heads have the frozen recipe's.
 OF_THE_HEAD_TOO = (
-    *(
-        "method",
-        "backbone",
-        "image_size",
-        "resize",
-        "mirror",
-        "seed",
-        "target_classes",
-        "held_out",
-        "most_images",
-    ),
+    *("method", "backbone", "image_size", "resize", "mirror"),
+    *("seed", "target_classes", "held_out", "most_images"),
     *("prior_weight", "group_size", "bottleneck", "normalise_logits"),
 )
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -12,6 +13,11 @@ from torch import Tensor
 from adapt.config import groups
 
 CHANCE = 0.8
+
+IMAGES_PROBED = 320  # each is encoded three times
+MOST_LOSS, MOST_LOSS_OF_A_CLASS = 0.1, 0.25  # of accuracy
+SURE = 3.0  # standard errors
+RIDGE = 0.3
 
 
 @dataclass(frozen=True)
@@ -66,16 +72,14 @@ class Augmentation:
 
     def _blur(self, images: Tensor) -> Tensor:
         channels, reach = images.shape[1], math.ceil(3 * self.blur)
-        taps = (
-            torch.arange(-reach, reach + 1, device=images.device).square().div(-2 * self.blur**2).softmax(0)
-        )
+        offsets = torch.arange(-reach, reach + 1, device=images.device)
+        taps = offsets.square().div(-2 * self.blur**2).softmax(0)
         kernel = torch.outer(taps, taps).expand(channels, 1, -1, -1)
         return F.conv2d(F.pad(images, (reach,) * 4, mode="replicate"), kernel, groups=channels)
 
     def _recolour(self, images: Tensor) -> Tensor:
-        brightness, contrast, saturation = _uniform(images, 1 - self.colour, 1 + self.colour, 3, 1, 1).split(
-            1, 1
-        )
+        factors = _uniform(images, 1 - self.colour, 1 + self.colour, 3, 1, 1)
+        brightness, contrast, saturation = factors.split(1, 1)
         grey = images.mean(1, keepdim=True)
         images = grey.lerp(images, saturation * (_uniform(images, 0, 1, 1, 1, 1) >= self.grey))
         level = grey.mean((2, 3), keepdim=True)
@@ -108,13 +112,12 @@ def _dropout(share: float, features: Tensor, **_: bool) -> Tensor:
     return features * (torch.rand_like(features) >= share) / (1 - share)
 
 
-UNAUGMENTED = Augmentation()
 _PAPER = Augmentation(affine=0.1, shift=0.05, blur=0.1)
 _CROPS = Augmentation(least_area=0.5)
 
 # name -> the weak and the strong view
 VIEWS: dict[str, tuple[Callable[..., Tensor], Callable[..., Tensor]]] = {
-    "none": (UNAUGMENTED, UNAUGMENTED),
+    "none": (Augmentation(), Augmentation()),
     "paper": (_PAPER, _PAPER),
     "crops": (_CROPS, _CROPS),
     "strokes": (
@@ -166,3 +169,57 @@ def joined(views: list[Tensor]) -> Tensor:
     """One batch, in the layout in which convolutions are quickest."""
     batch = torch.cat(views)
     return batch.contiguous(memory_format=torch.channels_last) if batch.ndim == 4 else batch
+
+
+def probe_rows(labels: np.ndarray) -> np.ndarray:
+    """The rows to give `find_invariances`: as many of each class as can be."""
+    rows = np.random.default_rng(0).permutation(len(labels))
+    turns = np.empty(len(rows), int)
+    for label in np.unique(labels):
+        own = labels[rows] == label
+        turns[own] = np.arange(own.sum())
+    return rows[turns.argsort(kind="stable")[:IMAGES_PROBED]]
+
+
+@torch.no_grad()
+def find_invariances(encode: Callable[[Tensor], Tensor], pixels: Tensor, labels: Tensor) -> dict[str, bool]:
+    """Which changes leave the class as it is. `encode` turns uint8 [N, H, W, C] into features [N, D].
+
+    A linear probe is fitted and scored on images of which half are changed. Since it learns from those too,
+    it loses accuracy only where the change hides the class, and not where it merely moves the features.
+    """
+    plain = encode(pixels)
+    right = _held_out_right(plain, labels)
+
+    def is_harmless(changed: Tensor) -> bool:
+        if torch.equal(changed, pixels):
+            return True
+        return not _is_harm(right - _right_when_mixed(plain, encode(changed), labels), labels)
+
+    grey = pixels.float().mean(3, keepdim=True).round().to(pixels.dtype).expand_as(pixels).contiguous()
+    return {"mirror": is_harmless(pixels.flip(2)), "recolour": is_harmless(grey)}
+
+
+def _right_when_mixed(plain: Tensor, changed: Tensor, labels: Tensor) -> Tensor:
+    """The mean of two probes, each with the other half of every class changed."""
+    odd = (labels.argsort(stable=True).argsort() % 2 == 1)[:, None]
+    first, second = (_held_out_right(changed.where(half, plain), labels) for half in (odd, ~odd))
+    return (first + second) / 2
+
+
+def _held_out_right(features: Tensor, labels: Tensor) -> Tensor:
+    """1 for each image that a ridge classifier of all the others gets right, in closed form (Allen, 1974)."""
+    rows, wanted = F.normalize((features - features.mean(0)).double()), F.one_hot(labels).double()
+    inverse = torch.linalg.inv(rows @ rows.T + 1 + RIDGE * torch.eye(len(rows), device=rows.device))
+    held_out = wanted - inverse @ wanted / inverse.diagonal()[:, None]
+    return (held_out.argmax(1) == labels).float()
+
+
+def _is_harm(losses: Tensor, labels: Tensor) -> bool:
+    """Each class is judged too, since left and right may tell only two of many apart."""
+
+    def exceeds(own: Tensor, most: float) -> bool:
+        return bool(own.mean() > most and own.sum() > SURE * (own.abs().sum() / 2).sqrt())
+
+    classes = (losses[labels == label] for label in labels.unique())
+    return exceeds(losses, MOST_LOSS) or any(exceeds(own, MOST_LOSS_OF_A_CLASS) for own in classes)

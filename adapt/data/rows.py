@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
-from itertools import chain, groupby
+from itertools import groupby
 from pathlib import Path
 from typing import IO
 
@@ -125,14 +125,6 @@ class RowCache:
             return np.zeros((count, *shape), dtype)
         with _scratch_file(size) as file:
             return np.memmap(file, dtype, "w+", shape=(count, *shape))
-
-    def store(self, rows: Iterable[np.ndarray], count: int) -> Rows:
-        """`count` is how many there are, which is at least one."""
-        first = next(rows := iter(rows))
-        stored = self.allocate(count, first.shape, first.dtype)
-        for index, row in enumerate(chain([first], rows)):
-            stored[index] = row
-        return StoredRows(stored)
 
     def reserve(self, size: int) -> bool:
         """Whether so many more bytes fit. They then count as taken."""

@@ -1,6 +1,7 @@
 """The cache: values on disk by key, each with a checksum. A fault in it costs time, and nothing else."""
 
 import errno
+import hashlib
 import os
 import shutil
 import sqlite3
@@ -80,10 +81,8 @@ class Store:
         if value:
             self._waiting[key] = value
             self._waiting_bytes += len(value)
-        if (
-            time.monotonic() - self._written_at > SECONDS_BETWEEN_WRITES
-            or self._waiting_bytes > BYTES_PER_WRITE
-        ):
+        is_due = time.monotonic() - self._written_at > SECONDS_BETWEEN_WRITES
+        if is_due or self._waiting_bytes > BYTES_PER_WRITE:
             self._write()
 
     def close(self) -> None:
@@ -97,17 +96,13 @@ class Store:
 
     def _write(self) -> None:
         now = int(time.time())
-        rows, used = (
-            [(key, now, _checksum(key, value), value) for key, value in self._waiting.items()],
-            self._used,
-        )
+        rows = [(key, now, _checksum(key, value), value) for key, value in self._waiting.items()]
+        used = [(now, key) for key in self._used]
         self._used, self._waiting, self._waiting_bytes, self._written_at = [], {}, 0, time.monotonic()
         if used and self._database:
             with suppress(sqlite3.Error), self._database as database:
                 database.execute("PRAGMA busy_timeout = 0")  # these notes are not worth a wait
-                database.executemany(
-                    "UPDATE entries SET used = ? WHERE key = ?", [(now, key) for key in used]
-                )
+                database.executemany("UPDATE entries SET used = ? WHERE key = ?", used)
             self._database.close()
             self._database = None
         if rows and self._is_usable:
@@ -137,9 +132,8 @@ class Store:
             yield
         except (OSError, sqlite3.Error, UnicodeDecodeError) as error:  # SQLite may quote a damaged schema
             kind = getattr(error, "sqlite_errorname", "").removeprefix("SQLITE_")
-            is_damaged = self._is_usable = not isinstance(error, OSError) and not kind.startswith(
-                PASSING_FAULTS
-            )
+            may_pass = isinstance(error, OSError) or kind.startswith(PASSING_FAULTS)
+            is_damaged = self._is_usable = not may_pass
             if self._database:
                 self._database.close()
             self._database = None
@@ -208,3 +202,33 @@ def require_room(folder: Path, size: int) -> None:
     if (free := shutil.disk_usage(folder).free) < size:
         sizes = f"{size / 1e9:,.1f} GB are needed, and {free / 1e9:,.1f} are free"
         raise OSError(errno.ENOSPC, sizes, str(folder))
+
+
+def stamp(path: str) -> bytes:
+    """Changes whenever the file does."""
+    try:
+        status = os.stat(path)
+        facts: object = status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    except OSError as error:
+        facts = error.errno
+    return hashlib.sha256(ascii((os.path.abspath(path), facts)).encode()).digest()
+
+
+def file_digests(paths: Sequence[str]) -> list[str]:
+    """Each file is read once on a machine. Unlike the pixels, these are the same for every network."""
+    stamps = list(map(stamp, paths))
+    by_stamp = dict(zip(stamps, paths, strict=True))
+    found = dict(computed_once(stamps, lambda new: (_of_content(by_stamp[each]) for each in new)))
+    return [found[each].hex() or file_digest(path) for each, path in zip(stamps, paths, strict=True)]
+
+
+def file_digest(path: str) -> str:
+    return _of_content(path).hex() or hashlib.sha256(os.fsencode(path)).hexdigest()
+
+
+def _of_content(path: str) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").digest()
+    except OSError:  # decoding reports it
+        return b""

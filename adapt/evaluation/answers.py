@@ -11,7 +11,7 @@ from adapt.data.collection import Collection, collect
 from adapt.data.domains import Domain, SourceSample
 from adapt.data.features import inputs_for
 from adapt.data.rows import RowCache
-from adapt.data.seen import short_digests
+from adapt.evaluation.copies import short_digests
 from adapt.evaluation.evidence import Learnt, Looks
 from adapt.evaluation.near_copies import class_spread, has_near_copy, thumbnails
 from adapt.hardware import choose_device, tuned_for_speed

@@ -1,7 +1,7 @@
 """Images that occur twice where they should not: as exact copies, or as near copies."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,24 +9,15 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from adapt.data.domains import Data, Domain
+from adapt.data.collection import Collection
+from adapt.data.domains import Data, Domain, no_rows
 from adapt.data.rows import LazyRows, Rows
-from adapt.data.seen import rows_among
-from adapt.data.store import computed_once
+from adapt.data.store import computed_once, file_digests
 from adapt.distributed import in_first_process
+from adapt.evaluation import near_copies
 from adapt.evaluation.evidence import Learnt
-from adapt.evaluation.near_copies import (
-    SKETCH_BYTES,
-    THUMBNAIL_SIDE,
-    USUAL_SPREAD,
-    class_spread,
-    directions,
-    is_sketched,
-    near_copies,
-    sketches,
-    thumbnails,
-)
 from adapt.images.datasets.tree import Warn
+from adapt.runs.labelled import DIGITS_KEPT
 
 MOST_ASKED, MOST_SAMPLED = 400, 4096  # rows among which near copies are looked for, besides the labelled
 
@@ -53,18 +44,19 @@ def labelled_sketches(domains: Sequence[Domain]) -> np.ndarray:
 
         def compute(keys: list[bytes]) -> Iterator[bytes]:
             for batch in pixels.batches(np.array([by_key[key] for key in keys])):
-                yield from map(bytes, sketches(thumbnails(batch.numpy())))
+                yield from map(bytes, near_copies.sketches(near_copies.thumbnails(batch.numpy())))
 
         return (value for _, value in computed_once(by_key, compute))
 
     found = sorted({each for domain in domains for each in of(domain.images.pixels, domain.answered)})
-    return np.frombuffer(b"".join(found), np.uint8).reshape(-1, SKETCH_BYTES)
+    return np.frombuffer(b"".join(found), np.uint8).reshape(-1, near_copies.SKETCH_BYTES)
 
 
 def learnt_elsewhere(target: Domain, learnt: Learnt) -> np.ndarray:
     """Its rows that are copies of those images. Only the labelled ones, which might measure, are decoded."""
     rows = target.answered
-    resaved = is_sketched(thumbnails(target.images.pixels.each(rows)), learnt.sketches)
+    small = near_copies.thumbnails(target.images.pixels.each(rows))
+    resaved = near_copies.is_sketched(small, learnt.sketches)
     return np.union1d(rows_among(target.images, learnt.digests), rows[resaved]).astype(np.int64)
 
 
@@ -77,26 +69,25 @@ def _groups(domain: Domain, data: Data) -> np.ndarray:
     # The user's groups stand as they are, since a few false links would chain them all into one.
     groups, rows = domain.groups.copy(), rows[np.bincount(domain.groups)[domain.groups[rows]] == 1]
     if len(rows):
-        groups[rows] = rows[near_copies(directions(_appearance(view, rows)), _spread(data, by_second))]
+        unit = near_copies.directions(_appearance(view, rows))
+        groups[rows] = rows[near_copies.near_copies(unit, _spread(data, by_second))]
     return groups
 
 
-def _spread(data: Data, by_second: bool = False) -> float:
+def _spread(data: Data, by_second: bool) -> float:
     """Within the source's classes. A retargeted run has kept features of the source, but no pixels."""
     if data.has_only_a_head:
-        return USUAL_SPREAD
+        return near_copies.USUAL_SPREAD
     if sample := data.source_sample:
         if by_second and sample.second is not None and sample.second_labels is not None:
-            return class_spread(sample.second.numpy(), sample.second_labels.numpy())
-        return (
-            class_spread(sample.features.numpy(), sample.labels.numpy())
-            if len(data.targets[0].inputs.shape) == 1
-            else USUAL_SPREAD
-        )
+            return near_copies.class_spread(sample.second.numpy(), sample.second_labels.numpy())
+        if len(data.targets[0].inputs.shape) > 1:
+            return near_copies.USUAL_SPREAD
+        return near_copies.class_spread(sample.features.numpy(), sample.labels.numpy())
     source = data.sources[0]
     view = source.auxiliary if by_second and source.auxiliary else source.inputs
     rows = source.sample(MOST_ASKED // 4 if by_second else MOST_SAMPLED // 2)
-    return class_spread(_appearance(view, rows), source.labels[rows])
+    return near_copies.class_spread(_appearance(view, rows), source.labels[rows])
 
 
 def _appearance(inputs: Rows | LazyRows, rows: np.ndarray) -> np.ndarray:
@@ -104,7 +95,8 @@ def _appearance(inputs: Rows | LazyRows, rows: np.ndarray) -> np.ndarray:
     parts = []
     for values in map(inputs.take, np.array_split(rows, 1 + len(rows) // 256)):
         if values.dtype == torch.uint8:
-            values = F.adaptive_avg_pool2d(values.permute(0, 3, 1, 2).float(), THUMBNAIL_SIDE).flatten(1)
+            pixels = values.permute(0, 3, 1, 2).float()
+            values = F.adaptive_avg_pool2d(pixels, near_copies.THUMBNAIL_SIDE).flatten(1)
         parts.append(values)
     return torch.cat(parts).numpy()
 
@@ -126,13 +118,33 @@ def warn_of_copies(
             "keep each image in its right class alone"
         )
     for images in (domain.images for domain in targets):
-        pairs = [
-            (path, first[key][0])
-            for key, path in zip(images.pixels.digests, images.paths, strict=True)
-            if key in first
-        ]
+        own = zip(images.pixels.digests, images.paths, strict=True)
+        pairs = [(path, first[key][0]) for key, path in own if key in first]
         if pairs:
             warn(
                 f"{len(pairs):,} of the {len(images):,} images in the target '{images.folder}' are copies of "
                 f"source images, such as '{pairs[0][0]}' of '{pairs[0][1]}'. They measure nothing"
             )
+
+
+def labelled_digests(domains: Sequence[Domain]) -> set[str]:
+    """A run remembers these, so that no image whose label it was given ever scores it.
+
+    Any network would know the digest of a file again, and another format keeps that of the pixels.
+    """
+    digests = set[str]()
+    for images, rows in ((domain.images, domain.answered) for domain in domains):
+        digests.update(file_digests([images.paths[row] for row in rows]))
+        digests.update(images.pixels.digests[row].hex() for row in rows)
+    return {digest[:DIGITS_KEPT] for digest in digests}
+
+
+def rows_among(images: Collection, digests: Iterable[str]) -> np.ndarray:
+    if not (seen := set(digests)):
+        return no_rows()
+    return np.flatnonzero([not seen.isdisjoint(pair) for pair in short_digests(images)])
+
+
+def short_digests(images: Collection) -> list[tuple[str, ...]]:
+    pairs = zip(file_digests(images.paths), map(bytes.hex, images.pixels.digests), strict=True)
+    return [(of_file[:DIGITS_KEPT], of_pixels[:DIGITS_KEPT]) for of_file, of_pixels in pairs]

@@ -88,7 +88,7 @@ def sketches(small: np.ndarray) -> np.ndarray:
 
     That knows a picture again (Charikar, 2002), and is too short to show it.
     """
-    centred = _centred(small)
+    centred = (small - small.mean((1, 2), np.float32, keepdims=True)).reshape(len(small), len(_planes()))
     tone = np.column_stack([small.mean((1, 2)), centred.std(1)]).round().astype(np.uint8)
     return np.hstack([tone, np.packbits(centred @ _planes() > 0, axis=1)])
 
@@ -120,10 +120,6 @@ def _nearest(unit: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, ...]:
     return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
-def _centred(small: np.ndarray) -> np.ndarray:
-    return (small - small.mean((1, 2), np.float32, keepdims=True)).reshape(len(small), 3 * THUMBNAIL_SIDE**2)
-
-
 def _unit(values: np.ndarray) -> np.ndarray:
     return values / np.linalg.norm(values, axis=1, keepdims=True).clip(1e-12)
 
@@ -131,8 +127,5 @@ def _unit(values: np.ndarray) -> np.ndarray:
 @cache
 def _planes() -> np.ndarray:
     """Runs and ONNX files store sketches, and NumPy never changes what this generator gives."""
-    return (
-        np.random.RandomState(0)
-        .randn(3 * THUMBNAIL_SIDE**2, 8 * (SKETCH_BYTES - TONE_BYTES))
-        .astype(np.float32)
-    )
+    shape = 3 * THUMBNAIL_SIDE**2, 8 * (SKETCH_BYTES - TONE_BYTES)
+    return np.random.RandomState(0).randn(*shape).astype(np.float32)

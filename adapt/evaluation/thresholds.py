@@ -101,10 +101,8 @@ def _tested_places(sizes: np.ndarray, wanted: float, risk: float) -> np.ndarray:
     while (searching := most - allowed > 1).any():
         middle = np.maximum((allowed + most) // 2, 0)
         passes = _passes(np.minimum(middle / sizes, 1), sizes, wanted, risk)
-        allowed, most = (
-            np.where(searching & passes, middle, allowed),
-            np.where(searching & ~passes, middle, most),
-        )
+        allowed = np.where(searching & passes, middle, allowed)
+        most = np.where(searching & ~passes, middle, most)
     allowed, counts = np.maximum.accumulate(allowed), np.arange(1, len(sizes) + 1)
     late = (counts >= FIRST_SHARE * len(sizes)) | (allowed >= MOST_FIRST_ERRORS)
     return np.flatnonzero(((np.diff(allowed, prepend=-1) > 0) & late) | (counts == len(sizes)))

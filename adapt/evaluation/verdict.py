@@ -5,7 +5,13 @@ from typing import Any
 import numpy as np
 
 from adapt.errors import listed
-from adapt.evaluation.checks import FailedCheck, failed_checks, has_enough_images, least_accuracy
+from adapt.evaluation.checks import (
+    FailedCheck,
+    failed_checks,
+    has_enough_images,
+    least_accuracy,
+    proxy_metrics,
+)
 from adapt.evaluation.evidence import (
     KEPT_IS_UNFAIR,
     LEAST_SAMPLED,
@@ -16,7 +22,6 @@ from adapt.evaluation.evidence import (
 )
 from adapt.evaluation.intervals import Interval
 from adapt.evaluation.observations import Observations
-from adapt.evaluation.proxies import proxy_metrics
 from adapt.pseudolabels.fitted import FITTED
 from adapt.runs.summary import TargetSummary
 

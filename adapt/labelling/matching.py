@@ -12,11 +12,10 @@ import numpy as np
 
 from adapt.callback import say
 from adapt.config.groups import Inputs
-from adapt.data.collection import Collection
-from adapt.data.decoded import on_demand
-from adapt.data.digests import file_digest, file_digests
+from adapt.data.collection import Collection, on_demand
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.rows import RowCache, Selection
+from adapt.data.store import file_digest, file_digests
 from adapt.errors import InputError, listed
 from adapt.images import PixelSpec
 from adapt.images.datasets.answers import PREDICTED, SKIPPED, Answer, read_answers

@@ -9,15 +9,14 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from adapt.data.digests import file_digest
 from adapt.data.domains import Domain
-from adapt.data.predictions import Predictions
+from adapt.data.store import file_digest
 from adapt.evaluation.evidence import MOST_SKIPPED_IN_A_ROW
+from adapt.evaluation.observations import Predictions
 from adapt.images.datasets import spreadsheet_text
 from adapt.images.datasets.answers import COLUMNS, noted_digests
 from adapt.labelling.active_learning import clue
-from adapt.labelling.page import Question, render_label_page
-from adapt.labelling.page.pictures import Examples, pictures_of
+from adapt.labelling.page import Examples, Question, pictures_of, render_label_page
 from adapt.runs.files import json_bytes
 from adapt.runs.run import Run
 

@@ -9,9 +9,9 @@ import torch
 
 from adapt.callback import Warnings
 from adapt.data.domains import Domain
-from adapt.data.seen import labelled_digests
 from adapt.evaluation.answers import answer_domain
 from adapt.evaluation.calibration import calibrate
+from adapt.evaluation.copies import labelled_digests
 from adapt.evaluation.evidence import Measurement, unlearnt
 from adapt.evaluation.intervals import paired_difference
 from adapt.evaluation.observations import Observations, gather
@@ -19,7 +19,7 @@ from adapt.evaluation.verdict import deciding, judge
 from adapt.pipeline.measure import Baseline
 from adapt.pipeline.plan import Plan
 from adapt.pipeline.train import Trained
-from adapt.report.scored import Scored
+from adapt.report.pictures import Scored
 from adapt.runs.folder import Record
 from adapt.runs.labelled import Labelled, LabelledSample
 from adapt.runs.run import Calibration, Run

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from adapt.callback import quietly, say
+from adapt.data.augmentation import find_invariances, probe_rows
 from adapt.data.domains import Data
 from adapt.data.features import inputs_for, with_inputs
-from adapt.data.invariances import find_invariances, probe_rows
+from adapt.data.rows import StoredRows
 from adapt.distributed import in_first_process
 from adapt.evaluation.evidence import Measurement
 from adapt.pipeline.measure import measure
-from adapt.pipeline.train import Trained, of_the_head, pseudo_label, train, validate
+from adapt.pipeline.train import Trained, of_the_head, pseudo_label, train
 from adapt.runs.folder import RunFolder
-from adapt.training.checkpoint import Progress
-from adapt.training.loop import Loop
+from adapt.training.loop import Loop, Progress
 from adapt.training.state import State
 
 Measurements = list[Measurement | None]
@@ -44,7 +44,7 @@ def train_backbone(start: State, folder: RunFolder | None) -> tuple[State, Train
         settings=settings,
         pseudo_labels=first.pseudo_labels if settings.refresh_steps else (),
     )
-    state, progress = Loop(state, folder, validate if folder else None).run()
+    state, progress = Loop(state, folder).run()
 
     # To the next head, the labels that the adapters had are those of an earlier model.
     seen = [np.union1d(each.seen, own.answered) for each, own in zip(targets, blind.targets, strict=True)]
@@ -78,7 +78,7 @@ def _harmless_augmentations(start: State) -> dict[str, bool]:
         return {}
 
     def encode(pixels: Tensor) -> Tensor:
-        rows = cache.store(pixels.numpy(), len(pixels))
+        rows = StoredRows(pixels.numpy())
         features = inputs_for(
             start.model, rows, cache, start.fabric.device, fast=start.settings.fast_features
         )
@@ -86,7 +86,7 @@ def _harmless_augmentations(start: State) -> dict[str, bool]:
 
     rows = probe_rows(source.labels)
     found = find_invariances(encode, source.images.pixels.take(rows), torch.from_numpy(source.labels[rows]))
-    chosen: dict[str, bool] = {name: getattr(found, name) for name in asked}
+    chosen: dict[str, bool] = {name: found[name] for name in asked}
     say(
         "Augment   "
         + ", ".join(f"{name} {'on' if on else 'off, as it hides the class'}" for name, on in chosen.items())

@@ -6,14 +6,12 @@ from functools import partial
 import numpy as np
 
 from adapt.callback import Warnings
-from adapt.data.collection import Collection, collect
-from adapt.data.decoded import Decoder, into_cache, on_demand
+from adapt.data.collection import Collection, Decoder, collect, into_cache, on_demand
 from adapt.data.domains import Data, Domain, no_sketches
 from adapt.data.rows import RowCache
-from adapt.data.seen import labelled_digests
 from adapt.errors import InputError
 from adapt.evaluation.answers import read_learnt
-from adapt.evaluation.copies import labelled_sketches, learnt_elsewhere, warn_of_copies
+from adapt.evaluation.copies import labelled_digests, labelled_sketches, learnt_elsewhere, warn_of_copies
 from adapt.evaluation.evidence import Learnt
 from adapt.labelling.groups import named_groups
 from adapt.labelling.matching import Labelling

@@ -14,10 +14,9 @@ from adapt.hardware import launch
 from adapt.pipeline.plan import Plan
 from adapt.pipeline.train import UNADAPTED, of_the_head, pseudo_label, train
 from adapt.runs.run import Run
+from adapt.training.estimates import fit_statistics, with_given_labels
 from adapt.training.loop import Loop
-from adapt.training.pseudo_labels import with_given_labels
 from adapt.training.state import State
-from adapt.training.statistics import fit_statistics
 
 BASELINES = ("unadapted", "adapted")
 IMAGES_FOR_THE_SCALE = 512

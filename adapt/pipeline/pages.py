@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from adapt.data.domains import Domain
-from adapt.labelling.page.pictures import source_examples
+from adapt.labelling.active_learning import Labelled, Suspect, doubts, labelled_features, suspects_content
+from adapt.labelling.page import source_examples
 from adapt.labelling.sheets import ask_for_labels
-from adapt.labelling.suspects import Labelled, Suspect, doubts, labelled_features, suspects_content
 from adapt.pipeline.assess import Outcome
 from adapt.pipeline.next_round import command_line, next_round, plain
 from adapt.pipeline.plan import Plan

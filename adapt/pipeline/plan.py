@@ -17,7 +17,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from adapt.callback import note, say
 from adapt.config import Settings
 from adapt.config.recipes import DEFAULT_BACKBONE, QUICK_BACKBONE, QUICK_IMAGE_SIZE, RECIPES
-from adapt.data.invariances import IMAGES
+from adapt.data.augmentation import IMAGES_PROBED
 from adapt.errors import InputError
 from adapt.nn.backbones import Backbone, load_backbone
 from adapt.nn.classifier import Classifier
@@ -139,7 +139,7 @@ def minutes_with_adapters(model: Classifier, images: int) -> float | None:
     in_a_step = (
         (recipe["batch_size"] + 2 * recipe["target_batch_size"]) * recipe["kept_patches"] * PASSES_PER_STEP
     )
-    passes = AdaptedTransformer.cpu_steps[0] * in_a_step + images + 2 * min(IMAGES, images)
+    passes = AdaptedTransformer.cpu_steps[0] * in_a_step + images + 2 * min(IMAGES_PROBED, images)
     return passes * counter.get_total_flops() / _operations_per_second() / 60
 
 

@@ -8,7 +8,7 @@ import torch
 from adapt.callback import say
 from adapt.config import Settings
 from adapt.config.recipes import RECIPES, SOURCE_FREE, TAUGHT
-from adapt.data.decoded import domain_rule, on_demand
+from adapt.data.collection import domain_rule, on_demand
 from adapt.data.rows import RowCache
 from adapt.errors import InputError
 from adapt.hardware import choose_device, fastest_precision, launch

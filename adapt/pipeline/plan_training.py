@@ -17,7 +17,7 @@ from adapt.config.recipes import (
     TINY_IMAGE_SIDE,
     usual_settings,
 )
-from adapt.data.decoded import domain_rule
+from adapt.data.collection import domain_rule
 from adapt.distributed import in_first_process, rank, require_same_everywhere
 from adapt.errors import InputError, listed
 from adapt.hardware import choose_device, fastest_precision, launch

@@ -1,10 +1,13 @@
 """A run's record. A resumed run must match it, and so must all the processes that train together."""
 
+import hashlib
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from adapt.config import Settings, settings_that_are
 from adapt.data.domains import Data, Domain
-from adapt.data.seen import labels_fingerprint
 from adapt.distributed import require_same_everywhere
 from adapt.errors import InputError
 from adapt.files import sha256_of
@@ -100,3 +103,13 @@ def _require_same(before: Record, now: Record) -> None:
             f"cannot resume: {'; '.join(differences)}. Give the run's own data and settings, which its "
             "run.json lists, or start anew with --overwrite"
         )
+
+
+def labels_fingerprint(targets: Sequence[Domain]) -> str | None:
+    """Of which image has which label, however they were given. None without labels."""
+    digest = hashlib.sha256()
+    for domain in targets:
+        for pixels in domain.images.pixels.each(range(len(domain.order), len(domain.images))):
+            digest.update(pixels.tobytes())
+    digest.update(np.concatenate([domain.labels for domain in targets]).astype(np.int64).tobytes())
+    return digest.hexdigest() if any(len(domain.answered) for domain in targets) else None

@@ -8,18 +8,16 @@ import torch
 from adapt.callback import say
 from adapt.config.recipes import METHODS
 from adapt.distributed import in_first_process
-from adapt.evaluation.validation import choose_step, score_held_out
+from adapt.evaluation.checks import choose_step
 from adapt.hardware import launch
 from adapt.nn.classifier import as_inputs
 from adapt.nn.networks import FrozenBackbone
-from adapt.pseudolabels.shift_type import ShiftType
+from adapt.pseudolabels.shift import ShiftType
 from adapt.runs.files import read_tensors
 from adapt.runs.folder import RunFolder
-from adapt.training.checkpoint import Progress, has_pseudo_labels
-from adapt.training.loop import Loop
-from adapt.training.pseudo_labels import refresh
+from adapt.training.estimates import fit_statistics, keep_absent_classes, refresh
+from adapt.training.loop import Loop, Progress, has_pseudo_labels
 from adapt.training.state import State, budget
-from adapt.training.statistics import fit_statistics, keep_absent_classes
 
 COLOURING_IMAGES = 64
 UNADAPTED = {"method": "source-only"} | METHODS["source-only"].settings
@@ -58,7 +56,7 @@ def train(start: State, folder: RunFolder | None = None) -> Trained:
         say("Shift     The target differs mainly in its mix of classes, so only the class prior adapts.")
         unadapted = replace(state, settings=state.settings.model_copy(update=UNADAPTED), pseudo_labels=())
         state = unadapted if state.data.sources else replace(state, steps=0)
-    state, progress = Loop(state, folder, validate if folder else None).run()
+    state, progress = Loop(state, folder).run()
 
     def chosen() -> tuple[int, dict[str, torch.Tensor]]:
         if folder and state.settings.held_out and state.settings.choose_model:
@@ -74,10 +72,6 @@ def train(start: State, folder: RunFolder | None = None) -> Trained:
     if not adapts:
         state = replace(start, model=state.model, steps=state.steps)
     return Trained(state, progress, step)
-
-
-def validate(state: State) -> dict[str, float]:
-    return score_held_out(state.model, state.data)
 
 
 def of_the_head(start: State) -> State:

@@ -1,18 +1,18 @@
 """The estimate of a target, and the weights that follow from it."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from adapt.pseudolabels.correction import Correction
-from adapt.pseudolabels.frozen import FrozenTarget
-from adapt.pseudolabels.linear import relative
-from adapt.pseudolabels.propagation import from_logits, propagate_evenly, propagate_with_prior
-from adapt.pseudolabels.shift import class_prior, domain_gap, label_shift
-from adapt.pseudolabels.shift_type import ShiftType, judge_shift
+from adapt.pseudolabels.linear import relative, side_by_side
+from adapt.pseudolabels.propagation import Correction, NeighbourGraph, propagate_evenly, propagate_with_prior
+from adapt.pseudolabels.shift import FrozenTarget, ShiftType, domain_gap, judge_shift
 
+PRIOR_FLOOR = 0.1  # of an even share: a class that seems absent is neither switched off nor blown up
 LEAST_GAP = 0.25
 LABELS_THAT_DECIDE = 20  # the type of shift
 
@@ -76,10 +76,6 @@ class TargetEstimate:
         """Of the terms of the target loss that lean toward an even prior."""
         return 1 - self._label_shift if self.tolerance else 1.0
 
-    def importance_weights(self, prior: Tensor) -> Tensor:
-        """For each image, so that the target as a whole has `prior` (Shimodaira, 2000)."""
-        return self.pseudo_labels @ (prior / self.prior)
-
     def prior_bias(self, weight: float) -> Tensor:
         """What to add to the logits: logit adjustment (Menon et al., ICLR 2021)."""
         return weight * (self.prior * self.pseudo_labels.shape[1]).log()
@@ -110,9 +106,8 @@ class PseudoLabeller:
         known = F.one_hot(labels, self.classes).float()
         present = torch.tensor(self.target_classes or range(self.classes), device=labels.device)
         if not self.shared_space:
-            return self._estimate(
-                self._evenly(source.joined, known[:, present], target.joined, gap), present, gap
-            )
+            found = self._evenly(source.joined, known[:, present], target.joined, gap)
+            return self._estimate(found, present, gap)
         advised = FrozenTarget.seen_from(source.current, known, target.current)
         backbones = [advised]
         if source.second is not None and target.second is not None:
@@ -121,9 +116,8 @@ class PseudoLabeller:
         if source.by_name is not None and target.by_name is not None:
             advised = advised.with_class_names(source.by_name, known, target.by_name)
         votes = relative(advised.votes[:, present])
-        estimate = self._estimate(
-            propagate_with_prior(votes, advised.whitened, advised.graph, gap), present, gap
-        )
+        found = propagate_with_prior(votes, advised.whitened, advised.graph, gap)
+        estimate = self._estimate(found, present, gap)
         shifted = estimate.pseudo_labels
         if not self.target_classes:
             shift_type = shift_type or judge_shift(backbones, shifted)
@@ -135,9 +129,15 @@ class PseudoLabeller:
         return replace(estimate, shift_type=shift_type, first_answers=answers)
 
     def source_free(self, target: Features, logits: Tensor) -> TargetEstimate:
-        """Where only a head is left of the source. A domain shift is then taken for granted."""
+        """Where only a head is left of the source. A domain shift is then taken for granted.
+
+        Its weights are the class centres, so its logits are the source's votes. A foundation model's features
+        know no class, but they tell which images belong together, and so outvote its scattered mistakes.
+        """
         present = torch.tensor(self.target_classes or range(self.classes), device=logits.device)
-        return self._estimate(from_logits(logits[:, present], target.views), present, 1.0)
+        white = side_by_side(target.views)
+        found = propagate_with_prior(relative(logits[:, present]), white, NeighbourGraph(white), 1.0)
+        return self._estimate(found, present, 1.0)
 
     def correction(
         self, source: Features, labels: Tensor, target: Features, estimate: TargetEstimate
@@ -166,3 +166,23 @@ class PseudoLabeller:
             return domain_gap(source.current, target.current)
         # Training mingles any two domains, so only the pretrained features tell whether there was a shift.
         return float(domain_gap(source.pretrained, target.pretrained) > LEAST_GAP)
+
+
+def class_prior(pseudo_labels: Tensor) -> Tensor:
+    prior = pseudo_labels.mean(0).clamp_min(PRIOR_FLOOR / pseudo_labels.shape[1])
+    return prior / prior.sum()
+
+
+def label_shift(pseudo_labels: Tensor, tolerance: float) -> float:
+    """0 for a target whose unevenness is within `tolerance`, rising to 1 at half as much again.
+
+    Unevenness is the prior's KL divergence from an even one, scaled so that a single class has 1.
+    """
+    prior, classes = class_prior(pseudo_labels), pseudo_labels.shape[1]
+    unevenness = (prior @ (prior * classes).log()).item() / math.log(max(classes, 2))
+    return min(max(2 * (unevenness / tolerance - 1), 0.0), 1.0)
+
+
+def common_prior(priors: Sequence[Tensor]) -> Tensor:
+    """The geometric mean of the targets' class prior and an even one."""
+    return F.normalize(torch.stack(list(priors)).mean(0).sqrt(), p=1, dim=0)

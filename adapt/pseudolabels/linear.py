@@ -1,5 +1,7 @@
 """Linear classifiers in closed form, and ways to put features and votes on one scale."""
 
+from collections.abc import Sequence
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -37,9 +39,8 @@ def whitened(features: Tensor, width: int) -> Tensor:
     """
     centred = features - features.mean(0)
     covariance = (centred.T @ centred).double() / len(centred)
-    factor = torch.linalg.cholesky_ex(
-        _plus_identity(covariance, covariance.diagonal().sum() / width + 1e-12)
-    ).L
+    shrunk = _plus_identity(covariance, covariance.diagonal().sum() / width + 1e-12)
+    factor = torch.linalg.cholesky_ex(shrunk).L
     return torch.linalg.solve_triangular(factor.float(), centred.T, upper=False).T
 
 
@@ -84,3 +85,9 @@ def relative(votes: Tensor) -> Tensor:
 def _floored(deviation: Tensor) -> Tensor:
     """Dividing by it does not blow a silent feature up into noise."""
     return deviation + 1e-3 * deviation.mean() + 1e-12
+
+
+def side_by_side(views: Sequence[Tensor]) -> Tensor:
+    """Features [N, D] of several backbones, each whitened, and all with the same weight."""
+    each = [whitened(narrowed(standardised(view)), view.shape[1]) for view in views]
+    return torch.cat([own / (own.norm() + 1e-12) for own in each], 1)

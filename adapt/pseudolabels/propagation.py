@@ -11,14 +11,79 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from adapt.pseudolabels.graph import NeighbourGraph
-from adapt.pseudolabels.linear import class_centres, narrowed, relative, ridge, scaled, standardised, whitened
-from adapt.pseudolabels.shift import aligned
+from adapt.pseudolabels.linear import (
+    class_centres,
+    narrowed,
+    ridge,
+    scaled,
+    side_by_side,
+    standardised,
+    whitened,
+)
 
-ITERATIONS = 10
+NEIGHBOURS = 4
+HOPS = 5
+NEIGHBOURS_WEIGHT = 0.85  # against an image's own vote
+MOST_COMPARED = 4096  # with each image. Among more images, an index finds about so many that lie near it
+CELL_SIZE, LLOYD_STEPS = 128, 3
+
+ITERATIONS, SINKHORN_STEPS = 10, 10
 SHARPNESS = 4.0  # from votes with a deviation of 1 to logits
 TARGET_VOTE = 2.0  # against the source's
 PRIOR_POWER = 0.5  # at 1, a class that starts behind never catches up
+
+NOISE = 0.2
+LEAST_WEIGHT = 0.25  # of an answer in the blend, as a share of its weight before any label
+
+
+class NeighbourGraph:
+    def __init__(self, features: Tensor, neighbours: int = NEIGHBOURS) -> None:
+        """Links by angle, which favour mutual neighbours."""
+        directions, count = F.normalize(features), min(neighbours + 1, len(features))
+        nearest = _nearest(directions, count)
+        self.nearest = nearest = nearest[:, 1:] if count > 1 else nearest  # [N, k]
+        own = torch.arange(len(nearest), device=nearest.device)[:, None, None]
+        self.weights = F.normalize((nearest[nearest] == own).any(2) + 0.05, p=1)
+
+    def mean_of_neighbours(self, values: Tensor) -> Tensor:
+        return F.embedding_bag(self.nearest, values, mode="sum", per_sample_weights=self.weights)
+
+    def diffuse(self, own: Tensor, strength: float = 1) -> Tensor:
+        """Spread values [N, D] along the links (Zhou et al., NeurIPS 2003)."""
+        spread = own
+        for _ in range(HOPS):
+            spread = own.lerp(self.mean_of_neighbours(spread), strength * NEIGHBOURS_WEIGHT)
+        return spread
+
+    def propagate(self, own: Tensor, strength: float) -> Tensor:
+        """Spread probabilities [N, classes], and sharpen them again."""
+        return F.normalize(self.diffuse(own, strength).square(), p=1)
+
+    def autocorrelation(self, values: Tensor) -> Tensor:
+        """Moran's I (1950): 1 where neighbours have the same values, and 0 where theirs say nothing."""
+        centred = values - values.mean(0)
+        return (centred * self.mean_of_neighbours(centred)).sum() / (centred.square().sum() + 1e-12)
+
+
+def _nearest(directions: Tensor, count: int) -> Tensor:
+    if len(directions) <= MOST_COMPARED:
+        return torch.cat([(rows @ directions.T).topk(count).indices for rows in directions.split(1024)])
+    # Each image looks in the k-means cells that are nearest to it (Sivic and Zisserman, ICCV 2003).
+    centres = directions[::CELL_SIZE]
+    for _ in range(LLOYD_STEPS):
+        home = (directions @ centres.T).argmax(1)
+        centres = F.normalize(torch.zeros_like(centres).index_add_(0, home, directions))
+    probed = (directions @ centres.T).topk(MOST_COMPARED // CELL_SIZE).indices
+    nearest = torch.arange(len(directions), device=directions.device)[:, None].repeat(1, count)
+    likeness = directions.new_full(nearest.shape, -torch.inf)
+    cells = probed.flatten()
+    askers = (cells.argsort(stable=True) // probed.shape[1]).split(cells.bincount().tolist())
+    for cell, rows in enumerate(askers):
+        members = rows[probed[rows, 0] == cell]
+        in_cell = directions[rows] @ directions[members].T
+        likeness[rows], best = torch.cat([likeness[rows], in_cell], 1).topk(count)
+        nearest[rows] = torch.cat([nearest[rows], members.expand(len(rows), -1)], 1).gather(1, best)
+    return nearest
 
 
 def propagate_with_prior(
@@ -64,12 +129,89 @@ def _recentred(votes: Tensor, pseudo_labels: Tensor) -> Tensor:
     return scaled(votes - class_centres(votes, pseudo_labels).mean(0))
 
 
-def from_logits(logits: Tensor, views: Sequence[Tensor]) -> Tensor:
-    """[N, classes]. The head's weights are the class centres, so its logits are the source's votes.
+def aligned(pseudo_labels: Tensor, strength: float) -> Tensor:
+    """Distribution alignment (Berthelot et al., ICLR 2020), by damped Sinkhorn steps (Chizat et al., 2018).
 
-    `views` are features [N, D]. A foundation model's know no class, but they tell which images belong
-    together, and so outvote the head's scattered mistakes.
+    Going part of the way to an even prior lets a class that has lost its images to a look-alike win them
+    back, and leaves a real label shift.
     """
-    each = [whitened(narrowed(standardised(view)), view.shape[1]) for view in views]
-    white = torch.cat([own / (own.norm() + 1e-12) for own in each], 1)
-    return propagate_with_prior(relative(logits), white, NeighbourGraph(white), 1.0)
+    if not strength:
+        return pseudo_labels
+    weights = torch.ones_like(pseudo_labels[0])
+    for _ in range(SINKHORN_STEPS):
+        prior = F.normalize(pseudo_labels * weights, p=1).mean(0).clamp_min(1e-6)
+        weights = F.normalize((weights / prior) ** strength, p=1, dim=0)
+    return F.normalize(pseudo_labels * weights, p=1)
+
+
+class Correction:
+    """Correct pseudo-labels by a few given labels, so that one of them can put a whole cluster right.
+
+    A Gaussian process regresses the labels (Rasmussen and Williams, 2006, section 2.7). Its mean is a blend
+    of the answers that were found without labels, and the labels weigh those too: so they decide between
+    domain shift and label shift. Its noise lets the neighbours outvote a wrong label.
+    """
+
+    def __init__(
+        self,
+        views: Sequence[Tensor],
+        answers: Sequence[Tensor],
+        present: Sequence[int],
+        gap: float,
+        new: Sequence[int] = (),
+    ) -> None:
+        """`views` are features [N, D], and `answers` probabilities [N, classes], the likeliest first.
+
+        The `new` classes have no source images, so the answers know nothing of them.
+        """
+        self.whitened = side_by_side(views)
+        self.graph, self.gap = NeighbourGraph(self.whitened), gap
+        self.directions = F.normalize(torch.cat([F.normalize(standardised(view)) for view in views], 1))
+        self.classes, self.present = answers[0].shape[1], torch.tensor(present, device=views[0].device)
+        self.is_new = torch.tensor([each in new for each in present], device=self.present.device)
+        stacked = torch.stack(list(answers), 2)[:, self.present] * ~self.is_new[:, None]
+        self.answers = F.normalize(stacked + 1e-12, p=1)
+
+    def __call__(self, given: Tensor) -> Tensor:
+        """Soft pseudo-labels [N, classes]. `given` [N] is negative where an image has no label."""
+        rows, known = (given >= 0).nonzero()[:, 0], (given[:, None] == self.present).float()
+        votes = self._regress(self._with_new_classes(known), rows, known[rows])
+        found = propagate_with_prior(votes, self.whitened, self.graph, self.gap, known)
+        return found.new_zeros(len(found), self.classes).index_copy(1, self.present, found)
+
+    def _with_new_classes(self, known: Tensor) -> Tensor:
+        """Each grows from its labelled images, as far as its centre is the nearest.
+
+        Left to the regression, labels that all contradict the answers would claim the whole target.
+        """
+        if not (is_new := self.is_new & known.any(0)).any():
+            return self.answers
+        first, directions = self.answers[:, :, 0], F.normalize(self.whitened)
+        soft = clamped(first, known)
+        for _ in range(ITERATIONS):
+            nearest = (SHARPNESS * scaled(directions @ F.normalize(soft.T @ self.whitened).T)).softmax(1)
+            claimed = clamped(self.graph.propagate(clamped(nearest, known), 1.0), known) * is_new
+            soft = claimed + (rest := 1 - claimed.sum(1, keepdim=True)) * first
+        return claimed[:, :, None] + rest[:, :, None] * self.answers
+
+    def _regress(self, probabilities: Tensor, rows: Tensor, known: Tensor) -> Tensor:
+        classes, count = probabilities.shape[1:]
+        answers, wanted = probabilities - 1 / classes, known - 1 / classes
+        kernel = self._kernel(rows, probabilities[:, :, 0])
+        inverse = torch.linalg.inv(kernel[rows] + NOISE * torch.eye(len(rows), device=rows.device))
+        weighed = torch.einsum("ij,jca->ica", inverse, answers[rows]).flatten(0, 1).T
+        firmness = torch.eye(count, device=rows.device) / classes
+        expected = known.new_full((count,), 1 / count)
+        weights = torch.linalg.solve(
+            weighed @ answers[rows].flatten(0, 1) + firmness, weighed @ wanted.flatten() + firmness @ expected
+        )
+        # Chosen images are those that the answers get wrong, which says little against all the others.
+        blend = answers @ weights.maximum(LEAST_WEIGHT * expected)
+        return blend + kernel @ (inverse @ (wanted - blend[rows]))
+
+    def _kernel(self, rows: Tensor, pseudo_labels: Tensor) -> Tensor:
+        """[N, rows]. It joins images that look alike, or that have the same pseudo-label."""
+        coarse, fine, clusters = (
+            each @ each[rows].T for each in (self.directions, F.normalize(self.whitened), pseudo_labels)
+        )
+        return (coarse - 1).exp() + fine + clusters

@@ -6,15 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from adapt.data.domains import Data, Domain
+from adapt.evaluation.checks import least_like_the_source
 from adapt.evaluation.observations import Observations
-from adapt.evaluation.proxies import least_like_the_source
 from adapt.evaluation.verdict import rule_in_words
-from adapt.labelling.suspects import Labelled, Suspect
+from adapt.labelling.active_learning import Labelled, Suspect
 from adapt.nn.classifier import Classifier
 from adapt.report.html import render
-from adapt.report.pictures import curves, feature_maps
-from adapt.report.reasons import reasons
-from adapt.report.scored import Scored, scored_part, shown
+from adapt.report.pictures import Scored, curves, feature_maps, reasons, scored_part, shown
 from adapt.report.terminal import Commands, beside_unadapted
 from adapt.runs.run import Run
 from adapt.runs.summary import Summary

@@ -1,8 +1,9 @@
-"""The report's charts and thumbnails, as data URIs. No name that a user chose is drawn: those stay text."""
+"""The report's pictured parts. No name that a user chose is drawn in a chart: those stay text."""
 
 import io
 from collections.abc import Sequence
-from typing import Any
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,9 +11,22 @@ import torch.nn.functional as F
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from adapt.report.html import data_uri
+from adapt.data.domains import Domain
+from adapt.evaluation.observations import Observations
+from adapt.images.overlay import overlay
+from adapt.labelling.active_learning import Labelled
+from adapt.nn.heat_maps import heat_maps
+from adapt.report.html import data_uri, thumbnail
+from adapt.runs.run import Run
 
 SOURCE_COLOUR, TARGET_COLOUR, OTHER_COLOUR = "#0072b2", "#d55e00", "#009e73"
+
+MOST_IN_MATRIX, MOST_CELLS = 20, 80
+PICTURES_IN_A_CELL = 6
+
+MOST_TYPICAL, MOST_ERRORS = 24, 12  # each costs a forward pass
+OF_A_CLASS = 2
+IMAGES_TO_FIT = 2
 
 
 def curves(metrics: Sequence[dict[str, Any]], chosen_step: int) -> str:
@@ -24,9 +38,8 @@ def curves(metrics: Sequence[dict[str, Any]], chosen_step: int) -> str:
     for axes, (title, names) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         for name, colour in zip(names, (SOURCE_COLOUR, TARGET_COLOUR, OTHER_COLOUR), strict=False):
             steps, values = ([line[key] for line in metrics if name in line] for key in ("step", name))
-            axes.plot(
-                steps, values, "o-" if len(steps) < 10 else "-", color=colour, label=name.replace("_", " ")
-            )
+            style = "o-" if len(steps) < 10 else "-"
+            axes.plot(steps, values, style, color=colour, label=name.replace("_", " "))
         axes.axvline(chosen_step, color="grey", linestyle=":", label="chosen model")
         axes.set(title=title, xlabel="step")
         axes.spines[["top", "right"]].set_visible(False)
@@ -37,9 +50,8 @@ def curves(metrics: Sequence[dict[str, Any]], chosen_step: int) -> str:
 def feature_maps(before: tuple[Tensor, Tensor], after: tuple[Tensor, Tensor]) -> str:
     """Source and target features on their two main axes."""
     figure = Figure((9, 3.6), layout="constrained")
-    for axes, title, (source, target) in zip(
-        figure.subplots(1, 2), ("Before", "After"), (before, after), strict=True
-    ):
+    panels = {"Before": before, "After": after}
+    for axes, (title, (source, target)) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         both = torch.cat([source, target]).nan_to_num()
         both = F.normalize(both - both.mean(0))
         points = both @ torch.linalg.svd(both, full_matrices=False).Vh[:2].T
@@ -47,9 +59,8 @@ def feature_maps(before: tuple[Tensor, Tensor], after: tuple[Tensor, Tensor]) ->
             ("source", SOURCE_COLOUR, "o", points[: len(source)]),
             ("target", TARGET_COLOUR, "^", points[len(source) :]),
         ):
-            axes.scatter(
-                part[:, 0], part[:, -1], 14, colour, marker=marker, alpha=0.6, linewidths=0, label=name
-            )
+            across, down = part[:, 0], part[:, -1]
+            axes.scatter(across, down, 14, colour, marker=marker, alpha=0.6, linewidths=0, label=name)
         axes.set(title=title, xticks=[], yticks=[])
         axes.legend(fontsize="small")
     return _png(figure)
@@ -71,3 +82,109 @@ def accuracy_by_share_answered(confidence: np.ndarray, hits: np.ndarray) -> str:
 def _png(figure: Figure) -> str:
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
     return data_uri("png", buffer)
+
+
+class Scored(NamedTuple):
+    """Labelled images of one target, each answered by a model that has not learnt its label."""
+
+    title: str
+    domain: Domain
+    rows: np.ndarray
+    probabilities: np.ndarray
+
+
+def shown(domain: Domain, row: int) -> dict[str, Any]:
+    pixels = domain.images.pixels.take([row])[0].numpy()
+    return {"picture": thumbnail(pixels), "path": domain.images.paths[row]}
+
+
+def scored_part(scored: Scored, run: Run) -> dict[str, Any]:
+    """Each class's scores, the confusions, and what review buys."""
+    classes, confidence = run.classes, scored.probabilities.max(1)
+    scores = run.model.task.scores(classes, scored.domain.labels[scored.rows], scored.probabilities)
+    recall, precision, matrix = scores.recall, scores.precision, scores.confusion
+    table = [
+        {"name": name, "images": count, "recall": recall.get(name), "precision": precision.get(name)}
+        for name, count in zip(classes, matrix.sum(1).tolist(), strict=True)
+        if name in recall or name in precision
+    ]
+
+    def cell(true: int, predicted: int) -> dict[str, Any]:
+        places = np.flatnonzero((scores.labels == true) & (scores.predicted == predicted))
+        surest = [*dict.fromkeys(scored.rows[places[np.argsort(-confidence[places])]])][:PICTURES_IN_A_CELL]
+        names = {"true": classes[true], "predicted": classes[predicted]}
+        return names | {"count": len(places), "images": [shown(scored.domain, row) for row in surest]}
+
+    has_matrix = len(classes) <= MOST_IN_MATRIX
+    filled = [(int(row), int(column)) for row, column in np.argwhere(matrix) if has_matrix or row != column]
+    largest = sorted(filled, key=lambda pair: -matrix[pair])[: None if has_matrix else MOST_CELLS]
+    return {
+        "title": scored.title,
+        "images": len(scored.rows),
+        "table": sorted(table, key=lambda row: 2 if row["recall"] is None else row["recall"]),  # type: ignore[arg-type, return-value]
+        "matrix": matrix.tolist() if has_matrix else None,
+        "cells": {pair: cell(*pair) for pair in largest},
+        "review": accuracy_by_share_answered(confidence, scores.hits),
+    }
+
+
+class Case(NamedTuple):
+    domain: Domain
+    row: int
+    predicted: int
+    true: int | None = None  # of an error
+
+
+def reasons(
+    run: Run, evidence: Observations, scored: Scored | None, source: Labelled | None
+) -> list[dict[str, Any]]:
+    """Heat maps, each beside the source image that is most alike. Empty if the network has no positions."""
+    cases, model = _typical(evidence) + (_errors(run, scored) if scored else []), evidence.target.model
+    pixels = torch.cat([case.domain.images.pixels.take([case.row]) for case in cases])
+    predictor = run.predictor(evidence.target.domain.name).to(model.device)
+    on_device = pixels.to(model.device)
+    predicted = torch.tensor([case.predicted for case in cases], device=model.device)
+    if (maps := heat_maps(predictor, on_device, on_device[:IMAGES_TO_FIT], predicted)) is None:
+        return []
+    return [
+        shown(case.domain, case.row)
+        | {
+            "heat": thumbnail(overlay(picture, heat)),
+            "predicted": run.classes[case.predicted],
+            "true": None if case.true is None else run.classes[case.true],
+            "nearest": _nearest(run, case, source) if source else None,
+        }
+        for case, picture, heat in zip(cases, pixels.numpy(), maps.cpu().numpy(), strict=True)
+    ]
+
+
+def _typical(evidence: Observations) -> list[Case]:
+    """Those nearest to the centre of their predicted class. The classes take turns."""
+    target, by_class = evidence.target, []
+    features, predicted = F.normalize(target.outputs.features), target.outputs.likeliest
+    for label in predicted.bincount().argsort(descending=True, stable=True)[:MOST_TYPICAL].tolist():
+        own = (predicted == label).nonzero()[:, 0]
+        central = own[(features[own] @ features[own].sum(0)).argsort(descending=True)[:OF_A_CLASS]]
+        by_class.append([Case(target.domain, int(target.rows[place]), label) for place in central.tolist()])
+    return sorted(_in_turns(by_class)[:MOST_TYPICAL], key=lambda case: case.predicted)
+
+
+def _errors(run: Run, scored: Scored) -> list[Case]:
+    """The surest ones of each class."""
+    by_class: dict[int, list[Case]] = {}
+    surest = np.argsort(-scored.probabilities.max(1))
+    decided = run.model.task.decide(scored.probabilities[surest])
+    for row, predicted in dict(zip(scored.rows[surest].tolist(), decided.tolist(), strict=True)).items():
+        if 0 <= (true := int(scored.domain.labels[row])) != predicted:
+            by_class.setdefault(true, []).append(Case(scored.domain, row, predicted, true))
+    return _in_turns(list(by_class.values()))[:MOST_ERRORS]
+
+
+def _in_turns(lists: list[list[Case]]) -> list[Case]:
+    return [case for turn in zip_longest(*lists) for case in turn if case]
+
+
+def _nearest(run: Run, case: Case, source: Labelled) -> dict[str, Any]:
+    features = case.domain.outputs(run.model, np.array([case.row])).features[0]
+    row = source.rows[int((source.features @ features / source.features.norm(dim=1)).argmax())]
+    return shown(source.domain, row) | {"label": run.classes[source.domain.labels[row]]}

@@ -78,11 +78,9 @@ def readable(paths: list[str], labels: list[int], warn: Warn) -> tuple[list[str]
     kept = [index for index, path in enumerate(paths) if _could_read(path)]
     if skipped := sorted(set(paths) - {paths[index] for index in kept}):
         warn(f"the run began without these images, and goes on without them: {listed(skipped)}")
-    return (
-        ([paths[index] for index in kept], [labels[index] for index in kept if labels])
-        if kept
-        else (paths, labels)
-    )
+    if not kept:
+        return paths, labels
+    return [paths[index] for index in kept], [labels[index] for index in kept if labels]
 
 
 def _could_read(path: str) -> bool:

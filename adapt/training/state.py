@@ -12,11 +12,11 @@ from adapt.config import Settings
 from adapt.config.groups import Optimisation
 from adapt.config.recipes import BUDGET_PASSES, METHODS, Method
 from adapt.data.domains import Data
-from adapt.data.predictions import Assumptions
 from adapt.distributed import process_count
+from adapt.evaluation.observations import Assumptions
 from adapt.nn.classifier import Classifier
-from adapt.pseudolabels.correction import Correction
 from adapt.pseudolabels.estimate import TargetEstimate
+from adapt.pseudolabels.propagation import Correction
 
 
 @dataclass(frozen=True)

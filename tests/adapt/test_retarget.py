@@ -3,7 +3,7 @@ import torch
 
 from adapt import InputError
 from adapt.evaluate import evaluate
-from adapt.pseudolabels.shift_type import ShiftType
+from adapt.pseudolabels.shift import ShiftType
 from adapt.retarget import main, retarget
 from adapt.runs.run import load_run
 from tests.shift import write_domain

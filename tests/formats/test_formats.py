@@ -11,7 +11,7 @@ import torch
 from adapt.retarget import retarget
 from adapt.runs.files import read_tensors, under_prefix
 from adapt.runs.run import load_run
-from adapt.training.checkpoint import Progress
+from adapt.training.loop import Progress
 from export.onnx import export_onnx
 from serve import load
 from serve.classifier import Classifier

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 from adapt.callback import Terminal, reporting_to
-from adapt.data import decoded, store
+from adapt.data import collection, store
 from adapt.data.collection import collect
 from adapt.data.rows import RowCache
 from adapt.errors import InputError
@@ -22,14 +22,14 @@ SPEC = PixelSpec(40, 1)
 # Both wait until both have started, so that they meet at the cache.
 COUNTED_COLLECT = """
 import sys
-from adapt.data import collection, decoded, rows
+from adapt.data import collection, rows
 from adapt.images import PixelSpec, decode
 from adapt.images.datasets import scan_images
-decoded.decode = lambda path, spec: (sys.stdout.write(path + "\\n"), decode(path, spec))[1]
+collection.decode = lambda path, spec: (sys.stdout.write(path + "\\n"), decode(path, spec))[1]
 print("ready", flush=True)
 input()
 paths = scan_images(sys.argv[1])
-found = collection.collect(sys.argv[1], paths, PixelSpec(40, 1), rows.RowCache(0), (), decoded.into_cache)
+found = collection.collect(sys.argv[1], paths, PixelSpec(40, 1), rows.RowCache(0), (), collection.into_cache)
 print(found.fingerprint)
 """
 
@@ -37,27 +37,27 @@ print(found.fingerprint)
 @pytest.fixture(autouse=True)
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("DWT_MEC_CACHE", str(tmp_path / "cache"))
-    decoded._trim_at_exit.cache_clear()
+    collection._trim_at_exit.cache_clear()
     return tmp_path / "cache"
 
 
 @pytest.fixture
 def decodings(monkeypatch):
     seen = []
-    monkeypatch.setattr(decoded, "decode", lambda path, spec: seen.append(path) or decode(path, spec))
+    monkeypatch.setattr(collection, "decode", lambda path, spec: seen.append(path) or decode(path, spec))
     return seen
 
 
-def read(folder, spec=SPEC, decoder=decoded.into_cache):
+def read(folder, spec=SPEC, decoder=collection.into_cache):
     return collect(folder, scan_images(folder), spec, RowCache(), decoder=decoder)
 
 
 def test_on_demand_only_new_files_are_decoded_and_no_pixels_reach_the_disk(shift, tmp_path, cache, decodings):
     folder = shutil.copytree(shift.target, tmp_path / "images")
-    first = read(folder, decoder=decoded.on_demand)
+    first = read(folder, decoder=collection.on_demand)
     wanted = first.pixels.take(range(120))
     Image.new("L", (4, 4), 7).save(folder / "new.png")
-    again = read(folder, decoder=decoded.on_demand)
+    again = read(folder, decoder=collection.on_demand)
     assert len(decodings) == 121 and not (cache / store.PIXELS).exists()
     assert again.pixels.take(range(120)).equal(wanted) and again.fingerprint == read(folder).fingerprint
     shutil.copy(folder / "new.png", again.paths[0])
@@ -68,7 +68,7 @@ def test_on_demand_only_new_files_are_decoded_and_no_pixels_reach_the_disk(shift
 def test_room_is_checked_before_any_image_is_decoded(shift, decodings, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
     with pytest.raises(OSError, match="GB are needed"):
-        collect(shift.test, scan_images(shift.test), SPEC, RowCache(0), decoder=decoded.into_cache)
+        collect(shift.test, scan_images(shift.test), SPEC, RowCache(0), decoder=collection.into_cache)
     assert decodings == []
 
 
@@ -106,7 +106,7 @@ def test_pixels_are_kept_until_a_file_the_spec_or_the_cache_changes(tmp_path, ca
 
 def test_what_is_past_the_bound_lasts_only_as_long_as_the_process(shift, cache, decodings, monkeypatch):
     monkeypatch.setenv("DWT_MEC_CACHE_GIGABYTES", "0")
-    images = collect(shift.test, scan_images(shift.test), SPEC, RowCache(0), decoder=decoded.into_cache)
+    images = collect(shift.test, scan_images(shift.test), SPEC, RowCache(0), decoder=collection.into_cache)
     wanted = images.pixels.take(range(45))
     assert len(decodings) == 45 and (cache / store.PIXELS).stat().st_mode & 0o077 == 0
     store.Store(store.PIXELS).trim()

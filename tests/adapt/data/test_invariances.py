@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from adapt.data.invariances import IMAGES, Invariances, find_invariances, probe_rows
+from adapt.data.augmentation import IMAGES_PROBED, find_invariances, probe_rows
 
 CLASSES, SIDE = 12, 8
 
@@ -18,8 +18,8 @@ def source(first_two_differ_by):
     if first_two_differ_by == "colour":
         patterns[0] = torch.rand(SIDE, SIDE, 3)
         patterns[1] = patterns[0].roll(1, 2)
-    labels = torch.arange(IMAGES) % CLASSES
-    return (200 * patterns[labels] + 50 * torch.rand(IMAGES, SIDE, SIDE, 3)).byte(), labels
+    labels = torch.arange(IMAGES_PROBED) % CLASSES
+    return (200 * patterns[labels] + 50 * torch.rand(IMAGES_PROBED, SIDE, SIDE, 3)).byte(), labels
 
 
 def encode(pixels):
@@ -31,21 +31,23 @@ def encode(pixels):
     [("shape", (True, True)), ("side", (False, True)), ("colour", (True, False))],
 )
 def test_a_change_that_confuses_two_of_many_classes_is_left_out(difference, expected):
-    assert find_invariances(encode, *source(difference)) == Invariances(*expected)
+    assert find_invariances(encode, *source(difference)) == dict(
+        zip(("mirror", "recolour"), expected, strict=True)
+    )
 
 
 def test_noise_is_not_taken_for_harm():
     pixels, labels = source("shape")
-    assert all(find_invariances(encode, torch.randint_like(pixels, 255), labels))
+    assert all(find_invariances(encode, torch.randint_like(pixels, 255), labels).values())
 
 
 def test_grey_images_are_not_encoded_in_grey_again():
     pixels, labels = source("side")
     grey, counts = pixels[..., :1].repeat(1, 1, 1, 3), []
     find_invariances(lambda each: counts.append(len(each)) or encode(each), grey, labels)
-    assert counts == [IMAGES, IMAGES]
+    assert counts == [IMAGES_PROBED, IMAGES_PROBED]
 
 
 def test_a_rare_class_gives_all_its_images():
     labels = np.repeat([0, 1], [2000, 20])
-    assert np.bincount(labels[probe_rows(labels)]).tolist() == [IMAGES - 20, 20]
+    assert np.bincount(labels[probe_rows(labels)]).tolist() == [IMAGES_PROBED - 20, 20]

@@ -4,13 +4,20 @@ import numpy as np
 import pytest
 import torch
 
-from adapt.data.rows import LazyRows, RowCache
+from adapt.data.rows import LazyRows, RowCache, StoredRows
+
+
+def stored(cache, rows):
+    array = cache.allocate(len(rows), rows[0].shape, rows[0].dtype)
+    for index, row in enumerate(rows):
+        array[index] = row
+    return StoredRows(array)
 
 
 @pytest.mark.parametrize("megabytes", [0, 1])
 def test_rows_come_back_in_any_order_from_memory_or_disk(megabytes):
     values = np.random.default_rng(0).random((20, 3, 5), np.float32)
-    rows = RowCache(megabytes).store(values, 20)
+    rows = stored(RowCache(megabytes), values)
     assert len(rows) == 20
     assert np.array_equal(rows.take([19, 0, 7, 7]).numpy(), values[[19, 0, 7, 7]])
 
@@ -18,7 +25,7 @@ def test_rows_come_back_in_any_order_from_memory_or_disk(megabytes):
 def test_all_folders_together_stay_under_the_bound():
     tracemalloc.start()
     cache, row = RowCache(megabytes=4), np.ones(100_000, np.uint8)
-    folders = [cache.store([row] * 30, 30) for _ in range(5)]
+    folders = [stored(cache, [row] * 30) for _ in range(5)]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 3e6 < peak < 4 << 20

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from adapt.evaluation.novelty import fit_novelty
+from adapt.evaluation.calibration import fit_novelty
 from adapt.nn.classifier import Outputs
 from adapt.nn.novelty import THRESHOLD
 from tests.adapt.pseudolabels.blobs import blobs

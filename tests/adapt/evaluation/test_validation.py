@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from adapt.evaluation.validation import choose_step, cluster_agreement
+from adapt.evaluation.checks import choose_step, cluster_agreement
 from adapt.nn.classifier import Outputs
 
 

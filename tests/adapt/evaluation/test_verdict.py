@@ -8,9 +8,8 @@ from PIL import Image
 from adapt.config.recipes import QUICK_BACKBONE
 from adapt.data.collection import Collection
 from adapt.data.domains import Domain, SourceSample
-from adapt.data.predictions import Assumptions, Predictions
 from adapt.evaluation.calibration import fit_temperature
-from adapt.evaluation.observations import Observations
+from adapt.evaluation.observations import Assumptions, Observations, Predictions
 from adapt.evaluation.verdict import judge
 from adapt.nn.classifier import Outputs
 from adapt.pipeline.plan_training import plan_training

@@ -14,8 +14,7 @@ from adapt.data.collection import collect
 from adapt.data.domains import NONE_OF_THESE, Domain
 from adapt.data.rows import RowCache
 from adapt.images import PixelSpec
-from adapt.labelling.page import Question, render_label_page
-from adapt.labelling.page.pictures import pictures_of
+from adapt.labelling.page import Question, pictures_of, render_label_page
 from adapt.pipeline.load import load
 from adapt.pipeline.plan_training import plan_training
 from tests.adapt.images.datasets.exports import read_labels

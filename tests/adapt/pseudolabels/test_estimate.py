@@ -1,9 +1,9 @@
 import pytest
 import torch
 
-from adapt.pseudolabels.estimate import Features, PseudoLabeller, TargetEstimate
-from adapt.pseudolabels.propagation import propagate_evenly
-from adapt.pseudolabels.shift import aligned, domain_gap, label_shift
+from adapt.pseudolabels.estimate import Features, PseudoLabeller, TargetEstimate, label_shift
+from adapt.pseudolabels.propagation import aligned, propagate_evenly
+from adapt.pseudolabels.shift import domain_gap
 from tests.adapt.pseudolabels.blobs import blobs
 
 

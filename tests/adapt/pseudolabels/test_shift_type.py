@@ -3,9 +3,8 @@ import torch
 import torch.nn.functional as F
 
 from adapt.pseudolabels.estimate import Features, PseudoLabeller
-from adapt.pseudolabels.frozen import FrozenTarget, skill
 from adapt.pseudolabels.linear import narrowed, ridge, whitened
-from adapt.pseudolabels.shift_type import ShiftType, shift_features
+from adapt.pseudolabels.shift import FrozenTarget, ShiftType, shift_features, skill
 from tests.adapt.pseudolabels.blobs import blobs
 
 SOURCE, LABELS = blobs([60] * 5, seed=1)

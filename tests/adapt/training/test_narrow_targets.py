@@ -5,7 +5,7 @@ import torch
 
 from adapt import InputError
 from adapt.evaluate import evaluate
-from adapt.pseudolabels.shift_type import ShiftType
+from adapt.pseudolabels.shift import ShiftType
 from adapt.retarget import retarget
 from adapt.runs.run import load_run
 from adapt.train import main

@@ -8,18 +8,16 @@ import torch
 from adapt import Settings
 from adapt.data.collection import Collection
 from adapt.data.domains import Data, Domain
-from adapt.data.rows import RowCache
-from adapt.pseudolabels.estimate import TargetEstimate
-from adapt.pseudolabels.shift import common_prior
-from adapt.training.pools import Pool, with_source_replay
-from adapt.training.sampler import batches
+from adapt.data.rows import StoredRows
+from adapt.pseudolabels.estimate import TargetEstimate, common_prior
+from adapt.training.sampler import Pool, batches, with_source_replay
 from adapt.training.state import State
 
 
 def domain(counts, offset=0, held_out=0):
     """Each image's one feature is its class, plus the offset."""
     labels = np.repeat(np.arange(len(counts)), counts)
-    rows = RowCache().store(np.float32(labels + offset)[:, None], len(labels))
+    rows = StoredRows(np.float32(labels + offset)[:, None])
     return Domain.split("any", 0, Collection("", [""] * len(labels), labels, rows, {}, ""), held_out)
 
 

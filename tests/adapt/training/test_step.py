@@ -10,7 +10,7 @@ from adapt.hardware import launch
 from adapt.nn.backbones import Backbone
 from adapt.nn.classifier import ModelConfig
 from adapt.nn.networks import build
-from adapt.training import optimizer
+from adapt.training import step
 from adapt.training.sampler import Batch, Images
 from adapt.training.state import State
 from adapt.training.step import Learner
@@ -64,9 +64,9 @@ class OnDeviceOnly(TorchDispatchMode):
 def test_a_step_reads_no_value_and_stays_on_its_device(method, recipe, monkeypatch):
     # Fused optimizers refuse the meta device, and PyTorch promises that they do not wait for the host.
     monkeypatch.setattr(
-        optimizer,
+        step,
         "OPTIMIZERS",
-        dict.fromkeys(optimizer.OPTIMIZERS, lambda groups, **_: torch.optim.SGD(groups)),
+        dict.fromkeys(step.OPTIMIZERS, lambda groups, **_: torch.optim.SGD(groups)),
     )
     learner, batch = learner_and_batch(method, recipe, "meta")
     with OnDeviceOnly():

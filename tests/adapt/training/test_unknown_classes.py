@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from adapt.data.domains import UNLABELLED
-from adapt.evaluation.proxies import least_like_the_source
+from adapt.evaluation.checks import least_like_the_source
 from adapt.images import decode
 from adapt.pipeline import stages
 from adapt.retarget import retarget

@@ -1,19 +1,27 @@
-"""Pseudo-label the targets for one interval of training, from the network's features or from a teacher."""
+"""What training estimates afresh from time to time: pseudo-labels, and the whitening statistics."""
 
+import math
 import time
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from lightning_fabric import Fabric
 from torch import Tensor
 
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
+from adapt.data.rows import LEAST_PER_BATCH
 from adapt.distributed import in_first_process
 from adapt.evaluation.evidence import unknown_share
+from adapt.nn.classifier import as_inputs
+from adapt.nn.convert import copy_statistics, measuring
+from adapt.nn.whitening import split_batch, whitening_layers
 from adapt.pseudolabels.estimate import Features, PseudoLabeller, TargetEstimate
 from adapt.pseudolabels.shift import find_unknown
-from adapt.training.pools import Pool
+from adapt.training.sampler import Pool, pools
 from adapt.training.state import PseudoLabels, State
 
 USUALLY_PSEUDO_LABELLED, PSEUDO_LABELLED_PER_CLASS = 4096, 48
@@ -24,10 +32,8 @@ def refresh(state: State, interval: int) -> State:
     """The first process does the work, and alone keeps the corrections."""
     if state.fabric.is_global_zero:
         find = _from_teacher if is_taught(state, interval) else _from_features
-        began, found = (
-            time.monotonic(),
-            find(state, np.random.default_rng([state.settings.seed, interval, 1])),
-        )
+        began = time.monotonic()
+        found = find(state, np.random.default_rng([state.settings.seed, interval, 1]))
         state = replace(state, pseudo_labels=tuple(found), refresh_seconds=time.monotonic() - began)
     return with_given_labels(state)
 
@@ -86,12 +92,8 @@ def _from_features(state: State, random: np.random.Generator) -> list[PseudoLabe
         rows = _draw(domain, min(most, state.interval * state.images_per_step), random)
         target = _features(state, [(domain, rows)])
         given = torch.from_numpy(domain.training_labels[rows]).to(labels.device)
-        unknown = (
-            find_unknown(target.current, given >= 0, given == NONE_OF_THESE, unknown_share(domain))
-            .cpu()
-            .numpy()
-        )
-        if (aside := unknown & (domain.labels[rows] == UNLABELLED)).any():
+        unknown = find_unknown(target.current, given >= 0, given == NONE_OF_THESE, unknown_share(domain))
+        if (aside := unknown.cpu().numpy() & (domain.labels[rows] == UNLABELLED)).any():
             rows = rows[~aside]
             target = _features(state, [(domain, rows)])
         # The first verdict on the type of shift stands for the whole run.
@@ -124,12 +126,11 @@ def _source_features(state: State, random: np.random.Generator) -> tuple[Feature
         features = state.model.for_neighbours(sample.features.to(device))
         return Features(features, **votes), sample.labels.to(device)
     even = np.ones(len(state.model.config.classes))
-    count = max(state.model.sample_size // 2, LEAST_OF_THE_SOURCE, LEAST_PER_CLASS * len(even)) // len(
-        sources
-    )
-    drawn = [
-        (each, np.unique(each.training[Pool.of_source(each, even).draw(count, random)])) for each in sources
-    ]
+    count = max(state.model.sample_size // 2, LEAST_OF_THE_SOURCE, LEAST_PER_CLASS * len(even))
+    drawn = []
+    for domain in sources:
+        positions = Pool.of_source(domain, even).draw(count // len(sources), random)
+        drawn.append((domain, np.unique(domain.training[positions])))
     labels = np.concatenate([domain.labels[rows] for domain, rows in drawn])
     return _features(state, drawn), torch.from_numpy(labels).to(device)
 
@@ -151,3 +152,50 @@ def _current_features(state: State, domain: Domain, rows: np.ndarray) -> Tensor:
     if shared and state.data.sources and state.model.caches_features:
         return domain.inputs.take(rows)
     return domain.outputs(state.model, rows, statistics=0 if shared else None).features
+
+
+def fit_statistics(state: State, count: int) -> None:
+    """Of each domain, in place, from `count` unaugmented images with the common class prior."""
+    network, (sources, targets, _) = state.model.network, pools(state)
+    if not state.method.statistics_per_domain:
+        _estimate(state, 0, sources, count)
+        copy_statistics(network, 0, to=slice(None))
+        sources = []
+    for pool in sources + (targets if state.method.fits_target_statistics else []):
+        _estimate(state, pool.domain.number, [pool], count)
+    for position, domain in enumerate(state.data.targets):
+        if not state.adapts(position):
+            copy_statistics(network, 0, to=slice(domain.number, domain.number + 1))
+
+
+def keep_absent_classes(state: State) -> None:
+    """With no source images to replay for them, the source's statistics serve (Schneider et al., 2020)."""
+    share = 1 - len(state.target_classes) / len(state.model.config.classes)
+    for layer in whitening_layers(state.model.network):
+        for statistics in (layer.running_mean, layer.running_covariance):
+            statistics[-1].lerp_(statistics[0], share)
+
+
+@torch.no_grad()
+def _estimate(state: State, domain: int, pools: Sequence[Pool], count: int) -> None:
+    network, fabric = state.model.network, state.fabric
+    with fabric.autocast(), split_batch(network, state.model.config.only(domain)):
+        for seen, batch in enumerate(_mixed_batches(pools, count, fabric), 1):
+            with measuring(network, momentum=1 / seen):
+                network(as_inputs(batch.to(fabric.device)))
+    if fabric.world_size > 1:
+        for layer in whitening_layers(network):
+            for statistics in (layer.running_mean, layer.running_covariance):
+                statistics[domain] = cast(Tensor, fabric.all_reduce(statistics[domain].clone()))
+
+
+def _mixed_batches(pools: Sequence[Pool], count: int, fabric: Fabric) -> Iterator[Tensor]:
+    random = np.random.default_rng(0)
+    # Weighted draws repeat some images and miss others, so small pools are gone through twice.
+    count = max(LEAST_PER_BATCH * fabric.world_size, min(count, 2 * max(len(pool) for pool in pools)))
+    batches = math.ceil(count / fabric.world_size / pools[0].domain.inputs.batch_size)
+    each = math.ceil(count / len(pools))
+    drawn = [np.array_split(pool.draw(each, random), batches * fabric.world_size) for pool in pools]
+    for number in range(fabric.global_rank, batches * fabric.world_size, fabric.world_size):
+        parts = zip(pools, drawn, strict=True)
+        yield torch.cat([pool.take(positions[number]) for pool, positions in parts])
