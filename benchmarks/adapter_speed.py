@@ -14,7 +14,7 @@ from adapt.config.recipes import QUICK_BACKBONE, QUICK_IMAGE_SIZE
 from adapt.hardware import tuned_for_speed
 from adapt.nn.adapters import PatchDropout
 from adapt.nn.classifier import as_inputs
-from adapt.nn.cpu.kernels import CpuKernels
+from adapt.nn.cpu.kernels import cpu_kernels
 from adapt.pipeline.load import load
 from adapt.pipeline.plan_training import plan_training
 from adapt.training.sampler import batches
@@ -36,7 +36,7 @@ def step_over_forward(source: Path, target: Path) -> float:
         state = State(plan.model.with_adapters(plan.settings), data, plan.settings, plan.steps, plan.fabric)
         batch, backbone = next(batches(state, 0, 0)), plan.model.encoder.get_submodule("backbone")
         images = as_inputs(torch.cat([each.inputs for each in batch.sources + 2 * batch.targets]))
-        kernels, dropout = CpuKernels(backbone.parameters()), PatchDropout.of(backbone, images[:1])
+        kernels, dropout = cpu_kernels(backbone.parameters()), PatchDropout.of(backbone, images[:1])
         assert dropout
 
         @torch.no_grad()

@@ -5,7 +5,7 @@ Attention becomes ONNX's one Attention operator, which the CPU, CUDA and TensorR
 
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,17 +15,17 @@ import torch
 import torch.nn.functional as F
 from onnxscript import ir, opset18, optimizer
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from adapt.errors import InputError
+from adapt.nn.cpu.kernels import Replacing
 from adapt.nn.heat_maps import HeatMap, Trace
-from export.opsets import declare_oldest_format, lower_to_17, suit_opencv
+from export.opsets import lower_to_17, suit_opencv
 from serve.model_card import HEAT_MAP, INPUT, NOVELTY, PROBABILITIES, SIGNATURE
 
 # CUDA gets the kernels of a new opset late, so only a graph that gains by it takes the newer one.
 OPSET, OPSET_WITH_ATTENTION = 20, 23
 MOST_WEIGHT_BYTES = 2**31 - 2**24  # the most that protobuf encodes, less room for the nodes
-MASK = 3  # its place among the inputs, in PyTorch and in ONNX
+MASK = 3  # its place among the inputs of Attention
 THRESHOLDS = "claim_thresholds"
 
 
@@ -34,9 +34,7 @@ def to_graph(
 ) -> onnx.ModelProto:
     """`outputs` names those to keep, of what a predictor returns. Any heat map is the module's last."""
     module = _SomeOutputs(module, outputs).eval().to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
-    without_attention_maps(module)
-    with_separate_projections(module)
-    _with_channels_first(module)
+    _suit_layers(module)
     plain = has_plain_attention(module, pixels)
     opset = opset or (OPSET_WITH_ATTENTION if plain else OPSET)
     spelled_out: dict[Any, Any] = {torch.ops.aten.scaled_dot_product_attention.default: in_plain_operators}
@@ -58,10 +56,12 @@ def to_graph(
         suit_opencv(program.model.graph)
         optimizer.remove_unused_nodes(program.model)
         lower_to_17(program.model)
-    declare_oldest_format(program.model)
     optimizer.remove_unused_nodes(program.model)
     _check_size(program.model.graph)
     model = program.model_proto
+    # A runtime refuses a file format newer than its own, even if it knows every operator.
+    standard = [each for each in model.opset_import if not each.domain]
+    model.ir_version = min(model.ir_version, onnx.helper.find_min_ir_version_for(standard))
     # The exporter's notes hold stack traces, with the paths of the machine that ran it.
     graph = model.graph
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
@@ -92,11 +92,20 @@ def _check_size(graph: ir.Graph) -> None:
         )
 
 
-def _with_channels_first(module: nn.Module) -> None:
-    """ONNX has no memory layouts, but pooling in the pixels' layout would export as index arithmetic."""
+def _suit_layers(module: nn.Module) -> None:
     for layer in module.modules():
         if isinstance(layer, nn.Conv2d | nn.AdaptiveAvgPool2d):
+            # ONNX has no memory layouts, but pooling in the pixels' layout would export as index arithmetic.
             layer.register_forward_pre_hook(lambda _, args: (args[0].contiguous(), *args[1:]))
+        elif isinstance(layer, nn.MultiheadAttention):
+            # As in SigLIP's pooling. It is fused only if nobody asks for its map.
+            layer.register_forward_pre_hook(
+                lambda _, args, kwargs: (args, kwargs | {"need_weights": False}), with_kwargs=True
+            )
+            if layer._qkv_same_embed_dim:  # one matrix, cut up on each call, would hide its weights from int8
+                parts = (nn.Parameter(part.clone(), False) for part in layer.in_proj_weight.detach().chunk(3))
+                layer.q_proj_weight, layer.k_proj_weight, layer.v_proj_weight = parts
+                layer._qkv_same_embed_dim = False
 
 
 def _cast_first(graph: ir.Graph) -> None:
@@ -136,27 +145,16 @@ class _SomeOutputs(nn.Module):
 @torch.no_grad()
 def has_plain_attention(module: nn.Module, pixels: Tensor) -> bool:
     """Whether it attends, and always over [N, heads, tokens, D] with no mask, as fused kernels want."""
-    with _AttentionCalls() as calls:
+    plain = []
+
+    def attend(query: Any, key: Any, value: Any, attn_mask: Any = None, *more: Any, **kw: Any) -> Any:
+        special = kw.get("is_causal") or kw.get("enable_gqa")
+        plain.append(query.ndim == 4 and attn_mask is None and not special)
+        return F.scaled_dot_product_attention(query, key, value, attn_mask, *more, **kw)
+
+    with Replacing({F.scaled_dot_product_attention: attend}):
         module(pixels[:1])
-    return bool(calls.plain) and all(calls.plain)
-
-
-def without_attention_maps(module: nn.Module) -> None:
-    """`nn.MultiheadAttention`, as in SigLIP's pooling, is fused only if nobody asks for its map."""
-    for layer in module.modules():
-        if isinstance(layer, nn.MultiheadAttention):
-            layer.register_forward_pre_hook(
-                lambda _, args, kwargs: (args, kwargs | {"need_weights": False}), with_kwargs=True
-            )
-
-
-def with_separate_projections(module: nn.Module) -> None:
-    """`nn.MultiheadAttention` cuts one matrix up on each call, which hides its weights from int8."""
-    for layer in module.modules():
-        if isinstance(layer, nn.MultiheadAttention) and layer._qkv_same_embed_dim:
-            parts = (nn.Parameter(part.clone(), False) for part in layer.in_proj_weight.detach().chunk(3))
-            layer.q_proj_weight, layer.k_proj_weight, layer.v_proj_weight = parts
-            layer._qkv_same_embed_dim = False
+    return bool(plain) and all(plain)
 
 
 def in_plain_operators(
@@ -189,22 +187,6 @@ def _is_all_true(value: Any) -> bool:
         return _is_all_true(node.inputs[0])
     constant = value.const_value
     return constant is not None and constant.dtype == ir.DataType.BOOL and bool(constant.numpy().all())
-
-
-class _AttentionCalls(TorchFunctionMode):
-    def __init__(self) -> None:
-        self.plain: list[bool] = []
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        kwargs = kwargs or {}
-        if func is F.scaled_dot_product_attention:
-            query = args[0] if args else kwargs["query"]
-            mask = args[MASK] if len(args) > MASK else kwargs.get("attn_mask")
-            special = kwargs.get("is_causal") or kwargs.get("enable_gqa")
-            self.plain.append(query.ndim == 4 and mask is None and not special)
-        return func(*args, **kwargs)
 
 
 class WithHeatMap(nn.Module):

@@ -46,6 +46,7 @@ def to_int8(source: Path, destination: Path, pixels: np.ndarray) -> None:
         optimizer.remove_unused_nodes(smoothed)
         ir.save(smoothed, destination)
         return
+    scaling_pixels = itertools.takewhile(lambda node: node.op_type != "Conv", graph.node)
     with quietly(), contextlib.redirect_stdout(io.StringIO()):
         quantization.quantize_static(
             source,
@@ -55,7 +56,7 @@ def to_int8(source: Path, destination: Path, pixels: np.ndarray) -> None:
             weight_type=quantization.QuantType.QInt8,
             per_channel=True,
             reduce_range=True,  # seven bits cannot overflow the integer kernels of processors without VNNI
-            nodes_to_exclude=_scaling_pixels(graph) + kept,
+            nodes_to_exclude=[node.name for node in scaling_pixels] + kept,
             # The mean of the batches' extremes: one rare activation must not coarsen all the others.
             extra_options={"CalibMovingAverage": True},
         )
@@ -64,10 +65,6 @@ def to_int8(source: Path, destination: Path, pixels: np.ndarray) -> None:
 def _weight_count(graph: onnx.GraphProto, operator: str) -> int:
     sizes = {weights.name: int(np.prod(weights.dims)) for weights in graph.initializer}
     return sum(sizes.get(name, 0) for node in graph.node if node.op_type == operator for name in node.input)
-
-
-def _scaling_pixels(graph: onnx.GraphProto) -> list[str]:
-    return [node.name for node in itertools.takewhile(lambda node: node.op_type != "Conv", graph.node)]
 
 
 def _answering(graph: onnx.GraphProto) -> list[str]:

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, get_args
 
 from adapt.errors import InputError, exit_on_input_error, printable
-from export.options import OPSETS, Options
 from serve.model_card import Precision
 
 MIN_AGREEMENT = 0.9
+OPSETS = range(17, 24)
 
 
 def export_onnx(
@@ -29,24 +29,44 @@ def export_onnx(
     any_size: bool = False,
 ) -> dict[str, Any]:
     """Write `out`, and return what its checks measured."""
-    options = Options(
-        precision=precision,
-        target=target,
-        images=Path(images) if images else None,
-        min_agreement=min_agreement,
-        opset=opset,
-        min_accuracy=min_accuracy,
-        min_recall=min_recall or {},
-        calibrate_on=Path(calibrate_on).expanduser() if calibrate_on else None,
-        label_column=label_column,
-        any_size=any_size,
-    )
+    if precision not in (known := get_args(Precision)):
+        raise InputError(f"unknown precision '{precision}'; choose from {', '.join(known)}")
+    if not 0 <= min_agreement <= 1:
+        raise InputError(f"an agreement of {min_agreement} is no share; give one from 0 to 1, such as 0.95")
+    if opset is not None and opset not in OPSETS:
+        raise InputError(f"opset {opset} is not written; choose one from {OPSETS[0]} to {OPSETS[-1]}")
+    if any_size and opset == 17:
+        raise InputError("opset 17 cannot resize with antialiasing; give --any-size with --opset 18")
+    promised = [
+        ("an accuracy", min_accuracy),
+        *(("a recall", own) for own in (min_recall or {}).values()),
+    ]
+    for what, share in promised:
+        if share is not None and not 0 < share < 1:
+            raise InputError(
+                f"no labels can show {what} of {share:g}; give a share above 0 and below 1, such as 0.95"
+            )
+    if label_column and not calibrate_on:
+        raise InputError("--label-column names a column of --calibrate-on; give that too, or neither")
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # ONNX Runtime reads this as it is imported
     from adapt.callback import Terminal, reporting_to
     from export.pipeline import write_model  # torch is slow to import, and --help needs none of it
 
     with reporting_to(Terminal()):
-        return write_model(Path(run), Path(out), options)
+        return write_model(
+            Path(run),
+            Path(out),
+            precision=precision,
+            target=target,
+            images=Path(images) if images else None,
+            min_agreement=min_agreement,
+            opset=opset,
+            min_accuracy=min_accuracy,
+            min_recall=min_recall or {},
+            calibrate_on=Path(calibrate_on).expanduser() if calibrate_on else None,
+            label_column=label_column,
+            any_size=any_size,
+        )
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m export.onnx") -> None:

@@ -13,12 +13,6 @@ from adapt.errors import InputError
 NEW_ATTRIBUTES = {"noop_with_empty_axes": 0, "antialias": 0, "keep_aspect_ratio_policy": "stretch"}
 
 
-def declare_oldest_format(model: ir.Model) -> None:
-    """A runtime refuses a file format newer than its own, even if it knows every operator."""
-    opset = onnx.helper.make_opsetid("", model.opset_imports[""])
-    model.ir_version = min(model.ir_version, onnx.helper.find_min_ir_version_for([opset]))
-
-
 def lower_to_17(model: ir.Model) -> None:
     """In place. PyTorch's own attempt leaves the whole graph at 18 if it cannot lower one node."""
     for node in model.graph:

@@ -3,6 +3,7 @@
 import base64
 import datetime
 import random
+from collections.abc import Mapping
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -32,7 +33,6 @@ from export.folding import fold_predictor
 from export.fp16 import to_fp16
 from export.graph import WithHeatMap, set_claim_thresholds, to_graph
 from export.int8 import to_int8
-from export.options import Options
 from export.promise import Promise, effects
 from export.resizing import add_resize
 from export.scratch import scratch_beside
@@ -45,53 +45,54 @@ MOST_FOLDER_IMAGES = 512
 MOST_CALIBRATION_IMAGES = 128
 
 
-def write_model(run_folder: Path, out: Path, options: Options) -> dict[str, Any]:
+def write_model(
+    run_folder: Path,
+    out: Path,
+    *,
+    precision: str,
+    target: str | None,
+    images: Path | None,
+    min_agreement: float,
+    opset: int | None,
+    min_accuracy: float | None,
+    min_recall: Mapping[str, float],
+    calibrate_on: Path | None,
+    label_column: str | None,
+    any_size: bool,
+) -> dict[str, Any]:
     run = load_run(run_folder)
     if out.is_dir() or out.suffix.lower() != ".onnx":
         raise InputError(f"'{out}' is no name for an ONNX file; give one such as --out model.onnx")
-    target, promise = (
-        run.target_name(options.target),
-        Promise(run.classes, options.min_accuracy, options.min_recall),
-    )
+    target, promise = run.target_name(target), Promise(run.classes, min_accuracy, min_recall)
     spec = run.record.config.spec_of(run.record.config.target_domain(target))
     with explaining_faults("Any earlier file is untouched"):
         check_replaceable(out, "model")
-        pixels = _target_pixels(run, target, spec, options)
+        pixels = _target_pixels(run, target, spec, images, precision)
         calibration = CalibrationImages.of_run(run, target)
-        if options.calibrate_on:
-            calibration = CalibrationImages.of_folder(run, target, options.calibrate_on, options.label_column)
+        if calibrate_on:
+            calibration = CalibrationImages.of_folder(run, target, calibrate_on, label_column)
         # A first rule, from PyTorch's answers, so that a refusal comes before the slow work.
         rule = promise.rule(calibration and calibration.sample) if promise.parts else None
         out.parent.mkdir(parents=True, exist_ok=True)
         with scratch_beside(out) as scratch:
             result = full = Path(scratch, "fp32.onnx")
-            card = _write_float32(run, target, spec, pixels, full, options.opset, rule)
+            card = _write_float32(run, target, spec, pixels, full, opset, rule)
             difference = check_against_pytorch(full, run.predictor(target), pixels[:IMAGES_AGAINST_PYTORCH])
-            facts: dict[str, Any] = {
-                "precision": options.precision,
-                "target": target,
-                "difference": difference,
-            }
-            if options.precision != "fp32":
-                result = Path(scratch, f"{options.precision}.onnx")
-                card = card.model_copy(update={"precision": options.precision})
-                facts |= _reduce(full, result, card, pixels, options.min_agreement)
+            facts: dict[str, Any] = {"precision": precision, "target": target, "difference": difference}
+            if precision != "fp32":
+                result = Path(scratch, f"{precision}.onnx")
+                card = card.model_copy(update={"precision": precision})
+                facts |= _reduce(full, result, card, pixels, min_agreement)
             answer = CalibrationImages.through if promise.parts else CalibrationImages.for_a_figure
             sample = calibration and answer(calibration, result, full, spec)
             if sample and promise.parts:
                 rule = promise.rule(sample)
                 facts["review"] = effects(rule, sample, run.classes)
-            on = (
-                "the images of --calibrate-on"
-                if options.calibrate_on
-                else run.summary.targets[target].measured_on
-            )
+            on = "the images of --calibrate-on" if calibrate_on else run.summary.targets[target].measured_on
             measured = sample and _accuracy(sample, rule, run.classes, on or SAMPLE)
             today = datetime.datetime.now(datetime.UTC).date()
             identity = Identity(date=today, backbone=_backbone(run), measured=measured)
-            card = card.model_copy(
-                update={"identity": identity, "review": rule, "any_size": options.any_size}
-            )
+            card = card.model_copy(update={"identity": identity, "review": rule, "any_size": any_size})
             opset = _complete(result, card)
             Classifier(result, "cpu")  # which tries it against its card
             facts |= {"bytes": result.stat().st_size, "opset": opset}
@@ -178,13 +179,13 @@ def _save(model: onnx.ModelProto, card: ModelCard, path: Path) -> None:
     onnx.save(model, path)
 
 
-def _target_pixels(run: Run, target: str, spec: PixelSpec, options: Options) -> np.ndarray:
-    if not (folder := options.images):
+def _target_pixels(run: Run, target: str, spec: PixelSpec, folder: Path | None, precision: str) -> np.ndarray:
+    if not folder:
         if len(pixels := run.target_sample(target)):
             return pixels
-        if options.precision != "fp32":
+        if precision != "fp32":
             raise InputError(
-                f"an imported run has no images to check {options.precision} on; give some with --images"
+                f"an imported run has no images to check {precision} on; give some with --images"
             )
         return patterns(IMAGES_AGAINST_PYTORCH, spec.shape)
     paths = scan_images(folder)

@@ -60,10 +60,7 @@ class Promise:
         recalls = {name: self._recall(name, sample) for name in self.min_recall}
         rule = ReviewRule(recalls=recalls, images=len(set(sample.paths)))
         if self.min_accuracy is not None:
-            labels, review = rule.decide(sample.probabilities, self.classes, sample.unfamiliar)
-            confidence, hits = sample.probabilities[np.arange(len(labels)), labels], labels == sample.labels
-            answered = confidence[~review], hits[~review], sample.groups[~review]
-            threshold = self._threshold(*answered, sample, self.min_accuracy)
+            threshold = self._threshold(rule, sample, self.min_accuracy)
             rule = rule.model_copy(update={"min_accuracy": self.min_accuracy, "threshold": threshold})
         share = float(rule.decide(sample.probabilities, self.classes, sample.unfamiliar).review.mean())
         return rule.model_copy(update={"review_share": share})
@@ -87,15 +84,11 @@ class Promise:
             f"{percent(wanted)}; it takes {more:,} more labels of that class{in_all}. {HOW_TO_LABEL}"
         )
 
-    def _threshold(
-        self,
-        confidence: np.ndarray,
-        hits: np.ndarray,
-        scenes: np.ndarray,
-        sample: LabelledSample,
-        wanted: float,
-    ) -> float:
-        asked = confidence, hits, scenes, sample.skipped, wanted, self.risk
+    def _threshold(self, rule: ReviewRule, sample: LabelledSample, wanted: float) -> float:
+        labels, review = rule.decide(sample.probabilities, self.classes, sample.unfamiliar)
+        confidence = sample.probabilities[np.arange(len(labels)), labels][~review]
+        hits = (labels == sample.labels)[~review]
+        asked = confidence, hits, sample.groups[~review], sample.skipped, wanted, self.risk
         if len(hits) and (threshold := accuracy_threshold(*asked)) is not None:
             return threshold
         images = len(set(sample.paths))

@@ -18,7 +18,12 @@ MARK, LOCK = "dwt-mec-scratch", "lock"
 def scratch_beside(path: Path) -> Iterator[Path]:
     """On the disk of `path`, so that a file can be put in place. Those of killed exports go first."""
     parent = path.resolve().parent
-    _remove_abandoned(parent)
+    for other in parent.glob(f"{PREFIX}*"):
+        # A held lock is an OSError as well, as is a folder of another account.
+        with suppress(OSError):
+            if (other / MARK).is_file():
+                with FileLock(other / LOCK, blocking=False):
+                    shutil.rmtree(other)
     with (
         _unwinding_on_signals(),
         tempfile.TemporaryDirectory(prefix=PREFIX, dir=parent) as folder,
@@ -26,15 +31,6 @@ def scratch_beside(path: Path) -> Iterator[Path]:
     ):
         Path(folder, MARK).touch()  # only now, so that a marked folder with a free lock has no owner
         yield Path(folder)
-
-
-def _remove_abandoned(parent: Path) -> None:
-    for folder in parent.glob(f"{PREFIX}*"):
-        # A held lock is an OSError as well, as is a folder of another account.
-        with suppress(OSError):
-            if (folder / MARK).is_file():
-                with FileLock(folder / LOCK, blocking=False):
-                    shutil.rmtree(folder)
 
 
 @contextmanager

@@ -40,21 +40,9 @@ def check_against_pytorch(path: Path, predictor: Predictor, pixels: np.ndarray) 
 def probabilities_of(path: Path, batches: Iterable[np.ndarray]) -> np.ndarray:
     """As the file gives them where it is meant to run."""
     classifier = Classifier(path, "cpu")
-    if classifier.card.precision == "fp16":
-        return _fp16_probabilities(path, np.concatenate(list(batches)))
-    return np.concatenate([classifier.run(pixels).probabilities for pixels in batches])
-
-
-def compare_with_float32(path: Path, float32: Path, pixels: np.ndarray) -> tuple[float, float]:
-    """The share of images that get the same label, and the time for one image as a ratio to float32's."""
-    models = [Classifier(each, "cpu") for each in (path, float32)]
-    reduced, full = probabilities_of(path, [pixels]), models[1].run(pixels).probabilities
-    same = (reduced.argmax(1) == full.argmax(1)) & np.isfinite(reduced).all(1)
-    own, baseline = interleaved_seconds([lambda m=model: m.run(pixels[:1]) for model in models])  # type: ignore[misc]
-    return float(same.mean()), own / baseline
-
-
-def _fp16_probabilities(path: Path, pixels: np.ndarray) -> np.ndarray:
+    if classifier.card.precision != "fp16":
+        return np.concatenate([classifier.run(pixels).probabilities for pixels in batches])
+    pixels = np.concatenate(list(batches))
     outputs = run_in_fp16(path, pixels)
     if overflowing := int(
         (~np.isfinite(np.hstack([each.reshape(len(pixels), -1) for each in outputs]))).any(1).sum()
@@ -64,6 +52,15 @@ def _fp16_probabilities(path: Path, pixels: np.ndarray) -> np.ndarray:
             "65,504, so nothing was written; export as fp32"
         )
     return outputs[0]
+
+
+def compare_with_float32(path: Path, float32: Path, pixels: np.ndarray) -> tuple[float, float]:
+    """The share of images that get the same label, and the time for one image as a ratio to float32's."""
+    models = [Classifier(each, "cpu") for each in (path, float32)]
+    reduced, full = probabilities_of(path, [pixels]), models[1].run(pixels).probabilities
+    same = (reduced.argmax(1) == full.argmax(1)) & np.isfinite(reduced).all(1)
+    own, baseline = interleaved_seconds([lambda m=model: m.run(pixels[:1]) for model in models])  # type: ignore[misc]
+    return float(same.mean()), own / baseline
 
 
 def interleaved_seconds(calls: Sequence[Callable[[], object]], rounds: int = TIMING_ROUNDS) -> list[float]:

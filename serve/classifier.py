@@ -14,8 +14,8 @@ from adapt.errors import InputError
 from adapt.files import sha256_of
 from adapt.images import ImageError
 from adapt.images.decoding import Source
+from adapt.images.overlay import map_and_overlay
 from serve.answers import ClassProbability, Prediction
-from serve.heat_maps import add_heat_map
 from serve.model_card import HEAT_MAP, INPUT, MAX_SIGNATURE_SIZE, ModelCard
 from serve.sessions import (
     DEVICES,
@@ -119,7 +119,7 @@ class Classifier:
             review=bool(decided.review[0]) if decided else None,
         )
         if explained is not None and outputs.heat_map is not None:
-            add_heat_map(answer, outputs.heat_map[row], explained, self.spec)
+            answer.heat_map, answer.overlay = map_and_overlay(outputs.heat_map[row], explained, self.spec)
         return answer
 
     def warm_up(self, count: int) -> Outputs:

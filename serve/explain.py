@@ -11,9 +11,9 @@ from pathlib import Path
 
 from adapt.errors import InputError, exit_on_input_error, printable
 from adapt.files import PRIVATE_FOLDER, write
+from adapt.images.overlay import JPEG_URL
 from serve.answers import Failure
 from serve.classifier import NO_HEAT_MAP, Classifier
-from serve.heat_maps import JPEG_URL
 from serve.model import classify_each
 from serve.predict import Paths, files_at, nothing_readable, with_progress
 from serve.sessions import DEVICES, Device

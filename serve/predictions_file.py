@@ -97,29 +97,23 @@ def writing(
             journals = set(path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * JOB_DIGITS}.partial"))
             if resume and journals and own not in journals:
                 print("Starting afresh: the interrupted command had another model or flags.", file=sys.stderr)
-            with _journal(own, files, resume) as journal:
-                yield journal
-                with drafting(path) as draft:
-                    with draft.open("wb") as whole:
-                        whole.write(_line(columns))
-                        whole.writelines(journal.lines())
-                    put_in_place(draft, path, kind)
+            with own.open("a+b") as file:
+                journal = Journal(file, files, resume)
+                try:
+                    yield journal
+                    with drafting(path) as draft:
+                        with draft.open("wb") as whole:
+                            whole.write(_line(columns))
+                            whole.writelines(journal.lines())
+                        put_in_place(draft, path, kind)
+                finally:
+                    if not journal.has_labels:
+                        file.close()
+                        own.unlink()
             for finished in journals | {own}:
                 finished.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}. Choose another output file.") from None
-
-
-@contextmanager
-def _journal(path: Path, files: list[str], resume: bool) -> Iterator[Journal]:
-    with path.open("a+b") as file:
-        journal = Journal(file, files, resume)
-        try:
-            yield journal
-        finally:
-            if not journal.has_labels:
-                file.close()
-                path.unlink()
 
 
 def _is_stream(path: Path) -> bool:

@@ -71,14 +71,17 @@ def gpu_session(path: Path, card: ModelCard, device: Device, threads: int) -> "I
     try:
         session = _session(runtime, path, providers, threads)
         # A provider whose libraries are missing is dropped without an exception.
-        started = session.get_providers()[0] == wanted
+        if session.get_providers()[0] != wanted:
+            raise RuntimeError("its libraries did not load")
         # cuDNN loads at the first convolution, memory runs out at the largest batch, and TensorRT builds
         # its engines for the range of sizes that it has seen.
-        runs = [session.run(None, card.feed(trial_pixels(card, n))) for n in (MAX_BATCH, 1) if started]
+        runs = [session.run(None, card.feed(trial_pixels(card, n))) for n in (MAX_BATCH, 1)]
     except Exception as error:
-        raise _cannot_start(wanted, _gist(error)) from None
-    if not started:
-        raise _cannot_start(wanted, "its libraries did not load")
+        libraries = "TensorRT and " if wanted == TENSORRT else ""
+        raise InputError(
+            f"{wanted} cannot start ({_gist(error)}). Install {libraries}`onnxruntime-gpu[cuda,cudnn]`, "
+            "or use device cpu."
+        ) from None
     if not all(np.isfinite(output).all() for outputs in runs for output in outputs):
         raise InputError(
             f"on {wanted}, the outputs of {path} are not finite. If it is fp16, it overflows: export it as "
@@ -97,14 +100,6 @@ def trial_pixels(card: ModelCard, count: int) -> NDArray[np.uint8]:
     height, width, channels = card.spec.shape
     fade = np.linspace(32, 224, width).astype(np.uint8)
     return np.tile(fade[:, None], (count, height, 1, channels))
-
-
-def _cannot_start(wanted: str, reason: str) -> InputError:
-    libraries = "TensorRT and " if wanted == TENSORRT else ""
-    return InputError(
-        f"{wanted} cannot start ({reason}). Install {libraries}`onnxruntime-gpu[cuda,cudnn]`, "
-        "or use device cpu."
-    )
 
 
 def _gpu_providers(device: Device) -> list[Provider]:

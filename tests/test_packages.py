@@ -98,7 +98,7 @@ def test_adapt_has_few_loose_files(pytestconfig):
 
 def test_only_the_network_classes_ask_which_kind_a_network_is(pytestconfig):
     asks = re.compile(
-        rf"\.frozen\b(?<!self\.frozen)(?<!pseudolabels\.frozen)(?<!networks\.frozen)|settings\.freeze\b(?!,)|backbone\.library\b|(is|isinstance|issubclass|==).*({'|'.join(KINDS)})"
+        rf"\.frozen\b(?<!self\.frozen)(?<!pseudolabels\.frozen)|settings\.freeze\b(?!,)|backbone\.library\b|(is|isinstance|issubclass|==).*({'|'.join(KINDS)})"
     )
     files = [
         path for package in ("adapt", "export") for path in (pytestconfig.rootpath / package).rglob("*.py")
@@ -106,7 +106,7 @@ def test_only_the_network_classes_ask_which_kind_a_network_is(pytestconfig):
     asking = {
         path.relative_to(pytestconfig.rootpath).as_posix() for path in files if asks.search(path.read_text())
     }
-    assert asking == {"adapt/nn/networks/__init__.py"}
+    assert asking == {"adapt/nn/networks.py"}
 
 
 def test_only_the_commands_print(pytestconfig):

@@ -1,19 +1,25 @@
-"""From a file or its bytes to the array that a network takes."""
+"""From a file or its bytes, whose first ones tell its format, to the array that a network takes."""
 
 import io
 import math
 import os
 import random
+import re
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import BinaryIO
+from functools import partial
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
+from pi_heif.as_plugin import HeifImageFile
 from PIL import Image
+from PIL.AvifImagePlugin import AvifImageFile
+from PIL.BmpImagePlugin import BmpImageFile
+from PIL.WebPImagePlugin import WebPImageFile
 
-from adapt.images.colour import in_mode, plain_colours
+from adapt.images.appearance import in_mode, plain_colours, turn_upright, upright_size
 from adapt.images.depth import (
     FIRST_RELEASE,
     PER_FILE,
@@ -24,14 +30,66 @@ from adapt.images.depth import (
     to_eight_bits,
     usual_range,
 )
-from adapt.images.formats import FORMAT_NAMES, SIGNATURE_BYTES, identify
 from adapt.images.limits import FILE_LIMITS, ImageError, ImageTooLarge, Limits
-from adapt.images.orientation import turn_upright, upright_size
-from adapt.images.readers import Picture
-from adapt.images.resizing import RESIZE_RULE, Placement, Resize, Size, sides
+from adapt.images.readers import Netpbm, Picture, Plain, StillGif
+from adapt.images.readers.jpeg import Jpeg, Jpeg2000
+from adapt.images.readers.png import Png
+from adapt.images.readers.tiff import open_tiff
+from adapt.images.resizing import RESIZE_RULE, Resize, Size, sides
 
+SIGNATURE_BYTES = 136
 FILES_THAT_FIX_A_RANGE = 200
 Source = bytes | str | os.PathLike[str]
+
+
+class Format(NamedTuple):
+    name: str
+    signature: bytes  # a regular expression
+    extensions: str
+    reader: Callable[[BinaryIO, Limits], Picture] | None
+
+
+def _open_dicom(stream: BinaryIO, limits: Limits) -> Picture:
+    from adapt.images.readers.dicom import Dicom  # only such a file needs pydicom
+
+    return Dicom(stream, limits)
+
+
+# Old scanners leave out the preamble, and start with one of the first tags.
+_DICOM = rb".{128}DICM[\x00\x02\x08]\x00|[\x02\x08]\x00[\x00-\x16]\x00(UL|UI|CS|OB|[\x02-\x40]\x00\x00\x00)"
+
+# No other decoder is ever tried.
+# Stricter than Pillow's own signatures, which take a note that starts "BMW" or "P1" for an image.
+FORMATS = (
+    Format("JPEG", rb"\xff\xd8\xff", ".jpg .jpeg .jpe .jfif .mpo", Jpeg),
+    Format("PNG", rb"\x89PNG\r\n\x1a\n", ".png .apng", Png),
+    Format("DICOM", _DICOM, ".dcm .dicom", _open_dicom),  # its preamble may be a TIFF header
+    Format("TIFF", rb"II[*+]\x00|MM\x00[*+]", ".tif .tiff", open_tiff),
+    Format("WebP", rb"RIFF.{4}WEBP", ".webp", partial(Plain, WebPImageFile)),
+    Format("AVIF", rb".{4}ftyp(m[is]f1(.{4}){1,12}?)?avi[fs]", ".avif", partial(Plain, AvifImageFile)),
+    Format("HEIC", rb".{4}ftyp(he[iv][cxms]|m[is]f1)", ".heic .heif .hif", partial(Plain, HeifImageFile)),
+    Format("JPEG 2000", rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51", ".jp2 .j2k .j2c .jpf .jpx", Jpeg2000),
+    Format("GIF", rb"GIF8[79]a", ".gif", partial(Plain, StillGif)),
+    Format("BMP", rb"BM.{13}\x00\x00\x00", ".bmp", partial(Plain, BmpImageFile)),
+    Format("Netpbm", rb"P[1-6]\s+(#|\d+\s+\d)", ".pbm .pgm .ppm .pnm", Netpbm),
+    Format("JPEG XL", rb"\0\0\0\x0cJXL |\xff\x0a", ".jxl", None),
+)
+FORMAT_NAMES = ", ".join(known.name for known in FORMATS if known.reader)
+EXTENSIONS = tuple(extension for known in FORMATS for extension in known.extensions.split())
+
+
+def identify_file(path: str) -> Format | None:
+    """None also for a file that cannot be read."""
+    try:
+        with open(path, "rb", buffering=0) as file:
+            return identify(file.read(SIGNATURE_BYTES))
+    except OSError:
+        return None
+
+
+def identify(start: bytes) -> Format | None:
+    """The format of a file, given its first `SIGNATURE_BYTES` bytes."""
+    return next((known for known in FORMATS if re.match(known.signature, start, re.DOTALL)), None)
 
 
 @dataclass(frozen=True)
@@ -61,10 +119,6 @@ class PixelSpec:
     @property
     def rule(self) -> Resize:
         return Resize.named(self.resize)
-
-    def place(self, width: int, height: int) -> Placement:
-        """Where an upright picture of this width and height lies on the input."""
-        return self.rule.place(width, height, self.size)
 
 
 @dataclass(frozen=True)

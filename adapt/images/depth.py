@@ -36,19 +36,6 @@ class Extent(NamedTuple):
     whole: bool  # all values are whole numbers
 
 
-def measure_extent(values: np.ndarray, missing: np.ndarray | None) -> Extent | None:
-    """Without no-data values and hot pixels. None if nothing else is there."""
-    step = math.ceil(math.sqrt(values.size / MOST_VALUES_MEASURED))
-    some = values[::step, ::step] if missing is None else values[::step, ::step][~missing[::step, ::step]]
-    with np.errstate(invalid="ignore"):
-        some = some.astype(np.float64).ravel()
-        some = np.sort(some[(np.abs(some) < LARGEST_VALUE) & (some.astype(values.dtype) != NETCDF_FILL)])
-    if not len(some):
-        return None
-    some = _without_outliers(_without_no_data(some))
-    return Extent(float(some[0]), float(some[-1]), bool((some == np.rint(some)).all()))
-
-
 def joint_extent(extents: Sequence[Extent]) -> Extent:
     """Of many images, of which a rare odd one does not count."""
     ends = _without_outliers(np.sort([end for extent in extents for end in extent[:2]]))
@@ -117,7 +104,17 @@ class Samples:
         return cls(values, alpha, **facts)  # type: ignore[arg-type]
 
     def extent(self) -> Extent | None:
-        return measure_extent(self.values, self.missing)
+        """Without no-data values and hot pixels. None if nothing else is there."""
+        values, missing = self.values, self.missing
+        step = math.ceil(math.sqrt(values.size / MOST_VALUES_MEASURED))
+        some = values[::step, ::step] if missing is None else values[::step, ::step][~missing[::step, ::step]]
+        with np.errstate(invalid="ignore"):
+            some = some.astype(np.float64).ravel()
+            some = np.sort(some[(np.abs(some) < LARGEST_VALUE) & (some.astype(values.dtype) != NETCDF_FILL)])
+        if not len(some):
+            return None
+        some = _without_outliers(_without_no_data(some))
+        return Extent(float(some[0]), float(some[-1]), bool((some == np.rint(some)).all()))
 
 
 def to_eight_bits(samples: Samples, rule: DeepRule) -> Image.Image:

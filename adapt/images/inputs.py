@@ -10,9 +10,9 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from adapt.errors import InputError
+from adapt.images.appearance import read_orientation
 from adapt.images.decoding import Source
 from adapt.images.limits import ImageError
-from adapt.images.orientation import read_orientation
 
 OneImage: TypeAlias = Source | Image.Image | np.ndarray | Mapping[str, Any]
 Images: TypeAlias = OneImage | Iterable[OneImage]

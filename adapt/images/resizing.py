@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from adapt.images.orientation import Box
+from adapt.images.appearance import Box
 
 Size = int | tuple[int, int]  # the side of a square, or the height and the width
 

@@ -6,20 +6,20 @@ model that reads a layer's weight without calling the layer, as BEiT and EVA do,
 
 import copy
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 from torch.utils.checkpoint import checkpoint
+from torch.utils.hooks import RemovableHandle
 
 from adapt.errors import InputError
 from adapt.images import Size, sides
-from adapt.nn.cpu.kernels import CpuKernels
+from adapt.nn.cpu.kernels import Replacing, cpu_kernels
 
 
 class Adapted(nn.Module):
@@ -76,12 +76,13 @@ class Adapted(nn.Module):
         frozen, pairs = self._frozen, zip(self.names, self.adapters, strict=True)
         adapters = {id(frozen.backbone.get_parameter(name)): adapter for name, adapter in pairs}
 
-        def adapt(x: Tensor, weight: Tensor, y: Tensor) -> Tensor:
-            return adapters[id(weight)](x, y) if id(weight) in adapters else y
+        def adapt(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+            y = F.linear(input, weight, bias)
+            return adapters[id(weight)](input, y) if id(weight) in adapters else y
 
         dropout = frozen.dropout if self.training and self.drops_patches else None
         dropping = dropout.keeping(self.kept_patches) if dropout else nullcontext()
-        with frozen.kernels, _AfterLinear(adapt), dropping:
+        with frozen.kernels, Replacing({F.linear: adapt}), dropping:
             features = frozen.backbone(images)
         # A class token is a strided view, which would keep all tokens in memory.
         return features.contiguous()
@@ -91,7 +92,7 @@ class Adapted(nn.Module):
         """A plain copy of the backbone, with the adapters added into its weights."""
         backbone = copy.deepcopy(self._frozen.backbone)
         for name, adapter in zip(self.names, self.adapters, strict=True):
-            backbone.get_parameter(name).add_(adapter.update())
+            backbone.get_parameter(name).add_((adapter.down @ adapter.up).T)
         return backbone
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -114,10 +115,6 @@ class Adapter(nn.Module):
         low = x.reshape(-1, x.shape[-1]) @ self.down.T.contiguous().T
         return torch.addmm(y.reshape(-1, y.shape[-1]), low, self.up).view(y.shape)
 
-    def update(self) -> Tensor:
-        """What it adds to the weight, [outputs, inputs]."""
-        return (self.down @ self.up).T
-
 
 class _Frozen:
     """The backbone and what is known of it. As no module, it stays out of checkpoints and in `eval` mode."""
@@ -127,26 +124,10 @@ class _Frozen:
         images = torch.randn(1, 3, *sides(image_size), generator=torch.Generator().manual_seed(0))
         images = images.to(next(backbone.parameters()))
         self.adaptable, self.dropout = _adaptable(backbone, images), PatchDropout.of(backbone, images)
-        self.kernels = CpuKernels(backbone.parameters())
+        self.kernels = cpu_kernels(backbone.parameters())
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
-
-
-class _AfterLinear(TorchFunctionMode):
-    """Pass each linear layer's input, weight and output to `change`, which gives the new output."""
-
-    def __init__(self, change: Callable[[Tensor, Tensor, Tensor], Tensor]) -> None:
-        super().__init__()
-        self.change = change
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        return (self._linear if func is F.linear else func)(*args, **kwargs or {})
-
-    def _linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-        return self.change(input, weight, F.linear(input, weight, bias))
 
 
 @torch.enable_grad()
@@ -158,12 +139,13 @@ def _adaptable(backbone: nn.Module, images: Tensor) -> list[str]:
     """
     names, probes = {id(weight): name for name, weight in backbone.named_parameters()}, dict[str, Tensor]()
 
-    def probe(x: Tensor, weight: Tensor, y: Tensor) -> Tensor:
-        if id(weight) not in names or y.shape[-1] < x.shape[-1]:
+    def probe(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+        y = F.linear(input, weight, bias)
+        if id(weight) not in names or y.shape[-1] < input.shape[-1]:
             return y
         return y + probes.setdefault(names[id(weight)], y.new_zeros((), requires_grad=True))
 
-    with _AfterLinear(probe):
+    with Replacing({F.linear: probe}):
         features = backbone(images)
     if features.requires_grad:
         features.sum().backward()
@@ -200,17 +182,14 @@ class PatchDropout:
             return None
         return dropout if (moved - whole).norm() < 1e-4 * whole.norm() else None
 
-    @contextmanager
-    def keeping(self, share: float) -> Iterator[None]:
+    def keeping(self, share: float) -> RemovableHandle:
         def some(patches: Tensor) -> Tensor:
             order = torch.rand(patches.shape[:2], device=patches.device).argsort(1)
             return patches.take_along_dim(order[:, : max(1, round(share * self.patches)), None], 1)
 
-        with self._changing(some):
-            yield
+        return self._changing(some)
 
-    @contextmanager
-    def _changing(self, change: Callable[[Tensor], Tensor]) -> Iterator[None]:
+    def _changing(self, change: Callable[[Tensor], Tensor]) -> RemovableHandle:
         def hook(_: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
             tokens, *others = inputs  # [N, tokens, D]
             if tokens.ndim != 3 or tokens.shape[1] < self.patches:
@@ -218,5 +197,4 @@ class PatchDropout:
             special, patches = tokens[:, : -self.patches], tokens[:, -self.patches :]
             return torch.cat([special, change(patches)], 1), *others
 
-        with self.block.register_forward_pre_hook(hook):
-            yield
+        return self.block.register_forward_pre_hook(hook)

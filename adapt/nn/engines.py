@@ -3,15 +3,13 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from adapt.nn.classifier import as_inputs
 from adapt.nn.cpu.int8_kernels import Int8Kernels, has_int8_kernels
-from adapt.nn.cpu.kernels import CpuKernels
+from adapt.nn.cpu.kernels import cpu_kernels
 
 MOST_WORKERS = 8  # each holds a batch's activations, and takes turns at the interpreter
 
@@ -31,7 +29,7 @@ class Engine:
         self._encoder, self._device = encoder.to(device), device
         self.batch_size = self._at_once = 8 if device.type == "cpu" else 128
         self.workers = 1  # batches that are under way at a time
-        self._kernels = CpuKernels(encoder.parameters())
+        self._kernels = cpu_kernels(encoder.parameters())
 
     def each(self, batches: Iterable[Tensor]) -> Iterator[Tensor]:
         """The features of each batch of pixels, on the CPU."""
@@ -58,8 +56,12 @@ class Engine:
             return self._encode(as_inputs(padded.to(self._device)))[: len(pixels)].cpu()
 
     def _encode(self, images: Tensor) -> Tensor:
-        with _without_tf32():
+        # cuDNN's convolutions take TF32 unless told not to.
+        allowed, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, False
+        try:
             return self._encoder(images)
+        finally:
+            torch.backends.cudnn.allow_tf32 = allowed
 
 
 class HalfEngine(Engine):
@@ -81,7 +83,7 @@ class IntegerEngine(Engine):
 
     def each(self, batches: Iterable[Tensor]) -> Iterator[Tensor]:
         """The cores take different batches, since they would wait for each other in so many short passes."""
-        pool = ThreadPoolExecutor(self.workers, initializer=partial(_use, self._threads // self.workers))
+        pool = ThreadPoolExecutor(self.workers, initializer=_use, initargs=(self._threads // self.workers,))
         waiting = deque[Future[Tensor]]()
         try:
             for pixels in batches:
@@ -101,13 +103,3 @@ class IntegerEngine(Engine):
 def _use(threads: int) -> None:
     torch.get_num_threads()  # a thread's first call sets its number, and would undo ours
     torch.set_num_threads(threads)
-
-
-@contextmanager
-def _without_tf32() -> Iterator[None]:
-    """cuDNN's convolutions take TF32 unless told not to."""
-    allowed, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, False
-    try:
-        yield
-    finally:
-        torch.backends.cudnn.allow_tf32 = allowed

@@ -86,7 +86,10 @@ class Trace(TorchFunctionMode):
 
 
 class HeatMap(nn.Module):
-    """A trace and one class for each image, to [N, h, w]. A subclass says where the network pools."""
+    """A trace and one class for each image, to [N, h, w].
+
+    As it is, for a network that flattens its last map, so that each position has weights of its own.
+    """
 
     weight: Tensor  # [classes, ...]
     bias: Tensor  # [classes, 1, 1]
@@ -94,6 +97,9 @@ class HeatMap(nn.Module):
     def __init__(self, grid: Grid, modules: list[str]) -> None:
         super().__init__()
         self.grid, self.traced = grid, modules
+
+    def forward(self, trace: Trace, classes: Tensor) -> Tensor:
+        return (self.site(trace) * self.weight[classes]).sum(1) + self.bias[classes] / math.prod(self.grid)
 
     def fit(self, model: nn.Module, pixels: Tensor) -> Self:
         gradients, sites, logits = [], [], []
@@ -112,11 +118,11 @@ class HeatMap(nn.Module):
 
     def site(self, trace: Trace) -> Tensor:
         """The values on which the logits are taken to depend linearly."""
-        raise NotImplementedError
+        return trace.maps[self.traced[0]]
 
     def pooled(self, site: Tensor) -> Tensor:
         """What of it the weights multiply, for each image."""
-        raise NotImplementedError
+        return site
 
     def summed(self, gradient: Tensor) -> Tensor:
         """A gradient of the site, as one of `pooled`, and summed over the images."""
@@ -162,27 +168,11 @@ class ActivationMap(HeatMap):
         """[N, D, positions]."""
         return site.flatten(2) if self.channels_first else site.flatten(1, -2).mT
 
-    def site(self, trace: Trace) -> Tensor:
-        return trace.maps[self.traced[0]]
-
     def pooled(self, site: Tensor) -> Tensor:
         return self.positions(site).mean(2)[:, None]
 
     def summed(self, gradient: Tensor) -> Tensor:
         return self.positions(gradient).sum((0, 2))[None]
-
-
-class DenseMap(HeatMap):
-    """For a network that flattens its last map, so that each position has weights of its own."""
-
-    def forward(self, trace: Trace, classes: Tensor) -> Tensor:
-        return (self.site(trace) * self.weight[classes]).sum(1) + self.bias[classes] / math.prod(self.grid)
-
-    def site(self, trace: Trace) -> Tensor:
-        return trace.maps[self.traced[0]]
-
-    def pooled(self, site: Tensor) -> Tensor:
-        return site
 
 
 @torch.enable_grad()
@@ -194,17 +184,15 @@ def fit_heat_map(model: nn.Module, sample: Tensor) -> HeatMap | None:
     return heat_map and heat_map.fit(model, sample[:count])
 
 
-def heat_maps(
-    model: nn.Module, pixels: Tensor, sample: Tensor, classes: Tensor | None = None
-) -> Tensor | None:
-    """[N, h, w], as an export gives them: for the most probable class, unless `classes` names one each."""
+def heat_maps(model: nn.Module, pixels: Tensor, sample: Tensor, classes: Tensor) -> Tensor | None:
+    """[N, h, w], as an export gives them: for each image's own one of `classes`."""
     if (heat_map := fit_heat_map(model, sample)) is None:
         return None
     maps = []
     with torch.no_grad():
         for rows in torch.arange(len(pixels)).split(BATCH):
             trace = Trace(model, pixels[rows], heat_map.traced)
-            maps.append(heat_map(trace, trace.outputs[0].argmax(1) if classes is None else classes[rows]))
+            maps.append(heat_map(trace, classes[rows]))
     return torch.cat(maps)
 
 
@@ -237,7 +225,7 @@ def _choose(model: nn.Module, trace: Trace, picture: Grid) -> HeatMap | None:
                 return ActivationMap(grid, name, channels_first=False)
         elif _is_shaped_like(grid := (values.shape[2], values.shape[3]), picture):
             dense = values.numel() in widths and not _is_averaged(logit, values)
-            return DenseMap(grid, [name]) if dense else ActivationMap(grid, name, channels_first=True)
+            return HeatMap(grid, [name]) if dense else ActivationMap(grid, name, channels_first=True)
         elif _is_shaped_like(grid := (values.shape[1], values.shape[2]), picture):
             return ActivationMap(grid, name, channels_first=False)
     return None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor, nn
 
@@ -67,8 +67,7 @@ def cifar_stl(channels: int, size: Size) -> nn.Module:
     )
 
 
-@dataclass(frozen=True)
-class Architecture:
+class Architecture(NamedTuple):
     build: Callable[[int, Size], nn.Module]
     image_size: int
 

@@ -8,8 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from adapt.nn import blocks
-from adapt.nn.batch_whitening import StandardiseDomains, WhitenDomains, cholesky, moments, whitening_matrix
+from adapt.nn import batch_whitening as kernels
 
 WITHOUT_FLOAT64 = {"mps"}  # Apple's GPU
 
@@ -70,17 +69,21 @@ class DomainWhitening(nn.Module):
 
     def frozen_affine(self, domain: int = -1, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
         """A domain's frozen layer as x ↦ Ax + b: the blocks of A, [groups, g, g], and b, [C]."""
-        whitening = whitening_matrix(self.running_covariance[domain].to(dtype), self.shrinkage, self.eps)
+        whitening = kernels.whitening_matrix(
+            self.running_covariance[domain].to(dtype), self.shrinkage, self.eps
+        )
         matrix = self.weight.to(dtype).view(-1, self.group_size, 1) * (self.colouring.to(dtype) @ whitening)
-        return matrix, self.bias.to(dtype) - blocks.times_vector(matrix, self.running_mean[domain].to(dtype))
+        return matrix, self.bias.to(dtype) - kernels.times_vector(matrix, self.running_mean[domain].to(dtype))
 
     def colour_like(self, x: Tensor) -> None:
         """Fix C to the Cholesky factor of x's correlations, so that on x the layer equals BatchNorm."""
         if self.group_size > 1:
             images = x.detach().reshape(*x.shape[:2], -1, 1)
-            covariance = moments(images, [slice(None)], self.group_size).covariance[0]
+            covariance = kernels.moments(images, [slice(None)], self.group_size).covariance[0]
             deviation = (covariance.diagonal(dim1=1, dim2=2) + self.eps).sqrt()
-            self.colouring.copy_(cholesky(covariance, self.shrinkage, self.eps) / deviation.unsqueeze(2))
+            self.colouring.copy_(
+                kernels.cholesky(covariance, self.shrinkage, self.eps) / deviation.unsqueeze(2)
+            )
 
     def anchor(self, x: Tensor) -> None:
         """Refit γ and β, so that x's own mean and variance give what the frozen ones give now."""
@@ -92,7 +95,7 @@ class DomainWhitening(nn.Module):
 
     @torch.compiler.disable  # the compiler fails on the writes into slices
     def _apply_batch_statistics(self, x: Tensor, rows: dict[int, slice]) -> Tensor:
-        function = StandardiseDomains if self.group_size == 1 else WhitenDomains
+        function = kernels.StandardiseDomains if self.group_size == 1 else kernels.WhitenDomains
         if not x.is_contiguous(memory_format=torch.channels_last):
             x = x.contiguous()  # the kernels misread a view with gaps, such as a transformer's class token
         return function.apply(x, self.weight, self.bias, self, rows)
@@ -102,7 +105,7 @@ class DomainWhitening(nn.Module):
             variance = self.running_covariance[domain].flatten()
             return F.batch_norm(x, self.running_mean[domain], variance, self.weight, self.bias, eps=self.eps)
         matrix, bias = self.frozen_affine(domain, torch.float64 if has_float64(x.device) else torch.float32)
-        return blocks.transform(x, blocks.as_kernels(matrix, x.dtype), bias.to(x.dtype))
+        return kernels.transform(x, kernels.as_kernels(matrix, x.dtype), bias.to(x.dtype))
 
     def _rows_by_domain(self, batch_size: int) -> dict[int, slice]:
         unit, left_over = divmod(batch_size, sum(self.shares))

@@ -17,7 +17,7 @@ from adapt.errors import InputError, listed
 from adapt.images.datasets.folders import Groups, LabelledFolder, class_folders
 from adapt.images.datasets.tables import read_table
 from adapt.images.datasets.tree import Warn, find_images, named_as_image
-from adapt.images.formats import identify_file
+from adapt.images.decoding import identify_file
 
 EARLIER_NAMES = {
     "perturbation": "augmentation",

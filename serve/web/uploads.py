@@ -14,7 +14,7 @@ from starlette.datastructures import FormData, Headers, UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import Request
 
-from adapt.images.formats import SIGNATURE_BYTES, identify
+from adapt.images.decoding import SIGNATURE_BYTES, identify
 from serve.answers import DEFAULT_TOP_K, Reason, Refusal
 
 MAX_IMAGES = 64

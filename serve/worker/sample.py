@@ -18,7 +18,7 @@ from filelock import FileLock
 
 from adapt.errors import InputError
 from adapt.files import PRIVATE_FILE, PRIVATE_FOLDER, drafting, sha256_of
-from adapt.images.formats import SIGNATURE_BYTES, identify
+from adapt.images.decoding import SIGNATURE_BYTES, identify
 from serve.answers import Prediction
 from serve.worker.batcher import Batcher
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from adapt.errors import InputError
-from adapt.images.formats import EXTENSIONS
+from adapt.images.decoding import EXTENSIONS
 
 IMAGE_EXTENSION = "|".join(map(re.escape, EXTENSIONS))
 MOST_CELLS = 20_000_000

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import PurePath
 
 from adapt.errors import InputError, listed, printable
-from adapt.images.formats import EXTENSIONS, FORMAT_NAMES, identify_file
+from adapt.images.decoding import EXTENSIONS, FORMAT_NAMES, identify_file
 
 # Beside these, every name that starts with a dot.
 _CLUTTER = {

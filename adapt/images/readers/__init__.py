@@ -1,6 +1,6 @@
 """An image that has been opened as far as its header, and the readers that are Pillow's alone.
 
-A format that needs more than Pillow gives has a module in this package, and a line in `formats.FORMATS`.
+A format that needs more than Pillow gives has a module in this package, and a line in `decoding.FORMATS`.
 """
 
 from abc import ABC, abstractmethod
@@ -8,19 +8,14 @@ from collections.abc import Callable
 from typing import BinaryIO
 
 import numpy as np
-from pi_heif.as_plugin import HeifImageFile
 from PIL import Image
-from PIL.AvifImagePlugin import AvifImageFile
-from PIL.BmpImagePlugin import BmpImageFile
 from PIL.GifImagePlugin import GifImageFile
 from PIL.ImageFile import ImageFile
 from PIL.PpmImagePlugin import PpmImageFile
-from PIL.WebPImagePlugin import WebPImageFile
 
-from adapt.images.colour import is_grey
+from adapt.images.appearance import Box, read_orientation
 from adapt.images.depth import DeepRule, Samples
 from adapt.images.limits import Limits
-from adapt.images.orientation import Box, read_orientation
 
 
 class Picture(ABC):
@@ -72,7 +67,14 @@ class PillowPicture(Picture):
         return Samples(values[..., None], alpha, profile=self._image.info.get("icc_profile"))
 
     def is_grey(self) -> bool:
-        return is_grey(self._image)
+        image = self._image
+        if image.mode not in ("P", "PA") or image.palette is None:
+            return Image.getmodebase(image.mode) == "L"
+        # Asking the image itself for its palette would decode it.
+        swatch = Image.new("P", (1, 1))
+        swatch.putpalette(image.palette.palette, image.palette.rawmode or image.palette.mode)
+        colours = swatch.getpalette() or []
+        return colours[0::3] == colours[1::3] == colours[2::3]
 
     def is_deep(self) -> bool:
         return self._image.mode.startswith(("I", "F"))
@@ -81,30 +83,18 @@ class PillowPicture(Picture):
         return read_orientation(self._image)
 
 
-class WebP(PillowPicture):
-    plugin = WebPImageFile
+class Plain(PillowPicture):
+    """Of a format that needs nothing but its plugin."""
+
+    def __init__(self, plugin: Callable[[BinaryIO], ImageFile], stream: BinaryIO, limits: Limits) -> None:
+        self.plugin = plugin
+        super().__init__(stream, limits)
 
 
-class Avif(PillowPicture):
-    plugin = AvifImageFile
-
-
-class Heic(PillowPicture):
-    plugin = HeifImageFile
-
-
-class Bmp(PillowPicture):
-    plugin = BmpImageFile
-
-
-class _StillGif(GifImageFile):
+class StillGif(GifImageFile):
     """Pillow paints a canvas for the second frame while it opens the first, before we can check its size."""
 
     disposal_method = property(lambda self: 0, lambda self, method: None)  # type: ignore[assignment]
-
-
-class Gif(PillowPicture):
-    plugin = _StillGif
 
 
 class Netpbm(PillowPicture):

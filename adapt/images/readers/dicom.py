@@ -19,7 +19,7 @@ from pydicom.pixels import apply_color_lut, apply_modality_lut, apply_voi, pixel
 from adapt.images.depth import DeepRule, Samples
 from adapt.images.limits import ImageError, check_bands
 from adapt.images.readers import Picture
-from adapt.images.readers.headers import END, declared_by, jpeg_2000_gives_rgb
+from adapt.images.readers.jpeg import END, declared_by, jpeg_2000_gives_rgb
 
 MOST_DEFLATED_HEADER_BYTES = 32 << 20
 FIRST_PIXEL_TAG = 0x7FE00008

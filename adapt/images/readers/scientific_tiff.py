@@ -12,7 +12,8 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile
 from adapt.images.depth import FIRST_RELEASE, HIGH_BYTE, DeepRule, Samples, opaque_value, to_eight_bits
 from adapt.images.limits import ImageError, check_bands
 from adapt.images.readers import Picture
-from adapt.images.readers.headers import LAYOUT_TAGS, channel_pages, declared_by, tag_codes
+from adapt.images.readers.jpeg import declared_by
+from adapt.images.readers.tiff_tags import LAYOUT_TAGS, channel_pages, tag_codes
 
 GREYS = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK)
 JPEGS = (COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)

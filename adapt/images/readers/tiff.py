@@ -11,7 +11,7 @@ from PIL.TiffImagePlugin import TiffImageFile
 from adapt.images.depth import DeepRule, Samples
 from adapt.images.limits import ImageError, Limits
 from adapt.images.readers import Picture, PillowPicture
-from adapt.images.readers.headers import LAYOUT_TAGS, channel_pages, tag_codes
+from adapt.images.readers.tiff_tags import LAYOUT_TAGS, channel_pages, tag_codes
 
 RGB = 2  # the photometric interpretations below it are grey, and those above it palettes, inks and the like
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache, cached_property
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -14,58 +14,47 @@ from torch.overrides import TorchFunctionMode
 USUAL_ROWS = 1024  # a hint for oneDNN's layout; any number of rows works
 
 
-class CpuKernels(TorchFunctionMode):
+class Replacing(TorchFunctionMode):
+    """Within this context, each of some functions of PyTorch gives way to another, which may call it."""
+
+    def __init__(self, others: dict[object, Callable[..., Any]]) -> None:
+        super().__init__()
+        self._others = others
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        return self._others.get(func, func)(*args, **kwargs or {})
+
+
+def cpu_kernels(weights: Iterable[Tensor]) -> Replacing:
     """Within this context, linear layers with these `weights` use oneDNN in both directions.
 
     On AMD processors that is up to twice as fast as the default. Keep the object, since it packs each weight
     once. Other devices and autocast keep their own linear kernels.
     """
+    frozen = {id(weight): weight for weight in weights if weight.ndim == 2}
+    packed = cache(lambda key, backward: pack(frozen[key].T if backward else frozen[key]))
 
-    def __init__(self, weights: Iterable[Tensor]) -> None:
-        super().__init__()
-        self._packed = {id(weight): _Packed(weight) for weight in weights if weight.ndim == 2}
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        own: dict[object, Callable[..., Any]] = {
-            F.linear: self._linear,
-            F.scaled_dot_product_attention: _attention,
-        }
-        return own.get(func, func)(*args, **kwargs or {})
-
-    def _linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
         in_float32 = input.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-        if input.is_cpu and in_float32 and id(weight) in self._packed and _has_onednn():
-            return _FrozenLinear.apply(input, self._packed[id(weight)], bias)
+        if input.is_cpu and in_float32 and id(weight) in frozen and _has_onednn():
+            return _FrozenLinear.apply(input, partial(packed, id(weight)), bias)
         return F.linear(input, weight, bias)
 
-
-class _Packed:
-    """A weight in oneDNN's layout, for each direction that is used."""
-
-    def __init__(self, weight: Tensor) -> None:
-        self.weight = weight
-
-    @cached_property
-    def forward(self) -> Tensor:
-        return pack(self.weight)
-
-    @cached_property
-    def backward(self) -> Tensor:
-        return pack(self.weight.T)
+    return Replacing({F.linear: linear, F.scaled_dot_product_attention: _attention})
 
 
 class _FrozenLinear(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: _Packed, bias: Tensor | None) -> Tensor:
-        ctx.weight = weight
-        return multiply(x, weight.forward, bias)
+    def forward(ctx: Any, x: Tensor, packed: Callable[..., Tensor], bias: Tensor | None) -> Tensor:
+        ctx.packed = packed
+        return multiply(x, packed(backward=False), bias)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor, None, None]:
-        return multiply(dy, ctx.weight.backward, None), None, None
+        return multiply(dy, ctx.packed(backward=True), None), None, None
 
 
 def pack(weight: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from importlib.resources import files
 
 from starlette.responses import HTMLResponse
 
-from adapt.images.formats import EXTENSIONS
+from adapt.images.decoding import EXTENSIONS
 
 # They become one module, in which each uses those before it.
 SCRIPTS = ("server.js", "files.js", "cards.js", "batch.js", "page.js")

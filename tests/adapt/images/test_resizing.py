@@ -30,7 +30,7 @@ def test_padding_keeps_the_shape_of_the_upright_picture(kind):
     exif, spec = Image.Exif(), PixelSpec((16, 20), 1, resize="pad-bicubic")
     exif[ExifTags.Base.Orientation] = 6
     pixels = decode(saved(Image.new("RGB", (800, 200), "white"), kind, exif=exif), spec)[..., 0]
-    assert spec.place(200, 800) == (8, 0, 4, 16)
+    assert spec.rule.place(200, 800, spec.size) == (8, 0, 4, 16)
     assert (pixels[:, 8:12] == 255).all() and pixels.sum() == 255 * 4 * 16
 
 

@@ -14,7 +14,7 @@ from adapt.errors import InputError, listed
 from adapt.images.datasets.cache import CACHE_VARIABLE, cache_folder
 from adapt.images.datasets.columns import LABEL_HEADINGS, PATH_HEADINGS, headed
 from adapt.images.datasets.sheet import Sheet, check_cells, place, sheet_of_records
-from adapt.images.formats import SIGNATURE_BYTES, identify
+from adapt.images.decoding import SIGNATURE_BYTES, identify
 
 ROWS_AT_A_TIME = 32
 # A file may unpack to this many bytes, and this many times its own size on top.
