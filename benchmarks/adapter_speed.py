@@ -14,7 +14,7 @@ from adapt.config.recipes import QUICK_BACKBONE, QUICK_IMAGE_SIZE
 from adapt.hardware import tuned_for_speed
 from adapt.nn.adapters import PatchDropout
 from adapt.nn.classifier import as_inputs
-from adapt.nn.cpu.kernels import cpu_kernels
+from adapt.nn.cpu import cpu_kernels
 from adapt.pipeline.load import load
 from adapt.pipeline.plan_training import plan_training
 from adapt.training.sampler import batches

@@ -14,14 +14,13 @@ from adapt.runs.run import Predictor
 LINEAR_IN_THEIR_WEIGHTS = {"Conv2d", "Conv2dSame", "Linear"}
 
 
+@torch.no_grad()
 def fold_predictor(predictor: Predictor, pixels: Tensor) -> None:
     """Leave, in place, an ordinary network that gives the same answers. `pixels` is any valid batch."""
     model = predictor.model
     if leading := model.leading_whitening():
         _fold_into_classifier(predictor, leading)
-    with torch.no_grad():
-        inputs = model.encoder(pixels.permute(0, 3, 1, 2) / 255)
-    fold_whitening(model.network, inputs)
+    fold_whitening(model.network, model.encoder(pixels.permute(0, 3, 1, 2) / 255))
 
     last: Any = model.network.head[0]
     _set(
@@ -39,12 +38,13 @@ def with_standard_pooling(model: nn.Module) -> None:
             model.set_submodule(name, nn.AdaptiveAvgPool2d(1))
 
 
+@torch.no_grad()
 def fold_whitening(network: nn.Module, inputs: Tensor) -> None:
     """Replace every whitening layer, frozen at the domain that it is set to, by ordinary layers."""
     producers, ranks = _trace(network.eval(), inputs)
     for name, layer in list(network.named_modules()):
         if isinstance(layer, DomainWhitening):
-            blocks, bias = _affine(layer)
+            blocks, bias = layer.frozen_affine(layer.shares.index(1))
             before = producers.get(layer)
             # A whitening group must lie within one group of the convolution.
             if before is not None and len(bias) // getattr(before, "groups", 1) % layer.group_size == 0:
@@ -66,7 +66,7 @@ def _fold_into_classifier(predictor: Predictor, leading: DomainWhitening) -> Non
     """A frozen encoder's features are whitened first of all, so that layer folds into what reads them."""
     network = predictor.model.network
     neck: Any = network.body.neck
-    blocks, shift = _affine(leading)
+    blocks, shift = leading.frozen_affine(leading.shares.index(1))
 
     def composed(weight: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor]:
         weight = weight.double()
@@ -89,11 +89,6 @@ def _standing_alone(blocks: Tensor, bias: Tensor, rank: int) -> nn.Module:
         return _set(nn.Linear(channels, channels), torch.block_diag(*blocks), bias)
     convolution = (nn.Conv1d if rank == 3 else nn.Conv2d)(channels, channels, 1, groups=channels // size)
     return _set(convolution, blocks.reshape(convolution.weight.shape), bias)
-
-
-def _affine(layer: DomainWhitening) -> tuple[Tensor, Tensor]:
-    blocks, bias = layer.frozen_affine(layer.shares.index(1), torch.float64)
-    return blocks.detach(), bias.detach()
 
 
 def _set(layer: nn.Module, weight: Tensor, bias: Tensor) -> nn.Module:

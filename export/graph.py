@@ -17,7 +17,7 @@ from onnxscript import ir, opset18, optimizer
 from torch import Tensor, nn
 
 from adapt.errors import InputError
-from adapt.nn.cpu.kernels import Replacing
+from adapt.nn.cpu import Replacing
 from adapt.nn.heat_maps import HeatMap, Trace
 from export.opsets import lower_to_17, suit_opencv
 from serve.model_card import HEAT_MAP, INPUT, NOVELTY, PROBABILITIES, SIGNATURE
@@ -57,7 +57,14 @@ def to_graph(
         optimizer.remove_unused_nodes(program.model)
         lower_to_17(program.model)
     optimizer.remove_unused_nodes(program.model)
-    _check_size(program.model.graph)
+    stored = program.model.graph.initializers.values()
+    size = sum(each.const_value.nbytes for each in stored if each.const_value is not None)
+    if size > MOST_WEIGHT_BYTES:
+        raise InputError(
+            f"this model's weights take {size / 2**30:.1f} GB in float32, which every export starts from, "
+            "and one ONNX file holds under 2 GB; train again with a smaller --backbone, to which this run "
+            "can be the --teacher"
+        )
     model = program.model_proto
     # A runtime refuses a file format newer than its own, even if it knows every operator.
     standard = [each for each in model.opset_import if not each.domain]
@@ -78,18 +85,6 @@ def only_for_extras(graph: onnx.GraphProto) -> list[str]:
         else:
             needed.update(node.input)
     return others
-
-
-def _check_size(graph: ir.Graph) -> None:
-    size = sum(
-        each.const_value.nbytes for each in graph.initializers.values() if each.const_value is not None
-    )
-    if size > MOST_WEIGHT_BYTES:
-        raise InputError(
-            f"this model's weights take {size / 2**30:.1f} GB in float32, which every export starts from, "
-            "and one ONNX file holds under 2 GB; train again with a smaller --backbone, to which this run "
-            "can be the --teacher"
-        )
 
 
 def _suit_layers(module: nn.Module) -> None:

@@ -22,18 +22,18 @@ def lower_to_17(model: ir.Model) -> None:
             if name in node.attributes and node.attributes[name].value == default:
                 del node.attributes[name]
         if node.op_type.startswith("Reduce"):
-            _axes_as_attribute(node)
+            axes = node.inputs[1] if len(node.inputs) > 1 else None
+            if axes is not None and (numbers := ir.convenience.get_const_tensor(axes)) is not None:
+                node.attributes["axes"] = ir.AttrInt64s("axes", numbers.numpy().ravel().tolist())
+                node.resize_inputs(1)
         elif node.op_type == "Split":
             _sizes_as_input(node, model.graph)
-        _check_in_17(node)
+        schema = onnx.defs.get_schema(node.op_type, 17) if onnx.defs.has(node.op_type, 17) else None
+        if not schema or len(node.inputs) > schema.max_input or set(node.attributes) - set(schema.attributes):
+            raise InputError(
+                f"this backbone uses {node.op_type} in a way that opset 17 lacks; export it with --opset 18"
+            )
     model.opset_imports[""] = 17
-
-
-def _axes_as_attribute(node: ir.Node) -> None:
-    axes = node.inputs[1] if len(node.inputs) > 1 else None
-    if axes is not None and (numbers := ir.convenience.get_const_tensor(axes)) is not None:
-        node.attributes["axes"] = ir.AttrInt64s("axes", numbers.numpy().ravel().tolist())
-        node.resize_inputs(1)
 
 
 def _sizes_as_input(node: ir.Node, graph: ir.Graph) -> None:
@@ -45,14 +45,6 @@ def _sizes_as_input(node: ir.Node, graph: ir.Graph) -> None:
     if all(isinstance(size, int) for size in sizes):
         node.resize_inputs(2)
         node.replace_input_with(1, constant(graph, f"{node.name}.sizes", sizes))
-
-
-def _check_in_17(node: ir.Node) -> None:
-    schema = onnx.defs.get_schema(node.op_type, 17) if onnx.defs.has(node.op_type, 17) else None
-    if not schema or len(node.inputs) > schema.max_input or set(node.attributes) - set(schema.attributes):
-        raise InputError(
-            f"this backbone uses {node.op_type} in a way that opset 17 lacks; export it with --opset 18"
-        )
 
 
 def suit_opencv(graph: ir.Graph) -> None:

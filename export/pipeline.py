@@ -28,12 +28,11 @@ from adapt.nn.novelty import THRESHOLD
 from adapt.runs.files import explaining_faults
 from adapt.runs.labelled import LabelledSample
 from adapt.runs.run import Run, load_run
-from export.calibration import CalibrationImages
 from export.folding import fold_predictor
 from export.fp16 import to_fp16
 from export.graph import WithHeatMap, set_claim_thresholds, to_graph
 from export.int8 import to_int8
-from export.promise import Promise, effects
+from export.promise import CalibrationImages, Promise, effects
 from export.resizing import add_resize
 from export.scratch import scratch_beside
 from export.verification import check_against_pytorch, compare_with_float32
@@ -129,14 +128,11 @@ def _write_float32(
         labelled=run.record.labelled,
     )
     claims = rule.claim_thresholds(run.classes) if rule and rule.recalls else None
+    if not heat_map:
+        note("The file will give no heat maps, since this backbone's positions cannot be told.")
+    module = WithHeatMap(predictor, heat_map, claims) if heat_map else predictor
     try:
-        if heat_map:
-            model = to_graph(
-                WithHeatMap(predictor, heat_map, claims), example, [*card.outputs, HEAT_MAP], opset
-            )
-        else:
-            note("The file will give no heat maps, since this backbone's positions cannot be told.")
-            model = to_graph(predictor, example, card.outputs, opset)
+        model = to_graph(module, example, [*card.outputs, HEAT_MAP] if heat_map else card.outputs, opset)
     except OnnxExporterError as error:
         reason = str(error.__cause__ or error).partition("\n")[0][:200]
         raise InputError(f"PyTorch cannot export this backbone ({reason}); train with another one") from error

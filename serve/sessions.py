@@ -64,7 +64,16 @@ def gpu_session(path: Path, card: ModelCard, device: Device, threads: int) -> "I
             f"device {device} needs an NVIDIA GPU and its driver, and found none. Use device cpu."
         )
     runtime = _onnxruntime()
-    providers = _gpu_providers(device)
+    cuda = {
+        # The default, an exhaustive search, would run anew for each batch size while requests wait.
+        "cudnn_conv_algo_search": "HEURISTIC",
+        "use_tf32": "0",  # by default, float32 is multiplied with only the ten bits of fp16
+    }
+    providers: list[Provider] = [(CUDA, cuda), (CPU, {})]  # each takes the nodes that those before cannot
+    # TensorRT gets no options. `trt_fp16_enable` would make it ignore the file's types, which Attention
+    # and the nodes kept in float32 need, and a profile of shapes would bar a graph that it shares with CUDA.
+    if device == "tensorrt":
+        providers.insert(0, (TENSORRT, {}))
     wanted = providers[0][0]
     with contextlib.redirect_stdout(sys.stderr):  # it prints its complaints, and stdout may be a CSV
         runtime.preload_dlls()
@@ -100,19 +109,6 @@ def trial_pixels(card: ModelCard, count: int) -> NDArray[np.uint8]:
     height, width, channels = card.spec.shape
     fade = np.linspace(32, 224, width).astype(np.uint8)
     return np.tile(fade[:, None], (count, height, 1, channels))
-
-
-def _gpu_providers(device: Device) -> list[Provider]:
-    """Providers in order of preference; each takes the nodes that those before it cannot."""
-    cuda = {
-        # The default, an exhaustive search, would run anew for each batch size while requests wait.
-        "cudnn_conv_algo_search": "HEURISTIC",
-        "use_tf32": "0",  # by default, float32 is multiplied with only the ten bits of fp16
-    }
-    providers: list[Provider] = [(CUDA, cuda), (CPU, {})]
-    # TensorRT gets no options. `trt_fp16_enable` would make it ignore the file's types, which Attention
-    # and the nodes kept in float32 need, and a profile of shapes would bar a graph that it shares with CUDA.
-    return [(TENSORRT, {}), *providers] if device == "tensorrt" else providers
 
 
 def _onnxruntime() -> Any:

@@ -52,7 +52,7 @@ def on_picture(heat: np.ndarray, spec: PixelSpec, width: int, height: int) -> np
     if place == (0, 0, columns, rows):
         return heat
     across, down = heat.shape[1] / columns, heat.shape[0] / rows  # cells for each pixel of the input
-    left, top, wide, high = place.left * across, place.top * down, place.width * across, place.height * down
+    left, top, wide, high = np.multiply(place, [across, down, across, down]).tolist()
     # Twice as fine, since the picture's edges fall inside cells.
     size = min(max(round(2 * wide), 1), MOST_CELLS), min(max(round(2 * high), 1), MOST_CELLS)
     extent = left, top, left + wide, top + high

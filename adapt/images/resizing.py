@@ -3,7 +3,6 @@
 import re
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -36,15 +35,6 @@ def size_text(size: Size) -> str:
     return str(size) if isinstance(size, int) else "{}x{}".format(*size)
 
 
-class Placement(NamedTuple):
-    """Where the whole scaled picture lies, in the input's pixels. A crop makes `left` or `top` negative."""
-
-    left: int
-    top: int
-    width: int
-    height: int
-
-
 @dataclass(frozen=True)
 class Resize:
     """Scale the picture to a frame, and centre it on the input. Its name is MODE-FILTER[-FRAME][-LIBRARY]."""
@@ -75,11 +65,14 @@ class Resize:
         middle = f" and the middle {size_text(size)} cut out" * (frame != size)
         return scaled if self == Resize() else f"{how} to {scaled}{middle}"
 
-    def place(self, width: int, height: int, size: Size) -> Placement:
-        """Of a picture of this width and height, on an input of `size`."""
+    def place(self, width: int, height: int, size: Size) -> tuple[int, int, int, int]:
+        """Where a picture of this width and height lies, once scaled, on an input of `size`.
+
+        Its left, top, width and height. A crop makes the left or the top negative.
+        """
         down, across = self._scaled(width, height, *sides(self.frame or size))
         rows, columns = sides(size)
-        return Placement(self._offset(columns - across), self._offset(rows - down), across, down)
+        return self._offset(columns - across), self._offset(rows - down), across, down
 
     def __call__(self, image: Image.Image, box: Box, upright: tuple[int, int], size: Size) -> Image.Image:
         """`box` is the part of `image` that shows the picture, whose own width and height are `upright`."""

@@ -19,7 +19,7 @@ from torch.utils.hooks import RemovableHandle
 
 from adapt.errors import InputError
 from adapt.images import Size, sides
-from adapt.nn.cpu.kernels import Replacing, cpu_kernels
+from adapt.nn.cpu import Replacing, cpu_kernels
 
 
 class Adapted(nn.Module):

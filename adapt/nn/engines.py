@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from adapt.nn.classifier import as_inputs
-from adapt.nn.cpu.int8_kernels import Int8Kernels, has_int8_kernels
-from adapt.nn.cpu.kernels import cpu_kernels
+from adapt.nn.cpu import cpu_kernels, has_int8_kernels, int8_kernels
 
 MOST_WORKERS = 8  # each holds a batch's activations, and takes turns at the interpreter
 
@@ -78,7 +77,7 @@ class IntegerEngine(Engine):
 
     def __init__(self, encoder: nn.Module, device: torch.device) -> None:
         super().__init__(encoder, device)
-        self._integers, self._threads = Int8Kernels(encoder.parameters()), torch.get_num_threads()
+        self._integers, self._threads = int8_kernels(encoder.parameters()), torch.get_num_threads()
         self.workers = max(count for count in range(1, MOST_WORKERS + 1) if self._threads % count == 0)
 
     def each(self, batches: Iterable[Tensor]) -> Iterator[Tensor]:

@@ -1,8 +1,7 @@
 """The Domain-specific Whitening Transform: equations 2 to 5 of Roy et al., CVPR 2019."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from contextlib import contextmanager, nullcontext
 
 import torch
 import torch.nn.functional as F
@@ -59,7 +58,9 @@ class DomainWhitening(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         images = x if x.ndim == 4 else x.reshape(*x.shape[:2], -1, 1)
         rows = self._rows_by_domain(len(x))
-        with _without_autocast(x.device.type):
+        # The statistics stay in float32, whatever the activations are.
+        has_autocast = torch.amp.is_autocast_available(x.device.type)
+        with torch.autocast(x.device.type, enabled=False) if has_autocast else nullcontext():
             if self.training:
                 y = self._apply_batch_statistics(images, rows)
             else:
@@ -116,11 +117,6 @@ class DomainWhitening(nn.Module):
             for domain, share in enumerate(self.shares)
             if share
         }
-
-
-def _without_autocast(device: str) -> AbstractContextManager[Any]:
-    """The statistics stay in float32, whatever the activations are."""
-    return torch.autocast(device, enabled=False) if torch.amp.is_autocast_available(device) else nullcontext()
 
 
 def whitening_layers(network: nn.Module) -> list[DomainWhitening]:

@@ -5,7 +5,7 @@ from torch import Tensor
 from adapt.data.augmentation import Views, joined
 from adapt.nn.classifier import as_inputs
 from adapt.nn.convert import fix_first_layers
-from adapt.nn.cpu.kernels import IdleTaps
+from adapt.nn.cpu import IdleTaps
 from adapt.nn.whitening import split_batch
 from adapt.training.mean_teacher import MeanTeacher
 from adapt.training.objective import Loss

@@ -32,7 +32,8 @@ class ScientificTiff(Picture):
         self._page = page = self._file.pages.first
         self._check(page)
         self._has_alpha = bool(page.extrasamples) and page.extrasamples[-1] in ALPHAS
-        self._channels = channel_pages(page.description) if self._is_one_band() else range(1)
+        is_one_band = page.samplesperpixel == 1 and page.photometric in GREYS
+        self._channels = channel_pages(page.description) if is_one_band else range(1)
         return page.imagewidth, page.imagelength
 
     def is_grey(self) -> bool:
@@ -89,9 +90,6 @@ class ScientificTiff(Picture):
             cover = np.where(alpha > 0, alpha / np.float32(opaque), 1)[..., None]
             values = np.minimum(values / cover, opaque).astype(values.dtype)
         return values, alpha
-
-    def _is_one_band(self) -> bool:
-        return self._page.samplesperpixel == 1 and self._page.photometric in GREYS
 
     def _check(self, page: Any) -> None:
         self._limits.check_size(page.imagewidth, page.imagelength * page.imagedepth)

@@ -16,7 +16,7 @@ from adapt.images.datasets import scan_images
 from adapt.nn import engines
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import ModelConfig, as_inputs
-from adapt.nn.cpu.int8_kernels import has_int8_kernels
+from adapt.nn.cpu import has_int8_kernels
 from adapt.nn.networks import build
 from adapt.pipeline import stages
 from adapt.pipeline.load import load

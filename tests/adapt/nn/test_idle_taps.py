@@ -1,6 +1,6 @@
 import torch
 
-from adapt.nn.cpu.kernels import IdleTaps
+from adapt.nn.cpu import IdleTaps
 
 
 def test_only_taps_that_meet_no_pixel_lose_their_gradient():

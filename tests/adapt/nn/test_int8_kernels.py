@@ -2,7 +2,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from adapt.nn.cpu.int8_kernels import Int8Kernels, _rotated, has_int8_kernels
+from adapt.nn.cpu import _rotated, has_int8_kernels, int8_kernels
 
 pytestmark = pytest.mark.skipif(not has_int8_kernels(), reason="this processor has no integer kernels")
 
@@ -14,7 +14,7 @@ def weight():
 
 
 def error_of(tokens, weight, bias=None):
-    with Int8Kernels([weight]):
+    with int8_kernels([weight]):
         rounded = F.linear(tokens, weight, bias)
     exact = F.linear(tokens, weight, bias)
     return ((rounded - exact).norm(dim=-1) / exact.norm(dim=-1)).max().item()
@@ -40,7 +40,7 @@ def test_the_largest_products_do_not_overflow():
 
 def test_an_input_that_changes_in_place_is_rounded_again(weight):
     tokens = torch.randn(2, 16, 256)
-    with Int8Kernels([weight]):
+    with int8_kernels([weight]):
         before, after = F.linear(tokens, weight), F.linear(tokens.mul_(2), weight)
     torch.testing.assert_close(after, 2 * before)
 
@@ -48,7 +48,7 @@ def test_an_input_that_changes_in_place_is_rounded_again(weight):
 def test_the_weights_are_laid_out_once(capfd):
     """A kernel that wants another layout converts them on each call, and is then slower than float32."""
     tokens, weight = torch.randn(8, 196, 768), torch.randn(768, 768)
-    with Int8Kernels([weight]):
+    with int8_kernels([weight]):
         F.linear(tokens, weight)
         with torch.backends.mkldnn.verbose(torch.backends.mkldnn.VERBOSE_ON):
             F.linear(tokens, weight)
@@ -57,7 +57,7 @@ def test_the_weights_are_laid_out_once(capfd):
 
 
 def test_a_blank_token_gives_the_bias(weight):
-    with Int8Kernels([weight]):
+    with int8_kernels([weight]):
         found = F.linear(torch.zeros(1, 16, 256), weight, bias := torch.randn(32))
     torch.testing.assert_close(found, bias.expand_as(found))
 

@@ -1,1 +1,0 @@
-"""Quicker kernels for a CPU, and a guard against a fault in them."""
