@@ -14,7 +14,7 @@ from adapt.config.groups import Objective, Optimisation
 from adapt.data.augmentation import Views, joined
 from adapt.nn.classifier import Classifier, as_inputs
 from adapt.nn.convert import fix_first_layers
-from adapt.nn.cpu.kernels import IdleTaps
+from adapt.nn.cpu import IdleTaps
 from adapt.nn.whitening import split_batch
 from adapt.tasks.single_label import SingleLabel
 from adapt.training.sampler import Batch, Images
