@@ -11,7 +11,11 @@ from pathlib import Path
 
 from adapt.errors import InputError, exit_on_input_error, printable
 from adapt.files import PRIVATE_FOLDER, write
+from adapt.images.overlay import JPEG_URL
+from serve.answers import Failure
+from serve.classifier import NO_HEAT_MAP, Classifier
 from serve.machine import DEVICES, Device
+from serve.model import classify_each
 from serve.predict import Paths, files_at, nothing_readable, with_progress
 
 LONGEST_NAME = 50  # letters, of up to four bytes each
@@ -19,10 +23,6 @@ LONGEST_NAME = 50  # letters, of up to four bytes each
 
 def explain(model: str | Path, images: Paths, out: str | Path, device: Device = "auto") -> dict[str, Path]:
     """The picture that was written for each file. One that cannot be read is reported, and left out."""
-    from serve.answers import Failure  # these are late, so that --help is quick
-    from serve.classifier import NO_HEAT_MAP, Classifier
-    from serve.heat_maps import JPEG_URL
-    from serve.model import classify_each
 
     classifier, written = Classifier(model, device), {}
     if not classifier.card.heat_map:

@@ -25,7 +25,7 @@ from typing import NamedTuple
 
 from adapt.errors import InputError
 from adapt.files import PRIVATE_FILE, PRIVATE_FOLDER, sha256_of
-from adapt.images.formats import SIGNATURE_BYTES, identify
+from adapt.images.decoding import SIGNATURE_BYTES, identify
 
 FORMAT_VERSION = 1
 DATABASE, HIDDEN_IMAGES = ".store/store.sqlite", ".store/latest"  # scans pass over what is hidden

@@ -3,15 +3,12 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from adapt.nn.classifier import as_inputs
-from adapt.nn.cpu.int8_kernels import Int8Kernels, has_int8_kernels
-from adapt.nn.cpu.kernels import CpuKernels
+from adapt.nn.cpu import cpu_kernels, has_int8_kernels, int8_kernels
 
 MOST_WORKERS = 8  # each holds a batch's activations, and takes turns at the interpreter
 
@@ -31,7 +28,7 @@ class Engine:
         self._encoder, self._device = encoder.to(device), device
         self.batch_size = self._at_once = 8 if device.type == "cpu" else 128
         self.workers = 1  # batches that are under way at a time
-        self._kernels = CpuKernels(encoder.parameters())
+        self._kernels = cpu_kernels(encoder.parameters())
 
     def each(self, batches: Iterable[Tensor]) -> Iterator[Tensor]:
         """The features of each batch of pixels, on the CPU."""
@@ -58,8 +55,12 @@ class Engine:
             return self._encode(as_inputs(padded.to(self._device)))[: len(pixels)].cpu()
 
     def _encode(self, images: Tensor) -> Tensor:
-        with _without_tf32():
+        # cuDNN's convolutions take TF32 unless told not to.
+        allowed, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, False
+        try:
             return self._encoder(images)
+        finally:
+            torch.backends.cudnn.allow_tf32 = allowed
 
 
 class HalfEngine(Engine):
@@ -76,12 +77,12 @@ class IntegerEngine(Engine):
 
     def __init__(self, encoder: nn.Module, device: torch.device) -> None:
         super().__init__(encoder, device)
-        self._integers, self._threads = Int8Kernels(encoder.parameters()), torch.get_num_threads()
+        self._integers, self._threads = int8_kernels(encoder.parameters()), torch.get_num_threads()
         self.workers = max(count for count in range(1, MOST_WORKERS + 1) if self._threads % count == 0)
 
     def each(self, batches: Iterable[Tensor]) -> Iterator[Tensor]:
         """The cores take different batches, since they would wait for each other in so many short passes."""
-        pool = ThreadPoolExecutor(self.workers, initializer=partial(_use, self._threads // self.workers))
+        pool = ThreadPoolExecutor(self.workers, initializer=_use, initargs=(self._threads // self.workers,))
         waiting = deque[Future[Tensor]]()
         try:
             for pixels in batches:
@@ -101,13 +102,3 @@ class IntegerEngine(Engine):
 def _use(threads: int) -> None:
     torch.get_num_threads()  # a thread's first call sets its number, and would undo ours
     torch.set_num_threads(threads)
-
-
-@contextmanager
-def _without_tf32() -> Iterator[None]:
-    """cuDNN's convolutions take TF32 unless told not to."""
-    allowed, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, False
-    try:
-        yield
-    finally:
-        torch.backends.cudnn.allow_tf32 = allowed

@@ -1,15 +1,13 @@
 """The Domain-specific Whitening Transform: equations 2 to 5 of Roy et al., CVPR 2019."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from contextlib import contextmanager, nullcontext
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from adapt.nn import blocks
-from adapt.nn.batch_whitening import StandardiseDomains, WhitenDomains, cholesky, moments, whitening_matrix
+from adapt.nn import batch_whitening as kernels
 
 WITHOUT_FLOAT64 = {"mps"}  # Apple's GPU
 
@@ -60,7 +58,9 @@ class DomainWhitening(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         images = x if x.ndim == 4 else x.reshape(*x.shape[:2], -1, 1)
         rows = self._rows_by_domain(len(x))
-        with _without_autocast(x.device.type):
+        # The statistics stay in float32, whatever the activations are.
+        has_autocast = torch.amp.is_autocast_available(x.device.type)
+        with torch.autocast(x.device.type, enabled=False) if has_autocast else nullcontext():
             if self.training:
                 y = self._apply_batch_statistics(images, rows)
             else:
@@ -70,17 +70,21 @@ class DomainWhitening(nn.Module):
 
     def frozen_affine(self, domain: int = -1, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor]:
         """A domain's frozen layer as x ↦ Ax + b: the blocks of A, [groups, g, g], and b, [C]."""
-        whitening = whitening_matrix(self.running_covariance[domain].to(dtype), self.shrinkage, self.eps)
+        whitening = kernels.whitening_matrix(
+            self.running_covariance[domain].to(dtype), self.shrinkage, self.eps
+        )
         matrix = self.weight.to(dtype).view(-1, self.group_size, 1) * (self.colouring.to(dtype) @ whitening)
-        return matrix, self.bias.to(dtype) - blocks.times_vector(matrix, self.running_mean[domain].to(dtype))
+        return matrix, self.bias.to(dtype) - kernels.times_vector(matrix, self.running_mean[domain].to(dtype))
 
     def colour_like(self, x: Tensor) -> None:
         """Fix C to the Cholesky factor of x's correlations, so that on x the layer equals BatchNorm."""
         if self.group_size > 1:
             images = x.detach().reshape(*x.shape[:2], -1, 1)
-            covariance = moments(images, [slice(None)], self.group_size).covariance[0]
+            covariance = kernels.moments(images, [slice(None)], self.group_size).covariance[0]
             deviation = (covariance.diagonal(dim1=1, dim2=2) + self.eps).sqrt()
-            self.colouring.copy_(cholesky(covariance, self.shrinkage, self.eps) / deviation.unsqueeze(2))
+            self.colouring.copy_(
+                kernels.cholesky(covariance, self.shrinkage, self.eps) / deviation.unsqueeze(2)
+            )
 
     def anchor(self, x: Tensor) -> None:
         """Refit γ and β, so that x's own mean and variance give what the frozen ones give now."""
@@ -92,7 +96,7 @@ class DomainWhitening(nn.Module):
 
     @torch.compiler.disable  # the compiler fails on the writes into slices
     def _apply_batch_statistics(self, x: Tensor, rows: dict[int, slice]) -> Tensor:
-        function = StandardiseDomains if self.group_size == 1 else WhitenDomains
+        function = kernels.StandardiseDomains if self.group_size == 1 else kernels.WhitenDomains
         if not x.is_contiguous(memory_format=torch.channels_last):
             x = x.contiguous()  # the kernels misread a view with gaps, such as a transformer's class token
         return function.apply(x, self.weight, self.bias, self, rows)
@@ -102,7 +106,7 @@ class DomainWhitening(nn.Module):
             variance = self.running_covariance[domain].flatten()
             return F.batch_norm(x, self.running_mean[domain], variance, self.weight, self.bias, eps=self.eps)
         matrix, bias = self.frozen_affine(domain, torch.float64 if has_float64(x.device) else torch.float32)
-        return blocks.transform(x, blocks.as_kernels(matrix, x.dtype), bias.to(x.dtype))
+        return kernels.transform(x, kernels.as_kernels(matrix, x.dtype), bias.to(x.dtype))
 
     def _rows_by_domain(self, batch_size: int) -> dict[int, slice]:
         unit, left_over = divmod(batch_size, sum(self.shares))
@@ -113,11 +117,6 @@ class DomainWhitening(nn.Module):
             for domain, share in enumerate(self.shares)
             if share
         }
-
-
-def _without_autocast(device: str) -> AbstractContextManager[Any]:
-    """The statistics stay in float32, whatever the activations are."""
-    return torch.autocast(device, enabled=False) if torch.amp.is_autocast_available(device) else nullcontext()
 
 
 def whitening_layers(network: nn.Module) -> list[DomainWhitening]:

@@ -16,10 +16,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from serve.store import Kept, kept_images
-
-from adapt.data.digests import file_digests
-from adapt.data.seen import DIGITS_KEPT
+from adapt.data.store import file_digests
 from adapt.errors import InputError
 from adapt.files import PRIVATE_FOLDER, drafting
 from adapt.images.datasets import spreadsheet_text
@@ -28,7 +25,9 @@ from adapt.images.datasets.cache import cache_folder
 from adapt.images.datasets.labels import NO_CLASS
 from adapt.labelling.matching import stable_order
 from adapt.runs.images import LabelledImage, contents, read_index
+from adapt.runs.labelled import DIGITS_KEPT
 from adapt.runs.run import Run
+from serve.store import Kept, kept_images
 
 DAYS_KEPT = 90
 COLUMNS = ("path", "predicted", "label", "time", "asked", "new_class")

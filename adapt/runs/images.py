@@ -44,7 +44,7 @@ def pack(time: float, images: Iterable[tuple[LabelledImage, bytes]]) -> bytes:
 
 
 def read_index(path: Path) -> Index:
-    """Runs of formats 1 to 4, and imported ones, have kept no images."""
+    """Runs of formats 1 to 3, and imported ones, have kept no images."""
     if not path.exists():
         return Index()
     with reading(path), zipfile.ZipFile(path) as archive:

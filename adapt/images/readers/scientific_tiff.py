@@ -12,7 +12,8 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile
 from adapt.images.depth import FIRST_RELEASE, HIGH_BYTE, DeepRule, Samples, opaque_value, to_eight_bits
 from adapt.images.limits import ImageError, check_bands
 from adapt.images.readers import Picture
-from adapt.images.readers.headers import LAYOUT_TAGS, channel_pages, declared_by, tag_codes
+from adapt.images.readers.jpeg import declared_by
+from adapt.images.readers.tiff_tags import LAYOUT_TAGS, channel_pages, tag_codes
 
 GREYS = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK)
 JPEGS = (COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
@@ -31,7 +32,8 @@ class ScientificTiff(Picture):
         self._page = page = self._file.pages.first
         self._check(page)
         self._has_alpha = bool(page.extrasamples) and page.extrasamples[-1] in ALPHAS
-        self._channels = channel_pages(page.description) if self._is_one_band() else range(1)
+        is_one_band = page.samplesperpixel == 1 and page.photometric in GREYS
+        self._channels = channel_pages(page.description) if is_one_band else range(1)
         return page.imagewidth, page.imagelength
 
     def is_grey(self) -> bool:
@@ -88,9 +90,6 @@ class ScientificTiff(Picture):
             cover = np.where(alpha > 0, alpha / np.float32(opaque), 1)[..., None]
             values = np.minimum(values / cover, opaque).astype(values.dtype)
         return values, alpha
-
-    def _is_one_band(self) -> bool:
-        return self._page.samplesperpixel == 1 and self._page.photometric in GREYS
 
     def _check(self, page: Any) -> None:
         self._limits.check_size(page.imagewidth, page.imagelength * page.imagedepth)
