@@ -12,7 +12,17 @@ import adapt
 
 # Each layer uses only those after it. Rooms that share a layer do not use each other.
 LAYERS = [
-    {"command", "retarget", "evaluate", "compare", "label", "import_model", "sample_data", "estimator"},
+    {
+        "command",
+        "retarget",
+        "update",
+        "evaluate",
+        "compare",
+        "label",
+        "import_model",
+        "sample_data",
+        "estimator",
+    },
     {"train", "app"},
     {"export"},
     {"pipeline"},
@@ -34,6 +44,7 @@ COMMANDS = [
     "adapt.train",
     "adapt.evaluate",
     "adapt.retarget",
+    "adapt.update",
     "adapt.label",
     "adapt.sample_data",
     "export.onnx",

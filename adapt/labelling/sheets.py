@@ -29,7 +29,7 @@ def ask_for_labels(
     run: Run, targets: Sequence[Predictions], examples: Examples, command: str
 ) -> dict[Path, bytes]:
     """Each target's two sheets and page, and what the next round needs to read them."""
-    files, digests = {}, noted_digests(run.folder.path)  # older sheets may stay
+    files, digests = dict[Path, bytes](), noted_digests(run.folder.path)  # older sheets may stay
     for target in targets:
         own, asked = _ask_about(run, target, examples, command)
         files, digests = files | own, digests | asked

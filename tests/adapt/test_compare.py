@@ -3,16 +3,20 @@
 import csv
 import io
 import json
+import re
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 from PIL import Image
 
+from adapt import evaluate
 from adapt.compare import compare, main
 from adapt.errors import InputError
+from serve.model_card import RecallRule, ReviewRule
 from tests.serve.tiny_model import CLASSES, card, picture, write_model
 
 MARKUP = CLASSES[4]
@@ -116,3 +120,56 @@ def test_a_run_is_compared_with_a_file_of_other_classes(trained, shift, tmp_path
     assert result["verdict"] == "better" and result["old"]["missing_classes"] == {"across": 15, "down": 15}
     with pytest.raises(InputError, match="share no class"):
         compare(write_model(model), trained, shift.test)
+
+
+@pytest.mark.parametrize(
+    ("order", "gate", "unmet"),
+    [
+        ((1, 0), ["--require", "better", "--max-class-drop", "0"], None),
+        ((0, 0), ["--require", "better"], "the verdict is 'unclear'"),
+        ((0, 1), ["--max-class-drop", "99"], "the recall of '.*=1\\+1.*' falls further"),
+    ],
+)
+def test_a_gate_that_is_not_met_exits_1_and_says_why(models, images, tmp_path, capsys, order, gate, unmet):
+    with pytest.raises(SystemExit, match="1") if unmet else nullcontext():
+        main(
+            [*(str(models[each]) for each in order), str(images), "--out", str(tmp_path / "page.html"), *gate]
+        )
+    assert re.search(f"not met: .*{unmet}" if unmet else "^$", capsys.readouterr().err)
+
+
+def test_no_gate_is_met_without_labels(models, flat, tmp_path):
+    with pytest.raises(SystemExit, match="1"):
+        main([*map(str, models), str(flat), "--out", str(tmp_path / "page.html"), "--max-class-drop", "100"])
+
+
+def promising(path, accuracy, **recalls):
+    rule = ReviewRule(
+        min_accuracy=accuracy,
+        recalls={name: RecallRule(min_recall=share, threshold=1) for name, share in recalls.items()},
+    )
+    return write_model(path, card(review=rule).to_metadata())
+
+
+def test_a_dropped_or_lowered_promise_is_named(images, tmp_path, capsys):
+    old, new = (
+        promising(tmp_path / "old.onnx", 0.95, g=0.9, h=0.8),
+        promising(tmp_path / "new.onnx", 0.9, h=0.9),
+    )
+    assert compare(old, new, images)["dropped_promises"] == [
+        "an accuracy of 95%, for one of 90%",
+        "a recall for 'g' of 90%",
+    ]
+    main([str(new), str(old), str(images), "--out", str(tmp_path / "page.html")])
+    assert "drops the promise of a recall for 'h' of 90%, for one of 80%" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("promised", "held"), [(0.75, True), (0.95, False)])
+def test_evaluate_audits_a_promise_and_gates_on_the_accuracy(images, tmp_path, capsys, promised, held):
+    model = promising(tmp_path / "model.onnx", promised, upright=0.9)
+    with nullcontext() if held else pytest.raises(SystemExit, match="1"):
+        evaluate.main([str(model), str(images), "--min-accuracy", str(promised)])
+    assert f"The promise of {promised:.0%} {'held' if held else 'did not hold'}\n" in capsys.readouterr().out
+    audit = evaluate.evaluate(model, images)["promise"]
+    assert (audit["held"], audit["answered"], audit["accuracy"]["measured"]) == (held, 1, 0.8)
+    assert audit["recalls"]["upright"]["images"] == 20

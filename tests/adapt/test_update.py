@@ -11,26 +11,17 @@ import torch
 from PIL import Image
 
 from adapt import InputError, command
-from adapt.app.sitting import Change, Sitting
 from adapt.evaluate import evaluate
-from adapt.files import sha256_of
 from adapt.pipeline import stages
 from adapt.pipeline.next_round import NextRound
 from adapt.retarget import retarget
 from adapt.runs.images import read_index
 from adapt.runs.run import load_run
 from adapt.update import update
+from tests.field import answer_at_random, traffic
 from tests.serve.stores import fill_store
-from tests.shift import write_domain
 
 FORMATS = Path(__file__).parents[1] / "formats"
-SWAPPED = {"across": "down", "down": "across", "block": "block"}
-
-
-def traffic(folder, count, seed):
-    """A field in which two classes have each other's names, so that the deployed model is mostly wrong."""
-    write_domain(folder, count, seed, low=170, high=200, grain=0.17)
-    return {path: SWAPPED[path.parent.name] for path in sorted(folder.glob("*/*"))}
 
 
 def in_folders(folder, labels):
@@ -42,18 +33,6 @@ def in_folders(folder, labels):
 
 def labels_kept(run):
     return sorted(each.label for each in read_index(run / "images.zip").images if not each.is_source)
-
-
-def answer_at_random(run, store, truth, count):
-    next_round = NextRound.of(load_run(run), store)
-    sitting, by_content = Sitting(next_round), {sha256_of(path)[:16]: label for path, label in truth.items()}
-    for _ in range(count):
-        state = sitting.state()
-        asked = state["random"][0]["id"]
-        sitting.record(
-            [Change(id=asked, label=by_content[asked[:16]], was=state["answers"].get(asked), predicted="")]
-        )
-    return next_round
 
 
 @pytest.fixture(scope="module")
@@ -202,3 +181,24 @@ def test_a_run_of_an_earlier_release_updates_with_or_without_its_source(shift, t
 def test_a_wrong_folder_is_refused(deployed, tmp_path, store, out, message):
     with pytest.raises(InputError, match=message):
         update(deployed, tmp_path / store, tmp_path / out if out else deployed)
+
+
+def test_train_and_retarget_print_json_alone_and_an_unmeasured_run_is_not_good(shift, tmp_path, capsys):
+    quick = ["--steps", "2", "--image-size", "16", "--json"]
+    with pytest.raises(SystemExit, match="1"):
+        command.main(["train", *shift.flags(tmp_path / "run"), *quick, "--require", "good"])
+    printed = capsys.readouterr()
+    assert json.loads(printed.out) == json.loads((tmp_path / "run/summary.json").read_text())
+    assert "Verdict" in printed.err and "not met: --require good" in printed.err
+    command.main(
+        [
+            "retarget",
+            str(tmp_path / "run"),
+            "--target",
+            str(shift.test),
+            "--out",
+            str(tmp_path / "new"),
+            "--json",
+        ]
+    )
+    assert json.loads(capsys.readouterr().out)["targets"].keys() == {"test"}

@@ -10,6 +10,7 @@ from playwright.sync_api import expect
 
 import serve
 from adapt import InputError
+from adapt.evaluate import evaluate
 from adapt.runs.labelled import LabelledSample
 from benchmarks.serving.servers import our_server
 from export.onnx import export_onnx, main
@@ -45,6 +46,8 @@ def test_the_answers_that_are_not_for_review_keep_the_promise(promised, labelled
         hits[row["review"] == "true"].append(f"/{row['label']}/" in row["path"])
     assert np.mean(hits[False]) >= 0.97 > np.mean(hits[True] + hits[False])
     assert facts["review"]["review_share"] == pytest.approx(len(hits[True]) / len(rows), abs=0.03)
+    audit = evaluate(model, labelled)["promise"]
+    assert audit["held"] and audit["answered"] == pytest.approx(len(hits[False]) / len(rows), abs=0.03)
 
 
 def test_a_file_for_any_size_gives_the_servers_labels(promised, shift):

@@ -10,11 +10,14 @@ import torch
 from PIL import Image
 
 from adapt import InputError
+from adapt.app.sitting import Sitting
 from adapt.callback import Callback, Stopped, Terminal, reporting_to
 from adapt.config.recipes import METHODS
 from adapt.evaluate import evaluate
+from adapt.images.datasets.tables import read_table
 from adapt.pipeline import stages
 from adapt.pipeline.load import load
+from adapt.pipeline.next_round import NextRound
 from adapt.pipeline.plan import Job
 from adapt.pipeline.plan_training import plan_training
 from adapt.runs.files import read_tensors
@@ -93,7 +96,7 @@ def test_folders_smaller_than_a_batch_still_train(shift, tmp_path, tiny_transfor
     assert summary["estimated_accuracy_range"] == [0, 1]  # so few images get no figure
 
 
-def test_several_sources_and_targets_each_get_their_statistics(shift, tmp_path):
+def test_several_sources_and_targets_each_get_their_statistics_and_sheets(shift, tmp_path, capsys):
     second_source = write_domain(tmp_path / "dim", [20, 20, 0], seed=3, high=120)
     dark, dark_test = (
         write_domain(tmp_path / name, 15, seed=4, low=10, high=30) for name in ("dark", "dark test")
@@ -106,6 +109,18 @@ def test_several_sources_and_targets_each_get_their_statistics(shift, tmp_path):
     assert evaluate(tmp_path / "run", shift.test, target="night")["accuracy"] < 0.7
     with pytest.raises(InputError, match="choose with --target from: washed, night"):
         evaluate(tmp_path / "run", shift.test)
+
+    printed = capsys.readouterr().out
+    assert (
+        "--target=washed --out model.onnx" in printed and "--target=night --out model.night.onnx" in printed
+    )
+    for mark, folder in (("", shift.target), (".night", dark)):
+        assert all(
+            row.written.startswith(f"{folder}/") for row in read_table(tmp_path / f"run/check{mark}.csv").rows
+        )
+        assert (tmp_path / f"run/label{mark}.html").stat().st_mode & 0o077 == 0
+    sitting = Sitting(NextRound.of(load_run(tmp_path / "run"), target="night"))
+    assert sitting.domain.images.folder == str(dark) and sitting.state()["random"]
 
 
 def test_the_image_size_picks_the_network(shift, tmp_path):
