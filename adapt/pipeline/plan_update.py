@@ -34,23 +34,18 @@ def plan_update(job: Job, overwrite: bool) -> Plan:
     if given.out.resolve() == job.retargets.resolve():
         raise InputError("--out is the run itself, which would be lost; give another folder")
     RunFolder(given.out).check_free(resume=None, overwrite=overwrite)
-    name, recorded, device = (
-        earlier.target_name(job.target),
-        earlier.record.settings,
-        choose_device(given.device),
-    )
+    name, recorded = earlier.target_name(job.target), earlier.record.settings
     field = gather(earlier, name, job.store, recorded.get("seed", 0))
     sheets = [str(job.retargets)] if has_answers(job.retargets) else []
     before = [] if earlier.folder.images.exists() else _still_there(earlier, "labels")
-    labels = list(
-        {os.path.realpath(each): each for each in [*before, *field.labels, *sheets, *given.labels]}.values()
-    )
+    labels = {os.path.realpath(each): each for each in [*before, *field.labels, *sheets, *given.labels]}
     source = given.source if job.has_source else [] if field.sources else _still_there(earlier, "source")
-    inputs = {"target": [f"{name}={field.folder}"], "labels": labels}
+    inputs = {"target": [f"{name}={field.folder}"], "labels": list(labels.values())}
     if not source and not field.sources:
         return _without_a_source(job, given.model_copy(update=inputs), field, overwrite)
 
-    settings = _settings(earlier, job, field, device, inputs | {"source": source or given.source})
+    inputs["source"], device = source or recorded.get("source") or given.source, choose_device(given.device)
+    settings = _settings(earlier, job, field, device, inputs)
     lasting = [each for each in earlier.classes if each not in recorded.get("new_classes", [])]
     folders = _of_the_field(scan_folders(settings, lasting, has_source=bool(source)), field)
     folders = folders if source else _with_kept_sources(folders, field, settings)
@@ -100,12 +95,13 @@ def _settings(earlier: Run, job: Job, field: Field, device: torch.device, inputs
     """The run's own. One that was retargeted or taught, or could not learn from labels, gets the usual."""
     with reading(earlier.folder.record):
         recorded = earlier.record.settings
-        names = Settings.model_fields.keys() - set(settings_that_are("free")) | {"weights"}
+        names = Settings.model_fields.keys() - set(settings_that_are("free")) | {"precision"}
         if "retargeted_from" in recorded or recorded.get("teacher") or not recorded.get("refresh_steps"):
             names = {*Architecture.model_fields, *Embedding.model_fields, "seed", "mirror", "new_classes"}
             names -= {"teacher", "method"}
         elif recorded["device"] != device.type:  # a GPU's steps could take a CPU all day
-            names -= {"steps"}
+            names -= {"steps", "precision"}
+        names |= {"weights", "kept_images", "cache_megabytes"}
         kept = usual_settings(recorded["recipe"], "dwt-mec", None)
         kept |= {name: value for name, value in recorded.items() if name in names and value is not None}
         stated, has_adapters = kept.get("target_classes"), recorded["recipe"] == "adapters"
@@ -117,7 +113,7 @@ def _settings(earlier: Run, job: Job, field: Field, device: torch.device, inputs
             "groups": None,
             "anchor": False,
             "device": device.type,
-            "precision": "fp32" if kept.get("freeze") else fastest_precision(device),
+            "precision": kept.get("precision") or fastest_precision(device),
         }
     return Settings(**kept | changes | inputs | job.settings.model_dump(include=ASKED))
 
