@@ -7,7 +7,7 @@ import tempfile
 import weakref
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
@@ -28,26 +28,28 @@ class DomainAdapter(ClassifierMixin, BaseEstimator):
     """Takes the names of `Settings`, but for `source` and `target`. With `out`, the run folder is kept."""
 
     run_: Path
+    __metadata_request__fit: ClassVar = {"target_images": True}
 
     def __init__(self, **settings: Any) -> None:
-        self.settings = settings
+        self.set_params(**settings)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return dict(self.settings)
+        """Each setting is an attribute, as in any estimator."""
+        return {name: value for name, value in vars(self).items() if name == name.strip("_")}
 
     def set_params(self, **settings: Any) -> Self:
-        self.settings = self.settings | settings
+        vars(self).update(settings)
         return self
 
     def fit(self, images: Images, labels: Iterable[Any], target_images: Images) -> Self:
         """`labels` has a name or a number for each of `images`. `target_images` may also be a folder."""
-        if {"source", "target"} & self.settings.keys():
+        if {"source", "target"} & self.get_params().keys():
             raise InputError("the source and the target are no settings here; give their images to fit")
         folder = self._temporary_folder()
         values, source = _one_for_each(labels), folder / "source.csv"
         _write_table(source, as_files(images, folder / "source"), values)
         target = _as_folder(target_images, folder / "target")
-        settings = Settings(source=source, target=target, **{"out": folder / "run"} | self.settings)
+        settings = Settings(source=source, target=target, **{"out": folder / "run"} | self.get_params())
         by_name = {str(value): value for value in values}
         with reporting_to(Terminal()), quietly(warn=True):
             if lost := sorted(by_name.keys() - set(scan_labelled(source).classes)):
@@ -69,7 +71,7 @@ class DomainAdapter(ClassifierMixin, BaseEstimator):
         with tempfile.TemporaryDirectory() as folder:
             if not (paths := as_files(images, Path(folder))):
                 return np.zeros((0, len(self.classes_)), np.float32)
-            device = choose_device(self.settings.get("device", "auto"))
+            device = choose_device(self.get_params().get("device", "auto"))
             return self._run.answer(self._run.target_name(), paths, device).numpy()[:, self._columns]
 
     def predict(self, images: Images) -> np.ndarray:

@@ -4,15 +4,17 @@ the new file is whole.
 Each folder that we write to has a hidden ledger, with the kind and the digest of each file that we put there.
 """
 
+import errno
 import hashlib
 import itertools
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 import psutil
+from filelock import FileLock
 
 from adapt.errors import InputError
 
@@ -98,6 +100,17 @@ def write(path: Path, content: bytes, kind: Kind, *, private: bool = False) -> N
     with drafting(path, private=private) as draft:
         draft.write_bytes(content)
         put_in_place(draft, path, kind)
+
+
+def lock(path: Path, warn: Callable[[str], None]) -> AbstractContextManager[object]:
+    """Taken at once, or else `filelock.Timeout` is raised. Some network drives have no locks."""
+    try:
+        return FileLock(path).acquire(blocking=False)
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS, errno.EINVAL):
+            raise
+    warn(f"the drive of '{path.parent}' has no file locks, so a second command would not be kept out")
+    return nullcontext()
 
 
 def _entries(path: Path) -> Path:

@@ -35,6 +35,10 @@ def serve(
     warn_if_exposed(address, settings)
     announce(address, host)
 
+    # BentoML makes folders in its home as it is imported, and the user's own may be read-only.
+    home = tempfile.TemporaryDirectory(prefix="dwt-mec-home-")
+    os.environ["BENTOML_HOME"] = home.name
+
     # Late, because the service reads the environment as it is imported.
     from bentoml._internal.configuration.containers import BentoMLContainer
 
@@ -42,7 +46,7 @@ def serve(
 
     service: Any = ImageClassifier  # mypy does not see that the decorator makes the class a Service
     service.working_dir = str(PROJECT_ROOT)  # workers import `serve` from there
-    with tempfile.TemporaryDirectory(prefix="dwt-mec-metrics-") as folder:
+    with home, tempfile.TemporaryDirectory(prefix="dwt-mec-metrics-") as folder:
         # By default all of a user's servers share one metrics folder, and each wipes it as it starts.
         BentoMLContainer.prometheus_multiproc_dir.set(folder)
         service.serve_http(host=address, port=port)

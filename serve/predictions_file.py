@@ -15,11 +15,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from adapt.errors import InputError
-from adapt.files import Kind, check_replaceable, drafting, put_in_place
+from adapt.files import Kind, check_replaceable, drafting, lock, put_in_place
 from adapt.images.datasets import spreadsheet_text
+from adapt.images.datasets.tree import print_warning
 from serve.classifier import stamp
 
 Value = str | bool | float | None
@@ -130,16 +131,16 @@ def _is_stream(path: Path) -> bool:
 
 @contextmanager
 def _alone(path: Path) -> Iterator[None]:
-    lock = path.with_name(f".{path.name}.lock")
+    mark = path.with_name(f".{path.name}.lock")
     try:
-        held = FileLock(lock).acquire(blocking=False)
+        held = lock(mark, print_warning)
     except Timeout:
         raise InputError(f"another command is writing {path}. Wait, or choose another output file.") from None
     try:
         with held:
             yield
     finally:
-        lock.unlink(missing_ok=True)
+        mark.unlink(missing_ok=True)
 
 
 def _key(path: str) -> bytes:

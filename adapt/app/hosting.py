@@ -6,8 +6,9 @@ from contextlib import chdir, contextmanager
 from pathlib import Path
 
 import uvicorn
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
+from adapt import files
 from adapt.app.finishing import Finishing
 from adapt.app.routes import application
 from adapt.app.secret import open_in_browser, secret_of
@@ -42,7 +43,7 @@ def host(path: Path, ports: Sequence[int], browser: bool) -> None:
 @contextmanager
 def _alone_in(path: Path) -> Iterator[None]:
     try:
-        lock = FileLock(path / ".labelling").acquire(blocking=False)
+        lock = files.lock(path / ".labelling", lambda text: say(text, "warning"))
     except Timeout:
         raise InputError(f"'{path}' is being labelled already; open that page, or stop it first") from None
     with lock:

@@ -62,7 +62,7 @@ def read_test_set(
     to_compare: bool = False,
 ) -> TestSet:
     """From class folders or a table. Two models' disagreements are fair only `to_compare` those two."""
-    found, table = find_labels(os.fspath(images), warn, label_column, classes), None
+    found, table = find_labels(os.fspath(images), warn, label_column, classes, to_measure=True), None
     if isinstance(found, LabelFile):
         table = _fair_rows(found.table, warn, to_compare)
         found = replace(found, table=table).with_further_classes(classes, warn)

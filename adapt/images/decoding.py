@@ -24,7 +24,7 @@ from adapt.images.depth import (
     to_eight_bits,
     usual_range,
 )
-from adapt.images.formats import FORMAT_NAMES, SIGNATURE_BYTES, identify
+from adapt.images.formats import FORMAT_NAMES, SIGNATURE_BYTES, as_pointer, identify
 from adapt.images.limits import FILE_LIMITS, ImageError, ImageTooLarge, Limits
 from adapt.images.orientation import turn_upright, upright_size
 from adapt.images.readers import Picture
@@ -126,9 +126,11 @@ def open_image(source: Source, limits: Limits) -> Iterator[Picture]:
                 raise ImageError("the file is empty; copy it again or remove it")
             limits.check_bytes(length)
             stream.seek(0)
-            found = identify(stream.read(SIGNATURE_BYTES))
+            found = identify(start := stream.read(SIGNATURE_BYTES))
             if found is None:
-                raise ImageError(f"not an image in a known format; save it as one of {FORMAT_NAMES}")
+                raise ImageError(
+                    as_pointer(start) or f"not an image in a known format; save it as one of {FORMAT_NAMES}"
+                )
             if found.reader is None:
                 raise ImageError(f"{found.name} is not read; save the image as one of {FORMAT_NAMES}")
             stream.seek(0)

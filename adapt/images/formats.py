@@ -52,6 +52,15 @@ FORMAT_NAMES = ", ".join(known.name for known in FORMATS if known.reader)
 EXTENSIONS = tuple(extension for known in FORMATS for extension in known.extensions.split())
 
 
+def as_pointer(start: bytes) -> str | None:
+    """The cause and the remedy, if the file only stands for one that a clone has not fetched."""
+    if start.startswith(b"version https://git-lfs"):
+        return "a pointer of Git LFS, without the content; run `git lfs pull` in its repository"
+    if re.match(rb"[\w./]*/annex/objects/", start):
+        return "a pointer of git-annex, without the content; run `git annex get` in its repository"
+    return None
+
+
 def identify_file(path: str) -> Format | None:
     """None also for a file that cannot be read."""
     try:

@@ -19,7 +19,7 @@ from adapt.images.datasets.labels import (
     means_no_class,
 )
 from adapt.images.datasets.paths import KnownFiles
-from adapt.images.datasets.sheet import plain_labels
+from adapt.images.datasets.sheet import label_lists
 from adapt.images.datasets.tables import Row, Table, read_table
 
 LONGEST_NAME = 100
@@ -57,7 +57,7 @@ def new_classes(names: Iterable[str], classes: Sequence[str]) -> list[str]:
         if class_finder([*classes, *new])(name) is not None:
             continue
         has_other_meaning = name in NO_LABEL or name.casefold() in CONFIRMATIONS or means_no_class(name)
-        if has_other_meaning or plain_labels([name]) != [name]:
+        if has_other_meaning or label_lists([name]) != [(name,)]:
             raise InputError(
                 f"'{name}' means something else on a sheet of labels; give the class another name"
             )

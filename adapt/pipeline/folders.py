@@ -70,7 +70,11 @@ def scan_folders(
         for folder in sources.values()
     }
     classes = classes or sorted({name for each in found.values() for name in each.classes})
-    if len({name.casefold() for name in classes}) < len(classes):
+    alike = [
+        len(names) - len(set(map(str.casefold, names)))
+        for names in (classes, *(each.classes for each in found.values()))
+    ]
+    if found and alike[0] > max(alike[1:]):  # one source may have both A and a
         raise InputError(
             "the sources have classes that differ only in case; spell each class the same in all"
         )

@@ -101,6 +101,7 @@ def _settings(earlier: Run, given: Settings, device: torch.device) -> Settings:
         kept |= {
             "method": "dwt-mec",
             "steps": None,
+            "new_classes": [],  # the model has them by now
             "ramp": 0.0,
             "choose_model": False,
             "refresh_steps": kept["refresh_steps"] or REFRESH_STEPS,

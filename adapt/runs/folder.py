@@ -8,10 +8,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 from pydantic import AfterValidator, BaseModel, Field
 
 from adapt import files
+from adapt.callback import say
 from adapt.errors import InputError
 from adapt.images.datasets.answers import DIGESTS
 from adapt.nn.classifier import ModelConfig
@@ -137,7 +138,7 @@ class RunFolder:
         """The system drops the lock when the process dies, so none is ever stale."""
         self.path.mkdir(parents=True, exist_ok=True)
         try:
-            lock = FileLock(self._lock).acquire(blocking=False)
+            lock = files.lock(self._lock, lambda text: say(text, "warning"))
         except Timeout:
             raise InputError(f"another run is writing '{self.path}'; wait, or give another --out") from None
         with lock:

@@ -4,8 +4,11 @@ import re
 import numpy as np
 import pytest
 from PIL import Image
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from adapt import DomainAdapter, InputError
 from tests.shift import CLASSES, SIDE
@@ -54,10 +57,22 @@ def test_a_run_from_paths_can_be_kept_and_only_its_own_estimator_replaces_it(shi
     assert model.set_params(steps=1).fit(*data[:2], shift.target).summary_["steps"] == 1
 
 
+def test_a_pipeline_can_transform_the_target_too(shift):
+    images, labels = arrays(shift.source)
+    unflatten = FunctionTransformer(lambda rows: rows.reshape(-1, SIDE, SIDE))
+    steps = [("pictures", unflatten), ("model", DomainAdapter(steps=1, batch_size=4))]
+    rows, target = images.reshape(len(images), -1), arrays(shift.target)[0].reshape(-1, SIDE * SIDE)
+    with config_context(enable_metadata_routing=True):
+        pipeline = Pipeline(steps, transform_input=["target_images"]).fit(rows, labels, target_images=target)
+    assert pipeline.predict(rows[:2]).shape == (2,)
+
+
 def test_settings_follow_the_conventions():
     model = DomainAdapter(steps=4).set_params(seed=1)
     assert clone(model).get_params() == {"steps": 4, "seed": 1}
     assert repr(model) == "DomainAdapter(seed=1, steps=4)"
+    model.steps = 99
+    assert (clone(model).steps, model.get_params()["steps"]) == (99, 99)
     with pytest.raises(NotFittedError):
         model.predict(BLANK)
 

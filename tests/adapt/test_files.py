@@ -1,3 +1,4 @@
+import errno
 import stat
 
 import pytest
@@ -48,3 +49,13 @@ def test_the_old_file_stays_until_the_new_one_is_whole(tmp_path):
 def test_a_private_file_is_the_owners_alone(tmp_path):
     files.write(path := tmp_path / "page.html", b"images", "comparison", private=True)
     assert stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
+def test_a_drive_without_locks_costs_a_warning(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    warnings = []
+    with files.lock(tmp_path / "lock", warnings.append):
+        assert "a second command would not be kept out" in warnings[0]

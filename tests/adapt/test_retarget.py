@@ -55,3 +55,11 @@ def test_steps_that_were_skipped_are_not_reported(shift, tiny_transformer, dark,
     monkeypatch.setattr("adapt.pseudolabels.estimate.judge_shift", lambda *_: ShiftType(0.0, 0.0))
     assert retarget(tmp_path / "first", dark, tmp_path / "second", steps=7)["steps"] == 0
     assert load_run(tmp_path / "second").record.settings["steps"] == 0
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_class_that_labels_added_is_kept(frozen, shift, tiny_transformer, dark, tmp_path):
+    (tmp_path / "l.csv").write_text(f"path,label\n{shift.target / '003.png'},arc")
+    backbone = {"backbone": tiny_transformer} if frozen else {}
+    shift.train(tmp_path / "first", labels=tmp_path / "l.csv", new_classes="arc", **backbone)
+    assert retarget(tmp_path / "first", dark, tmp_path / "second", steps=2)["classes"][-1] == "arc"

@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import socket
 import subprocess
@@ -106,7 +107,8 @@ def test_the_server_listens_on_one_loopback_port_alone_and_never_loads_torch(ser
 
 
 def test_sigterm_finishes_the_request_in_flight_and_leaves_nothing(model: Path, tmp_path: Path) -> None:
-    with our_server(model, DWT_MEC_WORKERS="1", TMPDIR=str(tmp_path)) as server:
+    home = {"HOME": os.devnull, "BENTOML_HOME": os.devnull}  # it needs neither
+    with our_server(model, DWT_MEC_WORKERS="1", TMPDIR=str(tmp_path), **home) as server:
         processes = server.processes()
         with socket.create_connection((HOST, server.port), PATIENCE_SECONDS) as idle:
             held = HeldRequest(server, picture("mirrored"))

@@ -1,12 +1,12 @@
 """Which column of a table names the files, and which give their labels."""
 
 import re
-from pathlib import Path
 from typing import NamedTuple
 
 from adapt.errors import InputError, listed
 from adapt.images.datasets.names import names_an_image, simplified
-from adapt.images.datasets.sheet import NoTable, Sheet, place
+from adapt.images.datasets.sheet import NoTable, Sheet, label_lists, place
+from adapt.images.datasets.splits import splits_in
 
 # Headings without their case and punctuation. An earlier pattern wins over a later one.
 PATH_HEADINGS = (
@@ -31,13 +31,14 @@ PREDICTION_HEADINGS = (
 )
 LABEL_STUDIO_HEADINGS = ("id|annotationid|annotator|createdat|updatedat|leadtime|agreement",)
 LINES_LOOKED_AT = 100
+LEAST_TICKED = 0.8  # of the lines of a one-hot table in which a class is named like a column of labels
 
 _TICKED = re.compile(r"1([.,]0*)?(e\+?0+)?|true", re.I)
 _FLAG = re.compile(rf"{_TICKED.pattern}|0([.,]0*)?(e\+?0+)?|false|", re.I)
 
 
 class Labels(NamedTuple):
-    cells: list[str]  # one for each line
+    lists: list[tuple[str, ...]]  # one for each line
     heading: str = ""
     says_labels: bool = True
     is_chosen: bool = False
@@ -62,7 +63,10 @@ def file_column(sheet: Sheet) -> int:
     filled = [column for column in range(len(header) or 2) if any(names_an_image(row[column]) for row in top)]
     if not header:
         return filled[0] if filled else 0
-    columns = headed(header, PATH_HEADINGS[:1]) or headed(header, PATH_HEADINGS, filled) or filled
+    plain = headed(header, PATH_HEADINGS[:1])
+    if filled and all(_FLAG.fullmatch(row[column]) for row in top for column in plain):
+        plain = []  # a class of that name
+    columns = plain or headed(header, PATH_HEADINGS, filled) or filled
     if len(columns) != 1:
         raise InputError(
             f"it is ambiguous which column of '{sheet.path}' names the images, of "
@@ -75,7 +79,7 @@ def label_cells(sheet: Sheet, files: int, wanted: str | None) -> Labels:
     """A table that lacks the `wanted` column is still read if it leaves no choice, as a run's sheets do."""
     header = sheet.header
     if not header:
-        return Labels([cells[1 - files] for _, cells in sheet.lines])
+        return Labels(label_lists([cells[1 - files] for _, cells in sheet.lines]))
     others = [column for column, heading in enumerate(header) if heading and column != files]
     others = [column for column in others if not re.fullmatch(r"Unnamed: \d+", header[column])]  # from pandas
     if not others:
@@ -89,7 +93,8 @@ def label_cells(sheet: Sheet, files: int, wanted: str | None) -> Labels:
                 f"'{sheet.path}' has no column '{wanted}'; as --label-column, give one of "
                 f"{listed([header[column] for column in others], 20)}"
             )
-    return _usual_labels(sheet, others)
+    plain = [each for each in others if not splits_in(header[each], (row[each] for _, row in sheet.lines))]
+    return _usual_labels(sheet, plain or others)
 
 
 def _usual_labels(sheet: Sheet, others: list[int]) -> Labels:
@@ -103,10 +108,8 @@ def _usual_labels(sheet: Sheet, others: list[int]) -> Labels:
             )
         return _only(sheet, headed(header, ("choices?|label", *LABEL_HEADINGS), asked) or asked)
     named = headed(header, LABEL_HEADINGS, others)
-    if not headed(header, LABEL_HEADINGS[:1], others):
-        labels = _one_hot(sheet, others, has_rival=bool(named))
-        if labels is not None:
-            return Labels(labels)
+    if not is_sheet_of_a_run(header) and (lists := _one_hot(sheet, others, named)):
+        return Labels(lists)
     if named := named or headed(header, RARER_LABEL_HEADINGS, others):
         return _only(sheet, named)
     labels_or_notes = _only(sheet, headed(header, SUBJECT_HEADINGS, others) or others)
@@ -124,15 +127,22 @@ def _only(sheet: Sheet, columns: list[int]) -> Labels:
             f"it is ambiguous which column of '{sheet.path}' holds the labels, of "
             f"{listed([sheet.header[column] for column in columns], 10)}; name that one with --label-column"
         )
-    return Labels([cells[columns[0]] for _, cells in sheet.lines], sheet.header[columns[0]])
+    return Labels(label_lists([cells[columns[0]] for _, cells in sheet.lines]), sheet.header[columns[0]])
 
 
-def _one_hot(sheet: Sheet, others: list[int], has_rival: bool) -> list[str] | None:
-    """None unless columns of 0 and 1 are the labels. Beside other columns, they must tick each line once."""
+def _one_hot(sheet: Sheet, others: list[int], rivals: list[int]) -> list[tuple[str, ...]] | None:
+    """None unless columns of 0 and 1 are the labels. Beside other columns, they must tick each line once.
+
+    `rivals` are headed as labels, and may yet be classes, as `label` is among the parts of a bottle.
+    """
     path, header, lines = sheet.path, sheet.header, sheet.lines
+    are_flags = all(_FLAG.fullmatch(cells[column]) for column in rivals for _, cells in lines)
+    if not are_flags and headed(header, LABEL_HEADINGS[:1], rivals):
+        return None
     odd = {column: [line for line in lines if not _FLAG.fullmatch(line[1][column])] for column in others}
     flags = [column for column in others if not odd[column]]
-    is_all = not has_rival and len(others) > 1 and all(2 * len(each) < len(lines) for each in odd.values())
+    is_all = len(others) > 1 and all(2 * len(each) < len(lines) for each in odd.values())
+    is_all &= not rivals or path.name == "_classes.csv"  # Roboflow's
     if is_all and flags != others:
         column = next(column for column in others if odd[column])
         number, cells = odd[column][0]
@@ -140,17 +150,11 @@ def _one_hot(sheet: Sheet, others: list[int], has_rival: bool) -> list[str] | No
             f"{place(path, number)} has '{cells[column]}' under '{header[column]}', where a one-hot "
             "table has 0 or 1; mend that line, or name the column of the labels 'label'"
         )
-    ticked = [[header[column] for column in flags if _TICKED.fullmatch(cells[column])] for _, cells in lines]
-    if not is_all and (len(flags) < 2 or any(len(names) != 1 for names in ticked)):
+    ticked = [tuple(header[each] for each in flags if _TICKED.fullmatch(cells[each])) for _, cells in lines]
+    if is_all:
+        return ticked
+    if len(flags) < 2 or any(len(names) > 1 for names in ticked):
         return None
-    for (number, _), names in zip(lines, ticked, strict=True):
-        if len(names) > 1:
-            raise several_labels(path, number, names)
-    return ["".join(names) for names in ticked]
-
-
-def several_labels(path: Path, line: int, labels: list[str]) -> InputError:
-    return InputError(
-        f"{place(path, line)} gives an image several labels ({listed(labels)}), and a model gives each "
-        "image one; keep one, or join them with _ into the name of one class"
-    )
+    kinds = len(set(filter(None, ticked))) if rivals and are_flags else 2
+    least = LEAST_TICKED if kinds > 2 else 1
+    return ticked if kinds > 1 and sum(map(bool, ticked)) >= least * len(lines) else None

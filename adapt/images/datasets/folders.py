@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 from adapt.errors import InputError, listed
-from adapt.images.datasets.names import IMAGE_FOLDER, MASK_FOLDER, SPLIT, unlabelled_among
+from adapt.images.datasets.names import IMAGE_FOLDER, MASK_FOLDER, SPLIT, cased_letters, unlabelled_among
 from adapt.images.datasets.tree import Warn, composed, is_utf8
 
 Groups = dict[str, list[str]]  # the name of a folder in the root, or "" for the root itself -> its images
@@ -39,7 +39,8 @@ def class_folders(root: str, found: Groups) -> LabelledFolder:
     if splits := _find_splits(root, groups):
         raise _splits_error(root, splits)
     _refuse_unlabelled(root, loose, groups)
-    _check_names(root, list(groups))
+    letters = cased_letters({name: len(paths) for name, paths in groups.items()})
+    _check_names(root, [name for name in groups if name not in letters])
     if empty := [name for name, paths in groups.items() if not paths]:
         raise InputError(
             f"'{root}' has class folders with no images of their own: {listed(empty)}; "

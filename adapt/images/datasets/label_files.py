@@ -3,12 +3,13 @@
 import os
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from adapt.errors import InputError, listed
-from adapt.images.datasets.columns import headed, several_labels
+from adapt.images.datasets.columns import headed
 from adapt.images.datasets.folders import LabelledFolder
 from adapt.images.datasets.labels import (
     NO_CLASS,
@@ -19,10 +20,13 @@ from adapt.images.datasets.labels import (
     labelled_rows,
     labels_of_rows,
     means_no_class,
-    refuse_several,
+    only_label,
+    with_tags_parted,
 )
 from adapt.images.datasets.names import (
     SPLIT,
+    cased_letters,
+    file_keys,
     is_address,
     is_upload,
     names_an_image,
@@ -43,6 +47,7 @@ NOTE_HEADINGS = (
 )
 WORDS_OF_A_CLASS, WORDS_OF_A_CAPTION = 2, 4  # on average
 FEWEST_LONE_LABELS = 10
+LONGEST_LABEL = 1000
 
 
 @dataclass
@@ -50,6 +55,33 @@ class LabelFile:
     table: Table
     folder: str | None = None  # if it was found for a folder, only the rows about that folder count
     images: Sequence[str] = ()  # of that folder
+    set_aside: Sequence[Row] = ()  # the rows of other splits
+
+    def of_split(self, to_measure: bool, warn: Warn) -> "LabelFile":
+        """Where a column holds rows out, those measure, and only the others teach."""
+        table = self.table
+        if not table.splits:
+            values = {row.cells.get("split", "") for row in table.rows}
+            if len(values) > 1 and not any(map(SPLIT.match, values)) and table.heading.casefold() != "split":
+                warn(
+                    f"all rows of '{table.path}' are used, whatever its column 'split' says; to hold some "
+                    "out, write train or test there"
+                )
+            return self
+        heading, meanings = table.splits
+        split_of = {row.line: meanings[row.cells.get(heading, "")] for row in table.rows}
+        labelled = Counter(split_of[row.line] for row in labelled_rows(table))
+        wanted = next(filter(labelled.get, ("test", "val") if to_measure else ("train",)), None)
+        if wanted is None or len(labelled) == 1:
+            return self
+        warn(
+            f"by its column '{heading}', '{table.path}' has {labelled[wanted]:,} labelled rows of {wanted}, "
+            f"and only those {'are scored' if to_measure else 'teach'}; to use the other "
+            f"{labelled.total() - labelled[wanted]:,} too, remove that column"
+        )
+        rows = [row for row in table.rows if split_of[row.line] == wanted]
+        others = [row for row in table.rows if split_of[row.line] != wanted]
+        return replace(self, table=replace(table, rows=rows), set_aside=others)
 
     @cached_property
     def files(self) -> list[tuple[Row, str]]:
@@ -63,10 +95,14 @@ class LabelFile:
     def with_own_classes(self, warn: Warn) -> LabelledFolder:
         """In the order that class folders would give. Missing files stay, for decoding to report."""
         self._check_files(self.files, warn, every=False)
+        if not self.table.is_chosen:
+            _check_column(self.table, self.labels, warn)
         renamed = folder_names(self.table)
-        names = self._one_label_each(self.files, lambda row: composed(renamed.get(row.label, row.label)))
+        rows = with_tags_parted(self.table, [row for row, _ in self.files], set(self.labels))
+        files = [(row, path) for row, (_, path) in zip(rows, self.files, strict=True)]
+        names = self._one_label_each(files, lambda row: [composed(renamed.get(n, n)) for n in row.labels])
         classes = sorted(set(names.values()))
-        check_class_names(self.table, [row for row, _ in self.files], classes, warn)
+        check_class_names(self.table, rows, classes, warn)
         self._mention_left_out(list(names), warn)
         positions = {name: position for position, name in enumerate(classes)}
         paths = sorted(names, key=lambda path: (names[path], path_order(path)))
@@ -79,10 +115,10 @@ class LabelFile:
         if all(class_named(name) is None for name in renamed.values()):
             renamed = {}
         is_ours = table.is_of_a_run or table.is_of_disagreements
-        for row in {row.label: row for row in labelled_rows(table, classes) if not is_ours}.values():
-            name = renamed.get(row.label, row.label)
-            if class_named(name) is None and not means_no_class(name):
-                refuse_several(table, row, classes)
+        rows = [] if is_ours else labelled_rows(table, classes)
+        rows = with_tags_parted(table, rows, classes, lambda text: class_named(text) is None)
+        for label in dict.fromkeys(only_label(table, row.line, row.labels) for row in rows):
+            if class_named(name := renamed.get(label, label)) is None and not means_no_class(name):
                 further.append(name)
         return self._with_classes(classes + further, warn)
 
@@ -91,7 +127,7 @@ class LabelFile:
         files, label_of = self._located(rows), dict(zip((row.line for row in rows), numbers, strict=True))
         names = dict(enumerate(classes)) | {NONE_OF_THESE: NO_CLASS}
         self._check_files(files, warn, every=True)
-        named = self._one_label_each(files, lambda row: names[label_of[row.line]])
+        named = self._one_label_each(files, lambda row: [names[label_of[row.line]]])
         if self.folder:  # a table that is given by name may well be a sample, as check.csv is
             self._mention_left_out(list(named), warn)
         positions = {name: position for position, name in names.items()}
@@ -101,13 +137,15 @@ class LabelFile:
         paths = locate(self.table.path, [row.written for row in rows], self.folder)
         return [(row, path) for row, path in zip(rows, paths, strict=True) if self.counts(path)]
 
-    def _one_label_each(self, files: list[tuple[Row, str]], class_of: Callable[[Row], str]) -> dict[str, str]:
-        """Each path's class. Several rows may name one image, if they agree."""
-        names: dict[str, str] = {}
+    def _one_label_each(
+        self, files: list[tuple[Row, str]], classes_of: Callable[[Row], list[str]]
+    ) -> dict[str, str]:
+        """Each path's class. An image has the labels of all the rows that name it."""
+        gathered: dict[str, dict[str, int]] = {}  # its labels, each with the line that first gives it
         for row, path in files:
-            if names.setdefault(path, name := class_of(row)) != name:
-                raise several_labels(self.table.path, row.line, [names[path], name])
-        return names
+            for name in classes_of(row):
+                gathered.setdefault(path, {}).setdefault(name, row.line)
+        return {path: only_label(self.table, max(own.values()), list(own)) for path, own in gathered.items()}
 
     def agrees_with(self, folders: LabelledFolder) -> bool:
         """Whether it groups the images as their folders do, by whatever names."""
@@ -164,7 +202,9 @@ class LabelFile:
             entry.path for each in folders for entry in entries_if_any(each) if named_as_image(entry.name)
         ]
         labelled = set(map(os.path.abspath, paths))
-        if others := sorted(set(map(os.path.abspath, [*near, *self.images])) - labelled):
+        aside = {path_parts(row.written)[-1] for row in self.set_aside}
+        others = sorted(set(map(os.path.abspath, [*near, *self.images])) - labelled)
+        if others := [path for path in others if aside.isdisjoint(file_keys(os.path.basename(path)))]:
             warn(
                 f"'{self.table.path}' has no label for {len(others):,} of the images, which are left "
                 f"out: {listed(others, 3)}"
@@ -174,20 +214,25 @@ class LabelFile:
 def check_class_names(table: Table, rows: list[Row], classes: list[str], warn: Warn) -> None:
     """`rows` are those that have a label."""
     path = table.path
-    if not table.is_chosen:
-        _check_column(table, [row.label for row in rows], warn)
     for row in {row.label: row for row in reversed(rows)}.values():
-        refuse_several(table, row, classes)
+        if len(row.label) > LONGEST_LABEL:
+            raise InputError(
+                f"the label on {table.place(row.line)} is past the limit of {LONGEST_LABEL:,} characters; "
+                "shorten it, or name another column with --label-column"
+            )
         if "\n" in row.label:
             raise InputError(f"the label on {table.place(row.line)} runs over lines; mend its quotes")
         if re.search(r"[\0-\x08\x0e-\x1f]", row.label):
             raise InputError(f"the label on {table.place(row.line)} has a control character; remove it")
         if not is_utf8(row.label):
             raise InputError(f"{table.place(row.line)} has a label that is not UTF-8; rename it")
-    for first, second in _alike(classes, lambda name: re.sub(r"^(\d+)[.,]0+$", r"\1", name)):
+    letters = cased_letters(Counter(row.label for row in rows))
+    for first, second in _alike(
+        sorted(set(classes) - letters), lambda name: re.sub(r"^(\d+)[.,]0+$", r"\1", name)
+    ):
         raise InputError(
             f"the labels '{first}' and '{second}' in '{path}' differ only in case or in form; "
-            "spell each class in one way"
+            "spell each class in one way, or if they are two classes, let their names differ by more"
         )
     for first, second in _alike(classes, lambda name: re.sub(r"[\s_*'\"-]|\.$", "", name)):
         warn(f"'{first}' and '{second}' in '{path}' are two classes; if they are one, spell them alike")
@@ -226,14 +271,12 @@ def _check_column(table: Table, labels: list[str], warn: Warn) -> None:
         raise InputError(f"'{table.path}' has further images{column}, such as masks, and no labels; {remedy}")
     if _are_lone(labels) and len(labels) >= FEWEST_LONE_LABELS:
         warn(f"nearly every image of '{table.path}' has a class to itself; if these are no labels, {remedy}")
-    elif is_guess and headed([table.heading], CAPTION_HEADINGS + NOTE_HEADINGS):
+    elif is_guess and not table.sidecars and headed([table.heading], CAPTION_HEADINGS + NOTE_HEADINGS):
         warn(f"the values{column} of '{table.path}' are taken for the classes; if they are none, {remedy}")
 
 
-def _alike(names: list[str], simplified: Callable[[str], str]) -> Iterator[tuple[str, str]]:
+def _alike(names: list[str], plain: Callable[[str], str]) -> Iterator[tuple[str, str]]:
     first: dict[str, str] = {}
     for name in names:
-        if (
-            other := first.setdefault(simplified(unicodedata.normalize("NFKC", name).casefold()), name)
-        ) != name:
+        if (other := first.setdefault(plain(unicodedata.normalize("NFKC", name).casefold()), name)) != name:
             yield other, name

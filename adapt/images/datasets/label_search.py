@@ -21,6 +21,7 @@ from adapt.images.datasets.names import LABEL_FOLDER, name_key, path_parts, want
 from adapt.images.datasets.readers import LABEL_FILES, is_text_table, read_sheet
 from adapt.images.datasets.readers.parquet import holds_images
 from adapt.images.datasets.sheet import NoTable
+from adapt.images.datasets.sidecars import read_sidecars
 from adapt.images.datasets.tables import read_table, table_of
 from adapt.images.datasets.tree import Warn, entries_if_any, find_some_images, is_folder, parent_of
 
@@ -42,6 +43,7 @@ def find_labels(
     label_column: str | None,
     classes: Collection[str] = (),
     empty_classes: bool = False,
+    to_measure: bool = False,
 ) -> LabelledFolder | LabelFile:
     """`empty_classes` passes over class folders with no image, as sorting a few images leaves them."""
     if os.path.isfile(root):
@@ -52,7 +54,7 @@ def find_labels(
     table = found.table if isinstance(found, LabelFile) else None
     if label_column and table and not (table.is_chosen or table.is_of_a_run):
         warn(f"'{table.path}' has no column '{label_column}', so its only labels are used")
-    return found
+    return found.of_split(to_measure, warn) if isinstance(found, LabelFile) else found
 
 
 def has_table(folder: str) -> bool:
@@ -93,14 +95,17 @@ def _labels_of_folder(
 def _wins(found: LabelFile, folders: LabelledFolder, classes: Collection[str]) -> bool:
     """Whether by this file the folders are no classes, but for instance sites. `classes` are a model's."""
     if found.table.is_chosen or found.uses_any(folders.classes):
-        return found.table.is_chosen
+        return found.table.is_chosen or bool(found.table.splits and found.agrees_with(folders))
+    if found.table.sidecars and has_captions(found.table, found.labels):
+        return False
     if not set(folders.classes) <= set(classes) and (found.uses_any(classes) or len(folders.classes) == 1):
         return True
     if found.agrees_with(folders) or has_captions(found.table, found.labels):
         return False
     # Class folders may come with an export of boxes, which has one category or several in an image.
-    are_classes = len(set(found.labels)) > 1 and not any(label.startswith("[") for label in found.labels)
-    return found.table.says_labels and (are_classes or is_text_table(found.table.path))
+    are_classes = len(set(found.labels)) > 1 and all(len(row.labels) == 1 for row, _ in found.files)
+    is_of_images = found.table.heading == "label" if found.table.sidecars else is_text_table(found.table.path)
+    return found.table.says_labels and (are_classes or is_of_images)
 
 
 @dataclass
@@ -126,6 +131,8 @@ class _Search:
             raise InputError(
                 f"it is ambiguous which of {tables} labels '{self.root}'; give that file in its place"
             )
+        if not found and (table := read_sidecars(self.root, self.images, self.label_column)):
+            return LabelFile(table, self.root, self.images)
         return found[0] if found else None
 
     def doubt(self, found: LabelFile | None, folders: LabelledFolder) -> str | None:
@@ -133,10 +140,17 @@ class _Search:
         for each in [found] if found else self._near(folders):
             renames = not (each.uses_any(folders.classes) or all(map(str.isdigit, each.labels)))
             if (renames or not each.agrees_with(folders)) and not has_captions(each.table, each.labels):
+                if each.table.sidecars:
+                    return (
+                        f"though files such as '{each.table.sidecars[0]}' label their images otherwise; to "
+                        "use those, put the images and their files into one folder"
+                    )
                 return (
                     f"though '{each.table.path}' labels their images otherwise; "
                     "to use that file, give it in place of the folder"
                 )
+            if each.table.splits:
+                return f"though '{each.table.path}' holds some images out; give it in place of the folder"
         for path in [] if found else sorted(Path(entry.path) for entry in entries_if_any(self.root)):
             if _CALLED_LABELS.match(path.stem) and path.is_file() and not is_text_table(path):
                 return f"though '{path}' may hold labels in a form that is not read; if so, give them as CSV"
@@ -154,7 +168,8 @@ class _Search:
     def _read(self, path: Path) -> list[LabelFile]:
         """Empty unless it labels some of the images."""
         is_called_labels = _CALLED_LABELS.match(path.stem)
-        if name_key(path.stem) in self._stems and path.suffix.lower() != ".csv" and not is_called_labels:
+        stems = {name_key(path.stem), name_key(Path(path.stem).stem)}
+        if stems & self._stems and path.suffix.lower() != ".csv" and not is_called_labels:
             return []  # the boxes or the caption of one image
         if path.suffix.lower() == ".parquet" and holds_images(path):
             return []  # a data set of its own

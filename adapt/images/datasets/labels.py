@@ -1,13 +1,13 @@
 """The labelled rows of a table, with their files and their classes."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from functools import cache
 
 from adapt.errors import InputError, listed
-from adapt.images.datasets.columns import several_labels
 from adapt.images.datasets.names import unlabelled_among
-from adapt.images.datasets.sheet import plain_label
+from adapt.images.datasets.sheet import labels_in
 from adapt.images.datasets.tables import Row, Table
 from adapt.images.datasets.tree import composed
 
@@ -24,16 +24,16 @@ def labels_of_rows(table: Table, classes: Sequence[str]) -> tuple[list[Row], lis
     if any(class_named(name) is None for name in names.values()):
         names = {}
     labels = []
-    for row in rows:
-        text, where = names.get(row.label, row.label), "as its label"
+    for row in with_tags_parted(table, rows, classes, lambda text: class_named(text) is None):
+        text = only_label(table, row.line, row.labels)
+        text, where = names.get(text, text), "as its label"
         if class_named(text) is None and text.casefold() in CONFIRMATIONS:
             text, where = row.cells.get("predicted", ""), "in the column 'predicted'"
         if (label := class_named(text)) is None and means_no_class(text):
             label = NONE_OF_THESE
         if label is None:
-            refuse_several(table, row, classes)
             raise InputError(
-                f"{table.place(row.line)} has '{text}' {where}, which names no class; "
+                f"{table.place(row.line)} has '{text:.100}' {where}, which names no class; "
                 f"as the label, write '{NO_CLASS}' or one of: {listed(classes, 20)}"
             )
         labels.append(label)
@@ -70,7 +70,7 @@ def confirmed_classes(rows: list[Row]) -> list[Row]:
     if not predicted.isdisjoint(("", "no", *CONFIRMATIONS)):
         return rows
     return [
-        row._replace(label=row.cells["predicted"]) if row.label.casefold() in CONFIRMATIONS else row
+        row._replace(labels=(row.cells["predicted"],)) if row.label.casefold() in CONFIRMATIONS else row
         for row in rows
     ]
 
@@ -84,13 +84,46 @@ def folder_names(table: Table) -> dict[str, str]:
     return names if len(set(names.values())) == len(pairs) > 1 else {}
 
 
-def refuse_several(table: Table, row: Row, classes: Collection[str]) -> None:
-    """Spaces and commas also occur within a name, so they part labels only where each part is a class."""
-    for separator in (r"\s*[;|,+/]\s*", r"\s+"):
-        parts = [part.strip("'\" ") for part in re.split(separator, row.label.strip("[]{}()"))]
-        is_list = re.search(r"[;|]|^\[.*,.*\]$", row.label)
-        if len(parts) > 1 and all(parts) and (is_list or all(part in classes for part in parts)):
-            raise several_labels(table.path, row.line, parts)
+def only_label(table: Table, line: int, labels: Sequence[str]) -> str:
+    """The one place where an image with several labels is refused."""
+    if len(labels) > 1:
+        raise InputError(
+            f"{table.place(line)} gives an image several labels ({listed([each[:100] for each in labels])}), "
+            "and a model gives each image one; keep one, or join them with _ into the name of one class"
+        )
+    return labels[0]
+
+
+def with_tags_parted(
+    table: Table, rows: list[Row], classes: Collection[str], may_part: Callable[[str], bool] = bool
+) -> list[Row]:
+    """Spaces and commas also occur within a name, so they part only classes, or words that act as tags."""
+    texts = set(filter(may_part, {row.labels[0] for row in rows if len(row.labels) == 1}))
+    known, parted = set(classes), dict[tuple[str, ...], tuple[str, ...]]()
+    for separator in ("[;|,+/]", r"\s+"):
+        split = {
+            text: tuple(part.strip().strip("'\" ") for part in re.split(separator, text.strip("[]{}()")))
+            for text in texts
+        }
+        are_tags = _are_tags(list(split.values()), bool(re.search("(tag|label)s$", table.heading, re.I)))
+        for text, parts in split.items():
+            is_list = ";" in text or "|" in text or (text[0] + text[-1] == "[]" and "," in text)
+            if len(parts) > 1 and all(parts) and (is_list or are_tags or known.issuperset(parts)):
+                parted.setdefault((text,), parts)
+    return [row._replace(labels=parted[row.labels]) if row.labels in parted else row for row in rows]
+
+
+def _are_tags(texts: list[tuple[str, ...]], is_headed_so: bool) -> bool:
+    """Tags are few, and combine freely. The words of names, as in `red fox`, keep their places."""
+    counts, sets = Counter(word for words in texts for word in set(words)), set(map(frozenset, texts))
+    shared = {word for word, count in counts.items() if count > 1}
+    if len(counts) > len(texts) + is_headed_so or 4 * len(shared) < 3 * len(counts):
+        return False
+    optional = {word for words in sets for word in words if words - {word} in sets}
+    if not optional and len(texts) in counts.values():  # as in `sit to stand`
+        return False
+    moving = {words[-1] for words in texts} & {word for words in texts for word in words[:-1]}
+    return len((optional | moving) & shared) > (0 if is_headed_so else 1)
 
 
 def class_finder(classes: Sequence[str]) -> Callable[[str], int | None]:
@@ -111,7 +144,7 @@ def class_finder(classes: Sequence[str]) -> Callable[[str], int | None]:
 
 def _without_brackets(text: str) -> str:
     """An earlier release took a list of one label for the name of a class."""
-    return plain_label(text).strip("[]")
+    return "|".join(labels_in(text)).strip("[]")
 
 
 def _as_number(text: str) -> float | str:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import takewhile
 from urllib.parse import unquote
 
@@ -14,6 +14,8 @@ MASK_FOLDER = re.compile(r"masks?|segmentations?|annotations|labels|gt|ground[ _
 LABEL_FOLDER = re.compile(
     r"annotations?|labels?|(image_)?lists?|meta(data)?|exports?|manifests?", re.IGNORECASE
 )
+
+LEAST_SHARE_OF_A_CASE = 0.15
 
 _ADDRESS = re.compile(r"[a-z][a-z0-9+]+://", re.IGNORECASE)
 _LOCAL_STORAGE = "/data/local-files/?d="  # Label Studio's
@@ -82,6 +84,14 @@ def wanted_keys(key: str) -> list[str]:
 
 def simplified(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
+
+
+def cased_letters(counts: Mapping[str, int]) -> set[str]:
+    """Classes such as A and a, unless the rarer spellings have so few images that they are slips."""
+    pairs = [(name, name.lower()) for name in counts if len(name) == 1 and name != name.lower() in counts]
+    rarer = sum(min(counts[capital], counts[small]) for capital, small in pairs)
+    letters = {name for pair in pairs for name in pair}
+    return letters if rarer >= LEAST_SHARE_OF_A_CASE * sum(counts[name] for name in letters) else set()
 
 
 def doubtful_classes(classes: Collection[str]) -> list[str]:

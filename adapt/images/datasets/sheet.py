@@ -13,7 +13,7 @@ from adapt.errors import InputError
 from adapt.images.formats import EXTENSIONS
 
 IMAGE_EXTENSION = "|".join(map(re.escape, EXTENSIONS))
-MOST_CELLS = 20_000_000
+MOST_ROWS, MOST_CELLS, MOST_UNPACKED_BYTES = 5_000_000, 20_000_000, 512 << 20
 WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")
 
 Line = tuple[int, list[str]]  # its number in the file, and its cells
@@ -22,7 +22,7 @@ Record = tuple[int, Mapping[str, object]]  # its number in the file, and its val
 _UNITS = {".json": "entry", ".xml": "image", ".parquet": "row"} | dict.fromkeys(WORKBOOKS, "row")
 LONGEST_PYTHON_LIST = 1000
 
-_LABEL_KEY = re.compile(r"choices|\w*labels|label|(display_)?name")
+_LABEL_KEY = re.compile(r"choices|\w*labels|label|(display_|tag_)?name|tagName")
 # Leading apostrophes count too, so that the one we add can be told from a name's own.
 _FORMULA = re.compile(r"['\s]*[=+\-@＝＋－＠\t\r\n]")
 # Undecodable bytes, control characters that CSV cannot quote, and a backslash that would read as an escape.
@@ -52,8 +52,11 @@ def sheet_of_records(
     if not records:
         raise NoTable(f"'{path}' lists no images; export the labels again, with their images")
     header = list(dict.fromkeys(name for _, record in records for name in record))
-    check_cells(path, len(header) * len(records))
-    lines = [(number, [as_text(record.get(name)) for name in header]) for number, record in records]
+    check_size(path, len(records), len(header) * len(records))
+    lines, size = [], 0
+    for number, record in records:  # many may share one long value
+        lines.append((number, cells := [as_text(record.get(name)) for name in header]))
+        check_size(path, unpacked=(size := size + sum(map(len, cells))))
     return Sheet(path, header, lines, file_heading=file_heading, label_headings=list(label_headings))
 
 
@@ -66,12 +69,21 @@ def as_text(value: object) -> str:
     return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
 
 
-def check_cells(path: Path, count: int) -> None:
-    if count > MOST_CELLS:
-        raise InputError(
-            f"'{path}' spans over {MOST_CELLS:,} cells, too many for a table of labels; "
-            "keep only its columns of files and labels"
-        )
+def check_size(path: Path, rows: int = 0, cells: int = 0, unpacked: int = 0) -> None:
+    """Readers call this before they spend the memory."""
+    if rows > MOST_ROWS:
+        raise past_limit(path, f"{MOST_ROWS:,} rows")
+    if cells > MOST_CELLS:
+        raise past_limit(path, f"{MOST_CELLS:,} cells")
+    if unpacked > MOST_UNPACKED_BYTES:
+        raise past_limit(path, f"{MOST_UNPACKED_BYTES >> 20} MB unpacked")
+
+
+def past_limit(path: Path, limit: str) -> InputError:
+    return InputError(
+        f"'{path}' is past the limit of {limit} for a file of labels; keep only its columns of files and "
+        "labels, or give it in parts"
+    )
 
 
 def place(path: Path, number: int) -> str:
@@ -87,24 +99,24 @@ def unreadable(path: Path, text: str, cause: str) -> InputError:
     )
 
 
-def plain_labels(cells: list[str]) -> list[str]:
+def label_lists(cells: list[str]) -> list[tuple[str, ...]]:
     """Spark and Java write a list with no quotes. Only a whole column tells that from a name in brackets."""
-    plain = {cell: plain_label(cell) for cell in set(cells)}
-    if all(re.fullmatch(r"(\[[^,]*\])?", cell) for cell in plain):
-        plain = {cell: label[1:-1].strip() if label == cell else label for cell, label in plain.items()}
-    return [plain[cell] for cell in cells]
+    lists = {cell: labels_in(cell) for cell in set(cells)}
+    if all(re.fullmatch(r"(\[.*\])?", cell) for cell in lists):
+        lists |= {
+            cell: tuple(filter(None, map(str.strip, cell[1:-1].split(","))))
+            for cell, labels in lists.items()
+            if labels == (cell,)
+        }
+    return [lists[cell] for cell in cells]
 
 
-def plain_label(cell: str) -> str:
-    """`["cat"]` gives cat, and `[]` nothing. Several labels stay a list, which is refused later."""
-    if not cell.startswith(("[", "{", "('", "()")):
-        return cell
-    try:
-        value = _parsed(cell)
-        names = list(dict.fromkeys(names_in(value)))
-    except (ValueError, RecursionError):
-        return cell  # a name such as [other]
-    return "".join(names) if len(names) < 2 else as_text(names)
+def labels_in(cell: str) -> tuple[str, ...]:
+    """`cat` and `["cat"]` give cat, and `[]` nothing."""
+    if cell.startswith(("[", "{", "('", "()")):
+        with suppress(ValueError, RecursionError):  # a name such as [other]
+            return tuple(dict.fromkeys(names_in(_parsed(cell))))
+    return (cell,) if cell else ()
 
 
 def names_in(value: object) -> list[str]:
@@ -113,8 +125,10 @@ def names_in(value: object) -> list[str]:
         return [name for each in value for name in names_in(each)]
     if not isinstance(value, dict):
         return [text] if (text := as_text(value)) else []
-    if isinstance(branches := value.get("taxonomy"), list):
-        return names_in([branch[-1:] if isinstance(branch, list) else branch for branch in branches])
+    if isinstance(picked := value.get("taxonomy", value.get("choices")), list):
+        branches = [tuple(names_in(branch)) for branch in picked]  # a nested choice comes with its parents
+        parents = {branch[:-1] for branch in branches}
+        return [branch[-1] for branch in branches if branch and branch not in parents]
     return names_in([value[key] for key in value if _LABEL_KEY.fullmatch(str(key))])
 
 

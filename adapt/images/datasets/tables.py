@@ -1,19 +1,29 @@
 """Which file has which label, in a file of labels of any format."""
 
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from adapt.images.datasets.columns import file_column, is_sheet_of_a_run, label_cells
+from adapt.images.datasets.names import simplified
 from adapt.images.datasets.readers import read_sheet
-from adapt.images.datasets.sheet import Sheet, place, plain_labels
+from adapt.images.datasets.sheet import Sheet, place
+from adapt.images.datasets.splits import SPLIT_HEADING, splits_in
 
 
 class Row(NamedTuple):
     line: int
     written: str  # the file, as the table spells it
-    label: str  # may be empty
+    labels: tuple[str, ...]
     cells: dict[str, str]  # the whole row, by its headings in lower case
+
+    @property
+    def label(self) -> str:
+        """As one text, which is empty for a row with no label."""
+        return "|".join(self.labels)
 
 
 @dataclass(frozen=True)
@@ -25,6 +35,15 @@ class Table:
     heading: str  # of the column of labels, if they are in one that has a heading
     says_labels: bool  # by a heading or by its form, rather than by having just one other column
     is_chosen: bool  # the labels are those of the column that the user named
+    sidecars: Sequence[Path] = ()  # by line, if each row is from a file of its own in the folder `path`
+
+    @cached_property
+    def splits(self) -> tuple[str, dict[str, str]] | None:
+        """The heading of the column that holds some rows out, and what its values mean."""
+        headings = sorted(self._headings - {self.heading.casefold()})
+        headings.sort(key=lambda heading: not SPLIT_HEADING.fullmatch(simplified(heading)))
+        found = ((each, splits_in(each, (row.cells.get(each, "") for row in self.rows))) for each in headings)
+        return next((pair for pair in found if pair[1]), None)
 
     @property
     def is_of_a_run(self) -> bool:
@@ -49,7 +68,7 @@ class Table:
         return set(self.rows[0].cells if self.rows else ())
 
     def place(self, line: int) -> str:
-        return place(self.path, line)
+        return f"'{self.sidecars[line]}'" if self.sidecars else place(self.path, line)
 
 
 def read_table(path: Path, label_column: str | None = None) -> Table:
@@ -61,8 +80,8 @@ def table_of(sheet: Sheet, label_column: str | None = None) -> Table:
     labels = label_cells(sheet, files, label_column)
     headings = [heading.casefold() for heading in sheet.header]
     rows = [
-        Row(number, cells[files], label, dict(zip(headings, cells, strict=False)))
-        for (number, cells), label in zip(sheet.lines, plain_labels(labels.cells), strict=True)
+        Row(number, written, own, dict(zip(headings, cells, strict=False)))
+        for (number, cells), written, own in zip(sheet.lines, _names(sheet, files), labels.lists, strict=True)
     ]
     return Table(
         sheet.path,
@@ -73,3 +92,21 @@ def table_of(sheet: Sheet, label_column: str | None = None) -> Table:
         labels.says_labels,
         labels.is_chosen,
     )
+
+
+def _names(sheet: Sheet, files: int) -> list[str]:
+    """With the folder of each file's subset, if it lies in one. CVAT uses a name again in each subset."""
+    subsets = [
+        column for column, name in enumerate(sheet.header) if SPLIT_HEADING.fullmatch(simplified(name))
+    ]
+    home = sheet.path.parent
+
+    @cache
+    def folders(subset: str) -> list[str]:
+        return [each for each in (subset, f"images/{subset}") if subset and os.path.isdir(home / each)]
+
+    def name(cells: list[str]) -> str:
+        paths = (f"{folder}/{cells[files]}" for column in subsets for folder in folders(cells[column]))
+        return next((path for path in paths if os.path.isfile(home / path)), cells[files])
+
+    return [name(cells) if subsets else cells[files] for _, cells in sheet.lines]

@@ -11,18 +11,13 @@ from pathlib import PurePath
 from adapt.errors import InputError, listed, printable
 from adapt.images.formats import EXTENSIONS, FORMAT_NAMES, identify_file
 
-# Beside these, every name that starts with a dot.
-_CLUTTER = {
-    "#recycle",
-    "$recycle.bin",
-    "@eadir",
-    "__macosx",
-    "__pycache__",
-    "dicomdir",
-    "lost+found",
-    "system volume information",
-    "thumbs.db",
-}
+# What systems and network drives keep for themselves. Each name is exact, as `recycled` may well be a class.
+_CLUTTER = re.compile(
+    r"\..*|[#@$]recycle(\.bin)?|recycler|trashbox|network trash folder|temporary items|lost\+found"
+    r"|[#@~](recently-)?snapsho?ts?|@(eadir|tmp|sharebin|transcode|__thumb|syno\w+|gmt-[\d.-]+)|_gsdata_"
+    r"|found\.\d{3}|dfsrprivate|system volume information|__macosx|__pycache__|dicomdir|thumbs\.db",
+    re.IGNORECASE | re.DOTALL,
+)
 # Pictures in formats that we do not read. Often they lie beside copies that we do, so they earn a warning.
 _OTHER_PICTURE = re.compile(
     r"\.(arw|cr[23w]|czi|dds|dm[34]|dng|emf|eps|exr|fits?|hdr|ico|ims|jxr|lif|mh[ad]|mrc|mrxs|nd2|nef"
@@ -123,7 +118,7 @@ def path_order(path: str) -> tuple[str, str]:
 def visible_entries(folder: str) -> list[os.DirEntry[str]]:
     try:
         with os.scandir(folder) as entries:
-            return [entry for entry in entries if entry.name[0] != "." and entry.name.lower() not in _CLUTTER]
+            return [entry for entry in entries if not _CLUTTER.fullmatch(entry.name)]
     except FileNotFoundError as error:
         raise InputError(f"the folder '{folder}' does not exist; check the path") from error
     except NotADirectoryError as error:

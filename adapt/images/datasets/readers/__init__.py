@@ -12,8 +12,9 @@ from adapt.images.datasets.readers.delimited import read_delimited
 from adapt.images.datasets.readers.json_files import is_json, read_json
 from adapt.images.datasets.readers.parquet import is_parquet, read_parquet
 from adapt.images.datasets.readers.workbook import is_workbook, read_workbook
-from adapt.images.datasets.sheet import WORKBOOKS, NoTable, Sheet
+from adapt.images.datasets.sheet import WORKBOOKS, NoTable, Sheet, check_size, past_limit
 from adapt.images.datasets.tree import refuse_archive
+from adapt.images.formats import SIGNATURE_BYTES, as_pointer
 
 MOST_BYTES = 128 << 20
 # The extensions of the files that are looked at, when labels are searched for in a folder.
@@ -26,10 +27,13 @@ ENCODINGS = ["utf_8", GUESSED_ENCODING, "utf_16", "utf_16_le", "utf_16_be", "utf
 def read_sheet(path: Path) -> Sheet:
     if is_parquet(path):  # which may be far larger, since it may hold the images
         return read_parquet(path)
-    content = _content(path)
+    content = read_bytes(path)
     if is_workbook(path, content):
         return read_workbook(path, content)
     refuse_archive(path)
+    if pointer := as_pointer(content[:SIGNATURE_BYTES]):
+        raise InputError(f"'{path}' is {pointer}")
+    check_size(path, rows=max(content.count(b"\n"), content.count(b"\r")) * is_text_table(path))
     if not (decoded := decode_text(content)):
         raise NoTable(
             f"'{path}' is not a folder, and no table of text; give the images' folder or a CSV in UTF-8"
@@ -45,14 +49,11 @@ def is_text_table(path: Path) -> bool:
     return path.suffix.lower() in TEXT_TABLES
 
 
-def _content(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
     try:
         if path.stat().st_size > MOST_BYTES:
             refuse_archive(path)
-            raise InputError(
-                f"'{path}' is over {MOST_BYTES >> 20} MB, too large for a table of labels; "
-                "keep only its columns of files and labels"
-            )
+            raise past_limit(path, f"{MOST_BYTES >> 20} MB")
         if not os.path.isfile(path):  # reading a pipe could wait for ever
             raise InputError(f"'{path}' is not a file; give a CSV file of labels")
         return path.read_bytes()

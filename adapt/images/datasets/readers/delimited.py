@@ -12,17 +12,35 @@ from typing import NamedTuple
 from adapt.errors import InputError
 from adapt.images.datasets.columns import LABEL_HEADINGS, PATH_HEADINGS, headed
 from adapt.images.datasets.names import SPLIT, names_an_image
-from adapt.images.datasets.sheet import IMAGE_EXTENSION, Line, NoTable, Sheet, from_spreadsheet_text, place
+from adapt.images.datasets.sheet import (
+    IMAGE_EXTENSION,
+    Line,
+    NoTable,
+    Sheet,
+    check_size,
+    from_spreadsheet_text,
+    place,
+)
 
 DELIMITERS = ",;\t|"
 _END = "\uffff"  # no character, so no table holds it
 _LISTED_FILE = re.compile(rf'"?(.+(?:{IMAGE_EXTENSION}))"?\s+(\S.*)', re.I)
 _LISTED_NAME = re.compile(r"(\S+)\s+(\d+)")
 MOST_LINES_ABOVE_HEADER = 100
+MOST_BLANK_COLUMNS = 64
 
 
 def read_delimited(path: Path, text: str) -> Sheet:
     """The delimiter is the one that makes most sense of the top of the file."""
+    check_size(path, rows=text.count("\n"))
+    csv.field_size_limit(max(len(text) + 2, csv.field_size_limit()))
+    for each in DELIMITERS:  # a spreadsheet saves thousands of empty cells for a row that was formatted
+        if (blanks := each * MOST_BLANK_COLUMNS) in text:
+            lines_of_text = text.split("\n")
+            text = "\n".join(
+                line.rstrip(each) + blanks if line.endswith(blanks) else line for line in lines_of_text
+            )
+    check_size(path, cells=max(map(text.count, DELIMITERS)))
     starts = [(start, each) for each in DELIMITERS if (start := find_start(_top(text[: 1 << 20], each)))]
     if not starts:
         return sheet_of_lines(path, [], _listed(path, text))
@@ -106,16 +124,21 @@ def find_start(lines: list[Line]) -> Start | None:
 
 def sheet_of_lines(path: Path, header: list[str], lines: list[Line]) -> Sheet:
     lines = [line for line in lines if line[1] != header]  # joined files repeat their header
-    if not header and any(any(cells[2:]) for _, cells in lines):
-        lines = [(number, cells[1:] if _starts_with_split(cells) else cells) for number, cells in lines]
+    if not header and any(any(cells[2:]) and _starts_with_split(cells) for _, cells in lines):
+        header = ["split", "path", "label"]
+        lines = [(number, cells if _starts_with_split(cells) else ["", *cells]) for number, cells in lines]
+    if header and not header[-1]:  # without the blank columns at the end
+        rows = [header, *(cells for _, cells in lines)]
+        header = header[: 1 + max(column for row in rows for column, cell in enumerate(row) if cell)]
     width = len(header) or 2
+    check_size(path, len(lines), width * len(lines))
     for number, cells in lines:
         if any(cells[width:]):
             raise InputError(
                 f"{place(path, number)} has more than {width} cells, so perhaps several labels; give "
                 "each image one label, name every column in a header, and quote a name that has a comma"
             )
-        cells += [""] * (width - len(cells))
+        cells[width:] = [""] * (width - len(cells))
     return Sheet(path, header, lines)
 
 

@@ -1,21 +1,26 @@
-"""JSON and JSON Lines: COCO's, Label Studio's, a cloud's manifest, or plain records."""
+"""JSON and JSON Lines: COCO's, a labelling service's, a cloud's manifest, or plain records."""
 
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 from adapt.errors import InputError
 from adapt.images.datasets.columns import PATH_HEADINGS, headed
 from adapt.images.datasets.names import names_an_image
-from adapt.images.datasets.sheet import Sheet, as_text, names_in, sheet_of_records, unreadable
+from adapt.images.datasets.sheet import Sheet, as_text, check_size, names_in, sheet_of_records, unreadable
 
 _START = re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
 _SPACE = re.compile(r"\s*")
 WHOLE_IMAGE = ("choices", "taxonomy")  # the kinds of result that are not about a region
 AMAZON, GOOGLE = "source-ref", "imageGcsUri"
+
+Records = list[tuple[int, dict[str, Any]]]
+Answered = list[
+    tuple[int, dict[str, Any], dict[str, list[str]]]
+]  # a number, data, and each question's labels
 
 
 def is_json(path: Path, text: str) -> bool:
@@ -25,6 +30,7 @@ def is_json(path: Path, text: str) -> bool:
 
 
 def read_json(path: Path, text: str) -> Sheet:
+    check_size(path, rows=text.count("{") + text.count("["), cells=text.count(","))
     try:
         sheet = _by_layout(path, list(_values(text)))
     except (ValueError, RecursionError) as error:
@@ -32,7 +38,7 @@ def read_json(path: Path, text: str) -> Sheet:
     except (AttributeError, LookupError, TypeError):  # a value is not what its layout has there
         sheet = None
     if sheet is None:
-        layouts = "Label Studio's, COCO's, a cloud manifest's, or a record for each image"
+        layouts = "Label Studio, Labelbox, Custom Vision, COCO, a cloud's manifest, or a record for each"
         raise unreadable(path, text, f"is JSON in none of the layouts that are read ({layouts})")
     return sheet
 
@@ -43,6 +49,8 @@ def _values(text: str) -> Iterator[tuple[int, Any]]:
     while (space := _SPACE.match(text, end)) and space.end() < len(text):
         line, start = line + text.count("\n", start, space.end()), space.end()
         value, end = decoder.raw_decode(text, start)
+        if not isinstance(value, dict | list):
+            raise TypeError
         yield line, value
 
 
@@ -50,15 +58,25 @@ def _by_layout(path: Path, records: list[tuple[int, Any]]) -> Sheet | None:
     if len(records) == 1:
         if is_coco(document := records[0][1]):
             return read_coco(path, document)
-        records = list(enumerate(_entries(document), 1))
+        check_size(path, rows=len(entries := _entries(document)))
+        records = list(enumerate(entries, 1))
     if not all(isinstance(record, dict) for _, record in records):
         return None
-    if any(is_task(record) for _, record in records):
-        return read_tasks(path, records)
-    if is_manifest(first := records[0][1]):
-        return read_manifest(path, records)
+    if read := next(filter(None, (_reader_of(record) for _, record in records)), None):
+        return read(path, records)
+    first = records[0][1]
     names_a_file = headed(list(first), PATH_HEADINGS) or any(names_an_image(str(v)) for v in first.values())
     return sheet_of_records(path, records) if names_a_file else None
+
+
+def _reader_of(record: dict[str, Any]) -> Callable[[Path, Records], Sheet] | None:
+    if isinstance(record.get("data"), dict) and ("annotations" in record or "completions" in record):
+        return read_tasks
+    if "data_row" in record or ("External ID" in record and isinstance(record.get("Label"), dict)):
+        return read_labelbox
+    if "id" in record and not record.keys().isdisjoint(("originalImageUri", "original_image_uri")):
+        return read_custom_vision
+    return read_manifest if AMAZON in record or GOOGLE in record else None
 
 
 def _entries(document: Any) -> list[Any]:
@@ -73,7 +91,7 @@ def _entries(document: Any) -> list[Any]:
     lists = [
         each for each in document.values() if isinstance(each, list) and each and isinstance(each[0], dict)
     ]
-    return lists[0] if len(lists) == 1 and not (is_task(document) or is_manifest(document)) else [document]
+    return lists[0] if len(lists) == 1 and not _reader_of(document) else [document]
 
 
 def is_coco(document: object) -> bool:
@@ -82,14 +100,14 @@ def is_coco(document: object) -> bool:
 
 def read_coco(path: Path, document: dict[str, Any]) -> Sheet:
     categories = {as_text(category["id"]): category for category in document["categories"]}
-    by_image = defaultdict(list)
+    by_image: dict[str, dict[str, Any]] = defaultdict(dict)
     for annotation in document["annotations"]:
         if (number := as_text(annotation["category_id"])) not in categories:
             raise InputError(f"'{path}' uses the category {number:.20}, which it does not list; add it")
-        by_image[as_text(annotation["image_id"])].append(categories[number])
+        by_image[as_text(annotation["image_id"])][number] = categories[number]
 
     def record(image: dict[str, Any]) -> dict[str, object]:
-        own = by_image[as_text(image["id"])]
+        own = by_image[as_text(image["id"])].values()
         return image | {
             "label": [category["name"] for category in own],
             "supercategory": [category.get("supercategory") for category in own],
@@ -100,29 +118,67 @@ def read_coco(path: Path, document: dict[str, Any]) -> Sheet:
     return sheet_of_records(path, enumerate(map(record, document["images"]), 1), "file_name", ["label"])
 
 
-def is_task(record: dict[str, Any]) -> bool:
-    return isinstance(record.get("data"), dict) and ("annotations" in record or "completions" in record)
-
-
-def read_tasks(path: Path, tasks: list[tuple[int, dict[str, Any]]]) -> Sheet:
-    """A column for each field of the tasks' data and for each question. Predictions are never read."""
-    records, kinds = [], {}
+def read_tasks(path: Path, tasks: Records) -> Sheet:
+    """Label Studio's. Predictions are never read."""
+    records, whole = [], {}
     for number, task in tasks:
         answers: dict[str, list[str]] = {}
-        for result in _results(task):
-            if names := names_in(result.get("value", {})):
+        results = _results(task)
+        regions = {each.get("id") for each in results if each.get("type") not in WHOLE_IMAGE} - {None}
+        for result in results:
+            if names := names_in(value := result.get("value", {})):
                 question = result.get("from_name", "label")
                 answers.setdefault(question, []).extend(names)
-                kinds[question] = result.get("type")
+                # A choice about a region has that region's id, and its place.
+                is_of_region = result.get("id") in regions or not {"x", "points", "rle"}.isdisjoint(value)
+                if result.get("type") in WHOLE_IMAGE and not is_of_region:
+                    whole[question] = True
         records.append((number, task["data"], answers))
-    if not kinds:
+    return _sheet_of_answers(path, records, whole)
+
+
+def read_labelbox(path: Path, rows: Records) -> Sheet:
+    """Its export of today, and the earlier one with the keys `External ID` and `Label`."""
+    records, whole = [], {}
+    for number, row in rows:
+        data, answers = row.get("data_row", {}), defaultdict(list)
+        labels = [label for project in row.get("projects", {}).values() for label in project["labels"]]
+        for marks in [label["annotations"] for label in labels] or [row.get("Label") or {}]:
+            for question in marks.get("classifications", []):
+                picked = [question[key] for key in ("radio_answer", "answer") if key in question]
+                picked += question.get("checklist_answers", question.get("answers", []))
+                if names := [_title(each) for each in picked if isinstance(each, dict)]:
+                    answers[_title(question)] += names
+                    whole[_title(question)] = True
+            answers["objects"] += map(_title, marks.get("objects", []))
+        names = [row.get("External ID"), *map(data.get, ("external_id", "global_key", "row_data"))]
+        records.append(
+            (number, {"path": next(filter(None, names), ""), "split": row.get("Data Split")}, dict(answers))
+        )
+    return _sheet_of_answers(path, records, whole)
+
+
+def _title(mark: dict[str, Any]) -> str:
+    return as_text(mark.get("name") or mark["title"])
+
+
+def read_custom_vision(path: Path, images: Records) -> Sheet:
+    """Azure's list of tagged images, each saved under its id."""
+    records = [
+        (number, {"path": image["id"]}, {"tags": names_in(image.get("tags") or image.get("regions"))})
+        for number, image in images
+    ]
+    return _sheet_of_answers(path, records, ())
+
+
+def _sheet_of_answers(path: Path, records: Answered, whole: Collection[str]) -> Sheet:
+    """A column for each field of the data and for each question. Those about the `whole` image come first."""
+    blank: dict[str, list[str]] = {name: [] for *_, answers in records for name in answers if answers[name]}
+    if not blank:
         raise InputError(f"'{path}' has no labels yet; submit some annotations, and export it again")
-    blank: dict[str, list[str]] = {question: [] for question in kinds}  # the data may have such a field too
-    return sheet_of_records(
-        path,
-        ((number, data | blank | answers) for number, data, answers in records),
-        label_headings=[question for question, kind in kinds.items() if kind in WHOLE_IMAGE] or kinds,
-    )
+    check_size(path, cells=len(blank) * len(records))
+    lines = ((number, data | blank | answers) for number, data, answers in records)  # a field may be so named
+    return sheet_of_records(path, lines, label_headings=whole or blank)
 
 
 def _results(task: dict[str, Any]) -> list[dict[str, Any]]:
@@ -133,11 +189,7 @@ def _results(task: dict[str, Any]) -> list[dict[str, Any]]:
     return [result for annotation in kept for result in annotation.get("result") or []]
 
 
-def is_manifest(record: dict[str, Any]) -> bool:
-    return AMAZON in record or GOOGLE in record
-
-
-def read_manifest(path: Path, records: list[tuple[int, dict[str, Any]]]) -> Sheet:
+def read_manifest(path: Path, records: Records) -> Sheet:
     file, answers_of = (AMAZON, _amazon_answers) if AMAZON in records[0][1] else (GOOGLE, _google_answers)
     lines = [(number, record[file], answers_of(record)) for number, record in records]
     jobs = dict.fromkeys(job for _, _, answers in lines for job in answers)
@@ -146,9 +198,15 @@ def read_manifest(path: Path, records: list[tuple[int, dict[str, Any]]]) -> Shee
     if all(len(answers) < 2 for _, _, answers in lines):  # Rekognition names a job for each class
         lines = [(number, uri, answers | {"label": [*answers.values()]}) for number, uri, answers in lines]
         jobs = {"label": None}
-    return sheet_of_records(
-        path, ((number, answers | {file: uri}) for number, uri, answers in lines), file, jobs
+    uses = [
+        record.get("dataItemResourceLabels", {}).get("aiplatform.googleapis.com/ml_use")
+        for _, record in records
+    ]
+    rows = (
+        (n, {"split": use} | answers | {file: uri})
+        for (n, uri, answers), use in zip(lines, uses, strict=True)
     )
+    return sheet_of_records(path, rows, file, jobs)
 
 
 def _amazon_answers(record: dict[str, Any]) -> dict[str, object]:

@@ -13,19 +13,26 @@ from typing import Any
 from adapt.errors import InputError, listed
 from adapt.images.datasets.cache import CACHE_VARIABLE, cache_folder
 from adapt.images.datasets.columns import LABEL_HEADINGS, PATH_HEADINGS, headed
-from adapt.images.datasets.sheet import Sheet, check_cells, place, sheet_of_records
-from adapt.images.formats import SIGNATURE_BYTES, identify
+from adapt.images.datasets.sheet import (
+    MOST_UNPACKED_BYTES,
+    Sheet,
+    check_size,
+    past_limit,
+    place,
+    sheet_of_records,
+)
+from adapt.images.formats import SIGNATURE_BYTES, as_pointer, identify
 
 ROWS_AT_A_TIME = 32
-# A file may unpack to this many bytes, and this many times its own size on top.
-BYTES_ALLOWED, MOST_GROWTH = 256 << 20, 100
+MOST_GROWTH = 100  # the images inside a file may unpack to this many times its size
 
 
 def is_parquet(path: Path) -> bool:
     if not (os.path.isfile(path) and os.access(path, os.R_OK)):
         return False
     with path.open("rb") as file:
-        return file.read(5) == b"PAR1\x15" or path.suffix.lower() == ".parquet"
+        start = file.read(SIGNATURE_BYTES)
+    return start.startswith(b"PAR1\x15") or (path.suffix.lower() == ".parquet" and not as_pointer(start))
 
 
 def holds_images(path: Path) -> bool:
@@ -50,6 +57,8 @@ def read_parquet(path: Path) -> Sheet:
     try:
         with path.open("rb") as file:
             return _read(path, pyarrow.parquet.ParquetFile(file))
+    except MemoryError:
+        raise past_limit(path, f"{MOST_UNPACKED_BYTES >> 20} MB unpacked") from None
     except (pyarrow.ArrowException, OSError, ValueError, OverflowError) as error:
         raise InputError(f"'{path}' is no sound Parquet file ({error!s:.100}); download it again") from None
 
@@ -65,7 +74,7 @@ def _read(path: Path, file: Any) -> Sheet:
     folder = _folder_for(path) if chosen else Path()
     columns = [name for name in schema.names if name in chosen or name not in images]
     records = []
-    for number, record in enumerate(_rows(path, file, columns), 1):
+    for number, record in enumerate(_rows(path, file, columns, chosen), 1):
         for name in classes.keys() & record.keys():
             record[name] = _class_name(record[name], classes[name], place(path, number))
         for name in chosen:
@@ -76,19 +85,60 @@ def _read(path: Path, file: Any) -> Sheet:
     return sheet_of_records(path, records, chosen[0] if chosen else None, labels)
 
 
-def _rows(path: Path, file: Any, columns: list[str]) -> Iterator[dict[str, Any]]:
+def _rows(path: Path, file: Any, columns: list[str], images: list[str]) -> Iterator[dict[str, Any]]:
     """The sizes that the file states are checked first, and the real ones as it is read."""
-    most, facts = BYTES_ALLOWED + MOST_GROWTH * path.stat().st_size, file.metadata
-    too_large = InputError(f"'{path}' unpacks to over {most >> 20:,} MB, far beyond its size; save it again")
+    facts, allowed = file.metadata, MOST_GROWTH * path.stat().st_size if images else 0
     groups = [facts.row_group(number) for number in range(facts.num_row_groups)]
-    check_cells(path, sum(group.column(n).num_values for group in groups for n in range(group.num_columns)))
-    if (stated := sum(group.total_byte_size for group in groups)) > most:
-        raise too_large
-    rows = min(ROWS_AT_A_TIME, most // max(1, stated))  # every row may repeat one large value
+    chunks = [(facts.schema.column(n), each.column(n)) for each in groups for n in range(each.num_columns)]
+    stated = sum(max(each.total_uncompressed_size, kind.length * each.num_values) for kind, each in chunks)
+    check_size(path, facts.num_rows, sum(each.num_values for _, each in chunks), stated - allowed)
+    lists = {
+        kind.path
+        for kind, each in chunks
+        if kind.max_repetition_level and kind.physical_type == "BYTE_ARRAY" and each.has_dictionary_page
+        if "DELTA_BYTE_ARRAY" not in each.encodings
+    }
+    check_size(path, unpacked=sum(_size_of_lists(path, name) for name in lists) - allowed)
+    # Every row may repeat one large value.
+    rows, text, pictures = min(ROWS_AT_A_TIME, (MOST_UNPACKED_BYTES + allowed) // max(1, stated)), 0, 0
     for batch in file.iter_batches(rows, columns=columns, use_threads=False):
-        if (most := most - batch.nbytes) < 0:
-            raise too_large
-        yield from batch.to_pylist()
+        own = sum(batch[name].nbytes for name in images)
+        text, pictures = text + batch.nbytes - own, pictures + own
+        check_size(path, unpacked=max(text, pictures - allowed))
+        for values in zip(*map(_values, batch.columns), strict=True):
+            yield dict(zip(batch.schema.names, values, strict=True))
+
+
+def _size_of_lists(path: Path, column: str) -> int:
+    """One row's list may repeat a large value without end, so it is measured while it is still packed."""
+    import pyarrow.compute
+    import pyarrow.parquet
+
+    size = 0
+    with path.open("rb") as file:
+        packed = pyarrow.parquet.ParquetFile(file, read_dictionary=[column])
+        for group in range(packed.num_row_groups):
+            for batch in packed.iter_batches(row_groups=[group], columns=[column], use_threads=False):
+                pending = batch.columns
+                while pending:
+                    if pyarrow.types.is_dictionary((values := pending.pop()).type):
+                        lengths = pyarrow.compute.binary_length(values.dictionary)
+                        size += lengths.take(values.indices).sum().as_py() or 0
+                    elif pyarrow.types.is_struct(values.type):
+                        pending += values.flatten()
+                    elif hasattr(values, "values"):
+                        pending.append(values.values)
+    return size
+
+
+def _values(column: Any) -> list[Any]:
+    """Python cannot hold every time that Arrow can, such as one in nanoseconds, and no label is a time."""
+    try:
+        return list(column.to_pylist())
+    except (ValueError, OverflowError, LookupError):
+        if not re.search(r"(timestamp|duration|time\d+|date\d+)\[", str(column.type)):
+            raise
+        return [None] * len(column)
 
 
 def _image_columns(schema: Any) -> list[str]:

@@ -1,9 +1,12 @@
 """A workbook of Excel or LibreOffice: the one worksheet that lists images."""
 
+import io
 import json
 import subprocess
 import sys
+import zipfile
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from adapt.errors import InputError, listed
@@ -16,7 +19,7 @@ from adapt.images.datasets.sheet import (
     NoTable,
     Sheet,
     as_text,
-    check_cells,
+    check_size,
     from_spreadsheet_text,
 )
 
@@ -50,16 +53,21 @@ def read_workbook(path: Path, content: bytes) -> Sheet:
 
 def _worksheets(path: Path, content: bytes) -> dict[str, list[Line]]:
     """Those that are not hidden, by name."""
+    with suppress(zipfile.BadZipFile, ValueError, NotImplementedError):  # the reader will say what is wrong
+        check_size(
+            path, unpacked=sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(content)).filelist)
+        )
     command = [sys.executable, "-P", workbook_cells.__file__]
     try:
         done = subprocess.run(command, input=content, capture_output=True, timeout=MOST_SECONDS, check=True)
     except subprocess.SubprocessError:
         raise InputError(
-            f"'{path}' is a workbook that is damaged, locked with a password, too large, or not of Excel or "
-            "LibreOffice; save its sheet as CSV UTF-8, and give that"
+            f"'{path}' is a workbook that is damaged, locked with a password, not of Excel or LibreOffice, "
+            f"or too large for the limits of {workbook_cells.MOST_MEMORY >> 30} GB of memory and "
+            f"{MOST_SECONDS} s; save its sheet as CSV UTF-8, and give that"
         ) from None
     sheets = json.loads(done.stdout)
-    check_cells(path, sum(len(row) for rows in sheets.values() for _, row in rows))
+    check_size(path, cells=sum(len(row) for rows in sheets.values() for _, row in rows))
     return {name: list(_lines(rows)) for name, rows in sheets.items()}
 
 

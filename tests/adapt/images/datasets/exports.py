@@ -88,6 +88,29 @@ def google(name, label):
     return {"imageGcsUri": f"gs://bucket/{name}", "classificationAnnotations": marks}
 
 
+def labelbox(name, label):
+    answers = [{"name": "animal", "radio_answer": {"name": each, "value": "x"}} for each in as_list(label)]
+    marks = {"objects": [{"name": "ear"}], "classifications": [*answers, {"name": "note", "text_answer": {}}]}
+    return {"data_row": {"external_id": name}, "projects": {"p": {"labels": [{"annotations": marks}]}}}
+
+
+def older_labelbox(name, label):
+    answers = [{"title": "animal", "answers": [{"title": each}]} for each in as_list(label)]
+    return {"External ID": name, "Label": {"classifications": answers}}
+
+
+def custom_vision(name, label):
+    tags = [{"tagId": "7", "tagName": each} for each in as_list(label)]
+    return {"id": name.removesuffix(".png"), "originalImageUri": "https://example.com/o.png", "tags": tags}
+
+
+def task_with_regions(name, label):
+    box = {"id": "r", "from_name": "box", "type": "rectangle", "value": {"x": 1}}
+    about_box = {"id": "r", "from_name": "label", "type": "choices", "value": {"choices": ["blurred"]}}
+    nested = annotation(["pet"], ["pet", label])["result"] if label else []
+    return {"data": {"image": name}, "annotations": [{"result": [box, about_box, *nested]}]}
+
+
 def workbook(change=lambda book: None, **sheets):
     book = openpyxl.Workbook()
     book.active.append(["Name", "Telephone"])
@@ -121,12 +144,24 @@ EXPORTS = {
     .replace("?>", " encoding='iso-8859-1'?>")
     .encode("iso-8859-1"),
     "coco.json": coco(),
+    "regions.json": json.dumps(each(task_with_regions)),
+    "labelbox.ndjson": json_lines(labelbox),
+    "labelbox.json": json.dumps(each(older_labelbox)),
+    "custom-vision.json": json.dumps(each(custom_vision)),
+    "times.parquet": parquet(
+        path=FILES,
+        label=LABELS,
+        at=pyarrow.array([1, 2, 3, 4], "timestamp[ns]"),
+        day=pyarrow.array([2**30] * 4, "date32"),
+    ),
+    "long-note.csv": text("path,label,note", "{},{}," + "x" * 200_000),
+    "formatted.csv": text("path,label" + "," * 16_000, "{},{}" + "," * 16_000),
     "metadata.jsonl": json_lines(lambda name, label: {"file_name": name, "text": "a pet", "label": label}),
     "metadata.parquet": parquet(file_name=FILES, label=LABELS),
     "mapping.json": json.dumps(dict(zip(FILES, LABELS, strict=True))).encode("utf-16"),
     "amazon.manifest": json_lines(amazon),
     "google.jsonl": json_lines(google),
-    "google.csv": text("", "VALIDATION,gs://bucket/pets/{},{}").replace("VALIDATION,", "", 1),
+    "google.csv": text("", "TRAINING,gs://bucket/pets/{},{}").replace("TRAINING,", "", 1),
     "azure.jsonl": json_lines(
         lambda name, label: {"image_url": f"azureml://a/{name}", "label": as_list(label)}
     ),

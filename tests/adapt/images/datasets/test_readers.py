@@ -5,6 +5,7 @@ import sys
 import time
 from pathlib import Path
 
+import pyarrow
 import pytest
 
 from adapt.errors import InputError
@@ -141,13 +142,17 @@ def test_a_cache_that_cannot_be_written_is_explained(tmp_path, monkeypatch):
 
 
 def test_parquet_that_unpacks_far_beyond_its_size_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("adapt.images.datasets.readers.parquet.BYTES_ALLOWED", 1 << 20)
+    monkeypatch.setattr("adapt.images.datasets.sheet.MOST_UNPACKED_BYTES", 1 << 20)
     make(tmp_path, [], {"a.parquet": parquet(image=[bytes(1 << 16)] * 64, label=[0, 1] * 32)})
-    with pytest.raises(InputError, match="far beyond its size"):
+    with pytest.raises(InputError, match="limit of 1 MB unpacked"):
         scan_source(tmp_path)
 
 
 TWO_ROWS = [["file", "label"], [FILES[0], "cat"]]
+POINTER = "version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9\n"
+LONG_LIST = pyarrow.ListArray.from_arrays(
+    [0, 6000], pyarrow.DictionaryArray.from_arrays([0] * 6000, ["x" * 10**5])
+)
 BROKEN = {
     "two.json": (tasks(annotation("cat"), annotation("dog")), r"entry 1 .* several labels \('cat', 'dog'\)"),
     "questions.json": (tasks(annotation("far", question="view")), "'view', 'animal'; .* --label-column"),
@@ -159,13 +164,23 @@ BROKEN = {
     "empty.json": ("\n", "is empty"),
     "padded.json": (json.dumps({FILES[0]: "cat", FILES[1]: "cat\0"}), "entry 2 .* control character"),
     "deep.json": ("[" * 100_000, "not valid JSON"),
-    "wide.jsonl": ("\n".join(f'{{"path": "a.png", "{n}": 1}}' for n in range(5000)), "too many for a table"),
+    "wide.jsonl": (
+        "\n".join(f'{{"path": "a.png", "{n}": 1}}' for n in range(5000)),
+        "limit of 20,000,000 cells",
+    ),
     "tags.xml": (cvat('<tag label="{}"/><tag label="far"/>'), "image 1 .* several labels"),
     "voc.xml": ("<annotation><filename>b.png</filename></annotation>", "only the format 'CVAT for images'"),
     "cut.xml": (cvat("")[:-5], "not well-formed"),
     "entities.xml": ('<!DOCTYPE a [<!ENTITY x "b.png">]><a><image name="&x;"/></a>', "declares XML entities"),
     "sheets.xlsx": (workbook(a=TWO_ROWS, b=[TWO_ROWS[0], [FILES[1], "Öl"]]), "which sheet .* 'a', 'b'"),
     "far.xlsx": (workbook(lambda book: book.active.cell(1_000_000, 90, "x")), "too large"),
+    "default.xml": ('<!DOCTYPE a [<!ATTLIST b x CDATA "y">]><a><b/></a>', "limit of 512 MB unpacked"),
+    "rows.csv": ("a,b\n" * 5_000_001, "limit of 5,000,000 rows"),
+    "rows.json": ("[" + "{}," * 5_000_001, "limit of 5,000,000 rows"),
+    "list.parquet": (parquet(path=FILES[:1], label=LONG_LIST), "limit of 512 MB unpacked"),
+    "spaces.csv": (f"path,label\n{FILES[0]},a{' ' * 50_000}b", "line 2 .* limit of 1,000 characters"),
+    "pointer.csv": (POINTER, "git lfs pull"),
+    "pointer.parquet": (POINTER, "git lfs pull"),
     "bucket.csv": ("gs://bucket/x.png,cat", "nothing is downloaded"),
     "cut.parquet": (parquet(image=PICTURES)[:-9], "no sound Parquet file"),
     "index.parquet": (parquet(["cat"], image=PICTURES, label=[0, 1, 0]), "row 2 .* class 1, of only 1"),
