@@ -23,6 +23,9 @@ def evaluate(
     label_column: str | None = None,
 ) -> dict[str, Any]:
     """`run` may be an ONNX file too. docs/reference.md says what each key of the result means."""
+    from adapt.images.datasets.readers import check_readable
+
+    check_readable([labelled])
     from adapt.evaluation.comparison import score
     from adapt.evaluation.models import open_model  # these are late, so that --help is quick
 

@@ -44,6 +44,9 @@ def retarget(
         label_column=label_column,
         groups=groups,
     )
+    from adapt.images.datasets.readers import check_readable
+
+    check_readable([source, given.eval, *given.labels])
     from adapt.pipeline import stages  # torch is slow to import, and --help needs none
     from adapt.pipeline.plan import Job
 

@@ -1,20 +1,18 @@
 """ONNX Runtime sessions on the CPU, CUDA and TensorRT."""
 
 import contextlib
-import ctypes
 import os
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from adapt.errors import InputError
+from serve.machine import Device, has_nvidia_gpu
 from serve.model_card import ModelCard
 
-Device = Literal["auto", "cpu", "cuda", "tensorrt"]
-DEVICES: tuple[Device, ...] = get_args(Device)
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
 
@@ -26,16 +24,6 @@ MAX_BATCH = 32
 """The most images in one run: it bounds memory, and TensorRT builds its engine for this range."""
 
 Provider = tuple[str, dict[str, str]]
-
-
-def has_nvidia_gpu() -> bool:
-    """Ask the driver, because ONNX Runtime lists its CUDA provider on any machine."""
-    try:
-        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-    except OSError:
-        return False
-    count = ctypes.c_int()
-    return driver.cuInit(0) == 0 and driver.cuDeviceGetCount(ctypes.byref(count)) == 0 and count.value > 0
 
 
 def cpu_session(path: Path, threads: int) -> "InferenceSession":
@@ -64,21 +52,33 @@ def gpu_session(path: Path, card: ModelCard, device: Device, threads: int) -> "I
             f"device {device} needs an NVIDIA GPU and its driver, and found none. Use device cpu."
         )
     runtime = _onnxruntime()
-    providers = _gpu_providers(device)
+    cuda = {
+        # The default, an exhaustive search, would run anew for each batch size while requests wait.
+        "cudnn_conv_algo_search": "HEURISTIC",
+        "use_tf32": "0",  # by default, float32 is multiplied with only the ten bits of fp16
+    }
+    providers: list[Provider] = [(CUDA, cuda), (CPU, {})]  # each takes the nodes that those before cannot
+    # TensorRT gets no options. `trt_fp16_enable` would make it ignore the file's types, which Attention
+    # and the nodes kept in float32 need, and a profile of shapes would bar a graph that it shares with CUDA.
+    if device == "tensorrt":
+        providers.insert(0, (TENSORRT, {}))
     wanted = providers[0][0]
     with contextlib.redirect_stdout(sys.stderr):  # it prints its complaints, and stdout may be a CSV
         runtime.preload_dlls()
     try:
         session = _session(runtime, path, providers, threads)
         # A provider whose libraries are missing is dropped without an exception.
-        started = session.get_providers()[0] == wanted
+        if session.get_providers()[0] != wanted:
+            raise RuntimeError("its libraries did not load")
         # cuDNN loads at the first convolution, memory runs out at the largest batch, and TensorRT builds
         # its engines for the range of sizes that it has seen.
-        runs = [session.run(None, card.feed(trial_pixels(card, n))) for n in (MAX_BATCH, 1) if started]
+        runs = [session.run(None, card.feed(trial_pixels(card, n))) for n in (MAX_BATCH, 1)]
     except Exception as error:
-        raise _cannot_start(wanted, _gist(error)) from None
-    if not started:
-        raise _cannot_start(wanted, "its libraries did not load")
+        libraries = "TensorRT and " if wanted == TENSORRT else ""
+        raise InputError(
+            f"{wanted} cannot start ({_gist(error)}). Install {libraries}`onnxruntime-gpu[cuda,cudnn]`, "
+            "or use device cpu."
+        ) from None
     if not all(np.isfinite(output).all() for outputs in runs for output in outputs):
         raise InputError(
             f"on {wanted}, the outputs of {path} are not finite. If it is fp16, it overflows: export it as "
@@ -97,27 +97,6 @@ def trial_pixels(card: ModelCard, count: int) -> NDArray[np.uint8]:
     height, width, channels = card.spec.shape
     fade = np.linspace(32, 224, width).astype(np.uint8)
     return np.tile(fade[:, None], (count, height, 1, channels))
-
-
-def _cannot_start(wanted: str, reason: str) -> InputError:
-    libraries = "TensorRT and " if wanted == TENSORRT else ""
-    return InputError(
-        f"{wanted} cannot start ({reason}). Install {libraries}`onnxruntime-gpu[cuda,cudnn]`, "
-        "or use device cpu."
-    )
-
-
-def _gpu_providers(device: Device) -> list[Provider]:
-    """Providers in order of preference; each takes the nodes that those before it cannot."""
-    cuda = {
-        # The default, an exhaustive search, would run anew for each batch size while requests wait.
-        "cudnn_conv_algo_search": "HEURISTIC",
-        "use_tf32": "0",  # by default, float32 is multiplied with only the ten bits of fp16
-    }
-    providers: list[Provider] = [(CUDA, cuda), (CPU, {})]
-    # TensorRT gets no options. `trt_fp16_enable` would make it ignore the file's types, which Attention
-    # and the nodes kept in float32 need, and a profile of shapes would bar a graph that it shares with CUDA.
-    return [(TENSORRT, {}), *providers] if device == "tensorrt" else providers
 
 
 def _onnxruntime() -> Any:

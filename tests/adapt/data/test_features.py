@@ -16,7 +16,7 @@ from adapt.images.datasets import scan_images
 from adapt.nn import engines
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import ModelConfig, as_inputs
-from adapt.nn.cpu.int8_kernels import has_int8_kernels
+from adapt.nn.cpu import has_int8_kernels
 from adapt.nn.networks import build
 from adapt.pipeline import stages
 from adapt.pipeline.load import load
@@ -214,8 +214,11 @@ def test_the_batch_shrinks_until_the_memory_holds_it(model, pixels, shift):
     assert encoded(model, shift.test) == 0
 
 
-def test_features_are_never_computed_in_tf32(model, shift):
+def test_features_are_never_computed_in_tf32(model, shift, monkeypatch):
+    kinds = torch.backends.cudnn.conv, torch.backends.cuda.matmul
+    for kind in kinds:
+        monkeypatch.setattr(kind, "fp32_precision", "tf32")
     allowed, pixels = [], collect(shift.test, scan_images(shift.test), model.config.spec, RowCache()).pixels
-    model.encoder.register_forward_pre_hook(lambda *_: allowed.append(torch.backends.cudnn.allow_tf32))
+    model.encoder.register_forward_pre_hook(lambda *_: allowed.extend(kind.fp32_precision for kind in kinds))
     features.inputs_for(model, pixels, RowCache(), torch.device("cpu"))
-    assert set(allowed) == {False} and torch.backends.cudnn.allow_tf32
+    assert set(allowed) == {"ieee"} and {kind.fp32_precision for kind in kinds} == {"tf32"}

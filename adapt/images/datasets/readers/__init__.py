@@ -3,6 +3,7 @@
 import math
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,11 +11,11 @@ from adapt.errors import InputError
 from adapt.images.datasets.readers.cvat import is_xml, read_cvat
 from adapt.images.datasets.readers.delimited import read_delimited
 from adapt.images.datasets.readers.json_files import is_json, read_json
-from adapt.images.datasets.readers.parquet import is_parquet, read_parquet
+from adapt.images.datasets.readers.parquet import holds_images, is_parquet, read_parquet
 from adapt.images.datasets.readers.workbook import is_workbook, read_workbook
 from adapt.images.datasets.sheet import WORKBOOKS, NoTable, Sheet, check_size, past_limit
 from adapt.images.datasets.tree import refuse_archive
-from adapt.images.formats import SIGNATURE_BYTES, as_pointer
+from adapt.images.decoding import SIGNATURE_BYTES, as_pointer
 
 MOST_BYTES = 128 << 20
 # The extensions of the files that are looked at, when labels are searched for in a folder.
@@ -43,6 +44,13 @@ def read_sheet(path: Path) -> Sheet:
         raise NoTable(f"'{path}' is empty; export or save the labels again")
     read = read_cvat if is_xml(text) else read_json if is_json(path, text) else read_delimited
     return replace(read(path, text), encoding=encoding)
+
+
+def check_readable(given: Iterable[str | os.PathLike[str] | None]) -> None:
+    """Commands call this before they import torch, so that a file past a limit is refused at once."""
+    for path in (Path(os.path.expanduser(each)) for each in given if each):
+        if os.path.isfile(path) and not (path.stat().st_size > MOST_BYTES and holds_images(path)):
+            read_sheet(path)
 
 
 def is_text_table(path: Path) -> bool:

@@ -21,7 +21,7 @@ from adapt.images.datasets.sheet import (
     place,
     sheet_of_records,
 )
-from adapt.images.formats import SIGNATURE_BYTES, as_pointer, identify
+from adapt.images.decoding import SIGNATURE_BYTES, as_pointer, identify
 
 ROWS_AT_A_TIME = 32
 MOST_GROWTH = 100  # the images inside a file may unpack to this many times its size

@@ -199,6 +199,14 @@ def test_a_broken_or_ambiguous_export_is_explained_at_once(name, tmp_path):
     assert time.process_time() - started < 1
 
 
+def test_a_command_refuses_a_file_past_a_limit_before_it_imports_torch(tmp_path, pytestconfig):
+    make(tmp_path, [], {"a.xml": BROKEN["default.xml"][0]})
+    flags = ["--source", tmp_path / "a.xml", "--target", tmp_path, "--out", tmp_path / "run"]
+    line = [sys.executable, "-X", "importtime", "-m", "adapt.train", *flags]
+    done = subprocess.run(line, capture_output=True, text=True, cwd=pytestconfig.rootpath)
+    assert done.returncode == 2 and "past the limit" in done.stderr and " torch\n" not in done.stderr
+
+
 def test_a_csv_file_needs_neither_torch_nor_the_libraries_of_other_formats(tmp_path, pytestconfig):
     script = (
         "import sys; from adapt.images.datasets import *; scan_source(sys.argv[1]); "
