@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import tomllib
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
@@ -26,6 +27,8 @@ from adapt.config.recipes import METHODS, OF_THE_HEAD_TOO, RECIPES, usual_settin
 from adapt.errors import InputError
 
 Folder = str | os.PathLike[str]
+# Lines that were copied from a page may have no-break spaces there.
+_BEFORE_QUOTES = re.compile("""^[^'"\n]*""", re.MULTILINE)
 OF_LABELS = "target_classes", "labels", "new_classes"
 OF_OWN_PSEUDO_LABELS = (
     "pretrained_features",
@@ -153,7 +156,7 @@ def read_settings_file(path: Folder) -> dict[str, Any]:
     try:
         if not (decoded := decode_text(Path(path).read_bytes())):
             raise InputError(f"the settings file '{path}' is not text; save it as UTF-8")
-        values = tomllib.loads(decoded[0])
+        values = tomllib.loads(_BEFORE_QUOTES.sub(lambda start: start[0].replace("\xa0", " "), decoded[0]))
     except OSError as error:
         raise InputError(
             f"cannot read the settings file '{path}' ({error.strerror}); check the path"

@@ -131,3 +131,8 @@ def test_a_tilde_is_the_home_folder_in_every_path(monkeypatch):
     paths = ("source", "target", "out", "eval", "weights", "backbone")
     settings = Settings(**dict.fromkeys(paths, "~/x")).model_dump(mode="json")
     assert [settings[name] for name in paths] == [["/home/ada/x"]] * 2 + ["/home/ada/x"] * 4
+
+
+def test_no_break_spaces_from_a_page_are_spaces_except_in_a_value(tmp_path):
+    (tmp_path / "a.toml").write_text("steps\xa0=\xa08\nout\xa0= 'a\xa0b'", "utf-8")
+    assert read_settings_file(tmp_path / "a.toml") == {"steps": 8, "out": "a\xa0b"}

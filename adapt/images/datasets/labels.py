@@ -120,10 +120,11 @@ def _are_tags(texts: list[tuple[str, ...]], is_headed_so: bool) -> bool:
     if len(counts) > len(texts) + is_headed_so or 4 * len(shared) < 3 * len(counts):
         return False
     optional = {word for words in sets for word in words if words - {word} in sets}
-    if not optional and len(texts) in counts.values():  # as in `sit to stand`
+    has_stem = len(texts) in counts.values()  # a word in all, as in `sit to stand` or `no left turn`
+    if has_stem and not optional:
         return False
     moving = {words[-1] for words in texts} & {word for words in texts for word in words[:-1]}
-    return len((optional | moving) & shared) > (0 if is_headed_so else 1)
+    return len((optional | moving) & shared) > (0 if is_headed_so and not has_stem else 1)
 
 
 def class_finder(classes: Sequence[str]) -> Callable[[str], int | None]:

@@ -1,6 +1,7 @@
 import shutil
 import sqlite3
 import threading
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -214,10 +215,11 @@ def test_the_batch_shrinks_until_the_memory_holds_it(model, pixels, shift):
     assert encoded(model, shift.test) == 0
 
 
-def test_features_are_never_computed_in_tf32(model, shift, monkeypatch):
+def test_features_are_never_computed_in_tf32(model, shift, request):
     kinds = torch.backends.cudnn.conv, torch.backends.cuda.matmul
     for kind in kinds:
-        monkeypatch.setattr(kind, "fp32_precision", "tf32")
+        request.addfinalizer(partial(setattr, kind, "fp32_precision", kind.fp32_precision))
+        kind.fp32_precision = "tf32"
     allowed, pixels = [], collect(shift.test, scan_images(shift.test), model.config.spec, RowCache()).pixels
     model.encoder.register_forward_pre_hook(lambda *_: allowed.extend(kind.fp32_precision for kind in kinds))
     features.inputs_for(model, pixels, RowCache(), torch.device("cpu"))

@@ -92,13 +92,14 @@ def _rows(path: Path, file: Any, columns: list[str], images: list[str]) -> Itera
     chunks = [(facts.schema.column(n), each.column(n)) for each in groups for n in range(each.num_columns)]
     stated = sum(max(each.total_uncompressed_size, kind.length * each.num_values) for kind, each in chunks)
     check_size(path, facts.num_rows, sum(each.num_values for _, each in chunks), stated - allowed)
-    lists = {
+    repeating = {
         kind.path
         for kind, each in chunks
-        if kind.max_repetition_level and kind.physical_type == "BYTE_ARRAY" and each.has_dictionary_page
-        if "DELTA_BYTE_ARRAY" not in each.encodings
+        if kind.physical_type == "BYTE_ARRAY"
+        and (kind.max_repetition_level or kind.logical_type.type == "STRING")
+        if each.has_dictionary_page and "DELTA_BYTE_ARRAY" not in each.encodings
     }
-    check_size(path, unpacked=sum(_size_of_lists(path, name) for name in lists) - allowed)
+    check_size(path, unpacked=sum(_unpacked_size(path, name) for name in repeating) - allowed)
     # Every row may repeat one large value.
     rows, text, pictures = min(ROWS_AT_A_TIME, (MOST_UNPACKED_BYTES + allowed) // max(1, stated)), 0, 0
     for batch in file.iter_batches(rows, columns=columns, use_threads=False):
@@ -109,8 +110,8 @@ def _rows(path: Path, file: Any, columns: list[str], images: list[str]) -> Itera
             yield dict(zip(batch.schema.names, values, strict=True))
 
 
-def _size_of_lists(path: Path, column: str) -> int:
-    """One row's list may repeat a large value without end, so it is measured while it is still packed."""
+def _unpacked_size(path: Path, column: str) -> int:
+    """Even one row may repeat a large value without end, so a column is measured while it is still packed."""
     import pyarrow.compute
     import pyarrow.parquet
 
