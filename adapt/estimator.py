@@ -38,7 +38,7 @@ class DomainAdapter(ClassifierMixin, BaseEstimator):
         return {name: value for name, value in vars(self).items() if name == name.strip("_")}
 
     def set_params(self, **settings: Any) -> Self:
-        vars(self).update(settings)
+        self.__dict__.update(settings)
         return self
 
     def fit(self, images: Images, labels: Iterable[Any], target_images: Images) -> Self:

@@ -141,7 +141,7 @@ def read_labelbox(path: Path, rows: Records) -> Sheet:
     """Its export of today, and the earlier one with the keys `External ID` and `Label`."""
     records, whole = [], {}
     for number, row in rows:
-        data, answers = row.get("data_row", {}), defaultdict(list)
+        data, answers = row.get("data_row", {}), defaultdict[str, list[str]](list)
         labels = [label for project in row.get("projects", {}).values() for label in project["labels"]]
         for marks in [label["annotations"] for label in labels] or [row.get("Label") or {}]:
             for question in marks.get("classifications", []):
@@ -151,9 +151,9 @@ def read_labelbox(path: Path, rows: Records) -> Sheet:
                     answers[_title(question)] += names
                     whole[_title(question)] = True
             answers["objects"] += map(_title, marks.get("objects", []))
-        names = [row.get("External ID"), *map(data.get, ("external_id", "global_key", "row_data"))]
+        files = [row.get("External ID"), *map(data.get, ("external_id", "global_key", "row_data"))]
         records.append(
-            (number, {"path": next(filter(None, names), ""), "split": row.get("Data Split")}, dict(answers))
+            (number, {"path": next(filter(None, files), ""), "split": row.get("Data Split")}, dict(answers))
         )
     return _sheet_of_answers(path, records, whole)
 
