@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import torch
 import torch.nn.functional as F
@@ -119,6 +119,11 @@ class FrozenBackbone(Classifier):
         if anchored:
             anchor(self.network.body, images)
             colour_like(self.network, images)
+
+    @classmethod
+    def succeeding(cls, earlier: Classifier, config: ModelConfig) -> Self:
+        """With a new head, which costs little and owes nothing to old mistakes."""
+        return cls(config, earlier.encoder.get_submodule("backbone"))
 
     def leading_whitening(self) -> DomainWhitening:
         return self.network.body.get_submodule("neck.0")  # type: ignore[return-value]
