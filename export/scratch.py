@@ -10,6 +10,8 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from adapt.files import lock
+
 PREFIX = ".export-"
 MARK, LOCK = "dwt-mec-scratch", "lock"
 
@@ -27,7 +29,7 @@ def scratch_beside(path: Path) -> Iterator[Path]:
     with (
         _unwinding_on_signals(),
         tempfile.TemporaryDirectory(prefix=PREFIX, dir=parent) as folder,
-        FileLock(Path(folder, LOCK)),
+        lock(Path(folder, LOCK), lambda _: None),  # without locks, no other export removes it either
     ):
         Path(folder, MARK).touch()  # only now, so that a marked folder with a free lock has no owner
         yield Path(folder)

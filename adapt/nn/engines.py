@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -55,12 +56,14 @@ class Engine:
             return self._encode(as_inputs(padded.to(self._device)))[: len(pixels)].cpu()
 
     def _encode(self, images: Tensor) -> Tensor:
-        # cuDNN's convolutions take TF32 unless told not to.
-        allowed, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, False
+        # Not by `allow_tf32`, which raises once a caller has set one of these.
+        convolutions, products = cast(Any, torch.backends.cudnn).conv, torch.backends.cuda.matmul
+        before = convolutions.fp32_precision, products.fp32_precision
+        convolutions.fp32_precision = products.fp32_precision = "ieee"
         try:
             return self._encoder(images)
         finally:
-            torch.backends.cudnn.allow_tf32 = allowed
+            convolutions.fp32_precision, products.fp32_precision = before
 
 
 class HalfEngine(Engine):
