@@ -3,10 +3,12 @@
 Each line uses only the lines below it.
 
     launch, predict, explain   the commands
-    service, supervisor        the BentoML service with its routes, and the process that starts its workers
+    service                    the BentoML service with its routes
+    watch, supervisor          taking up a new model, and the process that starts the workers
     model, predictions_file    `load`, which needs no server, and the CSV, which can be continued
     web/                       HTTP: the gate, other sites, uploads, OpenAPI and the page
-    worker/                    decoding, batching, drift and metrics
+    worker/                    decoding, batching, drift, metrics and keeping
+    store                      kept images, with their answers and corrections
     classifier, heat_maps      one model, and what it says of an image
     settings, answers          the server's variables, and its JSON and refusals
     sessions, model_card       ONNX Runtime, and what a file promises

@@ -21,9 +21,13 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m serve") 
     parser.add_argument(
         "--keep",
         type=Path,
-        metavar="FOLDER",
-        help="keep a bounded sample of the images that are sent, the unsure and unfamiliar first",
+        metavar="STORE",
+        help="a folder for a bounded sample of the images that are sent, with their answers and corrections",
     )
+    parser.add_argument(
+        "--watch", action="store_true", default=None, help="take up a new MODEL file, with no restart"
+    )
+    parser.add_argument("--prefix", metavar="PATH", help="also answer under this path, such as /parts")
     flags = parser.parse_args(arguments)
 
     from serve.launch import serve  # late, so that --help is quick

@@ -3,7 +3,7 @@
 from enum import Enum
 from typing import Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, ConfigDict, Field
 from starlette.responses import JSONResponse
 
 from adapt.images.resizing import Size
@@ -20,6 +20,7 @@ class ClassProbability(BaseModel):
 class Prediction(BaseModel):
     """What a model lacks, and what was not asked for, is None here and absent from the JSON."""
 
+    id: str | None = Field(default=None, description="This answer's own, for /feedback. A server gives it.")
     label: str = Field(
         description="The most probable class, unless one with a promised recall claims the image."
     )
@@ -53,6 +54,29 @@ class Failure(BaseModel):
     error: str = Field(description="What was wrong, for a person to read.")
 
 
+class Feedback(BaseModel):
+    model_config = ConfigDict(strict=True)
+
+    id: str = Field(description="That of an answer.")
+    label: str = Field(description='The right class, or "None of these".')
+    replace: bool = Field(default=False, description="Whether to replace a label that the image has.")
+
+
+class Correction(BaseModel):
+    id: str
+    label: str
+
+
+class Waiting(Prediction):
+    model: str = Field(description="The id of the model that gave the answer.")
+    time: float = Field(description="When it did, in Unix time.")
+
+
+class Queue(BaseModel):
+    waiting: int = Field(description="How many kept answers are doubtful, and have no correction.")
+    answers: list[Waiting] = Field(description="The latest of them, first.")
+
+
 class ServerLimits(BaseModel):
     body_bytes: int
     image_pixels: int
@@ -76,7 +100,9 @@ class Info(BaseModel):
     novelty_threshold: float | None = Field(default=None, description="Absent if the model has no score.")
     review: ReviewRule | None = Field(default=None, description="What the export promised, if anything.")
     heat_map: bool = Field(description="Whether a request may ask for one.")
-    keeps_images: bool = Field(description="Whether the server keeps a sample of what it is sent.")
+    keeps_images: bool = Field(
+        description="Whether it keeps a sample of what it is sent, and takes feedback."
+    )
     workers: int
     limits: ServerLimits
 
@@ -86,7 +112,7 @@ class DriftReport(BaseModel):
     score: float | None = Field(description="Null until the window is full.")
     threshold: float
     window: int = Field(description="How many of the latest images are compared.")
-    seen: int = Field(description="Images classified by all workers since the server started.")
+    seen: int = Field(description="Images classified by all workers since this model was taken up.")
     advice: str | None = Field(description="What to do, when the status is `drift`.")
 
 
@@ -97,16 +123,24 @@ class Reason(Enum):
     UNAUTHORIZED = "unauthorized", 401
     FOREIGN_SITE = "foreign_site", 403
     NOT_FOUND = "not_found", 404
+    UNKNOWN_ID = "unknown_id", 404
     WRONG_METHOD = "wrong_method", 405
     SLOW_UPLOAD = "slow_upload", 408
+    REPEAT = "repeat", 409
+    EVICTED = "evicted", 410
     BODY_TOO_LARGE = "body_too_large", 413
     TOO_MANY_IMAGES = "too_many_images", 413
     TOO_MANY_PIXELS = "too_many_pixels", 413
     NOT_MULTIPART = "not_multipart", 415
+    UNKNOWN_ENCODING = "unknown_encoding", 415
     BAD_IMAGE = "bad_image", 422
     NOT_FINITE = "not_finite", 422
+    UNKNOWN_CLASS = "unknown_class", 422
+    FLOOD = "flood", 429
     QUEUE_FULL = "queue_full", 503
     SLOW_ANSWER = "slow_answer", 504
+    STORE_FULL = "store_full", 507
+    STORE_FAILED = "store_failed", 507
 
     def __init__(self, label: str, status: int) -> None:
         self.label, self.status = label, status

@@ -19,15 +19,18 @@ def serve(
     port: int = 3000,
     device: Device | None = None,
     keep: str | Path | None = None,
+    watch: bool | None = None,
+    prefix: str | None = None,
 ) -> None:
     """Serve `model` until SIGTERM or Ctrl-C. Call it once in a process, from the main thread.
 
-    `keep` is a folder for a sample of the images that are sent. The other settings, and those that are None,
-    come from the `DWT_MEC_` environment variables.
+    `keep` is a folder for images that are sent and their corrections. With `watch`, a new file at `model` is
+    taken up. The other settings, and those that are None, come from the `DWT_MEC_` environment variables.
     """
     os.environ[variable("model")] = str(Path(model).absolute())
-    if device is not None:
-        os.environ[variable("device")] = device
+    for name, value in {"device": device, "watch": watch, "prefix": prefix}.items():
+        if value is not None:
+            os.environ[variable(name)] = str(value)
     if keep is not None:
         os.environ[variable("keep")] = str(Path(keep).expanduser().absolute())
     settings = Settings.from_environment()

@@ -2,6 +2,7 @@
 
 import argparse
 import hashlib
+import json
 import os
 import re
 import sys
@@ -124,14 +125,24 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m serve.pr
     parser.add_argument(
         "--part", type=_part, default=(1, 1), metavar="I/N", help="label the Ith of N shares of the files"
     )
+    parser.add_argument("--json", action="store_true", help="print one JSON object, with the counts")
     flags = vars(parser.parse_args(arguments))
-    out = flags.pop("out")
+    out, as_json = flags.pop("out"), flags.pop("json")
     with exit_on_input_error():
+        if as_json and _is_standard_output(out):
+            raise InputError("--json and the CSV cannot share standard output. Give --out a file.")
         job = _Job(**flags)
         for _ in job.write(out, resume=True):
             pass
     summary = f"Labelled {job.labelled:,} of {len(job.files):,} files: {printable(str(out))}"
     print(summary + " (see its error column)" * (job.labelled < len(job.files)), file=sys.stderr)
+    if as_json:
+        counts = {"files": len(job.files), "labelled": job.labelled, "failed": len(job.files) - job.labelled}
+        print(json.dumps({"out": str(out), "model": job.classifier.id, **counts}))
+
+
+def _is_standard_output(path: Path) -> bool:
+    return path.exists() and not path.is_char_device() and os.path.samestat(path.stat(), os.fstat(1))
 
 
 def files_at(paths: Paths, part: tuple[int, int] = (1, 1)) -> list[str]:

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -25,26 +25,31 @@ from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from adapt.errors import InputError, printable
+from adapt.images.datasets.labels import NO_CLASS
 from serve.answers import DEFAULT_TOP_K, Failure, Info, Prediction, Reason, Refusal, ServerLimits
 from serve.settings import Settings
+from serve.store import Store
 from serve.supervisor import (
     check_bundled_model,
     check_model,
     end_with_supervisor,
+    make_shared_folder,
     share,
     shared_folder,
     shared_model,
     supervise,
     warn_if_exposed,
 )
+from serve.watch import Pipelines, Watcher
 from serve.web.connections import use_our_connections
 from serve.web.gate import HEALTH_CHECKS, Gate
 from serve.web.openapi import describe
 from serve.web.page import page_response
 from serve.web.sites import announce
 from serve.web.uploads import FILE_FIELDS, MAX_IMAGES
+from serve.worker import metrics
+from serve.worker.keeper import Keeper, new_id
 from serve.worker.pipeline import Pipeline
-from serve.worker.sample import prepare_folder
 
 logger = logging.getLogger("bentoml.dwt_mec")  # BentoML shows INFO for its own loggers alone
 
@@ -137,11 +142,21 @@ class ManyImages(bentoml.IODescriptor):
 
 
 def current_pipeline() -> Pipeline:
-    return bentoml.get_current_service().pipeline
+    return bentoml.get_current_service().pipelines.current
 
 
-def _json(answer: BaseModel) -> Response:
-    headers = {"Model-Id": current_pipeline().classifier.id}
+def current_keeper() -> Keeper:
+    if (keeper := bentoml.get_current_service().keeper) is None:
+        raise Refusal(Reason.NOT_FOUND, "this server keeps no answers. Start it with --keep STORE.")
+    return keeper
+
+
+def open_store(folder: Path) -> Store:
+    return Store(folder, settings.keep_images, settings.keep_bytes)
+
+
+def _json(answer: BaseModel, model_id: str | None = None) -> Response:
+    headers = {"Model-Id": model_id} if model_id else {"Cache-Control": "no-store"}
     return Response(answer.model_dump_json(exclude_none=True), headers=headers, media_type="application/json")
 
 
@@ -170,7 +185,7 @@ async def info(_: Request) -> Response:
             queued_images_per_worker=settings.max_queue,
         ),
     )
-    return _json(answer)
+    return _json(answer, classifier.id)
 
 
 async def drift(_: Request) -> Response:
@@ -181,13 +196,48 @@ async def drift(_: Request) -> Response:
     return JSONResponse(report.model_dump())
 
 
+async def feedback(request: Request) -> Response:
+    keeper, given = current_keeper(), request.state.feedback
+    if given.label not in (*current_pipeline().classifier.card.classes, NO_CLASS):
+        message = f'the label is no class of this model. Give one of the classes in /info, or "{NO_CLASS}".'
+        raise Refusal(Reason.UNKNOWN_CLASS, message)
+    recorded = await keeper.correct(given)
+    metrics.CORRECTIONS.inc()
+    return _json(recorded)
+
+
+async def queue(_: Request) -> Response:
+    return _json(await current_keeper().queue())
+
+
+async def picture(request: Request) -> Response:
+    answer_id, spec = request.query_params.get("id", ""), current_pipeline().classifier.spec
+    # A browser sends no Origin for another site's <img>, so it must be told.
+    headers = {"Cache-Control": "no-store", "Cross-Origin-Resource-Policy": "same-origin"}
+    return Response(await current_keeper().picture(answer_id, spec), headers=headers, media_type="image/jpeg")
+
+
+async def refused(_: Request, refusal: Any) -> Response:
+    metrics.record_refusal(refusal.reason)
+    return refusal.response()
+
+
 async def openapi(_: Request) -> Response:
     return JSONResponse(describe(settings))
 
 
 # BentoML's own routes are POST only. These also hide its page, which loads scripts from elsewhere.
-get_routes = Starlette(
-    routes=[Route("/", page), Route("/info", info), Route("/drift", drift), Route("/docs.json", openapi)]
+own_routes = Starlette(
+    routes=[
+        Route("/", page),
+        Route("/info", info),
+        Route("/drift", drift),
+        Route("/feedback", feedback, methods=["POST"]),
+        Route("/queue", queue),
+        Route("/picture", picture),
+        Route("/docs.json", openapi),
+    ],
+    exception_handlers={Refusal: refused},
 )
 
 
@@ -200,10 +250,15 @@ class Predictions(RootModel[list[Prediction | Failure]]):
     service_class=GatedService,
     workers=settings.workers,
     http={"host": "127.0.0.1"},  # type: ignore[typeddict-item]  # BentoML's default is every interface
-    # A client's text stays out of the log, and so do the page's looks at /info.
-    logging={"access": {"request_content_type": False, "skip_paths": ["/info", "/metrics", *HEALTH_CHECKS]}},
+    # A client's text stays out of the log, and so do the page's looks at /info and /queue.
+    logging={
+        "access": {
+            "request_content_type": False,
+            "skip_paths": ["/info", "/queue", "/metrics", *HEALTH_CHECKS],
+        }
+    },
 )
-@bentoml.asgi_app(get_routes)
+@bentoml.asgi_app(own_routes)
 class ImageClassifier:
     """An image classifier adapted with dwt-mec."""
 
@@ -216,30 +271,50 @@ class ImageClassifier:
             announce(host, host)
         with reported_in_one_line():
             if settings.keep:
-                prepare_folder(settings.keep)
-            share(settings.model, check_model(settings))
+                with closing(open_store(settings.keep)) as store:
+                    store.tidy()
+            if settings.watch:
+                Watcher(settings, make_shared_folder()).start()
+            else:
+                share(settings.model, check_model(settings))
         supervise()
 
     def __init__(self) -> None:
         end_with_supervisor()
         # A worker accepts no connection before this returns, so /readyz implies a warm model.
-        self.pipeline = Pipeline(settings.model_copy(update={"model": shared_model()}), shared_folder())
-        loaded = self.pipeline.classifier
-        logger.info("Ready: %s (model %s) on %s", settings.model.name, loaded.id, loaded.provider)
+        self.pipelines = Pipelines(settings, shared_folder(), None if settings.watch else shared_model())
+        self.keeper = Keeper(open_store(settings.keep)) if settings.keep else None
 
     @bentoml.on_shutdown
     def close(self) -> None:
-        self.pipeline.close()
+        self.pipelines.current.close()
+        if self.keeper:
+            self.keeper.close()
 
     @bentoml.api(input_spec=OneImage, output_spec=Prediction)  # type: ignore[arg-type]
     async def classify(self, image: bytes, top_k: int, heat_map: bool) -> Response:
         """Classify one image."""
-        answer = await self.pipeline.classify(image, top_k, heat_map)
-        return answer.response() if isinstance(answer, Refusal) else _json(answer)
+        with self.pipelines.in_use() as pipeline:
+            answer = await self._answer(pipeline, image, top_k, heat_map)
+        return answer.response() if isinstance(answer, Refusal) else _json(answer, pipeline.classifier.id)
 
     @bentoml.api(input_spec=ManyImages, output_spec=Predictions)  # type: ignore[arg-type]
     async def classify_batch(self, images: list[bytes], top_k: int, heat_map: bool) -> Response:
         """Classify several images. A bad one gets an error in its place."""
-        answers = await asyncio.gather(*(self.pipeline.classify(image, top_k, heat_map) for image in images))
+        with self.pipelines.in_use() as pipeline:
+            answers = await asyncio.gather(
+                *(self._answer(pipeline, each, top_k, heat_map) for each in images)
+            )
         listed = [Failure(error=str(answer)) if isinstance(answer, Refusal) else answer for answer in answers]
-        return _json(Predictions(listed))
+        return _json(Predictions(listed), pipeline.classifier.id)
+
+    async def _answer(
+        self, pipeline: Pipeline, image: bytes, top_k: int, heat_map: bool
+    ) -> Prediction | Refusal:
+        answer = await pipeline.classify(image, top_k, heat_map)
+        if isinstance(answer, Prediction):
+            if self.keeper:
+                await self.keeper.keep(image, answer, pipeline.classifier.id)
+            else:
+                answer.id = new_id()
+        return answer

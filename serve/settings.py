@@ -42,6 +42,8 @@ class Settings(BaseSettings):
     max_megapixels: int = Field(default=64, ge=1)
     cors_origins: tuple[str, ...] = ()
     novelty_threshold: float | None = Field(default=None, allow_inf_nan=False)
+    prefix: str = ""
+    watch: bool = False
     keep: Path | None = None
     keep_images: int = Field(default=2000, ge=1, le=50_000)
     keep_megabytes: int = Field(default=2000, ge=1)
@@ -57,6 +59,14 @@ class Settings(BaseSettings):
         if not all(ORIGIN.fullmatch(origin) for origin in origins):
             raise ValueError("list origins such as https://app.example.com, with commas and no paths, or *")
         return origins
+
+    @field_validator("prefix")
+    @classmethod
+    def _with_one_leading_slash(cls, given: str) -> str:
+        path = f"/{given.strip('/')}".rstrip("/")
+        if not re.fullmatch(r"(/(?!\.\.?(/|$))[\w.~@:+-]+)*", path):
+            raise ValueError("the prefix must be a path such as /parts, with no host, spaces or query")
+        return path
 
     @field_validator("model", "keep")
     @classmethod

@@ -262,7 +262,7 @@ class Store:
         return None if in_folder else name
 
     def _trim(self, database: sqlite3.Connection) -> tuple[list[str], list[str]]:
-        """Bring each pool to its bound. Gives the names that leave the folder, and those that leave the store."""
+        """Bring each pool to its bound. Gives the names that leave the folder, and the store."""
         if names := _shed(database, UNIFORM, self._uniform_room, f"UPDATE images SET pool = {CHOSEN}"):
             database.execute("UPDATE cut SET digest = ?", [_digest_in(names[-1])])
         uniform, room = _size(database, UNIFORM), self._folder_room

@@ -40,7 +40,7 @@ def check_bundled_model() -> None:
     _load(BUNDLED_MODEL, "cpu")
 
 
-def check_model(settings: Settings) -> str:
+def check_model(settings: Settings, may_fall_back: bool = True) -> str:
     """Gives its id. If the GPU's libraries crash under device `auto`, workers are told to take the CPU."""
     if settings.device == "cpu" or (settings.device == "auto" and not has_nvidia_gpu()):
         return _load(settings.model, "cpu", settings.novelty_threshold)
@@ -50,7 +50,7 @@ def check_model(settings: Settings) -> str:
             return child.submit(_load, settings.model, settings.device, settings.novelty_threshold).result()
     except BrokenProcessPool:  # cuDNN aborts the process when a part of it is missing
         problem = "the GPU's libraries crashed on this model. Install `onnxruntime-gpu[cuda,cudnn]` again"
-        if settings.device != "auto":
+        if settings.device != "auto" or not may_fall_back:
             raise InputError(f"{problem}, or use device cpu.") from None
         model_id = _load(settings.model, "cpu", settings.novelty_threshold)
         print(f"warning: running on the CPU, since {problem}.", file=sys.stderr)
@@ -71,12 +71,16 @@ def _load(model: Path, device: Device, novelty_threshold: float | None = None) -
     return Classifier(model, device, novelty_threshold=novelty_threshold).id
 
 
+def make_shared_folder() -> Path:
+    os.environ[FOLDER] = folder = tempfile.mkdtemp(prefix="dwt-mec-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
 def share(model: Path, checked_id: str) -> None:
     """Call it in the supervisor. A worker that is started again must not find another model in the file."""
     try:
-        os.environ[FOLDER] = folder = tempfile.mkdtemp(prefix="dwt-mec-")
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-        copy = Path(folder, "model.onnx")
+        copy = make_shared_folder() / "model.onnx"
         if sys.platform == "linux":
             # Workers inherit a file without a name, which the system frees however the server ends.
             descriptor = os.open(copy, os.O_CREAT | os.O_RDWR, 0o600)
@@ -145,6 +149,8 @@ def _follow(pid: int) -> None:
         supervisor = psutil.Process(pid)
         while supervisor.status() != psutil.STATUS_ZOMBIE:
             time.sleep(LOOK_SECONDS)
+    for copy in shared_folder().glob("*/*.onnx"):  # those of --watch, which have names
+        copy.unlink(missing_ok=True)
     signal.raise_signal(signal.SIGTERM)  # uvicorn frees the port at once, and finishes its requests
     time.sleep(LAST_ANSWERS_SECONDS)
     os._exit(1)

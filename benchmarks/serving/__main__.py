@@ -4,8 +4,10 @@ import argparse
 from pathlib import Path
 
 from adapt.errors import exit_on_input_error
+from benchmarks.serving.keeping import keeping
 from benchmarks.serving.soak import soak
 from benchmarks.serving.speed import speed
+from benchmarks.serving.swaps import swaps
 
 
 def main() -> None:
@@ -19,7 +21,12 @@ def main() -> None:
     fast.add_argument("--bare", action="store_true", help="only beside the bare loops, which take any model")
     steady = commands.add_parser("soak", help="good and bad requests from 64 clients, then an overload")
     steady.add_argument("--requests", type=int, default=10_000, help="default: %(default)s")
-    for command in (fast, steady):
+    keep = commands.add_parser("keep", help="throughput with a store at its bound, and without one")
+    keep.add_argument("--seconds", type=float, default=2, help="of each measurement (default: %(default)s)")
+    keep.add_argument("--bound", type=int, default=50, help="the store's images (default: %(default)s)")
+    swap = commands.add_parser("swaps", help="replace the model of a busy server, and check every answer")
+    swap.add_argument("--count", type=int, default=20, help="default: %(default)s")
+    for command in (fast, steady, keep, swap):
         command.add_argument("model", type=Path, help="an exported ResNet-18 at 224 pixels, in fp32")
         command.add_argument("images", type=Path, help="a folder of photos")
     arguments = vars(parser.parse_args())
@@ -30,6 +37,10 @@ def main() -> None:
                 speed(**arguments)
             case "soak":
                 soak(**arguments)
+            case "keep":
+                keeping(**arguments)
+            case "swaps":
+                swaps(**arguments)
             case "model":
                 from benchmarks.serving.plain_model import export_plain_model  # the others need no torch here
 

@@ -14,6 +14,7 @@ BOUNDARY = b"dwt-mec-benchmark-boundary"
 class Answer(NamedTuple):
     request: bytes
     status: int
+    head: bytes
     body: bytes
     seconds: float
 
@@ -43,8 +44,8 @@ def send_all(port: int, requests: Iterator[bytes], clients: int) -> list[Answer]
             start = time.perf_counter()
             writer.write(request)
             async with asyncio.timeout(PATIENCE_SECONDS):
-                status, body = await _read_response(reader)
-            answers.append(Answer(request, status, body, time.perf_counter() - start))
+                status, head, body = await _read_response(reader)
+            answers.append(Answer(request, status, head, body, time.perf_counter() - start))
         writer.close()
         await writer.wait_closed()
 
@@ -55,7 +56,7 @@ def send_all(port: int, requests: Iterator[bytes], clients: int) -> list[Answer]
     return answers
 
 
-async def _read_response(reader: asyncio.StreamReader) -> tuple[int, bytes]:
+async def _read_response(reader: asyncio.StreamReader) -> tuple[int, bytes, bytes]:
     head = await reader.readuntil(b"\r\n\r\n")
     (length,) = re.findall(rb"(?i)\ncontent-length: *(\d+)", head)
-    return int(head.split()[1]), await reader.readexactly(int(length))
+    return int(head.split()[1]), head, await reader.readexactly(int(length))

@@ -73,6 +73,14 @@ def free_port() -> int:
         return probe.getsockname()[1]
 
 
+def wait_for_log(server: Server, words: str, times: int = 1) -> None:
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while server.log.read_text().count(words) < times:
+        if server.process.poll() is not None or time.monotonic() > deadline:
+            raise RuntimeError(f"the server did not say {words!r}:\n{server.log.read_text()[-2000:]}")
+        time.sleep(0.05)
+
+
 def _wait_until_ready(server: Server) -> None:
     deadline = time.monotonic() + PATIENCE_SECONDS
     while server.process.poll() is None and time.monotonic() < deadline:

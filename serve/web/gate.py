@@ -5,9 +5,10 @@ import hmac
 import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
+from urllib.parse import quote
 
 from starlette.requests import ClientDisconnect, Request
-from starlette.responses import Response
+from starlette.responses import RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocketClose
 
@@ -15,12 +16,22 @@ from serve.answers import Reason, Refusal
 from serve.settings import Settings
 from serve.web.page import page_response
 from serve.web.sites import Sites
-from serve.web.uploads import FILE_FIELDS, read_upload
+from serve.web.uploads import FILE_FIELDS, read_feedback, read_upload
 from serve.worker import metrics
 
 HEALTH_CHECKS = ("/livez", "/healthz", "/readyz")
-READABLE = ("/", "/info", "/drift", "/metrics", "/docs.json", "/schema.json", *HEALTH_CHECKS)
-METHODS = dict.fromkeys(READABLE, ("GET", "HEAD")) | dict.fromkeys(FILE_FIELDS, ("POST",))
+READABLE = (
+    "/",
+    "/info",
+    "/drift",
+    "/queue",
+    "/picture",
+    "/metrics",
+    "/docs.json",
+    "/schema.json",
+    *HEALTH_CHECKS,
+)
+METHODS = dict.fromkeys(READABLE, ("GET", "HEAD")) | dict.fromkeys([*FILE_FIELDS, "/feedback"], ("POST",))
 CHALLENGE = {"WWW-Authenticate": "Bearer"}
 UPLOAD_SECONDS = 60
 STALL_SECONDS = 5
@@ -28,7 +39,7 @@ SLOWEST_BYTES_PER_SECOND = 10_000
 
 
 class Gate:
-    """Checks the token, route, site and queue, then reads the upload into `request.state.upload`."""
+    """Checks the token, route, site and queue, then reads the body into `request.state`."""
 
     def __init__(self, app: ASGIApp, settings: Settings) -> None:
         self._app = app
@@ -42,6 +53,10 @@ class Gate:
         if scope["type"] == "websocket":
             return await WebSocketClose()(scope, receive, send)
         request = Request(scope, receive)
+        prefix = self._settings.prefix or request.headers.get("x-forwarded-prefix", "").rstrip("/")
+        if scope["path"] == prefix and prefix not in METHODS:  # the page's links are relative
+            return await RedirectResponse(f"./{quote(prefix.rpartition('/')[2])}/")(scope, receive, send)
+        scope["path"] = _route_of(scope["path"], prefix)
         try:
             self._check_token(request)
             _check_route(request)
@@ -56,6 +71,9 @@ class Gate:
 
     async def _pass_on(self, request: Request, send: Send) -> None:
         field = FILE_FIELDS.get(request.scope["path"])
+        if request.scope["path"] == "/feedback":
+            async with self._admission.uploading(request) as arriving:
+                request.state.feedback = await read_feedback(arriving)
         if field is None:
             return await self._app(request.scope, request.receive, send)
         # The place is taken before the body is read, so that a full server refuses quickly.
@@ -78,11 +96,19 @@ class Gate:
             raise Refusal(Reason.UNAUTHORIZED, message, CHALLENGE)
 
 
+def _route_of(path: str, prefix: str) -> str:
+    """With or without the prefix, since probes and some proxies come without it."""
+    if path.startswith(f"{prefix}/"):
+        path = path.removeprefix(prefix)
+    return path.removesuffix("/") or "/"
+
+
 def _check_route(request: Request) -> None:
     # BentoML keeps a time series for each path that it is asked for, so unknown ones stop here.
     methods = METHODS.get(request.scope["path"])
     if methods is None:
-        raise Refusal(Reason.NOT_FOUND, "there is no such route. /docs.json lists them.")
+        message = "there is no such route. /docs.json lists them, and --prefix serves them under a path."
+        raise Refusal(Reason.NOT_FOUND, message)
     if request.method not in methods:
         raise Refusal(Reason.WRONG_METHOD, f"this route takes {methods[0]}.", {"Allow": ", ".join(methods)})
 

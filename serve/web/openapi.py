@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
-from serve.answers import DEFAULT_TOP_K, DriftReport, Failure, Info, Prediction
+from serve.answers import DEFAULT_TOP_K, Correction, DriftReport, Failure, Feedback, Info, Prediction, Queue
 from serve.settings import Settings
 from serve.web.gate import UPLOAD_SECONDS
 from serve.web.uploads import MAX_IMAGES
@@ -17,19 +17,25 @@ OPTIONS: Json = {
     "heat_map": {"type": "boolean", "default": False},
 }
 BASE64: Json = {"type": "string", "contentEncoding": "base64", "description": "A data URL also works."}
-LONE_IMAGE: Json = {
-    "application/json": {
-        "schema": {"type": "object", "properties": {"image": BASE64} | OPTIONS, "required": ["image"]}
-    },
-    "image/*": {"schema": FILE},
-    "application/octet-stream": {"schema": FILE},
+LONE_IMAGE: Json = {"image/*": {"schema": FILE}, "application/octet-stream": {"schema": FILE}}
+STORE_FAILURES = {
+    "404": "The server was started without --keep, or no answer has this id.",
+    "429": "Too many requests to the store are waiting. Retry-After says when to try again.",
+    "507": "The store is full of corrections, or its disk has failed. Nothing is recorded.",
+}
+EVICTED = {"410": "The answer's image is no longer kept."}
+FEEDBACK_FAILURES = {
+    "400": "The body is no JSON object with an id and a label.",
+    "409": "The image has a label, and `replace` is not set.",
+    "413": "The body is too large.",
+    "422": 'The label is neither a class nor "None of these".',
 }
 UPLOAD_FAILURES = {
     "400": "The form or the JSON is malformed, lacks the image, or has an option that cannot be met.",
     "403": "The server listens on loopback, and the Host or the Origin is another site's.",
     "408": f"The upload took more than {UPLOAD_SECONDS} seconds, or stalled while the queue was full.",
     "413": "The request is past a limit that /info states.",
-    "415": "The body is of no type that this route takes.",
+    "415": "The body is of no type or Content-Encoding that this route takes.",
     "503": "The queue is full. Retry-After says when to try again.",
 }
 
@@ -42,15 +48,28 @@ def describe(settings: Settings) -> Json:
             {"image": FILE},
             _ref(Prediction),
             {"422": "The file is no image that can be classified.", "504": "No answer was ready in time."},
-            LONE_IMAGE,
+            _in_base64("image", BASE64) | LONE_IMAGE,
         ),
         "/classify_batch": _post(
             "Classify several images. The answers keep their order, and a bad image gets an error.",
             {"images": {"type": "array", "items": FILE, "minItems": 1, "maxItems": MAX_IMAGES}},
             batch,
             {},
-            {},
+            _in_base64("images", {"type": "array", "items": BASE64, "minItems": 1, "maxItems": MAX_IMAGES}),
         ),
+        "/feedback": {
+            "post": _operation(
+                "Give an answer its right label. A success means that it is on the disk.",
+                _json(_ref(Correction)),
+                FEEDBACK_FAILURES | EVICTED | STORE_FAILURES,
+            )
+            | {"requestBody": {"required": True, "content": _json(_ref(Feedback))}}
+        },
+        "/queue": _get("The kept answers that await review.", _json(_ref(Queue)), STORE_FAILURES),
+        "/picture": {
+            "get": _operation("A kept image, scaled down.", {"image/jpeg": {}}, EVICTED | STORE_FAILURES)
+            | {"parameters": [{"name": "id", "in": "query", "required": True, "schema": {"type": "string"}}]}
+        },
         "/info": _get("The model, the provider and the limits.", _json(_ref(Info))),
         "/drift": _get(
             "Whether the latest images still look like the target domain.",
@@ -64,7 +83,10 @@ def describe(settings: Settings) -> Json:
         "/readyz": _get("The model is loaded and warm.", {"text/plain": {}}),
     }
     _, schemas = models_json_schema(
-        [(model, "serialization") for model in (Prediction, Failure, Info, DriftReport)],
+        [
+            (model, "serialization")
+            for model in (Prediction, Failure, Info, DriftReport, Feedback, Correction, Queue)
+        ],
         ref_template="#/components/schemas/{model}",
     )
     components = {"schemas": schemas["$defs"]}
@@ -96,6 +118,11 @@ def _post(summary: str, files: Json, answer: Json, failures: dict[str, str], oth
         },
     }
     return {"post": _operation(summary, _json(answer), UPLOAD_FAILURES | failures) | request}
+
+
+def _in_base64(name: str, schema: Json) -> Json:
+    body = {"schema": {"type": "object", "properties": {name: schema} | OPTIONS, "required": [name]}}
+    return {"application/json": body, "application/x-www-form-urlencoded": body}
 
 
 def _get(summary: str, content: Json, failures: dict[str, str] | None = None) -> Json:

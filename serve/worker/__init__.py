@@ -1,1 +1,1 @@
-"""What one worker process does with an image: decode, batch, classify, keep count, and keep a sample."""
+"""What one worker process does with an image: decode, batch, classify, count, and keep."""

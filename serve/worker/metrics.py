@@ -14,6 +14,7 @@ CONFIDENCE = Histogram(
 )
 UNFAMILIAR = Counter("dwt_mec_unfamiliar", "Images whose novelty was above the threshold.")
 REVIEW = Counter("dwt_mec_review", "Images whose answer was sent to review.")
+CORRECTIONS = Counter("dwt_mec_corrections", "Labels that /feedback has recorded.")
 REFUSALS = Counter("dwt_mec_refusals", "Requests, and images within a batch, that were refused.", ["reason"])
 BATCH_SIZE = Histogram("dwt_mec_batch_size", "Images in one run of the model.", buckets=[1, 2, 4, 8, 16, 32])
 DRIFT_SCORE = Gauge(
@@ -43,6 +44,7 @@ def record_refusal(reason: Reason) -> None:
     REFUSALS.labels(reason.label).inc()
 
 
-def record_drift(report: DriftReport) -> None:
-    DRIFT_SCORE.set(math.nan if report.score is None else report.score)
-    DRIFT.set(report.status == "drift")
+def record_drift(report: DriftReport | None) -> None:
+    """None for a model without drift statistics, which must not show those of the model before it."""
+    DRIFT_SCORE.set(math.nan if report is None or report.score is None else report.score)
+    DRIFT.set(report is not None and report.status == "drift")

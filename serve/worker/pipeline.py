@@ -17,7 +17,6 @@ from serve.settings import Settings
 from serve.worker import metrics
 from serve.worker.batcher import Batcher
 from serve.worker.drift import DriftWindow
-from serve.worker.sample import Sample
 
 ANSWER_SECONDS = 60
 CPU_BATCH = 4  # a CPU gains little from more, and every request waits for its whole batch
@@ -57,11 +56,10 @@ class Pipeline:
         self.drift: DriftWindow | None = None
         if card.drift and signature is not None:
             self.drift = DriftWindow(shared, card.drift, signature.shape[1])
-            metrics.record_drift(self.drift.report())
+            self.record_drift()
         metrics.start_at_zero(card.classes)
 
         self._limits = settings.limits
-        self._sample = settings.keep and Sample(settings.keep, settings.keep_images, settings.keep_bytes)
         self._batcher = Batcher(self._classify_batch, max_batch, self._lanes)
 
     async def classify(self, image: bytes, top_k: int, heat_map: bool = False) -> Prediction | Refusal:
@@ -71,14 +69,14 @@ class Pipeline:
             metrics.record_refusal(answer.reason)
         else:
             metrics.record_prediction(answer)
-            if self._sample:
-                self._sample.offer(image, answer)
         return answer
+
+    def record_drift(self) -> None:
+        metrics.record_drift(self.drift.report() if self.drift else None)
 
     def close(self) -> None:
         self._batcher.close()
-        if self._sample:
-            self._sample.close()
+        del self._batcher  # it refers back to this, and would keep the model in memory
 
     async def _in_a_lane(self, job: Job) -> Prediction | Refusal:
         if job.heat_map and not self.classifier.card.heat_map:

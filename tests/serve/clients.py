@@ -5,11 +5,14 @@ import os
 import socket
 import subprocess
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from http.client import HTTPResponse
 from pathlib import Path
 from typing import Any
 
 import httpx
+import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.serving.load import classify_request
@@ -38,6 +41,20 @@ def metric(client: httpx.Client, name: str, **labels: str) -> float:
     samples = [sample for family in families for sample in family.samples]
     (value,) = [sample.value for sample in samples if (sample.name, sample.labels) == (name, labels)]
     return value
+
+
+def without_id(response: httpx.Response) -> dict:
+    (answer := response.json()).pop("id")
+    return answer
+
+
+@contextmanager
+def paused(process: psutil.Process) -> Iterator[None]:
+    process.suspend()
+    try:
+        yield
+    finally:
+        process.resume()
 
 
 def id_of(model: Path) -> str:

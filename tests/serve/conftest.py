@@ -4,7 +4,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from benchmarks.serving.servers import Server, our_server
+from benchmarks.serving.servers import Server, our_server, running
 from tests.serve.clients import TOKEN, connect
 from tests.serve.tiny_model import first_card, write_model
 
@@ -30,6 +30,19 @@ def strict_server(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Server]:
     limits = {"DWT_MEC_MAX_QUEUE": "4", "DWT_MEC_MAX_MEGABYTES": "1", "DWT_MEC_MAX_MEGAPIXELS": "1"}
     limits["DWT_MEC_CORS_ORIGINS"] = "https://App.example:443/, http://localhost:8080"
     with our_server(model, DWT_MEC_WORKERS="1", DWT_MEC_TOKEN=TOKEN, **limits) as started:
+        yield started
+
+
+@pytest.fixture(scope="session")
+def store(tmp_path_factory: pytest.TempPathFactory) -> Path:
+    return tmp_path_factory.mktemp("store")
+
+
+@pytest.fixture(scope="session")
+def keeping_server(model: Path, store: Path) -> Iterator[Server]:
+    """A store, a token and a prefix."""
+    command = ["serve", str(model), "--keep", str(store), "--prefix", "shop/parts/"]
+    with running(command, {"DWT_MEC_WORKERS": "1", "DWT_MEC_TOKEN": TOKEN}) as started:
         yield started
 
 

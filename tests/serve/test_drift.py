@@ -1,17 +1,14 @@
 import math
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import httpx
 import numpy as np
 import psutil
 
-from benchmarks.serving.servers import our_server
+from benchmarks.serving.servers import our_server, wait_for_log
 from serve.model_card import DriftRule
 from serve.worker.drift import DriftWindow
-from tests.serve.clients import classify_batch, connect, metric
+from tests.serve.clients import classify_batch, connect, metric, paused
 from tests.serve.tiny_model import plain
 
 RULE = DriftRule(window=4, threshold=1.0)
@@ -31,20 +28,9 @@ def test_a_signature_that_is_not_finite_is_left_out(tmp_path: Path) -> None:
     assert (report.score, report.seen, report.status) == (1, 4, "ok")
 
 
-@contextmanager
-def paused(process: psutil.Process) -> Iterator[None]:
-    process.suspend()
-    try:
-        yield
-    finally:
-        process.resume()
-
-
 def test_two_workers_fill_one_window_that_warms_up_drifts_and_recovers(model: Path) -> None:
     with our_server(model, DWT_MEC_WORKERS="2") as server:
-        while server.log.read_text().count("Ready:") < 2:  # one paused as it starts might hold the lock
-            assert server.process.poll() is None
-            time.sleep(0.05)
+        wait_for_log(server, "Ready:", 2)  # one paused as it starts might hold the lock
         _, first, second = server.processes()
 
         def send(level: int, count: int, without: psutil.Process) -> tuple[dict, float, float]:

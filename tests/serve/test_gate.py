@@ -83,11 +83,7 @@ def test_a_url_in_a_file_field_is_refused_and_never_fetched(
     with socket.create_server((HOST, 0)) as listener:
         url = f"http://{HOST}:{listener.getsockname()[1]}/photo.png"
         ways = [{"files": {field: (None, url)}}, {"data": {field: url}}, {"json": {field: url}}]
-        assert [client.post(route, **way).status_code for way in ways] == [
-            400,
-            415,
-            400 if field == "image" else 415,
-        ]
+        assert [client.post(route, **way).status_code for way in ways] == [400] * 3
         listener.setblocking(False)
         with pytest.raises(BlockingIOError):
             listener.accept()

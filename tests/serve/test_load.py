@@ -6,7 +6,7 @@ from PIL import Image
 
 import serve
 from adapt.errors import InputError
-from tests.serve.clients import classify
+from tests.serve.clients import classify, without_id
 from tests.serve.tiny_model import CLASSES, picture, plain
 
 FILES = [picture(label) for label in CLASSES[:3]]
@@ -23,7 +23,7 @@ def labels(answers):
 
 def test_every_kind_of_image_gets_the_servers_answer(loaded, client, tmp_path):
     (path := tmp_path / "x.png").write_bytes(FILES[1])
-    expected, image = classify(client, FILES[1]).json(), Image.open(io.BytesIO(FILES[1]))
+    expected, image = without_id(classify(client, FILES[1])), Image.open(io.BytesIO(FILES[1]))
     for lone in (path, str(path), FILES[1], image, np.asarray(image)):
         assert [answer.model_dump(exclude_none=True) for answer in loaded.classify(lone)] == [expected]
 

@@ -14,9 +14,10 @@ from playwright.sync_api import Browser, Page, Route, expect
 from adapt.images.datasets import spreadsheet_text
 from benchmarks.serving.servers import Server, our_server
 from serve.model_card import Identity, MeasuredAccuracy, RecallRule, ReviewRule
+from serve.store import kept_images
 from tests.browser import chromium
 from tests.serve.clients import TOKEN, classify, connect, id_of, metric
-from tests.serve.tiny_model import CLASSES, card, picture, plain, write_model
+from tests.serve.tiny_model import CLASSES, card, picture, plain, unseen, write_model
 
 MARKUP = CLASSES[4]
 
@@ -297,3 +298,32 @@ def test_a_phone_needs_no_sideways_scrolling(browser: Browser, server: Server) -
         expect(page.locator(".card h2")).to_have_text("upright")
         expect(page.locator(".card h2")).to_be_in_viewport()
         assert page.evaluate("document.documentElement.scrollWidth") == 320
+
+
+def test_a_card_and_the_queue_are_corrected_under_a_prefix_and_labels_stay_text(page, keeping_server, store):
+    def save(shown, label, button):
+        shown.get_by_label("Right label").select_option(label)
+        shown.get_by_role("button", name=button).click()
+        expect(shown.locator(".saved")).to_have_text(f"Saved as “{label}”.")
+
+    page.goto(f"{keeping_server.url}/shop/parts")
+    page.get_by_label("Access token").fill(TOKEN)
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("button", name="Choose images")).to_be_visible()
+    give(page, "drop", "a.png", dropped := unseen("mirrored"))
+    page.route("**/feedback", lambda route: route.fulfill(status=410, json={"error": "gone"}), times=1)
+    save(page.locator("#results .card"), "g", "Save")
+    save(page.locator("#results .card"), MARKUP, "Change")
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Save as CSV").click()
+    (row,) = csv.DictReader(Path(download.value.path()).read_text().splitlines())
+    assert (row["label"], row["predicted"]) == (MARKUP, "mirrored")
+
+    with connect(keeping_server, TOKEN) as client:
+        client.get("/picture", params={"id": classify(client, queued := plain(251, side=77)).json()["id"]})
+    page.get_by_text("Answers that await review").click()
+    expect(page.locator("#waiting img").first).to_have_js_property("naturalWidth", 77)
+    save(page.locator("#waiting .card").first, "None of these", "Save")
+    labels = {each.path.read_bytes(): each.label for each in kept_images(store)}
+    assert (labels[dropped], labels[queued]) == (MARKUP, "None of these")
+    expect(page.locator(".correction img")).to_have_count(0)

@@ -1,4 +1,5 @@
 import csv
+import json
 import os
 import shutil
 import subprocess
@@ -37,8 +38,10 @@ def test_the_command_labels_files_and_folders_and_lists_what_it_cannot_read(
     (folder / "a, 写真.png").write_bytes(picture("左, 転"))
     (folder / "broken.jpg").write_bytes(b"junk")
     (folder / "notes.txt").write_text("no image")
-    result = command("serve.predict", model, photo, folder.parent, "--out", tmp_path / "out.csv")
+    result = command("serve.predict", model, photo, folder.parent, "--out", tmp_path / "out.csv", "--json")
     assert (result.returncode, "Labelled 2 of 3" in result.stderr) == (0, True)
+    counts = {"files": 3, "labelled": 2, "failed": 1}
+    assert json.loads(result.stdout) == {"out": str(tmp_path / "out.csv"), "model": id_of(model), **counts}
 
     header, first, second, broken = read_csv(tmp_path / "out.csv")
     assert header == ["path", "label", "confidence", "error", "unfamiliar", "novelty", "model", "predicted"]

@@ -14,14 +14,14 @@ from benchmarks.serving.servers import Server
 from serve.classifier import Classifier
 from serve.web.gate import METHODS
 from tests.image_variants import variants
-from tests.serve.clients import TOKEN, classify, classify_batch, metric
+from tests.serve.clients import TOKEN, classify, classify_batch, metric, without_id
 from tests.serve.tiny_model import CLASSES, SPEC, picture, plain
 
 
 def test_an_answer_holds_the_models_own_probabilities_best_first(client: httpx.Client, model: Path) -> None:
     (expected,), _, (novelty,), _ = Classifier(model).run(decode(picture("mirrored"), SPEC)[None])
     ranked = sorted(zip(expected.tolist(), CLASSES, strict=True), reverse=True)
-    assert classify(client, picture("mirrored"), top_k=3).json() == {
+    assert without_id(classify(client, picture("mirrored"), top_k=3)) == {
         "label": "mirrored",
         "confidence": pytest.approx(expected.max(), abs=1e-4),
         "top": [{"label": label, "probability": pytest.approx(p, abs=1e-4)} for p, label in ranked[:3]],
@@ -135,6 +135,8 @@ def test_openapi_lists_the_routes_and_the_fields_that_are_served(client: httpx.C
     spec = client.get("/docs.json").json()
     assert set(METHODS) - set(spec["paths"]) == {"/", "/docs.json", "/schema.json", "/healthz"}
     for path, route in spec["paths"].items():
+        if path in ("/feedback", "/queue", "/picture"):  # this server has no store
+            continue
         ((method, operation),) = route.items()
         files = None
         if method == "post":

@@ -4,6 +4,7 @@ Its signature is ten times each channel's mean, less mid-grey, and its novelty i
 For pure black its output is NaN.
 """
 
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ SPEC = PixelSpec(16, 3)
 LUMA = np.array([0.299, 0.587, 0.114]) / 255
 CLASSES = ["upright", "mirrored", "upside down", "=1+1", "<img src=x onerror=alert(1)>", "左, 転", "g", "h"]
 DRIFT = DriftRule(window=6, threshold=1.0)
+_NUMBERS = itertools.count()
 
 GRAPH = """
 <ir_version: 10, opset_import: ["" : 18]>
@@ -43,6 +45,11 @@ def picture(label: str) -> bytes:
     """A PNG that the model gives this label."""
     turn = STORED_AS[CLASSES.index(label) + 1]
     return encode(Image.fromarray(turn(np.asarray(clean_picture()))))
+
+
+def unseen(label: str = "upright") -> bytes:
+    """The same picture, as a file that no store has had."""
+    return picture(label) + b"%d" % next(_NUMBERS)
 
 
 def plain(level: int, side: int = 8, format: str = "PNG") -> bytes:

@@ -11,7 +11,7 @@ from starlette.responses import HTMLResponse
 from adapt.images.formats import EXTENSIONS
 
 # They become one module, in which each uses those before it.
-SCRIPTS = ("server.js", "files.js", "cards.js", "batch.js", "page.js")
+SCRIPTS = ("server.js", "files.js", "cards.js", "review.js", "batch.js", "page.js")
 
 
 def page_response(status: int = 200, headers: dict[str, str] | None = None) -> HTMLResponse:

@@ -33,6 +33,10 @@ function drawCard(job, info) {
   const why = card.querySelector(".why");
   Object.assign(why, { hidden: !info.heat_map || !answer || state === "outdated", ariaPressed: "false" });
   why.onclick = () => toggleHeatMap(job, why, info);
+  card.querySelector(".correction")?.remove();
+  if (answer && info.keeps_images) {
+    card.append(correctionForm(answer, info, () => classifyFile(job.file, info.limits.body_bytes)));
+  }
 }
 
 // The picture is sent again, so that answers cost nothing more until someone asks why.

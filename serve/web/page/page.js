@@ -6,11 +6,12 @@ const HARDWARE = { CPUExecutionProvider: "the CPU", CUDAExecutionProvider: "a GP
 
 let info = null;
 const batch = new Batch(() => info);
+const queue = new ReviewQueue();
 
 const counted = (count, one, many) => `${count} ${count === 1 ? one : many}`;
 const forShell = (text) => (/^[\w:/.-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`);
 
-// `id` is "trouble", with the server, or "news".
+// `id` is "trouble", with the server, "news" or "queue-note".
 function say(id, text) {
   if (byId(id).textContent !== text) byId(id).textContent = text; // or a screen reader would say it at each look
   byId(id).hidden = !text;
@@ -50,6 +51,7 @@ function drawModel() {
 function letIn(admitted) {
   byId("sign-in").hidden = admitted;
   for (const id of ["drop-zone", "classes", "api"]) byId(id).hidden = !admitted;
+  if (!admitted) byId("queue").hidden = true;
   if (!admitted) byId("token").select();
   if (!admitted || token) byId(admitted ? "choose" : "token").focus();
 }
@@ -64,6 +66,7 @@ async function look() {
     if (byId("drop-zone").hidden) letIn(true);
     batch.serverIsBack();
     batch.markOutdated();
+    queue.count(info);
   } catch (error) {
     say("trouble", error.message + (error.needsToken ? "" : " Check that it is running; this page keeps trying."));
     if (error.needsToken) letIn(false);
@@ -80,7 +83,7 @@ async function add(finding) {
   const others = visible.length - named.length - found.length;
   if (named.length + found.length === 0) return say("news", "No images were found in that.");
   say("news", others ? `Left out ${counted(others, "file that is not an image", "files that are not images")}.` : "");
-  byId("api").open = false;
+  byId("api").open = byId("queue").open = false;
   batch.add(named.concat(found));
 }
 
@@ -105,6 +108,11 @@ for (const action of ["stop", "retry", "save", "clear"]) {
     batch[action]();
   });
 }
+byId("queue").addEventListener("toggle", ({ target }) => target.open && queue.draw(info));
+byId("queue-again").addEventListener("click", async () => {
+  byId("queue").scrollIntoView();
+  await queue.draw(info);
+});
 byId("more").addEventListener("click", () => batch.showMore());
 byId("only-doubtful").addEventListener("change", () => batch.draw());
 for (const link of byId("api").querySelectorAll("a")) {

@@ -3,6 +3,7 @@
 const TOP_K = 3;
 const TRIES_WHEN_BUSY = 6;
 const INFO_SECONDS = 7;
+const STORE_SECONDS = 30;
 const ANSWER_SECONDS = 130; // the server gives up first: a minute for the upload, and one for the answer
 
 let token = "";
@@ -13,7 +14,7 @@ class ServerTrouble extends Error {}
 const sleep = (seconds) => new Promise((resume) => setTimeout(resume, 1000 * seconds));
 const sentence = (text) => text[0].toUpperCase() + text.slice(1).replace(/\.?$/, ".");
 
-async function request(route, seconds, { body, signal } = {}) {
+async function request(route, seconds, { body, signal, asBlob } = {}) {
   const late = AbortSignal.timeout(1000 * seconds);
   const headers = { "Content-Type": "application/octet-stream" };
   if (token) headers.Authorization = `Bearer ${token}`;
@@ -21,6 +22,7 @@ async function request(route, seconds, { body, signal } = {}) {
     const either = signal ? AbortSignal.any([signal, late]) : late;
     const options = { method: body ? "POST" : "GET", headers, body, signal: either, cache: "no-store" };
     const response = await fetch(route, options);
+    if (asBlob && response.ok) return { blob: await response.blob() };
     return { status: response.status, headers: response.headers, text: await response.text() };
   } catch {
     signal?.throwIfAborted();
@@ -34,7 +36,7 @@ function read({ status, text }) {
     throw Object.assign(new ServerTrouble(message), { needsToken: true });
   }
   if (status === 503) throw new ServerTrouble("The server is too busy.");
-  if (status >= 500) throw new ServerTrouble("The server is not answering.");
+  if (status >= 500 && status !== 507) throw new ServerTrouble("The server is not answering.");
   let answer;
   try {
     answer = JSON.parse(text);
@@ -42,14 +44,18 @@ function read({ status, text }) {
     if (status === 413) throw new Error("The file is too large for this server; scale it down.");
     throw new ServerTrouble("Something other than the classifier answered at this address.");
   }
-  if (status !== 200) throw new Error(sentence(String(answer.error || "the server refused the file")));
-  return answer;
+  if (status === 200) return answer;
+  throw Object.assign(new Error(sentence(String(answer.error || "the server refused the file"))), { status });
 }
 
 // One miss proves little: the browser may have been busy, or the laptop asleep.
 async function fetchInfo() {
   const ask = () => request("info", INFO_SECONDS);
   return read(await ask().catch(ask));
+}
+
+async function sendFeedback(id, label, replace) {
+  return read(await request("feedback", STORE_SECONDS, { body: JSON.stringify({ id, label, replace }) }));
 }
 
 async function classifyFile(file, mostBytes, signal, withHeatMap = false) {
