@@ -56,7 +56,7 @@ class Pipeline:
         self.drift: DriftWindow | None = None
         if card.drift and signature is not None:
             self.drift = DriftWindow(shared, card.drift, signature.shape[1])
-            self.record_drift()
+        self.record_drift()
         metrics.start_at_zero(card.classes)
 
         self._limits = settings.limits

@@ -8,9 +8,10 @@ function correctionForm(answer, info, sendAgain) {
   const [choice, button, outcome] = ["select", "button", "p"].map((tag) => form.querySelector(tag));
   choice.append(...[...new Set([...info.classes, NO_CLASS])].map((name) => new Option(name, name)));
   choice.value = info.classes.includes(answer.label) && !answer.unfamiliar ? answer.label : "";
-  let replace = false;
+  let replace = answer.corrected !== undefined; // a card is drawn again when the model changes
   const tell = (textContent, className) => Object.assign(outcome, { textContent, className, hidden: !textContent });
   const name = () => (button.textContent = replace ? "Change" : choice.value === answer.label ? "Confirm" : "Save");
+  if (replace) tell(`Saved as “${(choice.value = answer.corrected)}”.`, "saved");
   name();
   choice.onchange = () => {
     name();
