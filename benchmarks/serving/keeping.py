@@ -47,7 +47,7 @@ def _load(server: Server, requests: Iterator[bytes], seconds: float, tally: Tall
         server.port, itertools.takewhile(lambda _: time.perf_counter() < start + seconds, requests), CLIENTS
     )
     tally.seconds += time.perf_counter() - start
-    time.sleep(0.1)  # the last writes count for this side
+    time.sleep(0.25)  # the last writes count for this side
     tally.cpu_seconds += server.cpu_seconds() - cpu_start
     if failed := [answer for answer in answers if answer.status != 200]:
         raise RuntimeError(f"{len(failed)} requests failed, the first with {failed[0].body!r}")

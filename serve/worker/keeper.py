@@ -25,7 +25,7 @@ from serve.worker.batcher import Batcher
 
 UNSURE_BELOW = 0.8
 MOST_WAITING_BYTES = 64_000_000
-PAUSE_SECONDS = 0.05  # between writes, so that a busy server stores many images in each
+PAUSE_SECONDS = 0.2  # between writes, so that a busy server stores many images in each
 ARRIVAL_SECONDS = 5  # within which any worker has stored an answer
 MOST_CALLS = 32
 QUEUE_SHOWN = 24
@@ -123,7 +123,7 @@ class Keeper:
                         f"id. {variable('keep_images')} and {variable('keep_megabytes')} bound what is kept."
                     )
                     raise Refusal(Reason.EVICTED, message) from None
-            await asyncio.sleep(PAUSE_SECONDS)
+            await asyncio.sleep(PAUSE_SECONDS / 4)
 
     async def _in_thread(self, method: Callable[..., Result], *arguments: Any) -> Result:
         if self._calls >= MOST_CALLS:

@@ -261,7 +261,7 @@ def test_a_heat_map_has_a_legend_and_its_failure_is_told_on_its_card(page, tmp_p
         page.set_input_files("#files", files)
         expect(page.get_by_role("status")).to_contain_text("24 of 24")
         page.get_by_role("button", name="Why?").first.click()
-        expect(page.locator(".legend:visible")).to_contain_text("Observations for")
+        expect(page.locator(".legend:visible")).to_contain_text("Evidence for")
         files[-1].unlink()
         page.get_by_role("button", name="Why?").last.click()
         expect(page.get_by_role("alert")).to_contain_text("The file cannot be read")
