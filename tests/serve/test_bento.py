@@ -45,7 +45,6 @@ def test_a_bento_stands_alone_without_torch_or_usage_reports(model: Path, tmp_pa
         "errors.py",
         "files.py",
         "images",
-        "datasets",
     }
     assert "BENTOML_HOST=0.0.0.0" in (bento / "env/docker/Dockerfile").read_text()
 
