@@ -62,6 +62,8 @@ class Gate:
             _check_route(request)
             if scope["path"] not in HEALTH_CHECKS:
                 self._sites.check(request.headers)
+            if scope["path"] in ("/queue", "/picture"):
+                self._sites.check_private(request.headers)
             await self._pass_on(request, send)
         except Refusal as refusal:
             metrics.record_refusal(refusal.reason)

@@ -31,6 +31,16 @@ class Sites:
         # A token keeps a foreign page out already, so a proxy in front of such a server needs no setting.
         local = is_loopback(os.environ.get(ADDRESS, "localhost"))
         self._guarded = local and settings.token is None and "*" not in self._origins
+        self._has_token, self._is_private = settings.token is not None, local and not self._origins
+
+    def check_private(self, headers: Headers) -> None:
+        """For what shows one client the pictures of another."""
+        is_forwarded = "forwarded" in headers or "x-forwarded-for" in headers
+        if not self._has_token and (is_forwarded or not self._is_private):
+            remedy = f"To review them, start it with {variable('token')}"
+            raise Refusal(
+                Reason.FOREIGN_SITE, f"a server that others reach hides its kept pictures. {remedy}"
+            )
 
     def check(self, headers: Headers) -> None:
         if not self._guarded:

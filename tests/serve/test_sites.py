@@ -43,3 +43,17 @@ def test_our_own_page_listed_origins_and_proxies_pass(monkeypatch, address, sett
     else:
         with pytest.raises(Refusal, match="DWT_MEC_CORS_ORIGINS"):
             sites.check(Headers(headers))
+
+
+@pytest.mark.parametrize("route", ["/queue", "/picture?id=0"])
+def test_a_proxy_without_a_token_shows_nobody_the_kept_pictures(client, route):
+    response = client.get(route, headers={"X-Forwarded-For": "192.0.2.1"})
+    assert response.status_code == 403 and "DWT_MEC_TOKEN" in response.json()["error"]
+
+
+@pytest.mark.parametrize(("address", "settings"), [("0.0.0.0", {}), ("127.0.0.1", {"cors_origins": PROXY})])
+def test_a_server_that_others_reach_shows_kept_pictures_only_with_a_token(monkeypatch, address, settings):
+    monkeypatch.setenv(ADDRESS, address)
+    Sites(Settings(**settings, token="secret")).check_private(Headers())
+    with pytest.raises(Refusal, match="DWT_MEC_TOKEN"):
+        Sites(Settings(**settings)).check_private(Headers())
