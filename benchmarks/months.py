@@ -5,16 +5,17 @@ import csv
 import os
 import shutil
 import statistics
+import time
 from collections.abc import Iterable
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
 import httpx
+import torch
 
 from adapt import Settings
 from adapt.app.sitting import Change, Sitting
-from adapt.evaluate import evaluate
 from adapt.files import sha256_of
 from adapt.images.datasets.labels import NO_CLASS
 from adapt.pipeline.next_round import NextRound
@@ -37,9 +38,9 @@ class Field:
         source, target = (data.absolute() / name for name in task.split("-"))
         with open(target / "answers.csv") as file:
             self.truth = {target / "pool" / row["file"]: row["label"] for row in csv.DictReader(file)}
-        self.work, self.new_class, self.unseen = work, max(self.truth.values()), target / "unseen"
+        self.work, self.new_class = work, max(self.truth.values())
         self.source = self.folder("source", self._known((source / "labelled").glob("*/*")))
-        self.known_unseen = self.folder("unseen", self._known(self.unseen.glob("*/*")))
+        self.unseen = sorted((target / "unseen").glob("*/*"))
         self.months = [list[Path]() for _ in range(MONTHS + 1)]
         for number, path in enumerate(sorted(self.truth)):
             first = MONTH_OF_THE_NEW_CLASS if self.truth[path] == self.new_class else 0
@@ -52,9 +53,14 @@ class Field:
             shutil.copy(path, self.work / name / label)
         return self.work / name
 
-    def accuracy(self, run: Path, month: int) -> float:
-        unseen = self.unseen if month >= MONTH_OF_THE_NEW_CLASS else self.known_unseen
-        return 100 * evaluate(run, unseen)["accuracy"]
+    def accuracy(self, path: Path, month: int) -> float:
+        """On the same images for every model, which `evaluate` would not ensure."""
+        run, has_come = load_run(path), month >= MONTH_OF_THE_NEW_CLASS
+        unseen = [each for each in self.unseen if has_come or each.parent.name != self.new_class]
+        answers = run.answer(run.target_name(), list(map(str, unseen)), torch.device("cpu")).argmax(1)
+        return 100 * statistics.mean(
+            run.classes[own] == each.parent.name for own, each in zip(answers, unseen, strict=True)
+        )
 
     def _known(self, paths: Iterable[Path]) -> list[tuple[Path, str]]:
         return [(path, path.parent.name) for path in paths if path.parent.name != self.new_class]
@@ -111,7 +117,7 @@ def play(field: Field, random_labels: int) -> list[object]:
                 gains.append(field.accuracy(latest, month) - field.accuracy(deployed, month))
                 served, deployed = export_onnx(latest, model)["identity"]["id"], latest
                 while client.get("/info").json()["model_id"] != served:
-                    assert server.process.poll() is None
+                    time.sleep(0.2)
     labels = field.folder("labels", ((path, field.truth[path]) for path in field.labelled))
     target = field.folder("all", ((path, "") for path in field.truth))
     afresh = work / "afresh"
