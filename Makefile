@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
+LOWEST ?= build/lowest
 
-.PHONY: install demo test lint docs check-install check-gpu
+.PHONY: install demo test test-lowest lint docs check-install check-gpu
 
 install: $(INSTALLED)
 
@@ -17,6 +18,13 @@ demo: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+# The dependencies at their lower bounds, and then the newest tools that those allow.
+test-lowest: $(INSTALLED)
+	$(BIN)/uv venv --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct pyproject.toml -o $(LOWEST)/pins.txt
+	$(BIN)/uv pip install --python $(LOWEST) --constraints $(LOWEST)/pins.txt --editable ".[dev]"
+	$(LOWEST)/bin/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

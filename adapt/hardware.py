@@ -14,6 +14,8 @@ import torch
 from lightning_fabric import Fabric
 from lightning_fabric.plugins.environments import LightningEnvironment
 from lightning_fabric.strategies import DDPStrategy
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
 
 from adapt.callback import note
 from adapt.distributed import local_rank, process_count
@@ -79,16 +81,22 @@ def fastest_precision(device: torch.device) -> str:
     return "bf16" if capabilities.get("avx512_bf16") or capabilities.get("amx_bf16") else "fp32"
 
 
+class _OwnBuffers(DDPStrategy):
+    """Statistics are estimated together at the end, so buffers are broadcast at the start alone."""
+
+    def setup_module(self, module: nn.Module) -> DistributedDataParallel:
+        wrapped = super().setup_module(module)
+        wrapped.broadcast_buffers = False
+        return wrapped
+
+
 def launch(device: torch.device, precision: str) -> Fabric:
     """One process, or this process's part in the group that torchrun started."""
     logging.getLogger("lightning_fabric").setLevel(logging.WARNING)
     processes = process_count()
     here = int(os.environ["LOCAL_WORLD_SIZE"]) if processes > 1 else 1
-    # Statistics are estimated together at the end, so buffers need no broadcast on each step.
     # The others wait while the first process assesses the model, hence the long time-out.
-    together = DDPStrategy(
-        forward_sync_buffers=False, gradient_as_bucket_view=True, timeout=timedelta(hours=6)
-    )
+    together = _OwnBuffers(gradient_as_bucket_view=True, timeout=timedelta(hours=6))
     fabric = Fabric(
         accelerator=device.type,
         devices=here,
