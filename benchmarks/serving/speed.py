@@ -47,14 +47,14 @@ def speed(model: Path, images: Path, seconds: float, bare: bool = False) -> None
     cores = usable_cores()
     with our_server(model, DWT_MEC_DEVICE="cpu") as ours, ExitStack() as others:
         contenders: dict[str, Callable[[list[bytes], float, Tally], None]] = {
-            OURS: partial(_load, ours, CLIENTS),
+            OURS: partial(under_load, ours, CLIENTS),
             f"Bare loop, batches of {BARE_BATCH}": partial(_loop, Classifier(model, "cpu"), 1, BARE_BATCH),
             "Bare loop on each core": partial(_loop, Classifier(model, "cpu", threads=1), cores, 1),
         }
         if not bare:
             usual = others.enter_context(running(USUAL_SERVICE, {}))
-            contenders[f"Usual service, {CLIENTS} clients"] = partial(_load, usual, CLIENTS)
-            contenders["dwt-mec, 1 client"] = partial(_load, ours, 1)
+            contenders[f"Usual service, {CLIENTS} clients"] = partial(under_load, usual, CLIENTS)
+            contenders["dwt-mec, 1 client"] = partial(under_load, ours, 1)
             photo_sets["12 megapixels"] = [_enlarged(photo) for photo in photos[:8]]
         for measure in contenders.values():
             measure(photos, seconds / 4, Tally())  # to warm up
@@ -77,7 +77,7 @@ def _for_seconds(items: list[bytes], seconds: float) -> Iterator[bytes]:
     return itertools.takewhile(lambda _: time.perf_counter() < deadline, itertools.cycle(items))
 
 
-def _load(server: Server, clients: int, files: list[bytes], seconds: float, tally: Tally) -> None:
+def under_load(server: Server, clients: int, files: list[bytes], seconds: float, tally: Tally) -> None:
     requests = [classify_request(file) for file in files]
     start, cpu_start = time.perf_counter(), server.cpu_seconds()
     answers = send_all(server.port, _for_seconds(requests, seconds), clients)
