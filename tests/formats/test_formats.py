@@ -12,7 +12,7 @@ from adapt import InputError
 from adapt.retarget import retarget
 from adapt.runs.files import read_tensors, under_prefix
 from adapt.runs.run import load_run
-from adapt.training.checkpoint import Progress
+from adapt.training.loop import Progress
 from export.onnx import export_onnx
 from serve import load
 from serve.classifier import Classifier
