@@ -61,6 +61,29 @@ def train(rank, settings, failing=None, error=None):
     train(settings[rank])
 
 
+def refresh(rank, settings):
+    """Check the features of each refresh against the first rank's own, and write what the second embeds."""
+    import torch
+
+    from adapt.data.domains import Domain
+    from adapt.training import estimates
+
+    shared, outputs = estimates._current_features, Domain.outputs
+
+    def checked(state, domain, rows):
+        features = shared(state, domain, rows)
+        torch.testing.assert_close(features, outputs(domain, state.model, rows).features, atol=1e-4, rtol=0)
+        print(f"a refresh took {len(rows)}", file=sys.stderr)
+        return features
+
+    def counted(domain, model, rows, statistics):
+        print(f"rank 1 embedded {len(rows)}", file=sys.stderr)
+        return outputs(domain, model, rows, statistics)
+
+    estimates._current_features, Domain.outputs = checked, counted if rank else outputs
+    train(rank, [settings] * 2)
+
+
 def train_apart(rank, settings, root):
     os.chdir(root / str(rank))
     train(rank, [settings] * 2)

@@ -138,7 +138,7 @@ class Optimisation(Group):
 
     steps: int | None = flag(None, "the length of training", "restored", ge=1)
     epochs: int | None = flag(None, "the same, in passes over the smallest folder", ge=1)
-    batch_size: int = flag(64, "images per domain and process, the paper's m", ge=2)
+    batch_size: int = flag(64, "images per domain and process, the paper's m", "restored", ge=2)
     target_batch_size: int | None = in_file(None, "images per target and process, if not batch_size", ge=2)
     balance_classes: bool = in_file(False, "draw the source's classes equally often")
     fixed_share: Share = in_file(0.0, "how much of the network stays fixed: 0.25 is its first quarter")

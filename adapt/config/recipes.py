@@ -137,6 +137,9 @@ RECIPES: dict[str, dict[str, Any]] = {
     },
 }
 
+# Over a recipe, on a GPU with bfloat16, unless the user has given one of the two.
+GPU_BATCHES = {"adapters": {"batch_size": 64, "target_batch_size": 16}}
+
 # The other settings of a run with adapters are the adapters' own, and its heads have the frozen recipe's.
 OF_THE_HEAD_TOO = (
     *("method", "backbone", "image_size", "resize", "mirror"),

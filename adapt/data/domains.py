@@ -80,7 +80,8 @@ class Domain:
 
     def outputs(self, model: Classifier, rows: np.ndarray, statistics: int | None = None) -> Outputs:
         """Under the domain's own statistics, or those with another number."""
-        return model.outputs(self.inputs.batches(rows), self.number if statistics is None else statistics)
+        batches = self.inputs.batches(rows, model.device)
+        return model.outputs(batches, self.number if statistics is None else statistics)
 
     def hits(self, model: Classifier, rows: np.ndarray) -> np.ndarray:
         return model.task.hits(self.outputs(model, rows).logits.numpy(), self.labels[rows])

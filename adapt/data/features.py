@@ -3,19 +3,17 @@
 import hashlib
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from adapt.callback import duration, note, track
 from adapt.config import Settings
 from adapt.config.groups import Embedding
 from adapt.data.domains import UNLABELLED, Data, Domain
-from adapt.data.rows import Mirrored, RowCache, Rows, StoredRows
+from adapt.data.rows import Mirrored, RowCache, Rows, StoredRows, read_ahead
 from adapt.data.store import computed_once
 from adapt.distributed import require_same_everywhere
 from adapt.nn.classifier import Classifier
@@ -95,7 +93,7 @@ def inputs_for(
 def _encoded(engine: Engine, pixels: Rows, rows: list[int]) -> Iterator[bytes]:
     batches = [rows[start : start + engine.batch_size] for start in range(0, len(rows), engine.batch_size)]
     began, is_announced = time.monotonic(), False
-    computed = engine.each(_read_ahead(pixels, batches))
+    computed = engine.each(read_ahead(map(pixels.take, batches)))
     for number, features in enumerate(track(computed, "Computing features", len(batches))):
         if number == 0:  # it also pays for warming up
             began = time.monotonic()
@@ -105,16 +103,6 @@ def _encoded(engine: Engine, pixels: Rows, rows: list[int]) -> Iterator[bytes]:
             note(f"Features of {len(rows):,} new images: expect about {expected}.")
             is_announced = True
         yield from map(np.ndarray.tobytes, features.numpy())
-
-
-def _read_ahead(pixels: Rows, batches: list[list[int]]) -> Iterator[Tensor]:
-    """The next batch is decoded while the device works on this one."""
-    with ThreadPoolExecutor(1) as reader:
-        upcoming = reader.submit(pixels.take, batches[0])
-        for rows in batches[1:]:
-            ready, upcoming = upcoming.result(), reader.submit(pixels.take, rows)
-            yield ready
-        yield upcoming.result()
 
 
 def _fingerprint(model: Classifier) -> str:

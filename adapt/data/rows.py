@@ -5,11 +5,12 @@ import math
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property
 from itertools import groupby
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeVar
 
 import numpy as np
 import torch
@@ -20,7 +21,11 @@ from adapt.data.store import cache_folder, require_room
 
 VALUES_PER_BATCH = 64 * 3 * 128 * 128
 LEAST_PER_BATCH, MOST_PER_BATCH = 16, 1024
+TIMES_AS_MANY_ON_A_GPU = 6
 MOST_REMEMBERED = 16_384  # lazy rows
+HOST = torch.device("cpu")
+
+Item = TypeVar("Item")
 
 
 class Rows(ABC):
@@ -46,10 +51,25 @@ class Rows(ABC):
         """For a pass with no gradient."""
         return min(max(LEAST_PER_BATCH, VALUES_PER_BATCH // math.prod(self.shape)), MOST_PER_BATCH)
 
-    def batches(self, indices: np.ndarray) -> Iterator[Tensor]:
-        """The rows in batches of nearly equal sizes."""
-        count = math.ceil(len(indices) / min(256, self.batch_size))
-        return map(self.take, np.array_split(indices, max(1, count)))
+    def batches(self, indices: np.ndarray, device: torch.device = HOST) -> Iterator[Tensor]:
+        """The rows in batches of nearly equal sizes, which suit the device that they are for."""
+        size = self.batch_size
+        if device != HOST:  # large images stay few, as they may just fit
+            size = max(size, TIMES_AS_MANY_ON_A_GPU * VALUES_PER_BATCH // math.prod(self.shape))
+        count = math.ceil(len(indices) / min(256, size))
+        return read_ahead(map(self.take, np.array_split(indices, max(1, count))), device)
+
+
+def read_ahead(items: Iterator[Item], device: torch.device | None = None) -> Iterator[Item]:
+    """A thread reads the next item while this one is in use. A CPU that computes has no core to spare."""
+    if device == HOST:
+        yield from items
+        return
+    with ThreadPoolExecutor(1) as reader:
+        upcoming = reader.submit(next, items, None)
+        while (ready := upcoming.result()) is not None:
+            upcoming = reader.submit(next, items, None)
+            yield ready
 
 
 class StoredRows(Rows):

@@ -1,14 +1,14 @@
 """Low-rank adapters (Hu et al., ICLR 2022) around a pretrained backbone, which itself never changes.
 
-An adapter joins in wherever `F.linear` meets its weight. So no layer is replaced or known by name, and a
-model that reads a layer's weight without calling the layer, as BEiT and EVA do, is adapted too.
+They sit in a twin of the backbone, which shares its weights. It is made of plain modules, so `torch.compile`
+and CUDA graphs can take it.
 """
 
 import copy
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -46,6 +46,7 @@ class Adapted(nn.Module):
             raise InputError("this backbone has no linear layer to adapt; leave out --no-freeze")
         self.adapters: Any = nn.ModuleList(Adapter(backbone.get_parameter(name), rank) for name in self.names)
         self.at_once: int | None = None  # the most images whose activations are kept
+        self._make_twins()
 
     @property
     def drops_patches(self) -> bool:
@@ -73,17 +74,9 @@ class Adapted(nn.Module):
             self.at_once = count = count // 2
 
     def _features(self, images: Tensor) -> Tensor:
-        frozen, pairs = self._frozen, zip(self.names, self.adapters, strict=True)
-        adapters = {id(frozen.backbone.get_parameter(name)): adapter for name, adapter in pairs}
-
-        def adapt(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-            y = F.linear(input, weight, bias)
-            return adapters[id(weight)](input, y) if id(weight) in adapters else y
-
-        dropout = frozen.dropout if self.training and self.drops_patches else None
-        dropping = dropout.keeping(self.kept_patches) if dropout else nullcontext()
-        with frozen.kernels, Replacing({F.linear: adapt}), dropping:
-            features = frozen.backbone(images)
+        is_eager_cpu = images.is_cpu and not torch.compiler.is_compiling()
+        with self._frozen.kernels if is_eager_cpu else nullcontext():
+            features = self._twins[self.training](images)
         # A class token is a strided view, which would keep all tokens in memory.
         return features.contiguous()
 
@@ -94,6 +87,27 @@ class Adapted(nn.Module):
         for name, adapter in zip(self.names, self.adapters, strict=True):
             backbone.get_parameter(name).add_((adapter.down @ adapter.up).T)
         return backbone
+
+    def _make_twins(self) -> None:
+        """One for evaluation, and one for training, which may drop patches."""
+        backbone, dropout = self._frozen.backbone, self._frozen.dropout
+        layers = [backbone.get_submodule(name.removesuffix(".weight")) for name in self.names]
+        others: dict[nn.Module, nn.Module] = {
+            layer: AdaptedLinear(layer, adapter) for layer, adapter in zip(layers, self.adapters, strict=True)
+        }
+        whole = _twin(backbone, others)
+        if dropout and self.drops_patches:
+            block = others[dropout.block] = _twin(dropout.block, others)
+            block._forward_pre_hooks = copy.copy(block._forward_pre_hooks)
+            replace(dropout, block=block).keeping(self.kept_patches)
+        self._twins = whole, _twin(backbone, others)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_twins": ()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._make_twins()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`to` and its kin move the backbone too, though it is no submodule."""
@@ -114,6 +128,34 @@ class Adapter(nn.Module):
         # With its long side contiguous, a CPU multiplies so thin a matrix several times as fast.
         low = x.reshape(-1, x.shape[-1]) @ self.down.T.contiguous().T
         return torch.addmm(y.reshape(-1, y.shape[-1]), low, self.up).view(y.shape)
+
+
+class AdaptedLinear(nn.Module):
+    def __init__(self, layer: nn.Module, adapter: Adapter) -> None:
+        super().__init__()
+        self.layer, self.adapter = layer, adapter
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.adapter(x, self.layer(x))
+
+    @property
+    def weight(self) -> Tensor:
+        """For a model that reads it without calling the layer."""
+        return self.layer.weight + (self.adapter.down @ self.adapter.up).T  # type: ignore[operator]
+
+    def __getattr__(self, name: str) -> Any:
+        return self._modules[name] if name in self._modules else getattr(self._modules["layer"], name)
+
+
+def _twin(module: nn.Module, others: dict[nn.Module, nn.Module]) -> nn.Module:
+    """With `others` in place of some submodules. It shares the parameters, the buffers and the hooks."""
+    if module in others:
+        return others[module]
+    twin = copy.copy(module)
+    twin._modules = {name: child and _twin(child, others) for name, child in module._modules.items()}
+    if hasattr(twin, "qkv_bias_separate"):  # timm's BEiT and EVA then call the layer, which is quicker
+        twin.qkv_bias_separate = True  # type: ignore[assignment]
+    return twin
 
 
 class _Frozen:
@@ -137,7 +179,8 @@ def _adaptable(backbone: nn.Module, images: Tensor) -> list[str]:
     Layers that narrow are left out, as their adapters cost the most. So are those that the features do not
     depend on, such as an unused pooler, since distributed training waits for every gradient.
     """
-    names, probes = {id(weight): name for name, weight in backbone.named_parameters()}, dict[str, Tensor]()
+    layers = [(name, each) for name, each in backbone.named_modules() if isinstance(each, nn.Linear)]
+    names, probes = {id(layer.weight): f"{name}.weight" for name, layer in layers}, dict[str, Tensor]()
 
     def probe(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
         y = F.linear(input, weight, bias)

@@ -120,7 +120,7 @@ class WhitenDomains(torch.autograd.Function):
         parts = list(rows.values())
         mean, covariance, centred, counts = moments(x, parts, layer.group_size)
         whitening = whitening_matrix(covariance, layer.shrinkage, layer.eps)
-        colouring = scale.view(-1, layer.group_size, 1) * layer.colouring
+        colouring = scale.view(-1, layer.group_size, 1) * layer.colouring.expand_as(whitening)
         matrix = colouring @ whitening
 
         unbiased = torch._foreach_mul(covariance.unbind(), [count / max(count - 1, 1) for count in counts])
@@ -148,7 +148,7 @@ class WhitenDomains(torch.autograd.Function):
         # dx = Aᵀ dy − (Aᵀ sum(dy) − 2 dΣ (x − μ)) / count
         offset = times_vector(matrix.mT, d_shift)
         torch._foreach_div_([*pull, *offset], 2 * ctx.counts)
-        direct, indirect = (as_kernels(each, dy.dtype) for each in (matrix.mT, pull))
+        direct, indirect = as_kernels(torch.stack([matrix.mT, pull]), dy.dtype)
         dx, offset = torch.empty_like(centred), offset.to(dy.dtype)
         for number, part in enumerate(parts):
             through_statistics = transform(centred[part], indirect[number], offset[number])

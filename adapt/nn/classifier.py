@@ -151,8 +151,8 @@ class Classifier(nn.Module):
     def outputs(self, batches: Iterable[Tensor], domain: int) -> Outputs:
         """Of batches as `network` takes them, under one domain's frozen statistics. They come to the CPU."""
         with evaluating(self.network), split_batch(self.network, self.config.only(domain)):
-            parts = [[each.cpu() for each in self.network(as_inputs(x.to(self.device)))] for x in batches]
-        return Outputs(*map(torch.cat, zip(*parts, strict=True)))
+            parts = [self.network(as_inputs(sent(x, self.device))) for x in batches]
+        return Outputs(*(torch.cat(each).cpu() for each in zip(*parts, strict=True)))
 
     def with_adapters(self, settings: Settings) -> "Classifier":
         """A model that trains this one's backbone, starting from its head. Only if it `has_adapters`."""
@@ -200,6 +200,19 @@ class Normalise(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         return (images - self.mean) / self.std
+
+
+def pinned(values: Tensor, device: torch.device) -> Tensor:
+    """In memory from which this device can copy by itself. Any thread may call this."""
+    if device.type != "cuda" or not values.is_cpu:
+        return values
+    with torch.cuda.device(device):
+        return values.pin_memory()
+
+
+def sent(values: Tensor, device: torch.device) -> Tensor:
+    """To the device, without waiting for the work that it still has to do."""
+    return pinned(values, device).to(device, non_blocking=device.type == "cuda")
 
 
 def as_inputs(rows: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor, nn
@@ -28,7 +29,7 @@ class Engine:
         self._encoder, self._device = encoder.to(device), device
         self.batch_size = self._at_once = 8 if device.type == "cpu" else 128
         self.workers = 1  # batches that are under way at a time
-        self._kernels = cpu_kernels(encoder.parameters())
+        self._kernels = cpu_kernels(encoder.parameters()) if device.type == "cpu" else nullcontext()
 
     def each(self, batches: Iterable[Tensor]) -> Iterator[Tensor]:
         """The features of each batch of pixels, on the CPU."""

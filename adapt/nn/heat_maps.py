@@ -12,12 +12,13 @@ import math
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from functools import partial
+from types import FunctionType
 from typing import Any, NamedTuple, Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.overrides import TorchFunctionMode
 
 MOST_IMAGES, MOST_GRADIENTS = 16, 512  # to fit on. An image costs one gradient for each class
 MOST_SPECIAL_TOKENS = 8  # class tokens and registers, which come before the patches
@@ -61,7 +62,7 @@ class Trace(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is F.multi_head_attention_forward:
             with self:  # to see its attention, which is one call only if nobody asks for the weights
-                return redispatch_function(func, types, args, kwargs | {"need_weights": False})
+                return _undispatched(func)(*args, **kwargs | {"need_weights": False})
         output = func(*args, **kwargs)
         if func is F.scaled_dot_product_attention:
             given = dict(zip(("query", "key", "value", "attn_mask"), args, strict=False)) | kwargs
@@ -83,6 +84,12 @@ class Trace(TorchFunctionMode):
             if self._gradients and not values.requires_grad
             else values
         )
+
+
+def _undispatched(function: Any) -> Callable[..., Any]:
+    """A function of torch.nn.functional that runs its own body under a mode, which then sees its calls."""
+    names = function.__globals__ | {"has_torch_function": lambda _: False}
+    return FunctionType(function.__code__, names, argdefs=function.__defaults__)
 
 
 class HeatMap(nn.Module):

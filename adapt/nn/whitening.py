@@ -61,10 +61,11 @@ class DomainWhitening(nn.Module):
         # The statistics stay in float32, whatever the activations are.
         has_autocast = torch.amp.is_autocast_available(x.device.type)
         with torch.autocast(x.device.type, enabled=False) if has_autocast else nullcontext():
-            if self.training:
+            # A compiler fuses BatchNorm's parts by itself.
+            if self.training and not (self.group_size == 1 and torch.compiler.is_compiling()):
                 y = self._apply_batch_statistics(images, rows)
             else:
-                parts = [self._apply_frozen(images[part], domain) for domain, part in rows.items()]
+                parts = [self._apply_to_domain(images[part], domain) for domain, part in rows.items()]
                 y = torch.cat(parts) if len(parts) > 1 else parts[0]
         return y if x.ndim == 4 else y.reshape(x.shape)
 
@@ -101,10 +102,10 @@ class DomainWhitening(nn.Module):
             x = x.contiguous()  # the kernels misread a view with gaps, such as a transformer's class token
         return function.apply(x, self.weight, self.bias, self, rows)
 
-    def _apply_frozen(self, x: Tensor, domain: int) -> Tensor:
+    def _apply_to_domain(self, x: Tensor, domain: int) -> Tensor:
         if self.group_size == 1:
-            variance = self.running_covariance[domain].flatten()
-            return F.batch_norm(x, self.running_mean[domain], variance, self.weight, self.bias, eps=self.eps)
+            running = self.running_mean[domain], self.running_covariance[domain].view(-1)
+            return F.batch_norm(x, *running, self.weight, self.bias, self.training, self.momentum, self.eps)
         matrix, bias = self.frozen_affine(domain, torch.float64 if has_float64(x.device) else torch.float32)
         return kernels.transform(x, kernels.as_kernels(matrix, x.dtype), bias.to(x.dtype))
 

@@ -24,7 +24,7 @@ from adapt.errors import InputError, listed
 from adapt.evaluation.copies import with_groups
 from adapt.images.datasets.tree import Warn
 from adapt.nn.backbones import load_backbone
-from adapt.nn.classifier import Classifier, as_inputs
+from adapt.nn.classifier import Classifier, as_inputs, sent
 from adapt.nn.networks import FrozenBackbone
 from adapt.nn.text_tower import embed_names
 from adapt.pipeline.plan import Plan
@@ -138,6 +138,6 @@ def _with_second_backbone(
 
 
 def _seen_by(look: Callable[[Tensor], Tensor], plan: Plan, domain: Domain, rows: np.ndarray) -> Tensor:
-    return torch.cat(
-        [look(as_inputs(batch.to(plan.fabric.device))).cpu() for batch in domain.inputs.batches(rows)]
-    )
+    device = plan.fabric.device
+    seen = [look(as_inputs(sent(batch, device))) for batch in domain.inputs.batches(rows, device)]
+    return torch.cat(seen)

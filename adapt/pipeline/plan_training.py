@@ -11,6 +11,7 @@ from adapt.config import Settings, settings_that_are
 from adapt.config.groups import Adapters
 from adapt.config.recipes import (
     DEFAULT_BACKBONE,
+    GPU_BATCHES,
     QUICK_SECOND,
     RECIPES,
     SECOND_BACKBONES,
@@ -102,7 +103,15 @@ def _resolve(
     given: Settings, kind: type[Classifier], name: str, folders: Folders, device: torch.device
 ) -> Settings:
     recipe = given.recipe or kind.recipe
-    settings = given.over(usual_settings(recipe, given.method, kind.recipe if given.teacher else None))
+    usual = usual_settings(recipe, given.method, kind.recipe if given.teacher else None)
+    larger = GPU_BATCHES.get(recipe, {})
+    if (
+        device.type == "cuda"
+        and fastest_precision(device) == "bf16"
+        and given.model_fields_set.isdisjoint(larger)
+    ):
+        usual |= larger
+    settings = given.over(usual)
     if settings.second_backbone is None:
         # A network that trains cannot check itself, and a pretrained one can say nothing of tiny images.
         needs_one = not kind.caches_features and not _are_tiny(folders.headers(folders.sources))

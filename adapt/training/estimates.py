@@ -14,9 +14,9 @@ from torch import Tensor
 
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.rows import LEAST_PER_BATCH
-from adapt.distributed import in_first_process
+from adapt.distributed import from_all_ranks, in_first_process
 from adapt.evaluation.evidence import unknown_share
-from adapt.nn.classifier import as_inputs
+from adapt.nn.classifier import as_inputs, sent
 from adapt.nn.convert import copy_statistics, measuring
 from adapt.nn.whitening import split_batch, whitening_layers
 from adapt.pseudolabels.estimate import Features, PseudoLabeller, TargetEstimate
@@ -29,12 +29,16 @@ LEAST_OF_THE_SOURCE, LEAST_PER_CLASS = 512, 8
 
 
 def refresh(state: State, interval: int) -> State:
-    """The first process does the work, and alone keeps the corrections."""
+    """The first process leads, and alone keeps the corrections. The others embed images for it."""
     if state.fabric.is_global_zero:
         find = _from_teacher if is_taught(state, interval) else _from_features
         began = time.monotonic()
         found = find(state, np.random.default_rng([state.settings.seed, interval, 1]))
         state = replace(state, pseudo_labels=tuple(found), refresh_seconds=time.monotonic() - began)
+        in_first_process(lambda: None)  # dismisses the others
+    else:
+        while request := in_first_process(lambda: None):
+            _embed_together(state, *request)
     return with_given_labels(state)
 
 
@@ -151,7 +155,23 @@ def _current_features(state: State, domain: Domain, rows: np.ndarray) -> Tensor:
     shared = state.settings.weigh_explanations
     if shared and state.data.sources and state.model.caches_features:
         return domain.inputs.take(rows)
-    return domain.outputs(state.model, rows, statistics=0 if shared else None).features
+    statistics = 0 if shared else None
+    if state.model.caches_features or not 1 < state.fabric.world_size <= len(rows):
+        return domain.outputs(state.model, rows, statistics).features
+    request = domain.number, rows, statistics, [each.cpu() for each in state.model.network.buffers()]
+    return _embed_together(state, *in_first_process(lambda: request))
+
+
+def _embed_together(
+    state: State, number: int, rows: np.ndarray, statistics: int | None, buffers: list[Tensor]
+) -> Tensor:
+    """Each process takes a share. Their moving averages differ, so all take the first one's `buffers`."""
+    for own, first in zip(state.model.network.buffers(), buffers, strict=True):
+        own.copy_(first)
+    domain = next(each for each in state.data.domains if each.number == number)
+    share = np.array_split(rows, state.fabric.world_size)[state.fabric.global_rank]
+    with state.fabric.autocast():
+        return torch.cat(from_all_ranks(domain.outputs(state.model, share, statistics).features))
 
 
 def fit_statistics(state: State, count: int) -> None:
@@ -182,7 +202,7 @@ def _estimate(state: State, domain: int, pools: Sequence[Pool], count: int) -> N
     with fabric.autocast(), split_batch(network, state.model.config.only(domain)):
         for seen, batch in enumerate(_mixed_batches(pools, count, fabric), 1):
             with measuring(network, momentum=1 / seen):
-                network(as_inputs(batch.to(fabric.device)))
+                network(as_inputs(sent(batch, fabric.device)))
     if fabric.world_size > 1:
         for layer in whitening_layers(network):
             for statistics in (layer.running_mean, layer.running_covariance):

@@ -14,7 +14,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
-from adapt.data.rows import Rows
+from adapt.data.rows import Rows, read_ahead
+from adapt.nn.classifier import pinned, sent
 from adapt.pseudolabels.estimate import TargetEstimate, common_prior
 from adapt.training.state import State
 
@@ -205,16 +206,18 @@ def batches(state: State, interval: int, start: int = 0) -> Iterator[Batch]:
     ]
 
     def send(values: Tensor | np.ndarray) -> Tensor:
-        tensor = torch.as_tensor(values)
-        tensor = tensor.pin_memory() if fabric.device.type == "cuda" else tensor
-        return tensor.to(fabric.device, non_blocking=fabric.device.type == "cuda")
+        return sent(torch.as_tensor(values), fabric.device)
 
-    def images(pool: Pool, positions: np.ndarray) -> Images:
+    def read(step: int) -> list[tuple[Pool, np.ndarray, Tensor]]:
+        own = zip(used, (each[step, fabric.global_rank] for each in drawn), strict=True)
+        return [(pool, positions, pinned(pool.take(positions), fabric.device)) for pool, positions in own]
+
+    def images(pool: Pool, positions: np.ndarray, inputs: Tensor) -> Images:
         labels, soft = (
             None if each is None else send(each[positions]) for each in (pool.labels, pool.pseudo_labels)
         )
-        return Images(send(pool.take(positions)), labels, soft, pool.loss_weight, pool.evenness_weight)
+        return Images(send(inputs), labels, soft, pool.loss_weight, pool.evenness_weight)
 
-    for step in range(start, state.interval):
-        parts = [images(pool, own[step, fabric.global_rank]) for pool, own in zip(used, drawn, strict=True)]
+    for domains in read_ahead(map(read, range(start, state.interval)), fabric.device):
+        parts = [images(*each) for each in domains]
         yield Batch(parts[: len(sources)], parts[len(sources) :], send(prior.astype(np.float32)))

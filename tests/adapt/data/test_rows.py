@@ -40,3 +40,12 @@ def test_each_lazy_row_is_its_own_whatever_is_remembered(monkeypatch, most, comp
     for rows in ([5, 1, 3], [3, 7, 0, 5], [7, 0]):
         assert lazy.take(np.array(rows)).tolist() == [10 * row for row in rows]
     assert len(asked) == computed
+
+
+def test_a_gpu_gets_the_same_rows_in_fewer_batches():
+    rows, order = (
+        StoredRows(np.arange(250, dtype=np.uint8).repeat(224 * 224 * 3).reshape(250, -1)),
+        np.arange(250)[::-1],
+    )
+    on_host, on_gpu = (list(rows.batches(order, torch.device(name))) for name in ("cpu", "cuda"))
+    assert (len(on_host), len(on_gpu)) == (13, 2) and torch.equal(torch.cat(on_host), torch.cat(on_gpu))

@@ -69,6 +69,21 @@ def test_each_family_starts_unchanged_trains_and_merges(family, tmp_path):
     torch.testing.assert_close(backbone(IMAGES), before, atol=1e-4, rtol=1e-4)
 
 
+def test_a_layer_whose_weight_is_read_without_a_call_is_adapted_too():
+    class Reading(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = nn.Linear(SIDE, SIDE)
+
+        def forward(self, images):
+            return nn.functional.linear(images, self.layer.weight, self.layer.bias).mean((1, 2))
+
+    model = with_random_adapters(backbone := Reading())
+    model(IMAGES).sum().backward()
+    assert model.adapters[0].down.grad.any() and not torch.allclose(model(IMAGES), backbone(IMAGES))
+    torch.testing.assert_close(model(IMAGES), model.merged()(IMAGES))
+
+
 def test_the_state_is_the_adapters_alone_and_restores_the_model():
     model, fresh = with_random_adapters(built()).eval(), Adapted(built(), SIDE).eval()
     assert {name.rpartition(".")[2] for name in model.state_dict()} == {"down", "up"}

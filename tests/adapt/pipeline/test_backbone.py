@@ -10,7 +10,9 @@ import torch
 from adapt.config.recipes import RECIPES
 from adapt.evaluation.evidence import Measurement
 from adapt.evaluation.near_copies import class_spread
+from adapt.hardware import launch
 from adapt.pipeline import backbone
+from adapt.pipeline.plan_training import plan_training
 from adapt.retarget import retarget
 from adapt.runs.files import read_tensors
 from adapt.runs.run import load_run
@@ -29,6 +31,23 @@ def short_heads(monkeypatch):
 @pytest.fixture
 def tuning(tiny_transformer):
     return {"backbone": tiny_transformer, "freeze": False, "learning_rate": 0.01}
+
+
+@pytest.mark.parametrize(("given", "sizes"), [(None, (64, 16)), (8, (8, 4))])
+def test_a_card_gets_larger_batches_unless_the_user_chose(given, sizes, shift, tuning, tmp_path, monkeypatch):
+    monkeypatch.setattr("adapt.pipeline.plan_training.choose_device", lambda _: torch.device("cuda"))
+    monkeypatch.setattr("adapt.pipeline.plan_training.fastest_precision", lambda _: "bf16")
+    monkeypatch.setattr("adapt.pipeline.plan_training.launch", lambda *_: launch(torch.device("cpu"), "fp32"))
+    settings = plan_training(shift.settings(tmp_path, batch_size=given, **tuning)).settings
+    assert (settings.batch_size, settings.target_batch_size) == sizes
+
+
+def test_a_run_resumes_with_the_batch_that_it_began_with(shift, tuning, tmp_path):
+    shift.train(tmp_path, steps=1, batch_size=64, **tuning)
+    assert (
+        plan_training(shift.settings(tmp_path, batch_size=None, **tuning), resume=True).settings.batch_size
+        == 64
+    )
 
 
 def test_adapters_learn_and_leave_an_ordinary_frozen_model(shift, tuning, tmp_path, capsys):

@@ -26,7 +26,8 @@ def test_the_stand_in_refuses_what_cuda_refuses():
 
 
 @pytest.mark.parametrize(
-    ("kind", "has_float64"), [("small", True), ("cnn", True), ("frozen", True), ("cnn", False)]
+    ("kind", "has_float64"),
+    [("small", True), ("cnn", True), ("frozen", True), ("adapters", True), ("cnn", False)],
 )
 def test_train_retarget_and_evaluate_keep_their_work_on_the_device(
     kind, has_float64, tiny_transformer, shift, tmp_path, monkeypatch
@@ -37,6 +38,9 @@ def test_train_retarget_and_evaluate_keep_their_work_on_the_device(
         settings |= {"backbone": "test_resnet", "weights": tmp_path / "weights.pth"}
     if kind == "frozen":
         settings |= {"backbone": tiny_transformer}
+    if kind == "adapters":
+        settings |= {"backbone": tiny_transformer, "freeze": False}
+        monkeypatch.setattr("adapt.pipeline.train.budget", lambda *_: 4)
     for module in ("pipeline.plan_training", "pipeline.plan_retargeting", "evaluation.answers"):
         monkeypatch.setattr(f"adapt.{module}.choose_device", lambda _: DEVICE)
     monkeypatch.setattr(Fabric, "device", DEVICE)

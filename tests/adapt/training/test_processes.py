@@ -51,6 +51,14 @@ def _swap(first, second):
     aside.rename(second)
 
 
+def test_ranks_share_a_refresh_and_get_the_features_of_the_first(shift, tmp_path):
+    statuses, errors = ranks.on_two_machines(
+        ranks.refresh, tmp_path, shift.settings(tmp_path / "run", refresh_steps=2)
+    )
+    assert statuses == [0, 0], errors
+    assert errors.count("a refresh took 48") == errors.count("rank 1 embedded 24") == 2
+
+
 def test_ranks_share_the_features_that_both_need(shift, tmp_path):
     folders = [shift.target, shift.test], [shift.target]  # of 120 and 45 images
     statuses, errors = ranks.on_two_machines(ranks.compute_features, tmp_path, folders)

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -7,13 +8,14 @@ from adapt import Settings
 from adapt.config.recipes import METHODS, RECIPES
 from adapt.data.domains import Data
 from adapt.hardware import launch
-from adapt.nn.backbones import Backbone
+from adapt.nn.backbones import Backbone, load_backbone
 from adapt.nn.classifier import ModelConfig
-from adapt.nn.networks import build
+from adapt.nn.networks import AdaptedTransformer, build
 from adapt.training import step
 from adapt.training.sampler import Batch, Images
 from adapt.training.state import State
 from adapt.training.step import Learner
+from tests.families import publish
 
 BACKBONES = {
     "small": Backbone(library="small", name="digits", image_size=16),
@@ -69,6 +71,47 @@ def test_a_step_reads_no_value_and_stays_on_its_device(method, recipe, monkeypat
         dict.fromkeys(step.OPTIMIZERS, lambda groups, **_: torch.optim.SGD(groups)),
     )
     learner, batch = learner_and_batch(method, recipe, "meta")
+    with OnDeviceOnly():
+        assert learner.step(batch, 3).is_meta
+
+
+@pytest.fixture(params=["siglip", "dinov2"])
+def transformer(request, tiny_transformer, tmp_path):
+    publish("siglip", tmp_path)
+    return str(tmp_path) if request.param == "siglip" else tiny_transformer
+
+
+def with_adapters(transformer, device="cpu"):
+    description, backbone = load_backbone(transformer, None)
+    settings = Settings(source="s", target="t", out="o").over(RECIPES["adapters"])
+    domains = {"classes": ["a", "b"], "sources": ["s"], "targets": ["t"]}
+    config = ModelConfig(backbone=description, frozen=True, group_size=settings.group_size, **domains)
+    model = AdaptedTransformer(config, backbone).with_adapters(settings).to(device)
+    for name, parameter in model.named_parameters():
+        if name.endswith(".up"):
+            torch.nn.init.normal_(parameter, std=0.1)
+    source, target = torch.randint(256, (2, 4, *config.spec.shape), dtype=torch.uint8, device=device)
+    labels, even = torch.tensor([0, 1, 0, 1], device=device), torch.full((4, 2), 0.5, device=device)
+    batch = Batch([Images(source, labels)], [Images(target, labels - 1, even)], even[0])
+    return Learner(State(model, Data([], []), settings, 10, launch(torch.device("cpu"), "fp32"))), batch
+
+
+def test_a_step_with_adapters_compiles_with_no_graph_break_and_learns_the_same(transformer):
+    def after_a_step(prepare):
+        torch.manual_seed(0)
+        learner, batch = with_adapters(transformer)
+        losses = prepare(learner.losses)(batch)
+        gradients = torch.autograd.grad(losses.sum(), list(learner.network.parameters()))
+        return losses, gradients, list(learner.network.buffers())
+
+    compiled = after_a_step(lambda losses: torch.compile(losses, backend="aot_eager", fullgraph=True))
+    torch.testing.assert_close(compiled, after_a_step(lambda losses: losses), atol=1e-4, rtol=1e-3)
+
+
+def test_off_the_cpu_a_step_with_adapters_reads_no_value_and_enters_no_mode(transformer, monkeypatch):
+    monkeypatch.setitem(step.OPTIMIZERS, "adamw", lambda groups, **_: torch.optim.SGD(groups))
+    learner, batch = with_adapters(transformer, "meta")
+    monkeypatch.setattr(TorchFunctionMode, "__enter__", lambda _: pytest.fail("it slows every call"))
     with OnDeviceOnly():
         assert learner.step(batch, 3).is_meta
 
