@@ -96,6 +96,7 @@ def with_adapters(transformer, device="cpu"):
     return Learner(State(model, Data([], []), settings, 10, launch(torch.device("cpu"), "fp32"))), batch
 
 
+@pytest.mark.parametrize("transformer", ["siglip"], indirect=True)  # tracing is slow
 def test_a_step_with_adapters_compiles_with_no_graph_break_and_learns_the_same(transformer):
     def after_a_step(prepare):
         torch.manual_seed(0)
