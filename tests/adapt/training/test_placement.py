@@ -10,8 +10,13 @@ from adapt.retarget import retarget
 from tests.shift import write_domain
 from tests.stand_in import DEVICE, StandIn
 
-# The first plots a small number of images. The second feeds SciPy, and bounds its images too.
-MAY_STAY_ON_THE_HOST = "pictures.py: feature_maps", "near_copies.py", "novelty.py"
+# Each takes a bounded number of images. The first plots them, and the second feeds SciPy.
+MAY_STAY_ON_THE_HOST = (
+    "pictures.py: feature_maps",
+    "near_copies.py",
+    "novelty.py",
+    "augmentation.py: _held_out_right",
+)
 
 
 def test_the_stand_in_refuses_what_cuda_refuses():
