@@ -159,7 +159,7 @@ def _in_words(out: str, facts: dict[str, Any]) -> Iterator[str]:
     if "review" in facts:
         yield from _promise_in_words(facts["review"])
     if facts["opset"] == OPSETS[-1]:
-        yield "It needs ONNX Runtime 1.23 or later. For an older one, or for OpenCV, export with --opset 17."
+        yield "It needs ONNX Runtime 1.23, or in int8 1.24. For an older one, or for OpenCV, give --opset 17."
 
 
 def _promise_in_words(review: dict[str, Any]) -> Iterator[str]:
