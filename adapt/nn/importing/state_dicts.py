@@ -1,96 +1,206 @@
-"""A timm or torchvision classifier, from its state dict or from a checkpoint that holds one."""
+"""A timm or torchvision classifier, from a checkpoint. Every tensor in it is taken, or is accounted for."""
 
-import math
+import json
+import os
 from collections.abc import Iterator
-from pathlib import Path
+from contextlib import contextmanager
 from typing import Any
 
 import timm
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_parameter_registration_hook
 
-from adapt.callback import say
 from adapt.errors import InputError, explaining, listed
-from adapt.images import Resize, sides
-from adapt.nn.backbones import Backbone, timm_card
-from adapt.nn.checkpoints import read_checkpoint
-from adapt.nn.headless import is_of_torchvision
-from adapt.nn.importing.foreign import ForeignModel, Stated
-from adapt.nn.preprocessing import USUAL_SIZE, timm_preprocessing
-from adapt.nn.weights import Misfit, find_weights, load_weights
+from adapt.nn.backbones import Backbone, is_of_torchvision, stem_of, timm_card
+from adapt.nn.checkpoints import Checkpoint, Misfit, check_sound, find_copies, load_weights
+from adapt.nn.importing.foreign import ForeignModel, Pixels, Stated
+from adapt.nn.importing.recorded import OF_TRAINING, Recorded
+from adapt.nn.preprocessing import USUAL_SIZE
+from adapt.nn.weight_files import WeightFile, check_growth
+
+IMAGENET_CLASSES = 1000, 11821, 21841, 21843
+BYTES_OF_A_LAYER = 10_000  # beside its numbers
 
 
-def read_state_dict(path: Path, name: str | None, stated: Stated) -> ForeignModel:
-    checkpoint = read_checkpoint(path)
-    if not name:
+def read_state_dict(file: WeightFile, backbone: str | None, given: Stated) -> ForeignModel:
+    checkpoint, misfits = Checkpoint.of(file), []
+    if not (name := Recorded(file.path, checkpoint.values).network(backbone, _is_known)):
         raise InputError(
-            f"'{path}' does not say which network it is; give --backbone with its name in timm, such as "
+            f"'{file.path}' does not say which network it is; give --backbone with its name in timm, such as "
             "resnet18.a1_in1k, or in torchvision, such as torchvision/resnet18"
         )
-    misfits = []
-    for own, knows_pixels in _candidates(name, stated):
-        backbone = stated.over(own)
-        with explaining(f"cannot build '{name}'", "check --backbone and --image-size"):
-            module = backbone.build()
+    bare = name.removeprefix("torchvision/").removeprefix("timm/")
+    in_torchvision = not name.startswith("timm/") and is_of_torchvision(bare)
+    libraries = ["timm"] * (not in_torchvision or (bare == name and timm.is_model(name)))
+    libraries += ["torchvision"] * in_torchvision
+    if any("val_crop_size" in place for place in checkpoint.values):  # as torchvision's own script saves
+        libraries.reverse()
+    for library in libraries:  # where both have the name, the tensors decide
+        (recorded := Recorded(file.path, checkpoint.values)).network(backbone, _is_known)
         try:
-            weights = find_weights(checkpoint, module, name)
-            rest = load_weights(module, weights, checkpoint, name)
+            return _as_of(library, bare, name, checkpoint, recorded, given)
         except Misfit as misfit:
             misfits.append(misfit)
-            continue
-        if not knows_pixels:
-            stated.require_all(str(path))
-        if weights.prefix:
-            say(f"Weights   those under '{weights.prefix}'")
-        weight, bias = _head(rest or weights.beside, path, name)
-        return ForeignModel(backbone, module, weight, bias, checkpoint.classes)
     raise misfits[0]
 
 
-def _candidates(name: str, stated: Stated) -> Iterator[tuple[Backbone, bool]]:
-    """With whether the name tells the preprocessing. Where both libraries have it, the tensors decide."""
-    bare, size = name.removeprefix("torchvision/").removeprefix("timm/"), stated.image_size
-    in_torchvision = not name.startswith("timm/") and is_of_torchvision(bare)
-    if not in_torchvision or (bare == name and timm.is_model(name)):
-        card = timm_card(bare)
-        own = timm_preprocessing(card)
-        frame = math.floor(sides(own.size)[0] / (card.get("crop_pct") or 1))
-        mode = "stretch" if card.get("crop_mode") == "squash" else "crop"
-        rule = Resize(mode, card.get("interpolation", "bicubic"), frame if frame != own.size else None)
-        pixels: dict[str, Any] = {
-            "image_size": own.size,
-            "mean": own.mean,
-            "std": own.std,
-            "resize": str(rule),
-        }
-        options = {"img_size": size or own.size} if card.get("fixed_input_size") else {}
-        yield Backbone(library="timm", name=bare.split(".")[0], options=options, **pixels), bool(card)
-    if in_torchvision:
-        size = size or USUAL_SIZE
-        options = {"image_size": size} if bare.startswith("vit_") else {}
-        own_rule = str(Resize(filter="bilinear"))
-        yield (
-            Backbone(library="torchvision", name=bare, image_size=size, options=options, resize=own_rule),
-            False,
+def _is_known(name: str) -> bool:
+    return is_of_torchvision(name) or (":" not in name and timm.is_model(name))
+
+
+def _as_of(
+    library: str, bare: str, name: str, checkpoint: Checkpoint, recorded: Recorded, given: Stated
+) -> ForeignModel:
+    card, own_options = timm_card(bare) if library == "timm" else {}, recorded.options()
+    if library == "torchvision" and own_options.get("global_pool") == "avg":
+        del own_options["global_pool"]
+    stated = given.over(recorded.stated(given, card))
+    size = stated.image_size or USUAL_SIZE
+    options: dict[str, Any] = {"img_size": size} if card.get("fixed_input_size") else {}
+    options |= {"image_size": size} if library == "torchvision" and bare.startswith("vit_") else {}
+    backbone = Backbone(library=library, name=bare.split(".")[0], image_size=size, options=options | own_options)  # type: ignore[arg-type]
+
+    module = _build(backbone, checkpoint, own_options)
+    prefix, scope, remarks = _choose(find_copies(checkpoint, module, name), checkpoint, stated.weights_key)
+    if checkpoint.tensors[f"{prefix}{stem_of(module)[0]}.weight"].shape[1:2] == (1,):
+        backbone = backbone.model_copy(update={"channels": 1})
+        module = _build(backbone, checkpoint, own_options)
+    taken = load_weights(module, checkpoint, prefix, name)
+    rest = _without_aliases({key: checkpoint.tensors[key] for key in scope - taken}, taken, checkpoint)
+    weight, bias, ignored = _head(rest, prefix, checkpoint, name)
+    ignored += [key for key in checkpoint.tensors if key not in scope]
+    remarks += [f"Network   built with {json.dumps(own_options)}"] * bool(own_options) + _named(ignored, prefix)
+    remarks += recorded.remarks(len(weight), stated.weights_key is not None)
+    pixels = stated.pixels(checkpoint.path, backbone.channels)
+    backbone = taking(pixels, backbone, module)
+    return ForeignModel(name, backbone, module, weight, bias, stated.classes, pixels, remarks)
+
+
+@torch.no_grad()
+def taking(pixels: Pixels, backbone: Backbone, module: nn.Module) -> Backbone:
+    """A run gives red first, so a network that takes blue first has its first kernels turned round."""
+    order = -1 if pixels.bgr else 1
+    if pixels.bgr:
+        weight = stem_of(module)[1].weight
+        weight.copy_(weight.flip(1))
+    changes = {"mean": pixels.mean[::order], "std": pixels.std[::order], "resize": pixels.resize}
+    return backbone.model_copy(update=changes | {"image_size": pixels.size, "channels": pixels.channels})
+
+
+@contextmanager
+def no_larger_than(model: object, size: int) -> Iterator[None]:
+    """Around the building of a network whose depth and width a file of `size` bytes has stated."""
+    built = 0
+
+    def count(_: nn.Module, __: str, parameter: nn.Parameter) -> None:
+        nonlocal built
+        built += parameter.numel() * parameter.element_size() + BYTES_OF_A_LAYER
+        check_growth(model, size, built)
+
+    with register_module_parameter_registration_hook(count):
+        yield
+
+
+def _build(backbone: Backbone, checkpoint: Checkpoint, own_options: dict[str, Any]) -> nn.Module:
+    problem = f"cannot build '{backbone.name}'" + f" with the recorded {own_options}" * bool(own_options)
+    size = checkpoint.path.stat().st_size if own_options else 2**40
+    with explaining(problem, "check --backbone and --image-size"), no_larger_than(checkpoint.path, size):
+        return backbone.build()
+
+
+def _choose(copies: list[str], checkpoint: Checkpoint, key: str | None) -> tuple[str, set[str], list[str]]:
+    """One copy's prefix, the names of the tensors that may belong to its model, and a remark."""
+    homes = {prefix: _home(prefix, copies) for prefix in copies}
+    keys = {prefix: home.removesuffix(".") or "." for prefix, home in homes.items()}
+
+    def within(start: str, prefix: str) -> list[str]:
+        others = tuple(home for home in homes.values() if not prefix.startswith(home))
+        return [name for name in checkpoint.tensors if name.startswith(start) and not name.startswith(others)]
+
+    start = f"{key}.".lstrip(".") if key else ""
+    chosen = [start] if key and start in copies else [prefix for prefix in copies if prefix.startswith(start)]
+    if not chosen:
+        raise InputError(
+            f"'{checkpoint.path}' has no copy of the weights under '{key}'; give --weights-key with one of "
+            f"{listed(list(keys.values()), 10)}"
         )
+    first, *others = ([checkpoint.tensors[name] for name in within(homes[each], each)] for each in chosen)
+    if not all(len(first) == len(own) and all(map(torch.equal, first, own)) for own in others):
+        raise InputError(
+            f"'{checkpoint.path}' holds {len(chosen)} different copies of the weights, under "
+            f"{listed([keys[each] for each in chosen], 10)}; choose one with --weights-key, and see which is "
+            "better with --check"
+        )
+    prefix, rivals = chosen[0], [keys[each] for each in copies if each != chosen[0]]
+    remark = f"Weights   those under '{prefix}'" + f", and not the copy under {listed(rivals, 10)}" * bool(rivals)
+    return prefix, set(within(start, prefix)), [remark] * bool(prefix or rivals)
 
 
-def _head(tensors: dict[str, Tensor], path: Path, name: str) -> tuple[Tensor, Tensor]:
-    """The one linear layer among the tensors that the backbone has no place for."""
-    layers = {
-        key.removesuffix("weight") for key in tensors if key.endswith("weight") and tensors[key].ndim > 1
-    }
-    # A loss keeps its class weights beside the network, and has no bias.
-    others = {key.removesuffix("bias") for key in tensors if key.endswith("bias")} - layers
+def _home(prefix: str, copies: list[str]) -> str:
+    """The shortest start of a copy's prefix that no other copy has. Its head lies under that too."""
+    starts = (prefix[: end + 1] for end, letter in enumerate(prefix) if letter == ".")
+    return next((each for each in starts if sum(own.startswith(each) for own in copies) == 1), prefix)
+
+
+def _without_aliases(rest: dict[str, Tensor], taken: set[str], checkpoint: Checkpoint) -> dict[str, Tensor]:
+    """A layer that a wrapper holds under two names is saved under both."""
+    first: dict[tuple[int, torch.Size], str] = {}
+    for key in [*taken, *(key for key in checkpoint.tensors if key in rest)]:
+        first.setdefault((checkpoint.tensors[key].data_ptr(), checkpoint.tensors[key].shape), key)
+    return {key: rest[key] for key in first.values() if key in rest}
+
+
+def _head(
+    rest: dict[str, Tensor], prefix: str, checkpoint: Checkpoint, name: str
+) -> tuple[Tensor, Tensor, list[str]]:
+    """The one linear layer among the tensors that the backbone has no place for, and those of training."""
+    path, ignored = checkpoint.path, [key for key in rest if OF_TRAINING.search(_beside(key, prefix))]
+    layers = [
+        key.removesuffix("weight")
+        for key, each in rest.items()
+        if key.endswith("weight") and key not in ignored and each.ndim > 1
+    ]
+    if len(layers) == 2:  # a wrapper's head that reads the features passes by the one that was pretrained
+        inner, outer = (rest[f"{each}weight"] for each in sorted(layers, key=lambda each: not each.startswith(prefix)))
+        own = [each for each in layers if each.startswith(prefix)]
+        if len(own) == 1 and len(inner) in IMAGENET_CLASSES and inner.shape[1] == outer.shape[1] != len(inner):
+            ignored += [key for key in rest if key.startswith(own[0])]
+            layers.remove(own[0])
     if not layers:
         raise InputError(
             f"'{path}' holds a backbone and no head; give it to `dwt-mec train` as --weights, with a source"
         )
-    if len(layers) > 1 or others:
+    if len(layers) > 1:
         raise InputError(
-            f"beside '{name}', '{path}' has the layers {listed(sorted(layers | others))}, and only one "
-            "linear head can be imported. Check --backbone, or give the file to `dwt-mec train` as --weights"
+            f"beside '{name}', '{path}' has the layers {listed([each.rstrip('.') for each in layers])}, and "
+            "does not record how they are joined. Only a head of one linear layer can be read from it"
         )
-    (layer,) = layers
-    weight = tensors[f"{layer}weight"].flatten(1).float()
-    return weight, tensors.get(f"{layer}bias", torch.zeros(len(weight))).float()
+    weight = rest[f"{layers[0]}weight"].flatten(1).float()
+    bias = rest.get(f"{layers[0]}bias", torch.zeros(len(weight))).float()
+    if bias.shape != weight.shape[:1]:
+        raise InputError(
+            f"'{layers[0]}bias' in '{path}' has the shape {list(bias.shape)}, and its layer {len(weight):,} "
+            "outputs; give an earlier checkpoint"
+        )
+    check_sound({f"{layers[0]}weight": weight, f"{layers[0]}bias": bias}, path)
+    left = [key for key in rest if key not in (*ignored, f"{layers[0]}weight", f"{layers[0]}bias")]
+    # A loss keeps a weight for each class, under any name.
+    ignored += [key for key in left if key.endswith(("weight", "weights")) and rest[key].shape == bias.shape]
+    if strays := [key for key in left if key not in ignored]:
+        raise InputError(
+            f"'{name}' has no place for {listed(strays)} in '{path}', and without them the answers might not "
+            "be the model's. If they lie outside its state dict, name that with --weights-key"
+        )
+    return weight, bias, ignored
+
+
+def _beside(key: str, prefix: str) -> str:
+    """A tensor's name, from where it parts with the network's."""
+    parts = key.split(".")
+    return ".".join(parts[len(os.path.commonprefix([parts, prefix.split(".")])) :])
+
+
+def _named(ignored: list[str], prefix: str) -> list[str]:
+    homes = dict.fromkeys(key.removesuffix(own := _beside(key, prefix)) + own.partition(".")[0] for key in ignored)
+    return [f"Ignored   the tensors of {listed(list(homes), 12)}"] * bool(homes)
