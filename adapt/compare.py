@@ -6,10 +6,11 @@ import os
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from adapt.callback import Terminal, reporting_to, say
 from adapt.errors import exit_on_input_error
+from adapt.nn.importing.foreign import Flags, Stated, add_flags, as_words
 from adapt.report.columns import aligned
 from adapt.report.comparison import HEADLINES, class_table, sentences
 
@@ -25,20 +26,22 @@ def compare(
     target: str | None = None,
     device: str = "auto",
     label_column: str | None = None,
+    **foreign: Unpack[Flags],
 ) -> dict[str, Any]:
     """Each model is a run or an ONNX file. `out` is the page to write, and any sheet goes beside it."""
     from adapt.evaluation.comparison import compare_models
-    from adapt.evaluation.models import open_model  # these are late, so that --help is quick
+    from adapt.evaluation.models import open_models  # these are late, so that --help is quick
     from adapt.report.comparison import page_path, write_pages
 
     with reporting_to(Terminal()):
         page = None if out is None else page_path(Path(out).expanduser())
-        before, after = (open_model(Path(path).expanduser(), device) for path in (old, new))
+        paths = [Path(path).expanduser() for path in (old, new)]
+        before, after = open_models(paths, device, Stated.by_user(**foreign))
         result, changes = compare_models(before, after, Path(images).expanduser(), target, label_column)
         return result | (write_pages(page, result, changes, after.spec) if page else {})
 
 
-def show(result: dict[str, Any], prog: str) -> None:
+def show(result: dict[str, Any], prog: str, foreign: Sequence[str] = ()) -> None:
     for line in (f"{HEADLINES[result['verdict']]}.", *sentences(result), ""):
         say(line)
     if "per_class" in result:
@@ -54,7 +57,7 @@ def show(result: dict[str, Any], prog: str) -> None:
     if "sheet" in result:
         say(f"Label     in {result['sheet']}, fill in the column 'label' from the top")
         words = result["old"]["model"], result["new"]["model"], result["sheet"]
-        say(f"Next      {prog} {shlex.join(words)}")
+        say(f"Next      {prog} {shlex.join([*words, *foreign])}")
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.compare") -> None:
@@ -69,6 +72,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.co
     parser.add_argument("--label-column", metavar="NAME", help="the column of a table that holds the labels")
     parser.add_argument("--target", metavar="NAME", help="the images' target, for a run that has several")
     parser.add_argument("--device", choices=["auto", "cpu", "cuda", "mps"], default="auto")
+    add_flags(parser, "for another program's ONNX file")
     flags = vars(parser.parse_args(arguments))
     as_json = flags.pop("json")
     with exit_on_input_error(), reporting_to(Terminal()):
@@ -76,7 +80,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.co
         if as_json:
             say(json.dumps(result))
         else:
-            show(result, prog)
+            show(result, prog, as_words(flags))
     if result["verdict"] == "worse":
         raise SystemExit(1)
 

@@ -5,10 +5,11 @@ import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from adapt.callback import Terminal, reporting_to, say
 from adapt.errors import exit_on_input_error
+from adapt.nn.importing.foreign import Flags, Stated, add_flags
 from adapt.report.columns import aligned
 
 MOST_CLASSES_IN_MATRIX = 20
@@ -21,13 +22,14 @@ def evaluate(
     target: str | None = None,
     device: str = "auto",
     label_column: str | None = None,
+    **foreign: Unpack[Flags],
 ) -> dict[str, Any]:
     """`run` may be an ONNX file too. docs/reference.md says what each key of the result means."""
     from adapt.evaluation.comparison import score
-    from adapt.evaluation.models import open_model  # these are late, so that --help is quick
+    from adapt.evaluation.models import open_models  # these are late, so that --help is quick
 
     with reporting_to(Terminal()):
-        model = open_model(Path(run).expanduser(), device)
+        (model,) = open_models([Path(run).expanduser()], device, Stated.by_user(**foreign))
         return score(model, Path(labelled).expanduser(), target, label_column)
 
 
@@ -78,16 +80,12 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.ev
         "--target", metavar="NAME", help="the target that the images are from, if there are several"
     )
     parser.add_argument("--device", choices=["auto", "cpu", "cuda", "mps"], default="auto")
-    flags = parser.parse_args(arguments)
+    add_flags(parser, "for another program's ONNX file")
+    flags = vars(parser.parse_args(arguments))
+    as_json = flags.pop("json")
     with exit_on_input_error():
-        result = evaluate(
-            flags.run,
-            flags.labelled,
-            target=flags.target,
-            device=flags.device,
-            label_column=flags.label_column,
-        )
-    if flags.json:
+        result = evaluate(**flags)
+    if as_json:
         print(json.dumps(result))
     else:
         with reporting_to(Terminal()):

@@ -36,12 +36,17 @@ def import_model(
         labelled = None if check is None else Path(check).expanduser()
         run = write_run(foreign, Path(out).expanduser(), overwrite, labelled)
         remark = ", kept whole, so --backbone has no effect" * bool(backbone and run.model.is_black_box)
-        lines = [f"Network   {foreign.name}{remark}", *foreign.remarks, f"Classes   {listed(run.classes, 20)}"]
+        lines = [
+            f"Network   {foreign.name}{remark}",
+            *foreign.remarks,
+            f"Classes   {listed(run.classes, 20)}",
+        ]
         for line in (*lines, *foreign.pixels.in_words()):
             say(line)
         checked = {"check": check_run(run, labelled)} if labelled else {}
         if not checked:
-            say("Check     --check LABELLED shows whether it was trained so, on images whose answers you know.")
+            say("          If it was trained otherwise, give --resize, --image-size, --mean, --std or --bgr.")
+            say("Check     with --check LABELLED, on images whose answers you know")
         words = "--target", "IMAGES", "--out", "NEW_RUN"
         say(f"Next      {command_line('retarget', plain(run.folder.path), *words)}")
         return run.summary.as_json() | checked
@@ -55,7 +60,9 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.im
         help="an ONNX file, a checkpoint, or the folder or name of a transformers or timm classifier",
     )
     parser.add_argument("--out", required=True, metavar="RUN", help="the run folder to write")
-    parser.add_argument("--backbone", metavar="NAME", help="for a checkpoint: a timm name, or torchvision/NAME")
+    parser.add_argument(
+        "--backbone", metavar="NAME", help="for a checkpoint: a timm name, or torchvision/NAME"
+    )
     parser.add_argument("--check", metavar="LABELLED", help="score it on images whose answers you know")
     parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
     add_flags(parser, "what the model's files do not say")

@@ -26,10 +26,13 @@ def retarget(
     label_column: str | None = None,
     groups: str | int | None = None,
     source: Folder | None = None,
+    backbone: str | None = None,
+    image_size: int | str | tuple[int, int] | None = None,
 ) -> dict[str, Any]:
     """Write the run folder `out`, and return its summary. `steps` adds source-free MEC training.
 
-    An imported model always trains, and only such a model takes a `source`.
+    An imported model always trains, and only such a model takes a `source`. One that came as an ONNX file
+    teaches a frozen `backbone` in its place.
     """
     if not isinstance(steps, int) or steps < 0:
         raise InputError(f"steps cannot be {steps!r}; give 0 or more")
@@ -43,10 +46,18 @@ def retarget(
         labels=labels,
         label_column=label_column,
         groups=groups,
+        backbone=backbone,
+        image_size=image_size,
     )
     from adapt.pipeline import stages  # torch is slow to import, and --help needs none
     from adapt.pipeline.plan import Job
+    from adapt.pipeline.plan_student import holds_a_black_box
 
+    if (backbone or image_size) and not holds_a_black_box(Path(run).expanduser()):
+        raise InputError(
+            f"--backbone and --image-size are for the student of an imported ONNX file, and '{run}' keeps "
+            "its own network; leave them out"
+        )
     with reporting_to(Terminal()):
         return stages.run(
             Job(given, Path(run).expanduser(), steps, source is not None), overwrite=overwrite
@@ -61,6 +72,8 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.re
     parser.add_argument("--steps", type=int, default=0, metavar="N", help="also train on the target alone")
     parser.add_argument("--source", metavar="DIR", help="an imported model's labelled images, if they exist")
     add_settings(parser, ["eval", "labels", "label_column", "groups", "target_classes", "device"])
+    parser.add_argument("--backbone", metavar="NAME", help="the network that an imported ONNX file teaches")
+    parser.add_argument("--image-size", metavar="N", help="that network's side in pixels, or HEIGHTxWIDTH")
     parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
     flags = parser.parse_args(arguments)
     with exit_on_input_error():

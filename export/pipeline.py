@@ -24,6 +24,7 @@ from adapt.images.datasets import scan_images
 from adapt.images.patterns import patterns
 from adapt.nn.heat_maps import fit_heat_map
 from adapt.nn.novelty import THRESHOLD
+from adapt.nn.onnx_backbone import OnnxBackbone
 from adapt.runs.files import explaining_faults
 from adapt.runs.labelled import LabelledSample
 from adapt.runs.run import Run, load_run
@@ -49,6 +50,11 @@ def write_model(run_folder: Path, out: Path, options: Options) -> dict[str, Any]
     run = load_run(run_folder)
     if out.is_dir() or out.suffix.lower() != ".onnx":
         raise InputError(f"'{out}' is no name for an ONNX file; give one such as --out model.onnx")
+    if run.model.is_black_box and (options.precision != "fp32" or options.opset or options.any_size):
+        raise InputError(
+            f"'{run_folder}' holds another program's ONNX file, which is exported as it is; leave out "
+            "--precision, --opset and --any-size, or retarget it first"
+        )
     target, promise = (
         run.target_name(options.target),
         Promise(run.classes, options.min_accuracy, options.min_recall),
@@ -111,8 +117,9 @@ def _write_float32(
 ) -> ModelCard:
     predictor, example = run.predictor(target), torch.from_numpy(pixels[:2])
     watches_drift = len(predictor.signature_bias) > 0
+    own = next((each for each in predictor.modules() if isinstance(each, OnnxBackbone)), None)
     fold_predictor(predictor, example)
-    heat_map = fit_heat_map(predictor, torch.from_numpy(pixels))
+    heat_map = None if own else fit_heat_map(predictor, torch.from_numpy(pixels))
     card = ModelCard(
         classes=run.classes,
         image_size=spec.size,
@@ -135,7 +142,11 @@ def _write_float32(
             )
         else:
             note("The file will give no heat maps, since this backbone's positions cannot be told.")
-            model = to_graph(predictor, example, card.outputs, opset)
+            model = (
+                onnx.load_from_string(own.content())
+                if own
+                else to_graph(predictor, example, card.outputs, opset)
+            )
     except OnnxExporterError as error:
         reason = str(error.__cause__ or error).partition("\n")[0][:200]
         raise InputError(f"PyTorch cannot export this backbone ({reason}); train with another one") from error

@@ -45,7 +45,7 @@ def answer_domain(run: Run, domain: Domain, source: SourceSample) -> RunAnswers:
     features, logits = domain.outputs(run.model, rows)
     probabilities = run.probabilities(domain.name, logits).numpy()
     unfamiliar = calibration.is_unfamiliar(features)
-    if run.model.caches_features:
+    if run.model.caches_features and not run.model.is_black_box:
         is_near = _is_near_learnt(run, domain, features, source)
     else:  # a network that has trained draws each class together, and its signature leaves the classes out
         features, is_near = features @ calibration.signature_weight.T, rows < 0

@@ -2,19 +2,26 @@
 
 import base64
 import hashlib
+import mmap
+from collections.abc import Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
-from adapt.errors import InputError
+from adapt.callback import note
+from adapt.errors import InputError, explaining
 from adapt.evaluation.evidence import Learnt, Looks
 from adapt.evaluation.near_copies import SKETCH_BYTES, thumbnails
 from adapt.files import sha256_of
 from adapt.images import PixelSpec
+from adapt.nn.importing import is_onnx
+from adapt.nn.importing.foreign import Stated
 from serve.answers import Failure
-from serve.classifier import Classifier
+from serve.classifier import Classifier, file_id
 from serve.model import classify_each
+from serve.model_card import METADATA_KEY, ModelCard
 from serve.sessions import Device
 
 MOST_SKIPPED_SHARE, ALWAYS_SKIPPABLE = 0.1, 5  # as for a run
@@ -43,12 +50,59 @@ class Model(Protocol):
         """`folder` is what the user calls these files."""
 
 
-def open_model(path: Path, device: str) -> Model:
-    if path.is_dir():
-        return RunModel(path, device)
-    if not path.exists():
-        raise InputError(f"'{path}' does not exist; give a run folder, or an ONNX file of `dwt-mec export`")
-    return OnnxModel(path, device)
+def open_models(paths: Sequence[Path], device: str, given: Stated) -> list[Model]:
+    """`given` describes each of them that is another program's ONNX file."""
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"'{path}' does not exist; give a run folder or an ONNX file")
+        if path.is_file() and not is_onnx(path):
+            raise InputError(f"'{path}' is no ONNX file; make a run of it with `dwt-mec import`")
+    foreign = [path.is_file() and not _has_card(path) for path in paths]
+    if given != Stated() and not any(foreign):
+        raise InputError(
+            f"'{paths[0]}' knows its own classes and preprocessing; leave out the flags that describe "
+            "another program's ONNX file"
+        )
+    return [
+        _open_foreign(path, device, given)
+        if is_foreign
+        else (RunModel if path.is_dir() else OnnxModel)(path, device)
+        for path, is_foreign in zip(paths, foreign, strict=True)
+    ]
+
+
+def _has_card(path: Path) -> bool:
+    """Metadata follows the graph, so the search begins at the end."""
+    with (
+        explaining(f"'{path}' is damaged, or cannot be read", "copy or export it again"),
+        path.open("rb") as file,
+    ):
+        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ).rfind(METADATA_KEY.encode()) >= 0
+
+
+def _open_foreign(path: Path, device: str, given: Stated) -> "OnnxModel":
+    """It is scored as the file that an import of it would export."""
+    import onnx
+
+    from adapt.nn.importing.onnx_files import read_onnx
+
+    graph, classes, pixels, remarks = read_onnx(path, given)
+    for line in (f"Model     {path}", *remarks, *pixels.in_words()):
+        note(line)
+    card = ModelCard(
+        classes=classes,
+        image_size=pixels.size,
+        channels=1 if pixels.channels == 1 else 3,
+        resize=pixels.resize,
+        precision="fp32",
+        target="imported",
+    )
+    onnx.helper.set_model_props(graph, card.to_metadata())
+    with TemporaryDirectory() as folder:
+        onnx.save(graph, file := Path(folder, "model.onnx"))
+        model = OnnxModel(file, device)
+    model.path, model.identity = path, file_id(path)
+    return model
 
 
 class OnnxModel:

@@ -8,12 +8,15 @@ import torch
 from pydantic import BaseModel, Field
 from torch import Tensor, nn
 
-from adapt.errors import InputError, explaining
+from adapt.callback import say
+from adapt.errors import InputError, explaining, listed
 from adapt.images import RESIZE_RULE, Size, sides, size_text
-from adapt.nn.checkpoints import Misfit, find_weights, load_weights, read_checkpoint
+from adapt.nn.checkpoints import Checkpoint, Misfit, find_copies, load_weights
+from adapt.nn.onnx_backbone import OnnxBackbone
 from adapt.nn.preprocessing import timm_preprocessing
 from adapt.nn.small import SMALL_NETWORKS, GlobalAverage
 from adapt.nn.transformers_models import Pooled, load_pretrained
+from adapt.nn.weight_files import open_weights
 
 # Their code scales the input, or not, by an option that their weights do not record.
 UNKNOWABLE = ("googlenet", "inception_v3")
@@ -22,7 +25,7 @@ UNKNOWABLE = ("googlenet", "inception_v3")
 class Backbone(BaseModel):
     """All that is needed to build a backbone again, with no network and no weights."""
 
-    library: Literal["small", "timm", "torchvision", "transformers", "transformers-classifier"]
+    library: Literal["small", "timm", "torchvision", "transformers", "transformers-classifier", "onnx"]
     name: str
     image_size: Size
     channels: int = 3
@@ -37,9 +40,11 @@ class Backbone(BaseModel):
         if self.library == "small":
             return SMALL_NETWORKS[self.name].build(self.channels, self.image_size)
         if self.library == "timm":
-            return _create_timm(self.name, **self.options)
+            return _create_timm(self.name, **self.options, **{"in_chans": 1} if self.channels == 1 else {})
         if self.library == "torchvision":
-            return torchvision_backbone(self.name, **self.options)
+            return _create_torchvision(self.name, self.channels, **self.options)
+        if self.library == "onnx":
+            return OnnxBackbone(**self.options)
         if self.library == "transformers-classifier":
             return HeadlessClassifier.from_options(self.options)
         return Pooled.from_options(self.options, self.image_size)
@@ -95,13 +100,17 @@ def _load_timm(name: str, image_size: Size | None, weights: Path | None) -> tupl
 
 
 def _with_weights(name: str, path: Path, options: dict[str, Any]) -> nn.Module:
-    checkpoint, module = read_checkpoint(path), _create_timm(name, **options)
+    """Training only starts from them, so of several copies a moving average is taken, as timm does."""
+    checkpoint, module = Checkpoint.of(open_weights(path)), _create_timm(name, **options)
     try:
-        weights = find_weights(checkpoint, module, name)
+        copies = find_copies(checkpoint, module, name)
     except Misfit as misfit:
         return _converted_by_timm(name, path, options, misfit)
+    prefix = max(copies, key=lambda each: "ema" in each)
+    if len(copies) > 1:
+        say(f"Weights   those under '{prefix}', of the copies under {listed(copies)}")
     try:
-        load_weights(module, weights, checkpoint, name)
+        load_weights(module, checkpoint, prefix, name)
     except Misfit as misfit:
         if "img_size" not in options or "shape" not in str(misfit):
             raise
@@ -169,10 +178,17 @@ def is_of_torchvision(name: str) -> bool:
     return name in torchvision.models.list_models(torchvision.models) and name not in UNKNOWABLE
 
 
-def torchvision_backbone(name: str, **options: Any) -> nn.Module:
+def stem_of(module: nn.Module) -> tuple[str, nn.Conv2d] | None:
+    """The first convolution, which as a rule reads the image."""
+    return next(((path, each) for path, each in module.named_modules() if isinstance(each, nn.Conv2d)), None)
+
+
+def _create_torchvision(name: str, channels: int, **options: Any) -> nn.Module:
     import torchvision
 
     take_head(model := torchvision.models.get_model(name, **options), name)
+    if stem := stem_of(model):
+        stem[1].in_channels, stem[1].weight = channels, nn.Parameter(stem[1].weight[:, :channels].clone())
     return model
 
 

@@ -1,153 +1,89 @@
-"""Read a checkpoint that was saved elsewhere, and find a network's weights in it.
+"""Find a network's weights in a checkpoint. Weights that do not fit are an error, and never left random."""
 
-No code in the file is ever run. Weights that do not fit are an error, and never left random.
-"""
-
-import fnmatch
-import zipfile
-from collections import OrderedDict
-from collections.abc import Iterator, Mapping
+from collections import Counter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
-import safetensors.torch
-import torch
 from torch import Tensor, nn
 
-from adapt.errors import InputError, explaining, listed
-
-# What training scripts keep beside the weights. These are never imported: an empty object stands in.
-SETTINGS = (
-    *("argparse.Namespace", "types.SimpleNamespace", "pathlib.*Path", "datetime.*", "typing.Any"),
-    *("omegaconf.*", "numpy.*.multiarray.*", "numpy.dtype", "numpy.ndarray", "torchvision.transforms.*"),
-    *("builtins.dict", "builtins.list", "builtins.int", "builtins.str"),
-)
-MAPPINGS = ("collections.defaultdict", "*lightning*.AttributeDict")
-CLASS_KEYS = ("classes", "class_names", "class_to_idx", "idx_to_class", "id2label")
-DEEPEST = 3  # of dictionaries within dictionaries
-
-SAVE_PLAINLY = "save the weights alone, with torch.save(model.state_dict(), FILE)"
+from adapt.errors import InputError, listed
+from adapt.nn.weight_files import Place, WeightFile, explaining_damage
 
 
 class Checkpoint(NamedTuple):
     path: Path
-    state_dicts: dict[str, dict[str, Tensor]]  # by their place in the file, such as "state_dict."
-    classes: list[str] | None
+    tensors: dict[str, Tensor]  # by their whole names, such as "state_dict.model.fc.weight"
+    values: dict[Place, object]  # with the lone numbers that were saved as tensors, beside any state dict
 
-
-def read_checkpoint(path: Path) -> Checkpoint:
-    with explaining(f"cannot read the weights in '{path}'", f"copy the file again, or {SAVE_PLAINLY}"):
-        with path.open("rb") as file:
-            is_safetensors = file.read(9)[8:] == b"{"
-        content = safetensors.torch.load_file(path) if is_safetensors else _unpickle_weights(path)
-    found = {
-        place: tensors
-        for place, own in _dictionaries(content)
-        if (tensors := {str(name): each for name, each in own.items() if isinstance(each, Tensor)})
-    }
-    if not found:
-        raise InputError(f"'{path}' holds no weights; {SAVE_PLAINLY}")
-    names = (_class_names(own.get(key)) for _, own in _dictionaries(content) for key in CLASS_KEYS)
-    return Checkpoint(path, found, next(filter(None, names), None))
-
-
-def _unpickle_weights(path: Path) -> Any:
-    named = torch.serialization.get_unsafe_globals_in_checkpoint(path) if zipfile.is_zipfile(path) else []
-    stand_ins: list[Any] = []
-    for name in sorted(named):
-        if not any(fnmatch.fnmatchcase(name, pattern) for pattern in SETTINGS + MAPPINGS):
-            raise InputError(
-                f"'{path}' holds pickled objects such as {listed([name])}, and to load those could run any "
-                f"code. Load it where you trust it, and {SAVE_PLAINLY}"
-            )
-        is_mapping = any(fnmatch.fnmatchcase(name, pattern) for pattern in MAPPINGS)
-        stand_ins.append((_Mapping if is_mapping else _Nothing, name))
-    with torch.serialization.safe_globals(stand_ins), path.open("rb") as file:
-        return torch.load(file, map_location="cpu", weights_only=True)
-
-
-class _Nothing:
-    def __init__(self, *_: object) -> None: ...
-
-    def __setstate__(self, _: object) -> None: ...
-
-
-class _Mapping:
-    """PyTorch's restricted unpickler fills only the plainest dictionaries."""
-
-    def __new__(cls, *_: object) -> Any:
-        return OrderedDict()
-
-
-def _dictionaries(content: Any, place: str = "", depth: int = 0) -> Iterator[tuple[str, Mapping]]:
-    if isinstance(content, Mapping) and depth <= DEEPEST:
-        yield place, content
-        for name, value in content.items():
-            yield from _dictionaries(value, f"{place}{name}.", depth + 1)
-
-
-def _class_names(value: Any) -> list[str] | None:
-    """From a list, or a dictionary between names and numbers, either way round."""
-    if isinstance(value, Mapping):
-        if all(isinstance(number, int) for number in value.values()):
-            value = {number: name for name, number in value.items()}
-        by_number = {str(number): name for number, name in value.items()}
-        value = [by_number.get(str(number)) for number in range(len(by_number))]
-    is_list = isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)
-    return list(value) if is_list else None
+    @classmethod
+    def of(cls, file: WeightFile) -> Self:
+        found = cls(file.path, {}, dict(file.values))
+        state_dicts = {place[:-1] for place in file.tensors if ".".join(place[-1:]).endswith("weight")}
+        with explaining_damage(file.path):
+            for place, read in file.tensors.items():
+                tensor, is_statistic = read(), ".".join(place[-1:]).endswith(("mean", "std"))
+                if place[:-1] not in state_dicts and tensor.numel() in (1, 3 if is_statistic else 1):
+                    found.values[place] = tensor.flatten().squeeze().tolist()
+                else:
+                    found.tensors[".".join(place).replace("_orig_mod.", "")] = tensor
+        return found
 
 
 class Misfit(InputError):
-    def __init__(self, checkpoint: Checkpoint, name: str, reason: str) -> None:
-        super().__init__(
-            f"the weights in '{checkpoint.path}' do not fit '{name}', as {reason}; give the --backbone and "
-            "the --image-size that they were trained with"
-        )
+    """The weights may be sound, and of another network."""
 
 
-class Weights(NamedTuple):
-    """One copy of a network in a checkpoint."""
-
-    prefix: str  # of its tensors' names, such as "state_dict.model."
-    own: dict[str, Tensor]  # those under the prefix, without it
-    beside: dict[str, Tensor]  # the rest of the same state dict
-
-
-def find_weights(checkpoint: Checkpoint, module: nn.Module, name: str) -> Weights:
-    """Whatever wrapped the network: Lightning, DataParallel or torch.compile.
-
-    Of several copies a moving average is taken, as timm does.
-    """
-    needed, found = _needed_by(module), []
-    for place, tensors in checkpoint.state_dicts.items():
-        tensors = {key.replace("_orig_mod.", ""): each for key, each in tensors.items()}
-        ends = (needed[0], needed[-1])
-        for prefix in sorted({key.removesuffix(end) for key in tensors for end in ends if key.endswith(end)}):
-            own = {key.removeprefix(prefix): each for key, each in tensors.items() if key.startswith(prefix)}
-            beside = {key: each for key, each in tensors.items() if not key.startswith(prefix)}
-            found.append(Weights(place + prefix, own, beside))
-    if whole := [each for each in found if each.own.keys() >= set(needed)]:
-        return max(whole, key=lambda each: "ema" in each.prefix)
-    missing = min(([key for key in needed if key not in each.own] for each in found), key=len, default=needed)
-    raise Misfit(
-        checkpoint, name, f"they lack {len(missing)} of its {len(needed)} tensors: {listed(missing, 2)}"
+def _misfit(checkpoint: Checkpoint, name: str, reason: str) -> Misfit:
+    return Misfit(
+        f"the weights in '{checkpoint.path}' do not fit '{name}', as {reason}; give the --backbone and "
+        "the --image-size that they were trained with"
     )
 
 
-def load_weights(module: nn.Module, weights: Weights, checkpoint: Checkpoint, name: str) -> dict[str, Tensor]:
-    """Returns the tensors under the prefix that the module has no place for, such as those of a head."""
+def find_copies(checkpoint: Checkpoint, module: nn.Module, name: str) -> list[str]:
+    """The prefix of each copy of the network, whatever wrapped it: Lightning, DataParallel or a script."""
+    needed, names = _needed_by(module), checkpoint.tensors
+    prefixes = dict.fromkeys(
+        key.removesuffix(end) for key in names for end in (needed[0], needed[-1]) if key.endswith(end)
+    )
+    lacking = {prefix: [key for key in needed if prefix + key not in names] for prefix in prefixes}
+    if whole := [prefix for prefix, keys in lacking.items() if not keys]:
+        return whole
+    missing = min(lacking.values(), key=len, default=needed)
+    reason = f"they lack {len(missing)} of its {len(needed)} tensors: {listed(missing, 2)}"
     state = module.state_dict()
+    if Counter(state[key].shape for key in needed) <= Counter(each.shape for each in names.values()):
+        raise Misfit(
+            f"the tensors in '{checkpoint.path}' have the shapes of '{name}' under other names, such as "
+            f"'{next(iter(names))}', so only the script that saved them knows how its layers are joined"
+        )
+    raise _misfit(checkpoint, name, reason)
+
+
+def load_weights(module: nn.Module, checkpoint: Checkpoint, prefix: str, name: str) -> set[str]:
+    """Returns the names of the tensors that it has taken."""
+    state = module.state_dict()
+    own = {
+        key.removeprefix(prefix): each for key, each in checkpoint.tensors.items() if key.startswith(prefix)
+    }
     for key in _needed_by(module):
-        if (given := list(weights.own[key].shape)) != (wanted := list(state[key].shape)):
-            raise Misfit(checkpoint, name, f"'{key}' has the shape {given}, and not {wanted}")
-        if not weights.own[key].isfinite().all():
-            raise InputError(f"'{key}' in '{checkpoint.path}' is not finite; give an earlier checkpoint")
-    rest = {key: each for key, each in weights.own.items() if key not in state}
+        if (given := list(own[key].shape)) != (wanted := list(state[key].shape)):
+            raise _misfit(checkpoint, name, f"'{key}' has the shape {given}, and not {wanted}")
     # A ResNet-34 has all that a ResNet-18 has, and more blocks in the same stages.
-    if blocks := [key for key in rest if _kind_of(key) in set(map(_kind_of, state)) and key.count(".") > 2]:
-        raise Misfit(checkpoint, name, f"it has no place for {listed(blocks, 2)}")
-    module.load_state_dict({key: weights.own.get(key, own) for key, own in state.items()})
-    return rest
+    kinds = set(map(_kind_of, state))
+    if blocks := [key for key in own if key not in state and _kind_of(key) in kinds and key.count(".") > 2]:
+        raise _misfit(checkpoint, name, f"it has no place for {listed(blocks, 2)}")
+    module.load_state_dict(state | {key: own[key] for key in _needed_by(module)})
+    check_sound(module.state_dict(), checkpoint.path)
+    # Older releases of a library saved some buffers that it now computes.
+    return {prefix + key for key in own.keys() & {*state, *dict(module.named_buffers())}}
+
+
+def check_sound(tensors: dict[str, Tensor], model: object) -> None:
+    for key, tensor in tensors.items():
+        if not tensor.isfinite().all() or (key.endswith("running_var") and (tensor < 0).any()):
+            fault = "a negative variance" if tensor.isfinite().all() else "not finite"
+            raise InputError(f"'{key}' in '{model}' is {fault}; give an earlier checkpoint")
 
 
 def _needed_by(module: nn.Module) -> list[str]:

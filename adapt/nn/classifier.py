@@ -103,6 +103,7 @@ class Classifier(nn.Module):
     prototypes: ClassVar[int] = 512  # of the novelty score, which must cost little beside the network
     caches_features: ClassVar[bool] = False  # then its batches hold features, not pixels
     has_adapters: ClassVar[bool] = False  # its encoder is frozen for a head, and trains in between
+    is_black_box: ClassVar[bool] = False  # a foreign ONNX file, which can only answer
     hides_domain_gap: ClassVar[bool] = False  # its own features mingle any two domains
     folds: ClassVar[int] = 0  # of cross-fitting. With none, labels that measure are kept from training
 

@@ -36,9 +36,16 @@ USUAL_CALLS = (
     *(f"*builtin*.{name}" for name in ("*set", "byte*", "range", "slice", "complex", "getattr")),
 )
 DTYPES = {
-    **{"Double": ("float64", 8), "Float": ("float32", 4), "Half": ("float16", 2), "BFloat16": ("bfloat16", 2)},
-    **{"Long": ("int64", 8), "Int": ("int32", 4), "Short": ("int16", 2), "Char": ("int8", 1)},
-    **{"Byte": ("uint8", 1), "Bool": ("bool", 1)},
+    "Double": ("float64", 8),
+    "Float": ("float32", 4),
+    "Half": ("float16", 2),
+    "BFloat16": ("bfloat16", 2),
+    "Long": ("int64", 8),
+    "Int": ("int32", 4),
+    "Short": ("int16", 2),
+    "Char": ("int8", 1),
+    "Byte": ("uint8", 1),
+    "Bool": ("bool", 1),
 }
 SAVE_PLAINLY = "save the weights alone, with torch.save(model.state_dict(), FILE)"
 
@@ -158,7 +165,9 @@ class _Unpickler(pickle.Unpickler):
             return saved[1]
         _, kind, key, _, count, *view = saved
         dtype, width = DTYPES.get(kind.origin.removeprefix("torch.").removesuffix("Storage"), (None, 1))
-        return self.storages.setdefault(key, _Storage(key, None if any(view) else dtype, width, int(count) * width))
+        return self.storages.setdefault(
+            key, _Storage(key, None if any(view) else dtype, width, int(count) * width)
+        )
 
 
 def _unpickle(path: Path, file: IO[bytes], storages: dict[str, _Storage]) -> Any:
@@ -235,9 +244,9 @@ def _sorted_out(path: Path, content: Any, read: Callable[[_Storage], bytes]) -> 
             raise _holds_code(path, "a whole pickled model")
         is_plain = value.origin.endswith(("_rebuild_tensor", "_rebuild_tensor_v2", "_rebuild_from_type_v2"))
         if not is_plain or not value.arguments[0].dtype:
-            kind = value.origin.rpartition("_rebuild_")[2].replace("_", " ")
+            kind = value.origin.rpartition("_rebuild_")[2].partition("_")[0].replace("tensor", "packed")
             raise InputError(
-                f"'{'.'.join(place)}' in '{path}' is no plain array of numbers, but a {kind}; {SAVE_PLAINLY}"
+                f"'{'.'.join(place)}' in '{path}' is no plain array of numbers, but a {kind} tensor; {SAVE_PLAINLY}"
             )
         storage, offset, shape, strides = value.arguments[:4]
         unpacked += storage.width * abs(math.prod(map(int, shape[:MOST_DEPTH])))
@@ -259,7 +268,11 @@ def _entries(path: Path, content: Any) -> Iterator[tuple[Place, Any]]:
             continue
         if (count := count + len(value)) > MOST_ENTRIES:
             raise _past_limit(path, f"{MOST_ENTRIES:,} entries")
-        keys, members = zip(*(value.items() if type(value) is dict else enumerate(value)), strict=True) if value else ((), ())
+        keys, members = (
+            zip(*(value.items() if type(value) is dict else enumerate(value)), strict=True)
+            if value
+            else ((), ())
+        )
         members = tuple(map(_plain, members))
         if type(value) is list and not any(isinstance(each, dict | list) for each in members):
             yield place, list(members)
@@ -277,7 +290,9 @@ def _plain(value: Any) -> Any:
     origin, arguments, state = value.origin, value.arguments, value.state
     if "._rebuild_parameter" in origin:
         return _plain(arguments[0])
-    if origin.endswith("._rebuild_from_type_v2") and issubclass(arguments[0], _Object):  # a subclass of Tensor
+    if origin.endswith("._rebuild_from_type_v2") and issubclass(
+        arguments[0], _Object
+    ):  # a subclass of Tensor
         return arguments[0](*arguments[2])
     if "._rebuild_" in origin:
         return value
@@ -297,4 +312,8 @@ def _array(dtype: _Object, data: Any) -> list[Any]:
     if not isinstance(data, str | bytes) or len(data) > LONGEST_ARRAY:
         return data if isinstance(data, list) else ["an array"]
     data = data.encode("latin1") if isinstance(data, str) else data
-    return np.frombuffer(data, dtype.arguments[0]).tolist() if dtype.arguments[0][0] in "biufU" and data else [""]
+    return (
+        np.frombuffer(data, dtype.arguments[0]).tolist()
+        if dtype.arguments[0][0] in "biufU" and data
+        else [""]
+    )

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from adapt.callback import Warnings
 from adapt.data.collection import read_again
-from adapt.data.domains import Data, Domain
+from adapt.data.domains import Data, Domain, SourceSample
 from adapt.data.features import inputs_for, with_inputs
 from adapt.data.rows import LazyRows, RowCache, Rows
 from adapt.distributed import from_all_ranks, in_first_process
@@ -29,6 +29,7 @@ from adapt.nn.networks import FrozenBackbone
 from adapt.nn.text_tower import embed_names
 from adapt.pipeline.plan import Plan
 from adapt.pipeline.record import CannotResume
+from adapt.pseudolabels.linear import class_centres, standardised
 from adapt.runs.folder import Record
 
 Model = TypeVar("Model")
@@ -81,6 +82,12 @@ def with_auxiliary_models(plan: Plan, data: Data, voters: Sequence[str] | None, 
             replace(each, teacher=answer(each.name, each.images.paths)[:, order]) for each in data.targets
         ]
         data = replace(data, targets=taught)
+        if data.has_only_a_head:  # that head is of the teacher's features, and not of this backbone's
+            features, answers = taught[0].inputs.take(range(len(taught[0].images))), taught[0].teacher
+            assert answers is not None
+            data = replace(
+                data, source_sample=SourceSample.of_head(class_centres(standardised(features), answers))
+            )
     return data
 
 

@@ -1,27 +1,36 @@
 """Write a foreign model as a finished run, which gives that model's own answers."""
 
-import unicodedata
-from collections.abc import Sequence
+import shlex
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
+from scipy.optimize import linear_sum_assignment
 
+from adapt.callback import say
 from adapt.config import Settings
 from adapt.config.recipes import QUICK_SECOND, TINY_IMAGE_SIDE, usual_settings
 from adapt.data.domains import SourceSample
-from adapt.errors import InputError, listed
+from adapt.errors import InputError
+from adapt.evaluation.comparison import score
+from adapt.evaluation.evidence import read_test_set
+from adapt.evaluation.models import RunModel
 from adapt.evaluation.verdict import NO_GUIDE
 from adapt.images import PER_FILE, sides
 from adapt.nn.classifier import Classifier, ModelConfig
 from adapt.nn.convert import batch_norms
-from adapt.nn.importing.foreign import ForeignModel
+from adapt.nn.importing import pointing_to_onnx
+from adapt.nn.importing.foreign import ForeignModel, checked_classes
 from adapt.nn.networks import build
-from adapt.runs.files import write_json
+from adapt.runs.files import explaining_faults, write_json
 from adapt.runs.folder import Record, RunFolder
 from adapt.runs.run import Calibration, Run
 from adapt.runs.summary import Summary, TargetSummary
 
 TARGET = "imported"
+LEAST_USUAL = 0.95  # an accuracy that is clearly lower gets advice
 NOT_ADAPTED = TargetSummary(
     verdict="uncertain",
     reasons=["The model was imported, and has been neither adapted nor measured."],
@@ -31,16 +40,51 @@ NOT_ADAPTED = TargetSummary(
 )
 
 
-def write_run(foreign: ForeignModel, name: str, classes: Sequence[str], folder: RunFolder) -> Run:
-    """`name` is the backbone's, as the user gave it."""
-    model = _classifier(foreign, _checked(classes, len(foreign.weight)))
+def write_run(foreign: ForeignModel, out: Path, overwrite: bool, labelled: Path | None) -> Run:
+    """`labelled` will check it, so a fault there must show before anything is replaced."""
+    with pointing_to_onnx():
+        model = _classifier(foreign)
+    if labelled:
+        read_test_set(labelled, model.config.classes, lambda _: None, None)
+    with explaining_faults("The model is untouched"):
+        (folder := RunFolder(out)).check_free(resume=None, overwrite=overwrite)
+        with folder.locked():
+            return _write(model, foreign.name, folder)
+
+
+def check_run(run: Run, labelled: Path) -> dict[str, Any]:
+    """Score it, and say which flags could explain a low score."""
+    result = score(RunModel(run.folder.path, "auto"), labelled, None, None)
+    low, high = result["interval"]
+    say(f"Check     {result['accuracy']:.1%} of {result['images']:,} images, likely {low:.0%} to {high:.0%}")
+    confusion = np.array(result["confusion"])[: len(run.classes), : len(run.classes)]
+    # Among equally good orders, the given one wins.
+    outputs, truth = linear_sum_assignment(
+        confusion.T + np.eye(len(confusion)) / len(confusion) / 2, maximize=True
+    )
+    if (best := confusion[truth, outputs].sum() / result["images"]) > high:
+        order = shlex.join(run.classes[each] for each in truth)
+        say(
+            f"the classes seem to be in another order, which gets {best:.1%} right: --classes {order}",
+            "warning",
+        )
+    elif high < LEAST_USUAL:
+        say(
+            "if the model's own code does better on these images, it prepares them otherwise; compare "
+            "--image-size, --resize, --mean, --std, --bgr and --weights-key with it",
+            "warning",
+        )
+    return result
+
+
+def _write(model: Classifier, name: str, folder: RunFolder) -> Run:
     centres = model.network.head[0].get_parameter("weight").detach()
     untouched = Calibration(torch.ones(()), centres[:0], torch.zeros(0), torch.ones(()))
-    is_tiny = max(sides(foreign.backbone.image_size)) <= TINY_IMAGE_SIDE
+    is_tiny = max(sides(model.config.backbone.image_size)) <= TINY_IMAGE_SIDE
     settings = Settings(source="source", target=TARGET, out=folder.path, backbone=name, recipe=model.recipe)
     settings = settings.over(
         usual_settings(model.recipe, settings.method, None)
-        | {"group_size": 1, "image_size": foreign.backbone.image_size}
+        | {"group_size": 1, "image_size": model.config.backbone.image_size}
         | ({} if is_tiny else QUICK_SECOND)
     )
     record = Record(blueprint=model.config, settings=settings.model_dump(mode="json"))
@@ -57,26 +101,12 @@ def write_run(foreign: ForeignModel, name: str, classes: Sequence[str], folder: 
     return replace(run, folder=folder)
 
 
-def _checked(names: Sequence[str], outputs: int) -> list[str]:
-    classes = [unicodedata.normalize("NFC", name.strip()) for name in names]
-    if len(classes) != max(2, outputs):
-        raise InputError(
-            f"the model has {max(2, outputs):,} classes, and {len(classes):,} are named; give --classes "
-            "with a name for each, in the order of the model's outputs. For torchvision's ImageFolder, that "
-            "is the sorted order of the folders"
-        )
-    folded = [name.casefold() for name in classes]
-    if repeated := [name for name in classes if not name or folded.count(name.casefold()) > 1]:
-        raise InputError(f"the classes {listed(repeated)} are empty or alike; give each a name of its own")
-    return classes
-
-
 @torch.no_grad()
-def _classifier(foreign: ForeignModel, classes: list[str]) -> Classifier:
+def _classifier(foreign: ForeignModel) -> Classifier:
     """Without source images no correlations are known, so each BatchNorm stays one, for each domain."""
     config = ModelConfig(
         backbone=foreign.backbone,
-        classes=classes,
+        classes=checked_classes(foreign.classes, len(foreign.weight)),
         sources=["source"],
         targets=[TARGET],
         frozen=not batch_norms(foreign.module),
@@ -91,8 +121,6 @@ def _classifier(foreign: ForeignModel, classes: list[str]) -> Classifier:
             f"the head reads {weight.shape[1]:,} features, and '{config.backbone.name}' gives "
             f"{own.shape[1]:,}; check --backbone"
         )
-    if not (weight.isfinite().all() and bias.isfinite().all()):
-        raise InputError("the head's weights are not finite; give an earlier checkpoint")
     model.network.head[0].load_state_dict({"weight": weight, "bias": bias})
     if leading := model.leading_whitening():
         leading.running_covariance -= leading.eps  # so that it passes the features on exactly

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import torch
 
-from adapt.config import Settings
 from adapt.config.recipes import DEFAULT_BACKBONE, SECOND_BACKBONES, SOURCE_FREE, usual_settings
 from adapt.data.decoded import domain_rule
 from adapt.errors import InputError
 from adapt.hardware import choose_device, launch
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import ModelConfig
-from adapt.nn.networks import Student, choose_kind, kind_of
+from adapt.nn.networks import choose_kind, kind_of
+from adapt.nn.networks.black_box import Student
 from adapt.pipeline.folders import sample_size, sampled, scan_folders
 from adapt.pipeline.plan import Job, Plan, announce, load_default
 from adapt.runs.folder import RunFolder
@@ -59,7 +59,7 @@ def plan_student(job: Job, overwrite: bool) -> Plan:
     )
     choose_kind(name, module, freeze=True)  # which refuses a network with no pretrained weights
     usual = usual_settings("frozen", given.method, None) | STUDENT | SECOND_BACKBONES.get(name, {})
-    settings: Settings = given.over(usual | {"fast_features": name == DEFAULT_BACKBONE})
+    settings = given.over(usual | {"fast_features": name == DEFAULT_BACKBONE})
     folders = sampled(folders, size := sample_size(settings, Student, len(folders.classes)), settings)
     resolved = {
         "recipe": Student.recipe,
@@ -82,6 +82,8 @@ def plan_student(job: Job, overwrite: bool) -> Plan:
     )
     steps, fabric = job.steps or budget(settings, Student, device, folders.sizes), launch(device, "fp32")
     model = Student(config, module)
-    plan = Plan(job, settings, steps, folders, model, fabric, None, overwrite, teacher=teacher, earlier=teacher)
+    plan = Plan(
+        job, settings, steps, folders, model, fabric, None, overwrite, teacher=teacher, earlier=teacher
+    )
     announce(plan)
     return plan

@@ -15,6 +15,7 @@ from adapt.pipeline.measure import measure, score_unadapted, withhold
 from adapt.pipeline.pages import render
 from adapt.pipeline.plan import Job, Plan
 from adapt.pipeline.plan_retargeting import plan_retargeting
+from adapt.pipeline.plan_student import holds_a_black_box, plan_student
 from adapt.pipeline.plan_training import plan_training
 from adapt.pipeline.record import begin, record_of
 from adapt.pipeline.save import save
@@ -44,6 +45,8 @@ def run(job: Job, resume: bool = False, overwrite: bool = False) -> Summary:
 
 
 def plan_of(job: Job, resume: bool = False, overwrite: bool = False) -> Plan:
+    if job.retargets and holds_a_black_box(job.retargets):
+        return plan_student(job, overwrite)
     return (
         plan_retargeting(job, overwrite) if job.retargets else plan_training(job.settings, resume, overwrite)
     )

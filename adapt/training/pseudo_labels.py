@@ -98,13 +98,20 @@ def _from_features(state: State, random: np.random.Generator) -> list[PseudoLabe
         shift_type = state.pseudo_labels[position].estimate.shift_type if state.pseudo_labels else None
         if state.data.has_only_a_head:
             with state.fabric.autocast():
-                logits = domain.outputs(model, rows).logits
+                logits = _source_votes(state, domain, rows)
             estimate = labeller.source_free(target, logits.to(labels.device))
         else:
             estimate = labeller(source, labels, target, shift_type)
         correction = labeller.correction(source, labels, target, estimate) if domain.has_labels else None
         found.append(PseudoLabels(rows, estimate.cpu(), correction))
     return found
+
+
+def _source_votes(state: State, domain: Domain, rows: np.ndarray) -> Tensor:
+    """Those of the imported head, or of a black box, whose probabilities may have been rounded to 0."""
+    if domain.teacher is None:
+        return domain.outputs(state.model, rows).logits
+    return (domain.teacher[rows] + 1e-9).log()
 
 
 def _draw(domain: Domain, count: int, random: np.random.Generator) -> np.ndarray:

@@ -63,6 +63,13 @@ def shot(weights: dict[str, Tensor], unlabelled: Path, rate: float) -> dict[str,
     return model.state_dict()
 
 
+def export(weights: dict[str, Tensor], path: Path) -> None:
+    example = (torch.zeros(1, 3, SIZE, SIZE),)
+    torch.onnx.export(
+        _loaded(weights).eval().to(memory_format=torch.contiguous_format), example, path, verbose=False
+    )
+
+
 @torch.no_grad()
 def accuracy(weights: dict[str, Tensor], labelled: Path) -> float:
     model, scored = _loaded(weights).eval(), ImageFolder(labelled, PLAIN)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from adapt.config.recipes import QUICK_IMAGE_SIZE
 from adapt.evaluate import evaluate
 from adapt.import_model import import_model
 from adapt.retarget import retarget
@@ -40,6 +41,20 @@ def accuracies(data: Path, work: Path, task: str) -> dict[str, float]:
         retarget(imported, target / "pool", adapted, overwrite=True)
     found["Retargeted"] = evaluate(adapted, target / "unseen")["accuracy"]
     return {name: 100 * accuracy for name, accuracy in found.items()}
+
+
+def taught_accuracies(data: Path, work: Path, task: str) -> dict[str, float]:
+    """The same network comes only as an ONNX file, and teaches DINOv2-small."""
+    (source, target), folder = (data / name for name in task.split("-")), work / task
+    if not (file := folder / "source.onnx").exists():
+        peers.export(_kept(folder / "source.pth", lambda: peers.train_on_source(source / "labelled")), file)
+    imported, adapted = folder / code_version() / "black-box", folder / code_version() / "taught"
+    if not (adapted / "summary.json").exists():
+        classes = sorted(path.name for path in (source / "labelled").iterdir())
+        import_model(file, imported, classes=classes, mean=peers.MEAN, std=peers.STD, overwrite=True)
+        retarget(imported, target / "pool", adapted, image_size=QUICK_IMAGE_SIZE, overwrite=True)
+    before, after = (100 * evaluate(run, target / "unseen")["accuracy"] for run in (imported, adapted))
+    return {"The ONNX file": before, "Retargeted": after, "Gain": after - before}
 
 
 def _kept(path: Path, train: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:

@@ -94,7 +94,9 @@ def _config(path: Path) -> dict[str, Any]:
             return dict(json.loads(file.read_bytes()))
     if path.is_dir():
         inside = sorted(each.name for each in path.iterdir() if each.name.endswith(OF_WEIGHTS))
-        raise InputError(f"'{path}' has no config.json; give a file of weights{f': {listed(inside)}' * bool(inside)}")
+        raise InputError(
+            f"'{path}' has no config.json; give a file of weights{f': {listed(inside)}' * bool(inside)}"
+        )
     return {}
 
 
@@ -104,14 +106,20 @@ def _weights_in(folder: Path) -> Path:
     from transformers.utils import cached_file
 
     with explaining(f"cannot fetch the weights of '{folder}'", "download them, and give the folder"):
-        found = (cached_file(folder.as_posix(), name, _raise_exceptions_for_missing_entries=False) for name in IN_A_FOLDER)
+        found = (
+            cached_file(folder.as_posix(), name, _raise_exceptions_for_missing_entries=False)
+            for name in IN_A_FOLDER
+        )
         return Path(next(filter(None, found)))
 
 
 def _as_timm_reads(config: dict[str, Any]) -> dict[str, Any]:
     """Its own entries win over those of the card that it began with, and ImageNet's classes go unnamed."""
     own = config.get("pretrained_cfg", {}) | config | {"pretrained_cfg": None}
-    if not (own.get("label_names") or own.get("labels") or own.get("id2label")) and own.get("num_classes") == 1000:
+    if (
+        not (own.get("label_names") or own.get("labels") or own.get("id2label"))
+        and own.get("num_classes") == 1000
+    ):
         from timm.data import ImageNetInfo
 
         own["label_names"] = ImageNetInfo().label_descriptions(detailed=True)

@@ -3,9 +3,9 @@
 import argparse
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, NamedTuple, Self, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypedDict, Unpack
 
 from adapt.config import groups
 from adapt.errors import InputError, listed
@@ -38,6 +38,15 @@ def add_flags(parser: argparse.ArgumentParser, title: str) -> None:
     add("--resize", metavar="RULE", help="such as stretch-bilinear, or crop-bicubic-256")
     add("--bgr", action="store_true", help="the model takes blue first, as OpenCV reads a picture")
     add("--weights-key", metavar="NAME", help="which copy of the weights, or which output of an ONNX file")
+
+
+def as_words(flags: Mapping[str, Any]) -> list[str]:
+    """Those of `add_flags` that were given, for a command that is to be run again."""
+    words = []
+    for name in filter(flags.get, Flags.__annotations__):
+        values = flags[name] if isinstance(flags[name], list) else [flags[name]]
+        words += [f"--{name.replace('_', '-')}", *(str(each) for each in values if each is not True)]
+    return words
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from adapt.nn.importing.recorded import Recorded
 from adapt.nn.weight_files import first_bytes
 
 MOST_BYTES, MOST_NUMBERS = 2 * 10**9, 2**28  # of the weights, and in any one tensor
+MOST_CLASSES = 10_000  # a run's head has as many numbers as their square
 DOMAINS = {"", "ai.onnx", "ai.onnx.ml", "com.microsoft"}  # whose operators ONNX Runtime has built in
 FLOATS = TensorProto.FLOAT, TensorProto.FLOAT16, TensorProto.DOUBLE
 RESHAPING = {"Identity", "Cast", "Reshape", "Flatten", "Squeeze", "QuantizeLinear", "DequantizeLinear"}
@@ -89,6 +90,8 @@ def wrap(model: onnx.ModelProto, path: Path, given: Stated) -> Wrapped:
     with explaining(f"'{path}' cannot be run", "check --image-size, or export it again"):
         output = _output(model, _trial(model, source, pixels.size, path), stated, path)
         classes = checked_classes(stated.classes, output.width)
+        if len(classes) > MOST_CLASSES:
+            raise InputError(f"'{path}' is past the limit of {MOST_CLASSES:,} classes; export it with fewer")
         wrapped = _wrapped(model, source, output, pixels)
         trial = {"image": patterns(2, (*sides(pixels.size), pixels.channels))}
         if not np.isfinite(session_of(wrapped.SerializeToString()).run(None, trial)[0]).all():
@@ -142,7 +145,9 @@ def _make_self_contained(model: onnx.ModelProto, path: Path) -> None:
                 raise ValueError(f"'{place.location}' lies outside the folder")
             if file.is_file():
                 first_bytes(file)
-        _check_bytes(path, sum(each.length or (path.parent / each.location).stat().st_size for each in places))
+        _check_bytes(
+            path, sum(each.length or (path.parent / each.location).stat().st_size for each in places)
+        )
         for tensor in external:
             load_external_data_for_tensor(tensor, str(path.parent))
             tensor.ClearField("data_location")
@@ -158,21 +163,27 @@ def _input(graph: onnx.GraphProto, path: Path) -> _Input:
         channels, height, width = shape[-3:] if first else (shape[-1], *shape[-3:-1])
         if channels in (1, 3) and kind in (*FLOATS, TensorProto.UINT8):
             size = size_of(height, width) if height and width else None
-            return _Input(inputs[0].name, kind, tuple(each or 1 for each in shape[:-3]), first, channels, size)
+            return _Input(
+                inputs[0].name, kind, tuple(each or 1 for each in shape[:-3]), first, channels, size
+            )
     raise InputError(
         f"'{path}' takes {listed([helper.printable_value_info(each) for each in inputs])}; "
         "export it with one input, of floats or bytes, for images with 1 or 3 channels"
     )
 
 
-def _metadata(model: onnx.ModelProto, path: Path, given: Stated, size: Size | None) -> tuple[Recorded, Stated]:
+def _metadata(
+    model: onnx.ModelProto, path: Path, given: Stated, size: Size | None
+) -> tuple[Recorded, Stated]:
     texts = {each.key: each.value for each in model.metadata_props}
     if OUR_CARD in texts:
         with explaining(f"'{path}' cannot be imported", "retarget the run that it was exported from"):
             card = json.loads(texts[OUR_CARD])
             if card.get("any_size") or not isinstance(card.get("deep_rule", ""), str):
                 raise ValueError("it resizes by itself, or has a range for deep images")
-            return Recorded(path, {}), Stated(card["classes"], resize=card["resize"], weights_key="probabilities")
+            return Recorded(path, {}), Stated(
+                card["classes"], resize=card["resize"], weights_key="probabilities"
+            )
     card: dict[str, Any] = OF_ULTRALYTICS if texts.get("task") == "classify" and "imgsz" in texts else {}
     if (scale := texts.get("Image.NominalPixelRange", "").lower()) in PIXEL_RANGES:
         card = PIXEL_RANGES[scale]
@@ -193,7 +204,9 @@ def _trial(model: onnx.ModelProto, source: _Input, size: Size, path: Path) -> di
                 f"'{path}' computes a tensor of the shape {list(shape)}, past the limit of {MOST_NUMBERS:,} "
                 "numbers in one; export it for one image at a time, or a smaller one"
             )
-    noise = np.random.default_rng(0).random(source.shape(size)) * (255 if source.type == TensorProto.UINT8 else 1)
+    noise = np.random.default_rng(0).random(source.shape(size)) * (
+        255 if source.type == TensorProto.UINT8 else 1
+    )
     feed = {source.name: noise.astype(helper.tensor_dtype_to_np_dtype(source.type))}
     values, batch = session_of(model.SerializeToString()).run(None, feed), math.prod(source.batch)
     return {
@@ -223,7 +236,9 @@ def _output(model: onnx.ModelProto, values: dict[str, np.ndarray], stated: State
     is_sigmoid, is_softmax = last.op_type == "Sigmoid", own.min() >= 0 and abs(own.sum() - 1) < 1e-3
     if is_sigmoid and len(own) > 1:
         raise several_labels(path, "it ends in a sigmoid for each class")
-    return _Output(names[0], len(own), not (is_sigmoid or last.op_type == "Softmax" or (is_softmax and len(own) > 1)))
+    return _Output(
+        names[0], len(own), not (is_sigmoid or last.op_type == "Softmax" or (is_softmax and len(own) > 1))
+    )
 
 
 def _set_apart(graph: onnx.GraphProto) -> onnx.GraphProto:
@@ -283,7 +298,12 @@ def _wrapped(model: onnx.ModelProto, source: _Input, output: _Output, pixels: Pi
             node("Div", ["ordered", "scale"], ["scaled"]),
             node("Sub", ["scaled", "mean"], ["centred"]),
             node("Div", ["centred", "std"], ["normalised"]),
-            node("Transpose", ["normalised"], ["laid_out"], perm=[0, 3, 1, 2] if source.channels_first else [0, 1, 2, 3]),
+            node(
+                "Transpose",
+                ["normalised"],
+                ["laid_out"],
+                perm=[0, 3, 1, 2] if source.channels_first else [0, 1, 2, 3],
+            ),
             node("Cast", ["laid_out"], ["inputs"], to=source.type),
             node("Shape", ["pixels"], ["shape"]),
             node("Gather", ["shape", "zero"], ["count"]),
@@ -296,5 +316,8 @@ def _wrapped(model: onnx.ModelProto, source: _Input, output: _Output, pixels: Pi
         [numpy_helper.from_array(np.asarray(value), name) for name, value in constants.items()],
     )
     return helper.make_model(
-        graph, opset_imports=model.opset_import, functions=model.functions, ir_version=max(4, model.ir_version)
+        graph,
+        opset_imports=model.opset_import,
+        functions=model.functions,
+        ir_version=max(4, model.ir_version),
     )

@@ -58,7 +58,10 @@ def _load(name: str) -> tuple[Any, list[str]]:
     transformers.utils.logging.disable_progress_bar()
     transformers.utils.logging.set_verbosity_error()
     size = sum(each.stat().st_size for each in Path(name).glob("*")) or 2**40
-    with explaining(f"cannot load the classifier '{name}'", "check the path or the name"), no_larger_than(name, size):
+    with (
+        explaining(f"cannot load the classifier '{name}'", "check the path or the name"),
+        no_larger_than(name, size),
+    ):
         model, loading = transformers.AutoModelForImageClassification.from_pretrained(
             name, dtype=torch.float32, output_loading_info=True, trust_remote_code=False
         )
@@ -74,9 +77,9 @@ def _load(name: str) -> tuple[Any, list[str]]:
             f"'{type(model).__name__}' has no place for {listed(strays)} in '{name}', and without them the "
             "answers might not be the model's"
         )
-    if own_code := [each for each in stored.get("architectures") or [] if not hasattr(transformers, each)] or list(
-        stored.get("auto_map", {}).values()
-    ):
+    if own_code := [
+        each for each in stored.get("architectures") or [] if not hasattr(transformers, each)
+    ] or list(stored.get("auto_map", {}).values()):
         raise InputError(f"'{name}' is a {listed(own_code)}, whose code is its own and is never run here")
     if model.config.problem_type == "regression":
         raise InputError(f"'{name}' has the problem_type regression; bring a classifier")
@@ -101,7 +104,9 @@ def _of_processor(name: str, channels: int, given: Stated) -> Stated:
         flat = [prepared(np.tile(each[:channels], (*TRIAL_SHAPES[0], 1))) for each in colours]
         size = size_of(*flat[0].shape[1:])
         black, white, colour = (each[:, each.shape[1] // 2, each.shape[2] // 2] for each in flat)
-        trials = [(picture := patterns(1, (*shape, channels))[0], prepared(picture)) for shape in TRIAL_SHAPES]
+        trials = [
+            (picture := patterns(1, (*shape, channels))[0], prepared(picture)) for shape in TRIAL_SHAPES
+        ]
 
     def unscaled(values: np.ndarray) -> np.ndarray:
         """From the processor's values [..., C] back to pixels."""

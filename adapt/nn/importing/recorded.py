@@ -22,7 +22,16 @@ OF_TRAINING = re.compile(
     r"|total_(ops|params)"
 )
 NETWORK = "arch", "architecture", "model", "model_name", "backbone"
-CLASSES = "classes", "class_names", "class_to_idx", "idx_to_class", "id2label", "label_names", "names", "labels"
+CLASSES = (
+    "classes",
+    "class_names",
+    "class_to_idx",
+    "idx_to_class",
+    "id2label",
+    "label_names",
+    "names",
+    "labels",
+)
 SIZE = "input_size", "img_size", "image_size", "imgsz", "crop_size", "val_crop_size"
 FRAME = "resize", "resize_size", "val_resize_size"
 ORDER = "bgr", "channel_order", "color_order", "color_mode", "input_format", "image.bitmappixelformat"
@@ -45,7 +54,9 @@ LONGEST_TEXT = 10**6
 class Recorded:
     def __init__(self, model: object, values: Mapping[Place, Any]) -> None:
         self.model, self._remarks = model, list[str]()
-        own = {place: value for place, value in values.items() if not OF_TRAINING.search(".".join(place[:-1]))}
+        own = {
+            place: value for place, value in values.items() if not OF_TRAINING.search(".".join(place[:-1]))
+        }
         self._is_of_timm = any(place[-1:] == ("crop_pct",) for place in own)  # there, None means the card's
         self._left = {place: value for place, value in own.items() if place and value not in (None, "", [])}
 
@@ -99,7 +110,9 @@ class Recorded:
 
     def stated(self, given: Stated, card: Mapping[str, Any]) -> Stated:
         """What the file says, over a card such as timm's pretrained_cfg."""
-        is_scripted = [place for place in self._left if re.search("transform|preprocess", str(place[:-1]))]
+        is_scripted = [
+            place for place in self._left if re.search("transform(?!er)|preprocess", str(place[:-1]))
+        ]
         if is_scripted and not (given.image_size and given.resize):
             raise InputError(
                 f"'{self.model}' records its own preprocessing in '{'.'.join(is_scripted[0][:-1])}', which "
@@ -108,7 +121,9 @@ class Recorded:
         usual = _size(card["input_size"]) if card.get("input_size") else None
         size = self.take(SIZE, _size, "--image-size", given.image_size) or usual
         mean, std = (
-            self.take([each.format(name) for each in STATISTICS], _statistics, f"--{name}", own and _statistics(own))
+            self.take(
+                [each.format(name) for each in STATISTICS], _statistics, f"--{name}", own and _statistics(own)
+            )
             for name, own in (("mean", given.mean), ("std", given.std))
         )
         if mean and std and max(*mean, *std) > 2:  # they are of pixels from 0 to 255
@@ -120,7 +135,11 @@ class Recorded:
             mean or card.get("mean"),
             std or card.get("std"),
             self._rule(given, size or given.image_size, card),
-            bool(self.take(ORDER, lambda value: value is True or "bgr" in str(value).lower(), "--bgr", given.bgr)),
+            bool(
+                self.take(
+                    ORDER, lambda value: value is True or "bgr" in str(value).lower(), "--bgr", given.bgr
+                )
+            ),
         )
 
     def remarks(self, outputs: int, is_chosen: bool) -> list[str]:
@@ -132,10 +151,12 @@ class Recorded:
             if value and value != OF_THE_SCRIPT.get(name, value) and not is_chosen:
                 raise InputError(
                     f"'{self.model}' records {_shown({place: value})}, which may change its answers in a "
-                    "way that only its script knows. If it does not, name the weights alone with --weights-key"
+                    "way that only its script knows. If not, name the weights alone with --weights-key"
                 )
         names = dict.fromkeys(place[-1] for place in self._left if not place[-1].startswith("_"))
-        return self._remarks + [f"Ignored   the recorded {listed(list(names), 12)}"] * bool(names)
+        return self._remarks + [
+            f"Ignored   the recorded {listed(sorted(names, key=lambda each: each not in OF_THE_SCRIPT), 12)}"
+        ] * bool(names)
 
     def _rule(self, given: Stated, size: Size | None, card: Mapping[str, Any]) -> str | None:
         def take(names: Sequence[str], parse: Callable[[Any], Any]) -> Any:
@@ -151,7 +172,9 @@ class Recorded:
             frame = size_of(*(math.floor(side / share) for side in sides(size)))
         crops = (share or frame not in (None, size)) and (mode or card.get("crop_mode")) != "squash"
         filter = filter or card.get("interpolation", "bilinear")
-        return str(Resize("crop" if crops else "stretch", filter, None if frame == size else frame, "torchvision"))
+        return str(
+            Resize("crop" if crops else "stretch", filter, None if frame == size else frame, "torchvision")
+        )
 
     def _classes(self, given: Sequence[str] | None) -> list[str] | None:
         tables: dict[Place, Any] = {place: own for place, own in self._left.items() if place[-1] in CLASSES}
@@ -159,7 +182,9 @@ class Recorded:
             if len(place) > 1 and place[-2] in CLASSES:
                 tables.setdefault(place[:-1], {})[place[-1]] = value
         found = {place: names for place, table in tables.items() if (names := _class_names(table))}
-        self._left = {place: own for place, own in self._left.items() if not found.keys() & {place, place[:-1]}}
+        self._left = {
+            place: own for place, own in self._left.items() if not found.keys() & {place, place[:-1]}
+        }
         self._left |= found
         names = [place[-1].lower() for place in found]
         return self.take(names, numbered_apart, "--classes", given and list(given))
@@ -182,7 +207,9 @@ def flattened(values: Mapping[Any, Any], place: Place = ()) -> Iterator[tuple[Pl
 
 
 def _shown(found: Mapping[Place, Any]) -> str:
-    return " and ".join(f"'{'.'.join(place)}' = {str(value)[:80]}" for place, value in list(found.items())[:3])
+    return " and ".join(
+        f"'{'.'.join(place)}' = {str(value)[:80]}" for place, value in list(found.items())[:3]
+    )
 
 
 def _bare(name: str) -> str:

@@ -1,9 +1,9 @@
 """A timm or torchvision classifier, from a checkpoint. Every tensor in it is taken, or is accounted for."""
 
 import json
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import dropwhile, zip_longest
 from typing import Any
 
 import timm
@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_parameter_registration_hook
 
 from adapt.errors import InputError, explaining, listed
+from adapt.images import sides
+from adapt.images.patterns import patterns
 from adapt.nn.backbones import Backbone, is_of_torchvision, stem_of, timm_card
 from adapt.nn.checkpoints import Checkpoint, Misfit, check_sound, find_copies, load_weights
 from adapt.nn.importing.foreign import ForeignModel, Pixels, Stated
@@ -59,18 +61,20 @@ def _as_of(
     size = stated.image_size or USUAL_SIZE
     options: dict[str, Any] = {"img_size": size} if card.get("fixed_input_size") else {}
     options |= {"image_size": size} if library == "torchvision" and bare.startswith("vit_") else {}
-    backbone = Backbone(library=library, name=bare.split(".")[0], image_size=size, options=options | own_options)  # type: ignore[arg-type]
+    backbone = Backbone(
+        library=library, name=bare.split(".")[0], image_size=size, options=options | own_options
+    )  # type: ignore[arg-type]
 
     module = _build(backbone, checkpoint, own_options)
     prefix, scope, remarks = _choose(find_copies(checkpoint, module, name), checkpoint, stated.weights_key)
-    if checkpoint.tensors[f"{prefix}{stem_of(module)[0]}.weight"].shape[1:2] == (1,):
+    if (stem := stem_of(module)) and checkpoint.tensors[f"{prefix}{stem[0]}.weight"].shape[1:2] == (1,):
         backbone = backbone.model_copy(update={"channels": 1})
         module = _build(backbone, checkpoint, own_options)
     taken = load_weights(module, checkpoint, prefix, name)
     rest = _without_aliases({key: checkpoint.tensors[key] for key in scope - taken}, taken, checkpoint)
     weight, bias, ignored = _head(rest, prefix, checkpoint, name)
     ignored += [key for key in checkpoint.tensors if key not in scope]
-    remarks += [f"Network   built with {json.dumps(own_options)}"] * bool(own_options) + _named(ignored, prefix)
+    remarks += [f"Options   {json.dumps(own_options)}"] * bool(own_options) + _named(ignored, prefix)
     remarks += recorded.remarks(len(weight), stated.weights_key is not None)
     pixels = stated.pixels(checkpoint.path, backbone.channels)
     backbone = taking(pixels, backbone, module)
@@ -82,8 +86,15 @@ def taking(pixels: Pixels, backbone: Backbone, module: nn.Module) -> Backbone:
     """A run gives red first, so a network that takes blue first has its first kernels turned round."""
     order = -1 if pixels.bgr else 1
     if pixels.bgr:
-        weight = stem_of(module)[1].weight
-        weight.copy_(weight.flip(1))
+        images = torch.from_numpy(patterns(1, (*sides(pixels.size), 3))).permute(0, 3, 1, 2) / 255
+        with explaining(
+            f"'{backbone.name}' cannot be made to take red first", "check --bgr and --image-size"
+        ):
+            wanted = module.eval()(images.flip(1))
+            if stem := stem_of(module):
+                stem[1].weight.copy_(stem[1].weight.flip(1))
+            if (module(images) - wanted).abs().max() > 1e-3 * wanted.abs().max():
+                raise ValueError("more than its first convolution reads the image")
     changes = {"mean": pixels.mean[::order], "std": pixels.std[::order], "resize": pixels.resize}
     return backbone.model_copy(update=changes | {"image_size": pixels.size, "channels": pixels.channels})
 
@@ -133,7 +144,9 @@ def _choose(copies: list[str], checkpoint: Checkpoint, key: str | None) -> tuple
             "better with --check"
         )
     prefix, rivals = chosen[0], [keys[each] for each in copies if each != chosen[0]]
-    remark = f"Weights   those under '{prefix}'" + f", and not the copy under {listed(rivals, 10)}" * bool(rivals)
+    remark = f"Weights   those under '{prefix}'" + f", and not the copy under {listed(rivals, 10)}" * bool(
+        rivals
+    )
     return prefix, set(within(start, prefix)), [remark] * bool(prefix or rivals)
 
 
@@ -162,9 +175,15 @@ def _head(
         if key.endswith("weight") and key not in ignored and each.ndim > 1
     ]
     if len(layers) == 2:  # a wrapper's head that reads the features passes by the one that was pretrained
-        inner, outer = (rest[f"{each}weight"] for each in sorted(layers, key=lambda each: not each.startswith(prefix)))
+        inner, outer = (
+            rest[f"{each}weight"] for each in sorted(layers, key=lambda each: not each.startswith(prefix))
+        )
         own = [each for each in layers if each.startswith(prefix)]
-        if len(own) == 1 and len(inner) in IMAGENET_CLASSES and inner.shape[1] == outer.shape[1] != len(inner):
+        if (
+            len(own) == 1
+            and len(inner) in IMAGENET_CLASSES
+            and inner.shape[1] == outer.shape[1] != len(inner)
+        ):
             ignored += [key for key in rest if key.startswith(own[0])]
             layers.remove(own[0])
     if not layers:
@@ -197,10 +216,12 @@ def _head(
 
 def _beside(key: str, prefix: str) -> str:
     """A tensor's name, from where it parts with the network's."""
-    parts = key.split(".")
-    return ".".join(parts[len(os.path.commonprefix([parts, prefix.split(".")])) :])
+    pairs = zip_longest(key.split("."), prefix.split("."), fillvalue="")
+    return ".".join(own for own, _ in dropwhile(lambda pair: pair[0] == pair[1], pairs)).rstrip(".")
 
 
 def _named(ignored: list[str], prefix: str) -> list[str]:
-    homes = dict.fromkeys(key.removesuffix(own := _beside(key, prefix)) + own.partition(".")[0] for key in ignored)
+    homes = dict.fromkeys(
+        key.removesuffix(own := _beside(key, prefix)) + own.partition(".")[0] for key in ignored
+    )
     return [f"Ignored   the tensors of {listed(list(homes), 12)}"] * bool(homes)

@@ -6,6 +6,7 @@ from adapt.errors import InputError
 from adapt.nn.classifier import Classifier, ModelConfig
 from adapt.nn.convert import batch_norms
 from adapt.nn.networks.adapters import AdaptedTransformer
+from adapt.nn.networks.black_box import BlackBox
 from adapt.nn.networks.cnn import FineTunedCnn
 from adapt.nn.networks.frozen import FrozenBackbone
 from adapt.nn.networks.scratch import SmallNetwork
@@ -25,7 +26,13 @@ def choose_kind(name: str, backbone: nn.Module, freeze: bool | None) -> type[Cla
     return AdaptedTransformer if freeze is False else FrozenBackbone
 
 
+def kind_of(config: ModelConfig) -> type[Classifier]:
+    if config.backbone.library == "onnx":
+        return BlackBox
+    trained = SmallNetwork if config.backbone.library == "small" else FineTunedCnn
+    return FrozenBackbone if config.frozen else trained
+
+
 def build(config: ModelConfig, backbone: nn.Module | None = None) -> Classifier:
     """With random weights, but for those of `backbone`."""
-    trained = SmallNetwork if config.backbone.library == "small" else FineTunedCnn
-    return (FrozenBackbone if config.frozen else trained)(config, backbone)
+    return kind_of(config)(config, backbone)

@@ -8,52 +8,20 @@ import timm
 import torch
 import torchvision
 import transformers
-from PIL import Image
 from torchvision import transforms
 
 from adapt import InputError
 from adapt.command import main
 from adapt.evaluate import evaluate
-from adapt.images.patterns import patterns
 from adapt.import_model import import_model
 from adapt.nn.backbones import load_backbone
 from adapt.retarget import retarget
 from adapt.runs.run import load_run
 from benchmarks.serving.servers import our_server
 from export.onnx import export_onnx
+from tests.adapt.importing.makers import NAMES, PIXELS, PLAIN, assert_same, shaken
 from tests.serve.clients import classify, connect
 from tests.shift import CLASSES
-
-NAMES = ["zebra", "ant", "moth"]
-PIXELS = {"image_size": 32, "mean": [0.4, 0.5, 0.6], "std": [0.2, 0.3, 0.25]}
-PLAIN = transforms.Compose(
-    [transforms.Resize((32, 32)), transforms.ToTensor(), transforms.Normalize(PIXELS["mean"], PIXELS["std"])]
-)
-
-
-@pytest.fixture(scope="module")
-def files(tmp_path_factory):
-    paths = [tmp_path_factory.mktemp("pictures") / "picture.jpg" for _ in range(2)]
-    for path, shape in zip(paths, [(190, 333, 3), (401, 250, 3)], strict=True):
-        Image.fromarray(patterns(1, shape)[0]).save(path)
-    return paths
-
-
-def shaken(model):
-    """New networks have heads of zeros and idle BatchNorms, which would hide mistakes."""
-    for name, tensor in model.state_dict().items():
-        if tensor.is_floating_point():
-            tensor += 0.05 * (torch.rand_like(tensor) - 0.5 * ("var" not in name))
-    return model.eval()
-
-
-def assert_same(run, files, logits):
-    run = load_run(run)
-    with torch.no_grad():
-        wanted = torch.cat([logits(Image.open(file)) for file in files])
-    found = run.answer(run.target_name(), list(map(str, files)), torch.device("cpu"))
-    torch.testing.assert_close(found.log(), wanted.log_softmax(1), atol=2e-5, rtol=1e-4)
-    assert run.classes == NAMES
 
 
 @pytest.mark.parametrize("name", ["test_resnet", "test_vit"])
@@ -190,3 +158,90 @@ def test_weights_for_training_are_loaded_whole_or_refused(checkpoint, tmp_path):
         torch.save(wrong, tmp_path / name)
         with pytest.raises(InputError, match="do not fit"):
             load_backbone("test_resnet", 32, weights=tmp_path / name)
+
+
+def test_a_check_shows_a_wrong_order_of_classes_and_a_wrong_mean(checkpoint, shift, tmp_path, capsys):
+    def check(classes=CLASSES, **flags):
+        flags |= {"backbone": "test_resnet", "classes": classes, "image_size": 32, "check": shift.source}
+        summary = import_model(checkpoint, tmp_path / "run", overwrite=True, **flags)
+        return summary["check"]["accuracy"], capsys.readouterr().err
+
+    assert check() == (1, "")
+    accuracy, warning = check(CLASSES[1:] + CLASSES[:1])
+    assert accuracy == 0 and f"100.0% right: --classes {' '.join(CLASSES)}" in warning
+    accuracy, warning = check(mean=[0], std=[0.02])
+    assert accuracy < 0.7 and "--mean" in warning
+
+
+def test_a_mistake_in_the_check_writes_no_run(checkpoint, shift, tmp_path):
+    with pytest.raises(InputError, match="only classes that the model lacks"):
+        import_model(checkpoint, tmp_path, backbone="test_resnet", classes=NAMES, check=shift.source)
+    assert not (tmp_path / "run.json").exists()
+
+
+def tiny_vit(folder, kind=transformers.ViTForImageClassification, **changes):
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 16}
+    config = transformers.ViTConfig(**sizes, image_size=32, id2label=dict(enumerate(NAMES)), **changes)
+    (model := shaken(kind(config))).save_pretrained(folder)
+    return model
+
+
+SIZE = {"size": {"height": 32, "width": 32}}
+
+
+@pytest.mark.parametrize(
+    ("prepare", "flags"),
+    [
+        (transformers.EfficientNetImageProcessor(**SIZE, resample=2, include_top=True), {}),
+        (
+            transformers.EfficientNetImageProcessor(**SIZE, resample=2),
+            {"resize": "stretch-bilinear-transformers"},
+        ),
+        (transformers.ViTImageProcessor(**SIZE, do_rescale=False, image_mean=120, image_std=60), {}),
+        (transformers.MobileViTImageProcessor(size={"shortest_edge": 36}, crop_size=SIZE["size"]), {}),
+        (transformers.ViTImageProcessor(**SIZE, image_mean=[0.3], image_std=[0.2]), {}),
+    ],
+    ids=["twice divided", "with a rule given", "from 0 to 255", "blue first", "grey"],
+)
+def test_pixels_are_scaled_as_the_processor_really_does(prepare, flags, files, tmp_path):
+    mode = "L" if prepare.image_std in ([0.2], (0.2,)) else "RGB"
+    model = tiny_vit(tmp_path / "model", num_channels=len(mode))
+    prepare.save_pretrained(tmp_path / "model")
+    import_model(tmp_path / "model", tmp_path / "run", **flags)
+    assert_same(
+        tmp_path / "run", files, lambda each: model(**prepare(each.convert(mode), return_tensors="pt")).logits
+    )
+
+
+class Scaled(transformers.ViTForImageClassification):
+    def __init__(self, config):
+        super().__init__(config)
+        self.temperature = torch.nn.Parameter(torch.ones(1))
+
+
+class Subclass(transformers.ViTForImageClassification):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"problem_type": "multi_label_classification"}, "several labels"),
+        ({"problem_type": "regression"}, "regression"),
+        ({"kind": Scaled}, "no place for 'temperature'"),
+        ({"kind": Subclass}, "is a 'Subclass'"),
+    ],
+)
+def test_a_transformers_model_that_would_answer_otherwise_is_refused(changes, words, tmp_path):
+    tiny_vit(tmp_path / "model", **changes)
+    with pytest.raises(InputError, match=f"{words}.*ONNX"):
+        import_model(tmp_path / "model", tmp_path / "run", **PIXELS)
+
+
+def test_a_config_cannot_ask_for_a_far_larger_network_than_its_weights(tmp_path):
+    config = tiny_vit(tmp_path / "model").config
+    config.intermediate_size = 10**7
+    config.save_pretrained(tmp_path / "model")
+    with pytest.raises(InputError, match="limit of 10 times"):
+        import_model(tmp_path / "model", tmp_path / "run", **PIXELS)

@@ -1,0 +1,33 @@
+"""An ONNX file as a module, so that a run can hold a model of any shape. Only its answers are known."""
+
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+class OnnxBackbone(nn.Module):
+    """From images between 0 and 1 to log-probabilities. `graph` has the file's bytes, and is its weights."""
+
+    graph: Tensor
+
+    def __init__(self, size: int, classes: int) -> None:
+        super().__init__()
+        self.register_buffer("graph", torch.zeros(size, dtype=torch.uint8))
+        self._classes, self._session = classes, cache(lambda: self._open())  # a copy shares it
+
+    def content(self) -> bytes:
+        return self.graph.cpu().numpy().tobytes()
+
+    def _open(self) -> Any:
+        from adapt.nn.importing.onnx_files import session_of  # late, since onnx is slow to import
+
+        return session_of(self.content())
+
+    def forward(self, images: Tensor) -> Tensor:
+        if not self.graph[0]:  # it has been built, and not yet loaded
+            return images.new_zeros(len(images), self._classes)
+        pixels = (255 * images).round().to(torch.uint8).permute(0, 2, 3, 1).contiguous()
+        (probabilities,) = self._session().run(None, {"image": pixels.cpu().numpy()})
+        return torch.from_numpy(probabilities).clamp_min(1e-30).log().to(images.device)
