@@ -246,7 +246,7 @@ def _sorted_out(path: Path, content: Any, read: Callable[[_Storage], bytes]) -> 
         if not is_plain or not value.arguments[0].dtype:
             kind = value.origin.rpartition("_rebuild_")[2].partition("_")[0].replace("tensor", "packed")
             raise InputError(
-                f"'{'.'.join(place)}' in '{path}' is no plain array of numbers, but a {kind} tensor; {SAVE_PLAINLY}"
+                f"'{'.'.join(place)}' in '{path}' is a {kind} tensor, and no plain one; {SAVE_PLAINLY}"
             )
         storage, offset, shape, strides = value.arguments[:4]
         unpacked += storage.width * abs(math.prod(map(int, shape[:MOST_DEPTH])))

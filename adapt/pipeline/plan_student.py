@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 
+from adapt.callback import say
 from adapt.config.recipes import DEFAULT_BACKBONE, SECOND_BACKBONES, SOURCE_FREE, usual_settings
 from adapt.data.decoded import domain_rule
 from adapt.errors import InputError
@@ -17,7 +18,7 @@ from adapt.nn.classifier import ModelConfig
 from adapt.nn.networks import choose_kind, kind_of
 from adapt.nn.networks.black_box import Student
 from adapt.pipeline.folders import sample_size, sampled, scan_folders
-from adapt.pipeline.plan import Job, Plan, announce, load_default
+from adapt.pipeline.plan import Job, Plan, load_default
 from adapt.runs.folder import RunFolder
 from adapt.runs.run import load_run
 from adapt.training.state import budget
@@ -81,9 +82,8 @@ def plan_student(job: Job, overwrite: bool) -> Plan:
         deep_rules=[domain_rule(folders.paths[path])] * 2,
     )
     steps, fabric = job.steps or budget(settings, Student, device, folders.sizes), launch(device, "fp32")
+    for whole in folders.listed.values():
+        say(f"Sample    {size:,} of {whole:,} images")
+    say(f"Student   {name}, frozen, {config.spec.rule.in_words(config.spec.size)}, taught by {run}")
     model = Student(config, module)
-    plan = Plan(
-        job, settings, steps, folders, model, fabric, None, overwrite, teacher=teacher, earlier=teacher
-    )
-    announce(plan)
-    return plan
+    return Plan(job, settings, steps, folders, model, fabric, None, overwrite, teacher, earlier=teacher)

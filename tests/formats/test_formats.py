@@ -31,6 +31,16 @@ def test_an_old_run_answers_exports_and_retargets(name, shift, tmp_path):
     assert retarget(HERE / name, shift.target, tmp_path / "run", steps=1)["classes"] == run.summary.classes
 
 
+def test_a_run_that_holds_a_foreign_onnx_file_answers_exports_and_teaches(shift, tiny_transformer, tmp_path):
+    """Its logits are the means of red, green and blue, on the scale from 0 to 1."""
+    run, colours = HERE / "run-4-onnx", torch.tensor([[255, 0, 51], [0, 102, 0]], dtype=torch.uint8)
+    found = load_run(run).predictor()(colours[:, None, None].expand(-1, 8, 8, -1))[0]
+    torch.testing.assert_close(found, (colours / 255).softmax(1))
+    assert export_onnx(run, tmp_path / "model.onnx")["target"] == "imported"
+    summary = retarget(run, shift.target, tmp_path / "run", steps=1, backbone=tiny_transformer, image_size=16)
+    assert summary["classes"] == ["red", "green", "blue"]
+
+
 def test_an_old_checkpoint_opens():
     tensors, progress = read_tensors(HERE / "run-1-frozen" / "checkpoint.safetensors")
     assert Progress(**progress).step == 40

@@ -254,7 +254,7 @@ def _set_apart(graph: onnx.GraphProto) -> onnx.GraphProto:
 
 def _wrapped(model: onnx.ModelProto, source: _Input, output: _Output, pixels: Pixels) -> onnx.ModelProto:
     """The images go through one by one, since many files have a batch size built into their nodes."""
-    node, declare = helper.make_node, helper.make_tensor_value_info
+    node, declare, flag = helper.make_node, helper.make_tensor_value_info, TensorProto.BOOL
     own, scale = _set_apart(model.graph), 1 if source.type == TensorProto.UINT8 else 255
     body = helper.make_graph(
         [
@@ -265,10 +265,15 @@ def _wrapped(model: onnx.ModelProto, source: _Input, output: _Output, pixels: Pi
             node("Reshape", ["floats", "by_image"], ["table"]),
             node("Gather", ["table", "zero"], ["row"]),
             node("Identity", ["going"], ["going_on"]),
+            node("Identity", ["idle"], ["still_idle"]),  # before opset 11, a loop must carry some value
         ],
         "one image",
-        [declare("number", TensorProto.INT64, []), declare("going", TensorProto.BOOL, [])],
-        [declare("going_on", TensorProto.BOOL, []), declare("row", TensorProto.FLOAT, [output.width])],
+        [declare("number", TensorProto.INT64, []), declare("going", flag, []), declare("idle", flag, [])],
+        [
+            declare("going_on", flag, []),
+            declare("still_idle", flag, []),
+            declare("row", TensorProto.FLOAT, [output.width]),
+        ],
         own.initializer,
         sparse_initializer=own.sparse_initializer,
     )
@@ -307,7 +312,7 @@ def _wrapped(model: onnx.ModelProto, source: _Input, output: _Output, pixels: Pi
             node("Cast", ["laid_out"], ["inputs"], to=source.type),
             node("Shape", ["pixels"], ["shape"]),
             node("Gather", ["shape", "zero"], ["count"]),
-            node("Loop", ["count", "true"], ["outputs"], body=body),
+            node("Loop", ["count", "true", "true"], ["unused", "outputs"], body=body),
             *last,
         ],
         "imported",

@@ -45,7 +45,7 @@ def assert_same(run, files, logits, tolerance=2e-5):
 
 
 def linear_onnx(path, weight, shape, last="Identity", kind=TensorProto.FLOAT, opset=13, **metadata):
-    """One product over all the pixels. Its names are those of our own files, and a fixed batch is built in."""
+    """One product over all the pixels. It has the names of our own files, and any batch size built in."""
     batch = shape[0] if isinstance(shape[0], int) else -1
     constants = {"weight": np.float32(weight), "shape": np.array([batch, len(weight)])}
     graph = helper.make_graph(

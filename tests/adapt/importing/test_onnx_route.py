@@ -24,7 +24,7 @@ from adapt.runs.run import load_run
 from export.onnx import export_onnx
 from serve import load
 from tests.adapt.importing.makers import NAMES, PIXELS, PLAIN, STATED, assert_same, linear_onnx, shaken
-from tests.shift import CLASSES, SIDE
+from tests.shift import CLASSES, SIDE, write_domain
 
 WEIGHT = torch.randn(3 * 32 * 32, 3, generator=torch.Generator().manual_seed(0)) / 50
 RESIZED, SCALED = PLAIN.transforms[0], transforms.Compose(PLAIN.transforms[:2])
@@ -217,14 +217,15 @@ def test_a_black_box_teaches_a_better_model_that_is_an_ordinary_run(
     foreign, shift, tiny_transformer, tmp_path
 ):
     student = {"backbone": tiny_transformer, "image_size": SIDE}
-    summary = retarget(foreign[1], shift.target, tmp_path / "new", steps=100, eval=shift.test, **student)
-    assert summary["eval_unadapted_accuracy"] == evaluate(foreign[1], shift.test)["accuracy"]
+    unseen = write_domain(tmp_path / "unseen", 15, seed=4, low=170, high=200)
+    summary = retarget(foreign[1], shift.target, tmp_path / "new", steps=100, eval=unseen, **student)
+    assert summary["eval_unadapted_accuracy"] == evaluate(foreign[1], unseen)["accuracy"]
     assert summary["eval_accuracy"] > summary["eval_unadapted_accuracy"] + 0.2
 
     job = NextRound.of(load_run(tmp_path / "new")).job(labels=[])
     assert plan_of(job).model.config == load_run(tmp_path / "new").record.config
     assert export_onnx(tmp_path / "new", tmp_path / "new.onnx")["difference"] < 1e-4
-    again = retarget(tmp_path / "new", shift.target, tmp_path / "again", steps=10, eval=shift.test)
+    again = retarget(tmp_path / "new", shift.target, tmp_path / "again", steps=10, eval=unseen)
     assert again["eval_accuracy"] > summary["eval_unadapted_accuracy"] + 0.2
     with pytest.raises(InputError, match="keeps its own network"):
         retarget(tmp_path / "new", shift.target, tmp_path / "other", **student)
@@ -232,11 +233,12 @@ def test_a_black_box_teaches_a_better_model_that_is_an_ordinary_run(
 
 def test_labels_and_stated_classes_overrule_a_black_box(foreign, shift, tiny_transformer, tmp_path):
     student = {"backbone": tiny_transformer, "image_size": SIDE, "steps": 100}
-    retarget(foreign[1], shift.test, tmp_path / "narrow", target_classes=["down", "across"], **student)
-    assert evaluate(tmp_path / "narrow", shift.test)["per_class"]["block"] == 0
+    retarget(foreign[1], shift.source, tmp_path / "narrow", target_classes=["down", "across"], **student)
+    before, after = (evaluate(run, shift.source)["per_class"] for run in (foreign[1], tmp_path / "narrow"))
+    assert before["block"] > 0.8 and after["block"] == 0
 
     import_model(foreign[0], tmp_path / "wrong", **FLAGS | {"classes": CLASSES[1:] + CLASSES[:1]})
-    summary = retarget(tmp_path / "wrong", shift.test, tmp_path / "mended", labels=shift.test, **student)
+    summary = retarget(tmp_path / "wrong", shift.source, tmp_path / "mended", labels=shift.source, **student)
     assert summary["measured_accuracy"] > 0.6
     with pytest.raises(InputError, match="leave out --source"):
         retarget(foreign[1], shift.target, tmp_path / "other", source=shift.source)
