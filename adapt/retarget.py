@@ -8,8 +8,8 @@ from typing import Any
 
 from adapt.callback import Terminal, reporting_to
 from adapt.config import Folder, Settings
-from adapt.errors import InputError, exit_on_input_error
-from adapt.train import add_settings
+from adapt.errors import InputError, run_command
+from adapt.train import add_json, add_settings
 
 
 def retarget(
@@ -75,9 +75,10 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.re
     parser.add_argument("--backbone", metavar="NAME", help="the network that an imported ONNX file teaches")
     parser.add_argument("--image-size", metavar="N", help="that network's side in pixels, or HEIGHTxWIDTH")
     parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
-    flags = parser.parse_args(arguments)
-    with exit_on_input_error():
-        retarget(**vars(flags))
+    add_json(parser)
+    flags = vars(parser.parse_args(arguments))
+    as_json = flags.pop("json")
+    run_command(lambda: retarget(**flags), as_json)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,17 @@ import adapt
 
 # Each layer uses only those after it. Rooms that share a layer do not use each other.
 LAYERS = [
-    {"command", "retarget", "evaluate", "compare", "label", "import_model", "sample_data", "estimator"},
+    {
+        "command",
+        "retarget",
+        "update",
+        "evaluate",
+        "compare",
+        "label",
+        "import_model",
+        "sample_data",
+        "estimator",
+    },
     {"train", "app"},
     {"export"},
     {"pipeline"},
@@ -34,6 +44,7 @@ COMMANDS = [
     "adapt.train",
     "adapt.evaluate",
     "adapt.retarget",
+    "adapt.update",
     "adapt.label",
     "adapt.sample_data",
     "export.onnx",
@@ -98,7 +109,7 @@ def test_adapt_has_few_loose_files(pytestconfig):
 
 def test_only_the_network_classes_ask_which_kind_a_network_is(pytestconfig):
     asks = re.compile(
-        rf"\.frozen\b(?<!self\.frozen)(?<!pseudolabels\.frozen)(?<!networks\.frozen)|settings\.freeze\b(?!,)|backbone\.library\b|(is|isinstance|issubclass|==).*({'|'.join(KINDS)})"
+        rf"\.frozen\b(?<!self\.frozen)|settings\.freeze\b(?!,)|backbone\.library\b|(is|isinstance|issubclass|==).*({'|'.join(KINDS)})"
     )
     files = [
         path for package in ("adapt", "export") for path in (pytestconfig.rootpath / package).rglob("*.py")
@@ -106,7 +117,7 @@ def test_only_the_network_classes_ask_which_kind_a_network_is(pytestconfig):
     asking = {
         path.relative_to(pytestconfig.rootpath).as_posix() for path in files if asks.search(path.read_text())
     }
-    assert asking == {"adapt/nn/networks/__init__.py"}
+    assert asking == {"adapt/nn/networks.py"}
 
 
 def test_only_the_commands_print(pytestconfig):

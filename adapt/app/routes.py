@@ -20,8 +20,7 @@ from adapt.app.finishing import Finishing
 from adapt.app.secret import LOCKED_PAGE, WITHOUT_IT
 from adapt.app.sitting import Change, Sitting
 from adapt.errors import InputError, printable
-from adapt.labelling.page import render_app_page
-from adapt.labelling.page.pictures import QUESTION_SIDE, encoded, picture_of
+from adapt.labelling.page import QUESTION_SIDE, encoded, picture_of, render_app_page
 from adapt.runs.files import explaining_faults, read_json
 
 MOST_BYTES, MOST_CHANGES, ENLARGED_SIDE = 1 << 20, 100, 1536
@@ -37,7 +36,7 @@ CHANGES = TypeAdapter[list[Change]](Annotated[list[Change], Field(max_length=MOS
 def application(sitting: Sitting, finishing: Finishing, secret: str) -> Starlette:
     run = sitting.run
     examples = read_json(run.folder.examples) if run.folder.examples.exists() else {}
-    page = render_app_page(run.record.config.targets[0], sitting.classes, examples, sitting.may_add_classes)
+    page = render_app_page(sitting.domain.name, sitting.classes, examples, sitting.may_add_classes)
 
     def state(_: Request | None = None, **more: object) -> Response:
         return JSONResponse(sitting.state() | {"finishing": finishing.state(sitting.evidence())} | more)

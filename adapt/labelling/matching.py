@@ -12,18 +12,18 @@ import numpy as np
 
 from adapt.callback import say
 from adapt.config.groups import Inputs
-from adapt.data.collection import Collection
-from adapt.data.decoded import on_demand
-from adapt.data.digests import file_digest, file_digests
-from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
+from adapt.data.collection import Collection, on_demand
+from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Cohort, Domain
 from adapt.data.rows import RowCache, Selection
+from adapt.data.store import file_digest, file_digests
 from adapt.errors import InputError, listed
+from adapt.evaluation.evidence import asked_on, kept_by_a_server
 from adapt.images import PixelSpec
 from adapt.images.datasets.answers import PREDICTED, SKIPPED, Answer, read_answers
 from adapt.images.datasets.labels import NO_CLASS
 from adapt.images.datasets.paths import KnownFiles
 from adapt.images.datasets.tree import Warn
-from adapt.labelling.amendments import is_of_source
+from adapt.labelling.amendments import is_of_source, sheets_among
 
 Place = tuple[int, int]  # a target's position, and a row of its images
 IN_A_GRID = "grid"  # in the column `asked`
@@ -43,6 +43,7 @@ class Target:
     labels: np.ndarray
     answers: dict[int, Answer] = field(default_factory=dict)  # the one that stands for each row, or its skip
     rows: dict[str, int] = field(default_factory=dict)  # by the `where` of every answer, standing or not
+    cohorts: tuple[Cohort, ...] = ()
 
     @property
     def cells(self) -> dict[int, Mapping[str, str]]:
@@ -62,11 +63,17 @@ class Target:
     def into(self, domain: Domain, seed: int) -> Domain:
         """A labelled image is never held out."""
         answered = self.labels[domain.held_out] != UNLABELLED
+        order, skewed = (
+            stable_order(self.digests, seed),
+            kept_by_a_server(self.images.paths[: len(self.digests)]),
+        )
         return replace(
             domain,
             training=np.concatenate([domain.training, domain.held_out[answered]]),
             held_out=domain.held_out[~answered],
-            order=stable_order(self.digests, seed),
+            order=order[np.isin(order, skewed).argsort(kind="stable")],
+            skewed=skewed,
+            cohorts=self.cohorts,
             labels=self.labels,
             skipped=self.skipped,
             picked=self.picked,
@@ -104,7 +111,7 @@ class Labelling:
         ]
         found = [(answer, place or outside.get(answer.path)) for answer, place in found]
         newest_skips = {place: answer for answer, place in skips}
-        standing = self._newest(self._not_taken_back(found, skips))
+        standing = self._newest(self._not_taken_back(found, skips), settings.new_classes)
         for (target, row), answer in standing.items():
             targets[target].labels[row], targets[target].answers[row] = answer.label, answer
         for (target, row), skip in newest_skips.items():
@@ -115,6 +122,10 @@ class Labelling:
         for answer, place in [*found, *skips]:
             if place:
                 targets[place[0]].rows[answer.where] = place[1]
+        for *digests, date in asked_on(sheets_among(settings.labels)):
+            for each in targets:
+                asked, drawn = (np.flatnonzero([digest in own for digest in each.digests]) for own in digests)
+                each.cohorts += (Cohort(asked, drawn, date),)
         self._check_new_classes(settings.new_classes, answers, standing.values())
         if settings.labels:
             further = len(first) - len(self.collections[0])
@@ -181,7 +192,7 @@ class Labelling:
                     "needs; label more of them, or if it is a slip, change those answers"
                 )
 
-    def _newest(self, found: list[tuple[Answer, Place | None]]) -> dict[Place, Answer]:
+    def _newest(self, found: list[tuple[Answer, Place | None]], new: Sequence[str]) -> dict[Place, Answer]:
         """The answer that stands for each image. Only one on a run's sheet overrules, or is overruled."""
         standing: dict[Place, Answer] = {}
         overruled = []
@@ -189,6 +200,8 @@ class Labelling:
             if place is None:
                 continue
             older = standing.get(place, answer)
+            if answer.label == NONE_OF_THESE and self._name(older) in new and not older.was_asked:
+                answer = answer._replace(label=older.label)  # that class was not on offer
             if older.label != answer.label:
                 if older.times == answer.times or not (older.was_asked or answer.was_asked):
                     raise InputError(

@@ -8,7 +8,7 @@ import torch
 from adapt.callback import say
 from adapt.config import Settings
 from adapt.config.recipes import RECIPES, SOURCE_FREE, TAUGHT
-from adapt.data.decoded import domain_rule, on_demand
+from adapt.data.collection import domain_rule, on_demand
 from adapt.data.rows import RowCache
 from adapt.errors import InputError
 from adapt.hardware import choose_device, fastest_precision, launch
@@ -26,7 +26,7 @@ IMAGES_TRIED = 128
 
 
 def plan_retargeting(job: Job, overwrite: bool) -> Plan:
-    given, run, steps, has_source = job
+    given, run, steps, has_source, *_ = job
     assert run
     earlier, device = load_run(run), choose_device(given.device)
     is_imported = earlier.source_sample().is_of_head

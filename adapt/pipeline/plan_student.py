@@ -10,13 +10,12 @@ import torch
 
 from adapt.callback import say
 from adapt.config.recipes import DEFAULT_BACKBONE, SECOND_BACKBONES, SOURCE_FREE, usual_settings
-from adapt.data.decoded import domain_rule
+from adapt.data.collection import domain_rule
 from adapt.errors import InputError
 from adapt.hardware import choose_device, launch
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import ModelConfig
-from adapt.nn.networks import choose_kind, kind_of
-from adapt.nn.networks.black_box import Student
+from adapt.nn.networks import Student, choose_kind, kind_of
 from adapt.pipeline.folders import sample_size, sampled, scan_folders
 from adapt.pipeline.plan import Job, Plan, load_default
 from adapt.runs.folder import RunFolder

@@ -1,4 +1,4 @@
-"""The one pipeline, which training, retargeting and a next round all take.
+"""The one pipeline, which training, retargeting, an update and a next round all take.
 
 Each stage returns a new record and leaves its input as it was. So `fit`, the part that needs no files, can be
 run again on the same data with other labels.
@@ -17,6 +17,7 @@ from adapt.pipeline.plan import Job, Plan
 from adapt.pipeline.plan_retargeting import plan_retargeting
 from adapt.pipeline.plan_student import holds_a_black_box, plan_student
 from adapt.pipeline.plan_training import plan_training
+from adapt.pipeline.plan_update import plan_update
 from adapt.pipeline.record import begin, record_of
 from adapt.pipeline.save import save
 from adapt.pipeline.tracking import final_metrics, tracking
@@ -45,6 +46,8 @@ def run(job: Job, resume: bool = False, overwrite: bool = False) -> Summary:
 
 
 def plan_of(job: Job, resume: bool = False, overwrite: bool = False) -> Plan:
+    if job.store:
+        return plan_update(job, overwrite)
     if job.retargets and holds_a_black_box(job.retargets):
         return plan_student(job, overwrite)
     return (
@@ -68,7 +71,7 @@ def carry_out(plan: Plan) -> None:
         outcome = conclude(plan, record, result, unadapted)
         pages, commands = render(plan, outcome)
         save(plan, outcome, pages)
-        tell(outcome.summary, plan.folder, commands)
+        tell(outcome.summary, plan.folder.report, commands)
 
 
 def fit(start: State, checkpoints: RunFolder | None = None) -> Result:
