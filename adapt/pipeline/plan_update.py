@@ -20,6 +20,7 @@ from adapt.pipeline.field import Field, gather
 from adapt.pipeline.folders import Folders, sample_size, sampled, scan_folders
 from adapt.pipeline.plan import Job, Plan, announce
 from adapt.pipeline.plan_retargeting import plan_retargeting
+from adapt.pipeline.plan_student import holds_a_black_box, plan_student
 from adapt.runs.files import read_json, reading
 from adapt.runs.folder import RunFolder
 from adapt.runs.run import Run, load_run
@@ -47,7 +48,7 @@ def plan_update(job: Job, overwrite: bool) -> Plan:
     )
     source = given.source if job.has_source else [] if field.sources else _still_there(earlier, "source")
     inputs = {"target": [f"{name}={field.folder}"], "labels": labels}
-    if not source and not field.sources:
+    if earlier.model.is_black_box or (not source and not field.sources):
         return _without_a_source(job, given.model_copy(update=inputs), field, overwrite)
 
     settings = _settings(earlier, job, field, device, inputs | {"source": source or given.source})
@@ -92,7 +93,9 @@ def _without_a_source(job: Job, given: Settings, field: Field, overwrite: bool) 
             "them once with --source"
         )
     note("The run has kept no source images, so it learns from the field alone. --source does better.")
-    plan = plan_retargeting(job._replace(settings=given), overwrite)
+    assert job.retargets
+    planner = plan_student if holds_a_black_box(job.retargets) else plan_retargeting
+    plan = planner(job._replace(settings=given), overwrite)
     return replace(plan, job=job, folders=_of_the_field(plan.folders, field))
 
 

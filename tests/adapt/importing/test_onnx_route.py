@@ -21,9 +21,12 @@ from adapt.pipeline.next_round import NextRound
 from adapt.pipeline.stages import plan_of
 from adapt.retarget import retarget
 from adapt.runs.run import load_run
+from adapt.update import update
 from export.onnx import export_onnx
 from serve import load
 from tests.adapt.importing.makers import NAMES, PIXELS, PLAIN, STATED, assert_same, linear_onnx, shaken
+from tests.field import traffic
+from tests.serve.stores import fill_store
 from tests.shift import CLASSES, SIDE, write_domain
 
 WEIGHT = torch.randn(3 * 32 * 32, 3, generator=torch.Generator().manual_seed(0)) / 50
@@ -242,3 +245,17 @@ def test_labels_and_stated_classes_overrule_a_black_box(foreign, shift, tiny_tra
     assert summary["measured_accuracy"] > 0.6
     with pytest.raises(InputError, match="leave out --source"):
         retarget(foreign[1], shift.target, tmp_path / "other", source=shift.source)
+
+
+def test_an_update_of_a_black_box_teaches_the_default_backbone(
+    foreign, tiny_transformer, tmp_path, monkeypatch
+):
+    for module in ("plan", "plan_student"):
+        monkeypatch.setattr(f"adapt.pipeline.{module}.DEFAULT_BACKBONE", tiny_transformer)
+    second = {tiny_transformer: {"second_backbone": tiny_transformer, "second_image_size": SIDE}}
+    monkeypatch.setattr("adapt.pipeline.plan_student.SECOND_BACKBONES", second)
+    seen = traffic(tmp_path / "traffic", 3, seed=0)
+    fill_store(tmp_path / "store", seen, dict(list(seen.items())[::3]))
+    update(foreign[1], tmp_path / "store", tmp_path / "new", steps=2)
+    record = load_run(tmp_path / "new").record
+    assert record.config.backbone.name == "dinov2" and record.voters == ["second"]
