@@ -1,10 +1,11 @@
 """An ONNX file as a module, so that a run can hold a model of any shape. Only its answers are known."""
 
 from functools import cache
-from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from adapt.nn.weight_files import session_of
 
 
 class OnnxBackbone(nn.Module):
@@ -15,15 +16,10 @@ class OnnxBackbone(nn.Module):
     def __init__(self, size: int, classes: int) -> None:
         super().__init__()
         self.register_buffer("graph", torch.zeros(size, dtype=torch.uint8))
-        self._classes, self._session = classes, cache(lambda: self._open())  # a copy shares it
+        self._classes, self._session = classes, cache(lambda: session_of(self.content()))  # a copy shares it
 
     def content(self) -> bytes:
         return self.graph.cpu().numpy().tobytes()
-
-    def _open(self) -> Any:
-        from adapt.nn.importing.onnx_files import session_of  # late, since onnx is slow to import
-
-        return session_of(self.content())
 
     def forward(self, images: Tensor) -> Tensor:
         if not self.graph[0]:  # it has been built, and not yet loaded

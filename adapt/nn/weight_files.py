@@ -7,6 +7,7 @@ every pickled object becomes an inert stand-in, and the file is held to its limi
 import fnmatch
 import io
 import math
+import os
 import pickle
 import pickletools
 import zipfile
@@ -90,6 +91,17 @@ def check_growth(path: object, size: int, unpacked: int) -> None:
             f"'{path}' has {size:,} bytes and would take {unpacked:,} or more in memory, past the limit of "
             f"{MOST_GROWTH} times a model's size plus {ALWAYS_UNPACKED // 10**6} MB; {SAVE_PLAINLY}"
         )
+
+
+def session_of(model: bytes) -> Any:
+    """Of ONNX Runtime, on the CPU and with no library of custom operators."""
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 4  # a failure is raised as well
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
 
 
 def _past_limit(path: Path, limit: str) -> InputError:

@@ -14,7 +14,8 @@ from adapt.images import sides
 from adapt.images.patterns import patterns
 from adapt.nn.backbones import Backbone
 from adapt.nn.importing.foreign import ForeignModel, Stated
-from adapt.nn.importing.onnx_files import Wrapped, session_of, wrap
+from adapt.nn.importing.onnx_files import Wrapped, wrap
+from adapt.nn.weight_files import session_of
 
 TOLERANCE = 1e-3
 

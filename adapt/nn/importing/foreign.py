@@ -90,7 +90,7 @@ class Stated:
         if own.image_size and self.image_size not in (None, own.image_size):
             rule = Resize("stretch", rule.filter, library=rule.library)
         given = {each.name: value for each in fields(self) if (value := getattr(self, each.name))}
-        return replace(own, **{"resize": str(rule)} | given)
+        return replace(replace(own, resize=str(rule)), **given)
 
     def pixels(self, model: object, channels: int) -> "Pixels":
         if not (self.image_size and self.mean and self.std):

@@ -5,7 +5,6 @@ The network inside is never altered, and need not be understood.
 
 import json
 import math
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +20,7 @@ from adapt.images import Size, sides, size_of, size_text
 from adapt.images.patterns import patterns
 from adapt.nn.importing.foreign import Pixels, Stated, checked_classes, several_labels
 from adapt.nn.importing.recorded import Recorded
-from adapt.nn.weight_files import first_bytes
+from adapt.nn.weight_files import first_bytes, session_of
 
 MOST_BYTES, MOST_NUMBERS = 2 * 10**9, 2**28  # of the weights, and in any one tensor
 MOST_CLASSES = 10_000  # a run's head has as many numbers as their square
@@ -101,17 +100,6 @@ def wrap(model: onnx.ModelProto, path: Path, given: Stated) -> Wrapped:
     return Wrapped(wrapped, classes, pixels, remarks)
 
 
-def session_of(model: bytes) -> Any:
-    """On the CPU, and with no library of custom operators."""
-    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level = 4  # a failure is raised as well
-    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
-
-
 def _parts(message: Any) -> Iterator[Any]:
     """Every message within one, in subgraphs, attributes and functions too."""
     yield message
@@ -178,11 +166,11 @@ def _metadata(
     texts = {each.key: each.value for each in model.metadata_props}
     if OUR_CARD in texts:
         with explaining(f"'{path}' cannot be imported", "retarget the run that it was exported from"):
-            card = json.loads(texts[OUR_CARD])
-            if card.get("any_size") or not isinstance(card.get("deep_rule", ""), str):
+            ours = json.loads(texts[OUR_CARD])
+            if ours.get("any_size") or not isinstance(ours.get("deep_rule", ""), str):
                 raise ValueError("it resizes by itself, or has a range for deep images")
             return Recorded(path, {}), Stated(
-                card["classes"], resize=card["resize"], weights_key="probabilities"
+                ours["classes"], resize=ours["resize"], weights_key="probabilities"
             )
     card: dict[str, Any] = OF_ULTRALYTICS if texts.get("task") == "classify" and "imgsz" in texts else {}
     if (scale := texts.get("Image.NominalPixelRange", "").lower()) in PIXEL_RANGES:
@@ -280,8 +268,8 @@ def _wrapped(model: onnx.ModelProto, source: _Input, output: _Output, pixels: Pi
     constants = {
         "order": np.arange(source.channels)[:: -1 if pixels.bgr else 1],
         "scale": np.float32(scale),
-        "mean": np.float32(pixels.mean),
-        "std": np.float32(pixels.std if scale > 1 else 1),
+        "mean": np.array(pixels.mean, np.float32),
+        "std": np.array(pixels.std if scale > 1 else 1, np.float32),
         "batch": np.zeros(source.batch, np.int64),
         "by_image": np.array([-1, output.width]),
         "zero": np.int64(0),

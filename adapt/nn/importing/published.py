@@ -28,6 +28,8 @@ TOLERANCE = 1e-4
 
 
 def read_published(name: str, given: Stated) -> ForeignModel:
+    if given.weights_key:
+        raise InputError(f"'{name}' has one copy of its weights; leave out --weights-key")
     model, ignored = _load(name)
     config, channels = model.config, 1 if getattr(model.config, "num_channels", 3) == 1 else 3
     own = Stated() if has_no_processor(name) else _of_processor(name, channels, given)
@@ -100,7 +102,7 @@ def _of_processor(name: str, channels: int, given: Stated) -> Stated:
             picture = Image.fromarray(pixels.squeeze())
             return processor(picture, return_tensors="pt")["pixel_values"][0].double().numpy()
 
-        colours = np.uint8([0, 0, 0]), np.uint8([255] * 3), np.uint8(TRIAL_COLOUR)
+        colours = np.array([(0, 0, 0), (255, 255, 255), TRIAL_COLOUR], np.uint8)
         flat = [prepared(np.tile(each[:channels], (*TRIAL_SHAPES[0], 1))) for each in colours]
         size = size_of(*flat[0].shape[1:])
         black, white, colour = (each[:, each.shape[1] // 2, each.shape[2] // 2] for each in flat)

@@ -52,7 +52,7 @@ def _is_known(name: str) -> bool:
 
 
 def _as_of(
-    library: str, bare: str, name: str, checkpoint: Checkpoint, recorded: Recorded, given: Stated
+    library: Any, bare: str, name: str, checkpoint: Checkpoint, recorded: Recorded, given: Stated
 ) -> ForeignModel:
     card, own_options = timm_card(bare) if library == "timm" else {}, recorded.options()
     if library == "torchvision" and own_options.get("global_pool") == "avg":
@@ -63,7 +63,7 @@ def _as_of(
     options |= {"image_size": size} if library == "torchvision" and bare.startswith("vit_") else {}
     backbone = Backbone(
         library=library, name=bare.split(".")[0], image_size=size, options=options | own_options
-    )  # type: ignore[arg-type]
+    )
 
     module = _build(backbone, checkpoint, own_options)
     prefix, scope, remarks = _choose(find_copies(checkpoint, module, name), checkpoint, stated.weights_key)

@@ -185,6 +185,7 @@ def test_a_file_that_cannot_be_followed_safely_is_refused(change, flags, words, 
         evaluate(path, shift.test, **STATED | flags)
 
 
+STUDENT = {"backbone": "resnet18.a1_in1k", "image_size": 64}
 FLAGS = {"classes": CLASSES, "mean": [0], "std": [1]}
 
 
@@ -216,12 +217,9 @@ def test_the_next_command_of_a_comparison_keeps_the_flags(foreign, trained, shif
     assert capsys.readouterr().out.endswith(f"{shlex.join(flags)}\n")
 
 
-def test_a_black_box_teaches_a_better_model_that_is_an_ordinary_run(
-    foreign, shift, tiny_transformer, tmp_path
-):
-    student = {"backbone": tiny_transformer, "image_size": SIDE}
+def test_a_black_box_teaches_a_better_model_that_is_an_ordinary_run(foreign, shift, tmp_path):
     unseen = write_domain(tmp_path / "unseen", 15, seed=4, low=170, high=200)
-    summary = retarget(foreign[1], shift.target, tmp_path / "new", steps=100, eval=unseen, **student)
+    summary = retarget(foreign[1], shift.target, tmp_path / "new", eval=unseen, **STUDENT)
     assert summary["eval_unadapted_accuracy"] == evaluate(foreign[1], unseen)["accuracy"]
     assert summary["eval_accuracy"] > summary["eval_unadapted_accuracy"] + 0.2
 
@@ -231,17 +229,16 @@ def test_a_black_box_teaches_a_better_model_that_is_an_ordinary_run(
     again = retarget(tmp_path / "new", shift.target, tmp_path / "again", steps=10, eval=unseen)
     assert again["eval_accuracy"] > summary["eval_unadapted_accuracy"] + 0.2
     with pytest.raises(InputError, match="keeps its own network"):
-        retarget(tmp_path / "new", shift.target, tmp_path / "other", **student)
+        retarget(tmp_path / "new", shift.target, tmp_path / "other", **STUDENT)
 
 
-def test_labels_and_stated_classes_overrule_a_black_box(foreign, shift, tiny_transformer, tmp_path):
-    student = {"backbone": tiny_transformer, "image_size": SIDE, "steps": 100}
-    retarget(foreign[1], shift.source, tmp_path / "narrow", target_classes=["down", "across"], **student)
+def test_labels_and_stated_classes_overrule_a_black_box(foreign, shift, tmp_path):
+    retarget(foreign[1], shift.source, tmp_path / "narrow", target_classes=["down", "across"], **STUDENT)
     before, after = (evaluate(run, shift.source)["per_class"] for run in (foreign[1], tmp_path / "narrow"))
     assert before["block"] > 0.8 and after["block"] == 0
 
     import_model(foreign[0], tmp_path / "wrong", **FLAGS | {"classes": CLASSES[1:] + CLASSES[:1]})
-    summary = retarget(tmp_path / "wrong", shift.source, tmp_path / "mended", labels=shift.source, **student)
+    summary = retarget(tmp_path / "wrong", shift.source, tmp_path / "mended", labels=shift.source, **STUDENT)
     assert summary["measured_accuracy"] > 0.6
     with pytest.raises(InputError, match="leave out --source"):
         retarget(foreign[1], shift.target, tmp_path / "other", source=shift.source)
