@@ -122,5 +122,5 @@ def _as_timm_reads(config: dict[str, Any]) -> dict[str, Any]:
     ):
         from timm.data import ImageNetInfo
 
-        own["label_names"] = ImageNetInfo().label_descriptions(detailed=True)
+        own["label_names"] = ImageNetInfo().label_descriptions()
     return own
