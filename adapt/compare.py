@@ -28,6 +28,9 @@ def compare(
     **foreign: Unpack[Flags],
 ) -> dict[str, Any]:
     """Each model is a run or an ONNX file. `out` is the page to write, and any sheet goes beside it."""
+    from adapt.images.datasets.readers import check_readable
+
+    check_readable([images])
     from adapt.evaluation.comparison import compare_models
     from adapt.evaluation.models import open_models  # these are late, so that --help is quick
     from adapt.report.comparison import page_path, write_pages

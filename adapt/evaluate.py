@@ -24,6 +24,9 @@ def evaluate(
     **foreign: Unpack[Flags],
 ) -> dict[str, Any]:
     """`run` may be an ONNX file too. docs/reference.md says what each key of the result means."""
+    from adapt.images.datasets.readers import check_readable
+
+    check_readable([labelled])
     from adapt.evaluation.comparison import score
     from adapt.evaluation.models import open_models  # these are late, so that --help is quick
 

@@ -49,6 +49,9 @@ def retarget(
         backbone=backbone,
         image_size=image_size,
     )
+    from adapt.images.datasets.readers import check_readable
+
+    check_readable([source, given.eval, *given.labels])
     from adapt.pipeline import stages  # torch is slow to import, and --help needs none
     from adapt.pipeline.plan import Job
     from adapt.pipeline.plan_student import holds_a_black_box

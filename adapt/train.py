@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from adapt.callback import Terminal, reporting_to
-from adapt.config import Settings, overlay, read_settings_file, settings_that_are
+from adapt.config import Settings, name_domains, overlay, read_settings_file, settings_that_are
 from adapt.errors import require, run_command
 
 PROG = "python -m adapt.train"
@@ -26,6 +26,9 @@ PLACEHOLDERS = {
 
 def train(settings: Settings, *, resume: bool = False, overwrite: bool = False) -> dict[str, Any]:
     """Write the run folder `settings.out`, and return what its summary.json holds."""
+    from adapt.images.datasets.readers import check_readable
+
+    check_readable([*name_domains(settings.source).values(), settings.eval, *settings.labels])
     from adapt.pipeline import stages  # torch is slow to import, and --help needs none
     from adapt.pipeline.plan import Job
 

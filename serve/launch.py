@@ -19,21 +19,28 @@ def serve(
     port: int = 3000,
     device: Device | None = None,
     keep: str | Path | None = None,
+    watch: bool | None = None,
+    prefix: str | None = None,
 ) -> None:
     """Serve `model` until SIGTERM or Ctrl-C. Call it once in a process, from the main thread.
 
-    `keep` is a folder for a sample of the images that are sent. The other settings, and those that are None,
-    come from the `DWT_MEC_` environment variables.
+    `keep` is a folder for images that are sent and their corrections. With `watch`, a new file at `model` is
+    taken up. The other settings, and those that are None, come from the `DWT_MEC_` environment variables.
     """
     os.environ[variable("model")] = str(Path(model).absolute())
-    if device is not None:
-        os.environ[variable("device")] = device
+    for name, value in {"device": device, "watch": watch, "prefix": prefix}.items():
+        if value is not None:
+            os.environ[variable(name)] = str(value)
     if keep is not None:
         os.environ[variable("keep")] = str(Path(keep).expanduser().absolute())
     settings = Settings.from_environment()
     address = _free_address(host, port)
     warn_if_exposed(address, settings)
     announce(address, host)
+
+    # BentoML makes folders in its home as it is imported, and the user's own may be read-only.
+    home = tempfile.TemporaryDirectory(prefix="dwt-mec-home-")
+    os.environ["BENTOML_HOME"] = home.name
 
     # Late, because the service reads the environment as it is imported.
     from bentoml._internal.configuration.containers import BentoMLContainer
@@ -42,7 +49,7 @@ def serve(
 
     service: Any = ImageClassifier  # mypy does not see that the decorator makes the class a Service
     service.working_dir = str(PROJECT_ROOT)  # workers import `serve` from there
-    with tempfile.TemporaryDirectory(prefix="dwt-mec-metrics-") as folder:
+    with home, tempfile.TemporaryDirectory(prefix="dwt-mec-metrics-") as folder:
         # By default all of a user's servers share one metrics folder, and each wipes it as it starts.
         BentoMLContainer.prometheus_multiproc_dir.set(folder)
         service.serve_http(host=address, port=port)

@@ -78,6 +78,15 @@ FORMAT_NAMES = ", ".join(known.name for known in FORMATS if known.reader)
 EXTENSIONS = tuple(extension for known in FORMATS for extension in known.extensions.split())
 
 
+def as_pointer(start: bytes) -> str | None:
+    """The cause and the remedy, if the file only stands for one that a clone has not fetched."""
+    if start.startswith(b"version https://git-lfs"):
+        return "a pointer of Git LFS, without the content; run `git lfs pull` in its repository"
+    if re.match(rb"[\w./]*/annex/objects/", start):
+        return "a pointer of git-annex, without the content; run `git annex get` in its repository"
+    return None
+
+
 def identify_file(path: str) -> Format | None:
     """None also for a file that cannot be read."""
     try:
@@ -180,9 +189,11 @@ def open_image(source: Source, limits: Limits) -> Iterator[Picture]:
                 raise ImageError("the file is empty; copy it again or remove it")
             limits.check_bytes(length)
             stream.seek(0)
-            found = identify(stream.read(SIGNATURE_BYTES))
+            found = identify(start := stream.read(SIGNATURE_BYTES))
             if found is None:
-                raise ImageError(f"not an image in a known format; save it as one of {FORMAT_NAMES}")
+                raise ImageError(
+                    as_pointer(start) or f"not an image in a known format; save it as one of {FORMAT_NAMES}"
+                )
             if found.reader is None:
                 raise ImageError(f"{found.name} is not read; save the image as one of {FORMAT_NAMES}")
             stream.seek(0)
