@@ -5,10 +5,11 @@ import os
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from adapt.callback import Terminal, reporting_to, say
 from adapt.errors import InputError, listed, require, run_command
+from adapt.nn.importing.foreign import Flags, Stated, add_flags, as_words
 from adapt.report.columns import aligned
 from adapt.report.comparison import HEADLINES, class_table, sentences
 
@@ -24,23 +25,25 @@ def compare(
     target: str | None = None,
     device: str = "auto",
     label_column: str | None = None,
+    **foreign: Unpack[Flags],
 ) -> dict[str, Any]:
     """Each model is a run or an ONNX file. `out` is the page to write, and any sheet goes beside it."""
     from adapt.images.datasets.readers import check_readable
 
     check_readable([images])
     from adapt.evaluation.comparison import compare_models
-    from adapt.evaluation.models import open_model  # these are late, so that --help is quick
+    from adapt.evaluation.models import open_models  # these are late, so that --help is quick
     from adapt.report.comparison import page_path, write_pages
 
     with reporting_to(Terminal()):
         page = None if out is None else page_path(Path(out).expanduser())
-        before, after = (open_model(Path(path).expanduser(), device) for path in (old, new))
+        paths = [Path(path).expanduser() for path in (old, new)]
+        before, after = open_models(paths, device, Stated.by_user(**foreign))
         result, changes = compare_models(before, after, Path(images).expanduser(), target, label_column)
         return result | (write_pages(page, result, changes, after.spec) if page else {})
 
 
-def show(result: dict[str, Any], prog: str) -> None:
+def show(result: dict[str, Any], prog: str, foreign: Sequence[str] = ()) -> None:
     for line in (f"{HEADLINES[result['verdict']]}.", *sentences(result), ""):
         say(line)
     if "per_class" in result:
@@ -56,7 +59,7 @@ def show(result: dict[str, Any], prog: str) -> None:
     if "sheet" in result:
         say(f"Label     in {result['sheet']}, fill in the column 'label' from the top")
         words = result["old"]["model"], result["new"]["model"], result["sheet"]
-        say(f"Next      {prog} {shlex.join(words)}")
+        say(f"Next      {prog} {shlex.join([*words, *foreign])}")
 
 
 def gates(result: dict[str, Any], wanted: str | None, most_drop: float | None) -> dict[str, bool]:
@@ -96,6 +99,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.co
         metavar="POINTS",
         help="end with status 1 if a class's recall falls further",
     )
+    add_flags(parser, "for another program's ONNX file")
     flags = vars(parser.parse_args(arguments))
     as_json, wanted, most_drop = map(flags.pop, ("json", "require", "max_class_drop"))
 
@@ -107,7 +111,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.co
         result = compare(**flags)
         if not as_json:
             with reporting_to(Terminal()):
-                show(result, prog)
+                show(result, prog, as_words(flags))
         return result
 
     require(gates(run_command(work, as_json), wanted, most_drop))

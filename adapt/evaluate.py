@@ -4,10 +4,11 @@ import argparse
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from adapt.callback import Terminal, reporting_to, say
 from adapt.errors import InputError, require, run_command
+from adapt.nn.importing.foreign import Flags, Stated, add_flags
 from adapt.report.columns import aligned
 
 MOST_CLASSES_IN_MATRIX = 20
@@ -20,16 +21,17 @@ def evaluate(
     target: str | None = None,
     device: str = "auto",
     label_column: str | None = None,
+    **foreign: Unpack[Flags],
 ) -> dict[str, Any]:
     """`run` may be an ONNX file too. docs/reference.md says what each key of the result means."""
     from adapt.images.datasets.readers import check_readable
 
     check_readable([labelled])
     from adapt.evaluation.comparison import score
-    from adapt.evaluation.models import open_model  # these are late, so that --help is quick
+    from adapt.evaluation.models import open_models  # these are late, so that --help is quick
 
     with reporting_to(Terminal()):
-        model = open_model(Path(run).expanduser(), device)
+        (model,) = open_models([Path(run).expanduser()], device, Stated.by_user(**foreign))
         return score(model, Path(labelled).expanduser(), target, label_column)
 
 
@@ -107,6 +109,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.ev
         metavar="P",
         help="end with status 1 below this, such as 0.9",
     )
+    add_flags(parser, "for another program's ONNX file")
     flags = vars(parser.parse_args(arguments))
     as_json, least = flags.pop("json"), flags.pop("min_accuracy")
 

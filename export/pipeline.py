@@ -25,6 +25,7 @@ from adapt.images.datasets import scan_images
 from adapt.images.patterns import patterns
 from adapt.nn.heat_maps import fit_heat_map
 from adapt.nn.novelty import THRESHOLD
+from adapt.nn.onnx_backbone import OnnxBackbone
 from adapt.runs.files import explaining_faults
 from adapt.runs.labelled import LabelledSample
 from adapt.runs.run import Run, load_run
@@ -62,6 +63,11 @@ def write_model(
     run = load_run(run_folder)
     if out.is_dir() or out.suffix.lower() != ".onnx":
         raise InputError(f"'{out}' is no name for an ONNX file; give one such as --out model.onnx")
+    if run.model.is_black_box and (precision != "fp32" or opset or any_size):
+        raise InputError(
+            f"'{run_folder}' holds another program's ONNX file, which is exported as it is; leave out "
+            "--precision, --opset and --any-size, or retarget it first"
+        )
     target, promise = run.target_name(target), Promise(run.classes, min_accuracy, min_recall)
     spec = run.record.config.spec_of(run.record.config.target_domain(target))
     with explaining_faults("Any earlier file is untouched"):
@@ -111,8 +117,9 @@ def _write_float32(
 ) -> ModelCard:
     predictor, example = run.predictor(target), torch.from_numpy(pixels[:2])
     watches_drift = len(predictor.signature_bias) > 0
+    own = next((each for each in predictor.modules() if isinstance(each, OnnxBackbone)), None)
     fold_predictor(predictor, example)
-    heat_map = fit_heat_map(predictor, torch.from_numpy(pixels))
+    heat_map = None if own else fit_heat_map(predictor, torch.from_numpy(pixels))
     card = ModelCard(
         classes=run.classes,
         image_size=spec.size,
@@ -132,7 +139,10 @@ def _write_float32(
         note("The file will give no heat maps, since this backbone's positions cannot be told.")
     module = WithHeatMap(predictor, heat_map, claims) if heat_map else predictor
     try:
-        model = to_graph(module, example, [*card.outputs, HEAT_MAP] if heat_map else card.outputs, opset)
+        if own:
+            model = onnx.load_from_string(own.content())
+        else:
+            model = to_graph(module, example, [*card.outputs, HEAT_MAP] if heat_map else card.outputs, opset)
     except OnnxExporterError as error:
         reason = str(error.__cause__ or error).partition("\n")[0][:200]
         raise InputError(f"PyTorch cannot export this backbone ({reason}); train with another one") from error

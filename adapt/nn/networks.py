@@ -171,6 +171,20 @@ class Adapting(Classifier):
         return Layers(), layers, [nn.BatchNorm1d(width)]
 
 
+class BlackBox(FrozenBackbone):
+    """A model that came as an ONNX file. Its features are its log-probabilities, and it cannot train."""
+
+    is_black_box = True
+
+
+class Student(FrozenBackbone):
+    """It learns from a black box's answers. Once it is saved, it is a frozen backbone like any other."""
+
+    def initialise(self, images: Tensor, anchored: bool) -> None:
+        """Its head is new, and has nothing to keep. The target's statistics stand in for the source's."""
+        colour_like(self.network, images)
+
+
 def choose_kind(name: str, backbone: nn.Module, freeze: bool | None) -> type[Classifier]:
     """`freeze` is None where the user has left it open."""
     if name in SMALL_NETWORKS:
@@ -184,7 +198,13 @@ def choose_kind(name: str, backbone: nn.Module, freeze: bool | None) -> type[Cla
     return AdaptedTransformer if freeze is False else FrozenBackbone
 
 
+def kind_of(config: ModelConfig) -> type[Classifier]:
+    if config.backbone.library == "onnx":
+        return BlackBox
+    trained = SmallNetwork if config.backbone.library == "small" else FineTunedCnn
+    return FrozenBackbone if config.frozen else trained
+
+
 def build(config: ModelConfig, backbone: nn.Module | None = None) -> Classifier:
     """With random weights, but for those of `backbone`."""
-    trained = SmallNetwork if config.backbone.library == "small" else FineTunedCnn
-    return (FrozenBackbone if config.frozen else trained)(config, backbone)
+    return kind_of(config)(config, backbone)

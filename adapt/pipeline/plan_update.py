@@ -20,6 +20,7 @@ from adapt.pipeline.field import Field, gather
 from adapt.pipeline.folders import Folders, sample_size, sampled, scan_folders
 from adapt.pipeline.plan import Job, Plan, announce
 from adapt.pipeline.plan_retargeting import plan_retargeting
+from adapt.pipeline.plan_student import plan_student
 from adapt.runs.files import read_json, reading
 from adapt.runs.folder import RunFolder
 from adapt.runs.run import Run, load_run
@@ -41,6 +42,9 @@ def plan_update(job: Job, overwrite: bool) -> Plan:
     labels = {os.path.realpath(each): each for each in [*before, *field.labels, *sheets, *given.labels]}
     source = given.source if job.has_source else [] if field.sources else _still_there(earlier, "source")
     inputs = {"target": [f"{name}={field.folder}"], "labels": list(labels.values())}
+    if earlier.model.is_black_box:
+        plan = plan_student(job._replace(settings=given.model_copy(update=inputs)), overwrite)
+        return replace(plan, job=job, folders=_of_the_field(plan.folders, field))
     if not source and not field.sources:
         return _without_a_source(job, given.model_copy(update=inputs), field, overwrite)
 
