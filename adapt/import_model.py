@@ -28,6 +28,9 @@ def import_model(
 
     Returns the summary. With `check`, its key "check" holds what `evaluate` gives on those labelled images.
     """
+    from adapt.images.datasets.readers import check_readable
+
+    check_readable([check])
     with reporting_to(Terminal()):
         foreign = read_model(model, backbone, Stated.by_user(**flags))
         from adapt.pipeline.importing import check_run, write_run  # late, as a refusal needs no torch
