@@ -27,8 +27,11 @@ PLACEHOLDERS = {
 def train(settings: Settings, *, resume: bool = False, overwrite: bool = False) -> dict[str, Any]:
     """Write the run folder `settings.out`, and return what its summary.json holds."""
     from adapt.images.datasets.readers import check_readable
+    from adapt.nn.weight_files import open_weights
 
     check_readable([*name_domains(settings.source).values(), settings.eval, *settings.labels])
+    if settings.weights and settings.weights.is_file():  # these two refuse a huge file before any slow work
+        open_weights(settings.weights)
     from adapt.pipeline import stages  # torch is slow to import, and --help needs none
     from adapt.pipeline.plan import Job
 

@@ -29,10 +29,7 @@ GOOD_ACCURACY, LEAST_GOOD = 0.85, 0.8  # for a measured accuracy, and for the lo
 MOST_NEWER = 0.5  # the share of a good run's folder that may have come after its labels
 
 NOT_MEASURED = "The accuracy is not measured. Without labels, a whole class can have the wrong name unseen."
-NOTHING_FOUND = (
-    "These checks found nothing wrong: the accuracy on the source, the type of shift, and the mix of the "
-    "predicted classes."
-)
+NOTHING_FOUND = "The checks that need no labels found nothing wrong."
 MEASURE_IT = "To measure it in five minutes, label 50 random images with `dwt-mec label`, or in label.html."
 SAMPLE, EVALUATION = "the labelled random sample", "the images of --eval"
 LABEL_MORE = "Label more images with `dwt-mec label`, or in label.html."
