@@ -54,7 +54,9 @@ def test_steps_replace_a_recipes_epochs_but_cannot_stand_beside_the_users():
 def test_flags_override_the_file(tmp_path, monkeypatch):
     (tmp_path / "s.toml").write_text("epochs = 3\nseed = 1\nramp = 0.5\nsource = 'a'")
     seen = []
-    monkeypatch.setattr("adapt.train.train", lambda settings, **_: seen.append(settings))
+    monkeypatch.setattr(
+        "adapt.train.train", lambda settings, **_: seen.append(settings) or {"verdict": "good"}
+    )
     main(
         [
             "--config",
@@ -81,7 +83,14 @@ def test_every_method_combines_with_every_recipe():
 
 
 def test_every_flag_is_a_setting_and_every_setting_is_documented(pytestconfig):
-    flags = {action.dest for action in build_parser()._actions} - {"help", "config", "resume", "overwrite"}
+    flags = {action.dest for action in build_parser()._actions} - {
+        "help",
+        "config",
+        "resume",
+        "overwrite",
+        "require",
+        "json",
+    }
     assert flags <= set(Settings.model_fields)
     manual = (pytestconfig.rootpath / "docs" / "reference.md").read_text()
     assert [name for name in [*Settings.model_fields, *METHODS, *RECIPES] if f"`{name}`" not in manual] == []

@@ -37,7 +37,7 @@ def test_the_default_method_adapts_and_fills_the_run_folder(trained):
         *("run.json", "summary.json", "metrics.jsonl", "report.html"),
         *("check.csv", "to_label.csv", "sheets.json", "label.html", "examples.json", "next.toml"),
         *("model.safetensors", "checkpoint.safetensors", "samples.safetensors", "labelled.safetensors"),
-        *("suspect_labels.csv", "next.json"),
+        *("suspect_labels.csv", "next.json", "images.zip"),
     }
     assert json.loads((trained / "metrics.jsonl").read_text().splitlines()[-1])["step"] == 60
 
