@@ -15,6 +15,7 @@ from collections.abc import AsyncGenerator, Mapping
 from typing import NamedTuple
 
 from pydantic import ValidationError
+from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import parse_options_header
 from starlette.datastructures import FormData, Headers, UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
@@ -45,8 +46,8 @@ async def _read_form(
     parser.file_fields = [name.encode() for name in _names(field)]
     try:
         form = await parser.parse()
-    except MultiPartException as error:
-        raise Refusal(Reason.BAD_REQUEST, f"the form cannot be read: {error.message}") from None
+    except (MultiPartException, FormParserError) as error:
+        raise Refusal(Reason.BAD_REQUEST, f"the form cannot be read: {error}") from None
     try:
         return [_content(part) for name, part in form.multi_items() if name in _names(field)], form
     finally:

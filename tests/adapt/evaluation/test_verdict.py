@@ -101,7 +101,7 @@ def test_a_frozen_backbone_judges_a_trained_network_also_when_retargeted(shift, 
 @pytest.mark.parametrize("images", [1, 3])
 def test_a_second_backbone_copes_with_a_handful_of_images(shift, tmp_path, tiny_transformer, images):
     source = write_domain(tmp_path / "source", [1, 2, 9], seed=0)
-    target = write_domain(tmp_path / "target", [images, 0, 0], seed=1, labelled=False)
+    target = write_domain(tmp_path / "target", [images, 0, 0], seed=1, labelled=False, grain=0.3)
     summary = shift.train(tmp_path / "run", source=source, target=target, second_backbone=tiny_transformer)
     agreeing = summary["signals"]["second_opinion"] * images
     assert agreeing == pytest.approx(round(agreeing), abs=1e-5) and summary["estimated_accuracy_range"] == [
