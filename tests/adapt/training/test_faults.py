@@ -105,7 +105,7 @@ def test_a_run_resumes_with_its_own_recipe_after_the_default_has_changed(shift, 
 
 def test_resuming_names_what_differs(shift, trained, tmp_path):
     run = shutil.copytree(trained, tmp_path / "run")
-    with pytest.raises(InputError, match="steps was 60 and is now 61; seed was 0 and is now 1"):
+    with pytest.raises(InputError, match="seed was 0 and is now 1; steps was 60 and is now 61"):
         shift.train(run, resume=True, steps=61, seed=1)
     with pytest.raises(InputError, match="the images of the target washed have changed"):
         shift.train(run, resume=True, steps=60, target=write_domain(tmp_path / "a" / "washed", 5, seed=9))

@@ -3,6 +3,7 @@ import json
 import shlex
 import shutil
 import sys
+from dataclasses import replace
 
 import pytest
 
@@ -33,14 +34,19 @@ def fill_in(sheet, labels, to=None):
 
 
 @pytest.fixture(scope="module")
-def second_round(shift, trained, tmp_path_factory):
+def second_round(shift, grainy, tmp_path_factory):
     """The run again in its own folder, with 12 answers in its check.csv and further images of one class."""
     root = tmp_path_factory.mktemp("second")
-    run = shutil.copytree(trained, root / "run")
+    run = shutil.copytree(grainy, root / "run")
     shutil.copytree(shift.test / "down", root / "more" / "down")
     before = fill_in(run / "check.csv", ["yes"] * 11 + ["None of these"]).read_bytes()
     labels = [run / "check.csv", root / "more"]
-    return run, labels, before, shift.train(run, overwrite=True, labels=labels, eval=shift.test)
+    return (
+        run,
+        labels,
+        before,
+        shift.train(run, overwrite=True, target=grainy.parent / "target", labels=labels, eval=shift.test),
+    )
 
 
 def test_a_filled_in_sheet_outlives_overwrite_and_the_sample_goes_on_after_it(second_round):
@@ -63,12 +69,13 @@ def test_no_image_scores_a_run_that_was_given_its_label(second_round, shift, cap
         evaluate(run, run / "check.csv")
 
 
-def test_none_of_these_counts_as_an_error_in_an_evaluation(second_round, trained):
-    result = evaluate(trained, second_round[0] / "check.csv")
+def test_none_of_these_counts_as_an_error_in_an_evaluation(second_round, grainy):
+    result = evaluate(grainy, second_round[0] / "check.csv")
     assert result["missing_classes"] == {"None of these": 1} and result["accuracy"] == 11 / 12
 
 
-def test_a_run_resumes_with_its_own_labels_alone(second_round, shift, tmp_path):
+def test_a_run_resumes_with_its_own_labels_alone(second_round, shift, grainy, tmp_path):
+    shift = replace(shift, target=grainy.parent / "target")
     run, labels, _, summary = second_round
     moved = [shutil.copytree(labels[1], tmp_path / "moved"), shutil.copy(labels[0], tmp_path)]
     assert shift.train(run, resume=True, labels=moved) == summary
