@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +12,15 @@ import torch
 from adapt import InputError
 from adapt.retarget import retarget
 from adapt.runs.files import read_tensors, under_prefix
+from adapt.runs.images import read_index
 from adapt.runs.run import load_run
 from adapt.training.loop import Progress
+from adapt.update import update
 from export.onnx import export_onnx
 from serve import load
 from serve.classifier import Classifier
-from tests.shift import write_domain
+from tests.serve.stores import fill_store
+from tests.shift import CLASSES, write_domain
 
 HERE = Path(__file__).parent
 ANSWERS = json.loads((HERE / "answers.json").read_text())  # for the first images of each run's sample
@@ -115,3 +119,11 @@ def test_a_run_that_was_still_choosing_its_network_ends_with_one(shift, tmp_path
     with pytest.raises(InputError, match="--resume"):
         shift.train(tmp_path, backbone="auto")
     assert shift.train(tmp_path, resume=True, backbone="auto")["steps"] == 4 and (begun / "run.json").exists()
+
+
+def test_a_stored_run_updates_from_the_images_that_it_has_kept(shift, tmp_path):
+    update(HERE / "run-4-frozen", fill_store(tmp_path / "store", shift.test.glob("*/*")), tmp_path / "new")
+    kept = Counter((each.is_source, each.label) for each in read_index(tmp_path / "new/images.zip").images)
+    assert kept == {
+        (is_source, name): 4 if is_source else 1 for is_source in (True, False) for name in CLASSES
+    }
