@@ -33,7 +33,7 @@ def test_an_unfamiliar_image_keeps_its_label_and_is_counted(client):
 
 
 def test_a_model_without_a_score_answers_as_it_always_did(strict_client, photos):
-    assert list(classify(strict_client, STRANGE).json()) == ["label", "confidence", "top"]
+    assert list(classify(strict_client, STRANGE).json()) == ["id", "label", "confidence", "top"]
     assert "novelty_threshold" not in strict_client.get("/info").json()
     assert predict(OLD_MODEL, [photos], photos / "out.csv")[0].unfamiliar is None
     assert (photos / "out.csv").read_text().splitlines()[0] == "path,label,confidence,error,model,predicted"
