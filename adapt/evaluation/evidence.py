@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 LEAST_SAMPLED = 20  # labels that make a verdict
 MOST_SKIPPED_IN_A_ROW, LEAST_ANSWERED = 5, 0.8  # sparser answers were picked, and are no sample
+NEARLY_AS_MANY = 0.8
 MOST_RIGHT_IF_PICKED = 0.05
 _KEPT_BY_A_SERVER = re.compile(r"(doubtful|sure)-[0-9a-f]{20}\.\w+")
 KEPT_IS_UNFAIR = "a server has kept its doubtful images first, so they are no fair sample of its traffic"
@@ -208,7 +209,7 @@ class Sample(NamedTuple):
 
 
 def sample_of(domain: "Domain") -> Sample:
-    """Of the folder as it is, unless more answers are a sample of it as it was."""
+    """Of the folder as it is, unless the sample of it as it was has clearly more answers, or fewer gaps."""
     order = domain.order[~np.isin(domain.order, domain.skewed)]
     samples = [Sample(_answered_start(domain, order))]
     for rows, at_random, day in domain.cohorts:
@@ -219,13 +220,14 @@ def sample_of(domain: "Domain") -> Sample:
                 Sample(drawn, day, 1 - len(drawn) / (np.flatnonzero(is_earlier)[len(drawn) - 1] + 1))
             )
     answered = _answered_fairly(domain)
-    return max(
-        samples,
-        key=lambda each: (
-            len(np.intersect1d(each.draws, answered)),
-            -np.isin(each.draws, answered, invert=True).sum(),
-        ),
-    )
+
+    def counts(sample: Sample) -> tuple[int, int]:
+        """Its answers, and its skips."""
+        return len(np.intersect1d(sample.draws, answered)), np.isin(sample.draws, answered, invert=True).sum()
+
+    best = max(samples, key=lambda each: np.subtract(*counts(each)))
+    (answers, skips), (most, its_skips) = counts(samples[0]), counts(best)
+    return samples[0] if answers >= NEARLY_AS_MANY * most and skips <= its_skips else best
 
 
 def draws(domain: "Domain") -> np.ndarray:

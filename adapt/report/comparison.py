@@ -113,7 +113,8 @@ def _on_the_answers(result: dict[str, Any]) -> list[str]:
             f"{100 * changed / images:.1f} points at most. Only those images need labels."
         ]
     gain, low, high = (f"{100 * each:+.1f}" for each in (result["difference"], *result["interval"]))
-    lines = [f"The accuracy changes by {gain} points (95% interval {low} to {high})."]
+    where = " on the whole folder" * ("disputed_share" in result)
+    lines = [f"The accuracy{where} changes by {gain} points (95% interval {low} to {high})."]
     for name in result["collapsed"]:
         own = result["per_class"][name]
         recalls = (
@@ -124,7 +125,7 @@ def _on_the_answers(result: dict[str, Any]) -> list[str]:
         lines.append(f"The images count as {result['scenes']:,} scenes, since some are near copies.")
     counts = f"the new model fixes {result['fixed']:,} and breaks {result['broken']:,}."
     if "disputed_share" in result:
-        return [*lines, f"That is for the whole folder. Of the {images:,} labelled disagreements, {counts}"]
+        return [*lines, f"Of the {images:,} labelled disagreements, {counts}"]
     old, new = result["old"]["accuracy"], result["new"]["accuracy"]
     return [*lines, f"It goes from {old:.1%} to {new:.1%} on {images:,} images, of which {counts}"]
 

@@ -5,8 +5,11 @@ import datetime
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from adapt.data.domains import UNLABELLED, Cohort, Domain
+from adapt.evaluation.evidence import sample_of
 from tests.shift import write_domain
 
 LOOK = {"low": 170, "high": 200, "grain": 0.17}
@@ -60,3 +63,21 @@ def test_a_sheet_without_its_hard_rows_still_measures_nothing(first, shift, tmp_
     assert "measured_accuracy" not in shift.train(
         tmp_path / "run", target=root / "target", labels=labels, **settings
     )
+
+
+def test_a_sample_of_the_folder_as_it_is_wins_over_an_older_one_that_is_barely_larger():
+    rows, earlier = np.arange(100), np.r_[:30, 60]
+    labels = np.where(np.isin(rows, earlier), 0, UNLABELLED)
+    domain = Domain(
+        "target",
+        1,
+        None,
+        None,
+        labels,
+        rows,
+        rows[:0],
+        rows,
+        rows,
+        cohorts=(Cohort(earlier, earlier, "2026-01-01"),),
+    )
+    assert (len(sample_of(domain).draws), sample_of(domain).date) == (30, None)
