@@ -19,6 +19,7 @@ from filelock import FileLock
 from adapt.errors import InputError
 
 LEDGER = ".dwt-mec"
+DIGITS_KEPT = 16  # of the digest by which a run or a model card remembers an image
 PRIVATE_FILE, PRIVATE_FOLDER = 0o600, 0o700  # for whatever holds a user's images
 
 # A file of one kind never replaces one of another, as predictions must not replace a run's weights.

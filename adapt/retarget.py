@@ -9,7 +9,7 @@ from typing import Any
 from adapt.callback import Terminal, reporting_to
 from adapt.config import Folder, Settings
 from adapt.errors import InputError, run_command
-from adapt.train import add_json, add_settings
+from adapt.train import add_json, add_settings, check_steps
 
 
 def retarget(
@@ -34,8 +34,7 @@ def retarget(
     An imported model always trains, and only such a model takes a `source`. One that came as an ONNX file
     teaches a frozen `backbone` in its place.
     """
-    if not isinstance(steps, int) or steps < 0:
-        raise InputError(f"steps cannot be {steps!r}; give 0 or more")
+    check_steps(steps)
     given = Settings(
         source=os.fspath(source or run),
         target=target,

@@ -6,7 +6,7 @@ from typing import Any
 
 from adapt.callback import Terminal, reporting_to
 from adapt.config import Settings, name_domains, overlay, read_settings_file, settings_that_are
-from adapt.errors import require, run_command
+from adapt.errors import InputError, require, run_command
 
 PROG = "python -m adapt.train"
 PLACEHOLDERS = {
@@ -37,6 +37,12 @@ def train(settings: Settings, *, resume: bool = False, overwrite: bool = False) 
 
     with reporting_to(Terminal()):
         return stages.run(Job(settings), resume, overwrite).as_json()
+
+
+def check_steps(steps: int) -> None:
+    """Of a command that starts from a finished run, where 0 is allowed."""
+    if not isinstance(steps, int) or steps < 0:
+        raise InputError(f"steps cannot be {steps!r}; give 0 or more")
 
 
 def add_settings(parser: argparse.ArgumentParser, names: Sequence[str]) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 
 from adapt.callback import Terminal, reporting_to
 from adapt.config import Folder, Settings
-from adapt.errors import InputError, require, run_command
-from adapt.train import add_json, add_settings
+from adapt.errors import require, run_command
+from adapt.train import add_json, add_settings, check_steps
 
 
 def update(
@@ -28,8 +28,7 @@ def update(
     overwrite: bool = False,
 ) -> dict[str, Any]:
     """Write the run folder `out`, and return its summary, whose `compared` says whether it beats `run`."""
-    if not isinstance(steps, int) or steps < 0:
-        raise InputError(f"steps cannot be {steps!r}; give 0 or more")
+    check_steps(steps)
     given = Settings(
         source=os.fspath(source or run),
         target=store,

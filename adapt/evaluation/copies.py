@@ -16,8 +16,8 @@ from adapt.data.store import computed_once, file_digests
 from adapt.distributed import in_first_process
 from adapt.evaluation import near_copies
 from adapt.evaluation.evidence import Learnt
+from adapt.files import DIGITS_KEPT
 from adapt.images.datasets.tree import Warn
-from adapt.runs.labelled import DIGITS_KEPT
 
 MOST_ASKED, MOST_SAMPLED = 400, 4096  # rows among which near copies are looked for, besides the labelled
 

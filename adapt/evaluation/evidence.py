@@ -6,7 +6,6 @@ run's random questions about its target. Nothing here imports torch.
 """
 
 import os
-import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
@@ -17,21 +16,21 @@ import numpy as np
 from adapt.errors import InputError, listed
 from adapt.evaluation.intervals import Interval, accuracy_interval
 from adapt.evaluation.near_copies import is_sketched, scenes_of
-from adapt.images.datasets.answers import noted_digests, skipped_rows, times_of
+from adapt.images.datasets.answers import LEAST_ANSWERED, noted_digests, skipped_rows, times_of
 from adapt.images.datasets.label_files import LabelFile
 from adapt.images.datasets.label_search import find_labels
 from adapt.images.datasets.labels import NO_CLASS, NONE_OF_THESE, UNLABELLED, class_finder, means_no_class
 from adapt.images.datasets.tables import Table, read_table
 from adapt.images.datasets.tree import Warn
+from serve import store
 
 if TYPE_CHECKING:
     from adapt.data.domains import Domain
 
 LEAST_SAMPLED = 20  # labels that make a verdict
-MOST_SKIPPED_IN_A_ROW, LEAST_ANSWERED = 5, 0.8  # sparser answers were picked, and are no sample
+MOST_SKIPPED_IN_A_ROW = 5  # sparser answers were picked, and are no sample
 NEARLY_AS_MANY = 0.8
 MOST_RIGHT_IF_PICKED = 0.05
-_KEPT_BY_A_SERVER = re.compile(r"(doubtful|sure)-[0-9a-f]{20}\.\w+")
 KEPT_IS_UNFAIR = "a server has kept its doubtful images first, so they are no fair sample of its traffic"
 
 
@@ -124,7 +123,7 @@ def _listed_on(table: Table, sheet: str) -> set[str]:
 
 
 def kept_by_a_server(paths: Sequence[str]) -> np.ndarray:
-    return np.flatnonzero([bool(_KEPT_BY_A_SERVER.fullmatch(os.path.basename(path))) for path in paths])
+    return np.flatnonzero([bool(store.NAME.fullmatch(os.path.basename(path))) for path in paths])
 
 
 def asked_on(sheets: Sequence[Table]) -> Iterator[tuple[set[str], set[str], str]]:

@@ -14,7 +14,7 @@ from adapt.callback import note
 from adapt.errors import InputError, explaining
 from adapt.evaluation.evidence import Learnt, Looks
 from adapt.evaluation.near_copies import SKETCH_BYTES, thumbnails
-from adapt.files import sha256_of
+from adapt.files import DIGITS_KEPT, sha256_of
 from adapt.images import PixelSpec
 from adapt.nn.importing import is_onnx
 from adapt.nn.importing.foreign import Stated
@@ -25,7 +25,6 @@ from serve.model import classify_each
 from serve.model_card import METADATA_KEY, ModelCard, ReviewRule
 
 MOST_SKIPPED_SHARE, ALWAYS_SKIPPABLE = 0.1, 5  # as for a run
-DIGITS_KEPT = 16
 
 
 class Answer(NamedTuple):

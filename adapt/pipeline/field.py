@@ -18,14 +18,13 @@ from typing import NamedTuple
 
 from adapt.data.store import file_digests
 from adapt.errors import InputError
-from adapt.files import PRIVATE_FOLDER, drafting
+from adapt.files import DIGITS_KEPT, PRIVATE_FOLDER, drafting
 from adapt.images.datasets import spreadsheet_text
 from adapt.images.datasets.answers import PREDICTED
 from adapt.images.datasets.cache import cache_folder
 from adapt.images.datasets.labels import NO_CLASS
 from adapt.labelling.matching import stable_order
 from adapt.runs.images import LabelledImage, contents, read_index
-from adapt.runs.labelled import DIGITS_KEPT
 from adapt.runs.run import Run
 from serve.store import Kept, kept_images
 

@@ -14,7 +14,7 @@ from adapt.errors import InputError
 from adapt.hardware import choose_device, fastest_precision, launch
 from adapt.nn.classifier import Classifier
 from adapt.nn.whitening import whitening_layers
-from adapt.pipeline.folders import classes_named, sample_size, sampled, scan_folders
+from adapt.pipeline.folders import Folders, classes_named, sample_size, sampled, scan_folders
 from adapt.pipeline.plan import Job, Plan
 from adapt.runs.files import reading
 from adapt.runs.folder import RunFolder
@@ -34,17 +34,8 @@ def plan_retargeting(job: Job, overwrite: bool) -> Plan:
         raise InputError(
             f"--source is for an imported model, and '{run}' has had its source; leave it out, or train anew"
         )
-    if given.out.resolve() == run.resolve():
-        raise InputError("--out is the run itself, which would be lost; give another folder")
-    if len(given.target) > 1:
-        raise InputError("retarget takes one target; run it once for each")
-    RunFolder(given.out).check_free(resume=None, overwrite=overwrite)
-    folders = scan_folders(given, earlier.classes, has_source=has_source)
-    if folders.new_classes:
-        raise InputError(
-            f"--labels adds the class '{folders.new_classes[0]}', and retargeting keeps a model's classes; "
-            "answer None of these for its images, or train anew"
-        )
+    check_job(job, overwrite)
+    folders = scan_with_its_classes(job, earlier)
     settings = _settings(earlier, given, device)
     if is_imported:
         settings = _for_imported(settings, earlier, given.source if has_source else [])
@@ -62,6 +53,26 @@ def plan_retargeting(job: Job, overwrite: bool) -> Plan:
         say(f"Sample    {size:,} of {whole:,} images")
     fabric, labelled = launch(device, settings.precision), earlier.record.labelled
     return Plan(job, settings, steps, folders, model, fabric, None, overwrite, None, earlier, labelled)
+
+
+def check_job(job: Job, overwrite: bool) -> None:
+    """What holds for every job that starts from a finished run."""
+    assert job.retargets
+    if job.settings.out.resolve() == job.retargets.resolve():
+        raise InputError("--out is the run itself, which would be lost; give another folder")
+    if len(job.settings.target) > 1:
+        raise InputError("retarget takes one target; run it once for each")
+    RunFolder(job.settings.out).check_free(resume=None, overwrite=overwrite)
+
+
+def scan_with_its_classes(job: Job, earlier: Run) -> Folders:
+    folders = scan_folders(job.settings, earlier.classes, has_source=job.has_source)
+    if folders.new_classes:
+        raise InputError(
+            f"--labels adds the class '{folders.new_classes[0]}', and retargeting keeps a model's classes; "
+            "answer None of these for its images, or train anew"
+        )
+    return folders
 
 
 def _with_one_target(model: Classifier, name: str, paths: list[str]) -> Classifier:

@@ -16,8 +16,9 @@ from adapt.hardware import choose_device, launch
 from adapt.nn.backbones import load_backbone
 from adapt.nn.classifier import ModelConfig
 from adapt.nn.networks import Student, choose_kind, kind_of
-from adapt.pipeline.folders import sample_size, sampled, scan_folders
+from adapt.pipeline.folders import sample_size, sampled
 from adapt.pipeline.plan import Job, Plan, load_default
+from adapt.pipeline.plan_retargeting import check_job, scan_with_its_classes
 from adapt.runs.folder import RunFolder
 from adapt.runs.run import load_run
 from adapt.training.state import budget
@@ -38,18 +39,9 @@ def plan_student(job: Job, overwrite: bool) -> Plan:
             f"'{run}' holds an ONNX file, which cannot train; leave out --source, or give that to "
             "`dwt-mec train`, which needs no old model"
         )
-    if given.out.resolve() == run.resolve():
-        raise InputError("--out is the run itself, which would be lost; give another folder")
-    if len(given.target) > 1:
-        raise InputError("retarget takes one target; run it once for each")
-    RunFolder(given.out).check_free(resume=None, overwrite=overwrite)
+    check_job(job, overwrite)
     teacher, device = load_run(run), choose_device(given.device)
-    folders = scan_folders(given, teacher.classes, has_source=False)
-    if folders.new_classes:
-        raise InputError(
-            f"--labels adds the class '{folders.new_classes[0]}', and retargeting keeps a model's classes; "
-            "answer None of these for its images, or train anew"
-        )
+    folders = scan_with_its_classes(job, teacher)
 
     torch.manual_seed(given.seed)
     name, backbone, module = (

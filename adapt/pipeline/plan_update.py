@@ -19,10 +19,9 @@ from adapt.nn.networks import AdaptedTransformer
 from adapt.pipeline.field import Field, gather
 from adapt.pipeline.folders import Folders, sample_size, sampled, scan_folders
 from adapt.pipeline.plan import Job, Plan, announce
-from adapt.pipeline.plan_retargeting import plan_retargeting
+from adapt.pipeline.plan_retargeting import check_job, plan_retargeting
 from adapt.pipeline.plan_student import plan_student
 from adapt.runs.files import read_json, reading
-from adapt.runs.folder import RunFolder
 from adapt.runs.run import Run, load_run
 from adapt.training.state import budget
 
@@ -32,9 +31,7 @@ ASKED = {"out", "eval", "label_column"}
 def plan_update(job: Job, overwrite: bool) -> Plan:
     assert job.retargets and job.store
     given, earlier = job.settings, load_run(job.retargets)
-    if given.out.resolve() == job.retargets.resolve():
-        raise InputError("--out is the run itself, which would be lost; give another folder")
-    RunFolder(given.out).check_free(resume=None, overwrite=overwrite)
+    check_job(job, overwrite)
     name, recorded = earlier.target_name(job.target), earlier.record.settings
     field = gather(earlier, name, job.store, recorded.get("seed", 0))
     sheets = [str(job.retargets)] if has_answers(job.retargets) else []

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from adapt.data.domains import no_sketches
+from adapt.files import DIGITS_KEPT
 from adapt.runs.files import read_tensors, reading, under_prefix, with_prefix, write_tensors
-
-DIGITS_KEPT = 16  # of a digest
 
 
 class LabelledSample(NamedTuple):

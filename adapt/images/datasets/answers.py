@@ -28,7 +28,7 @@ COLUMNS = ("path", "predicted", "label")
 DIGESTS = "sheets.json"  # beside them: each path in them -> its file's SHA-256
 SKIPPED = -3  # beside the classes' numbers and NONE_OF_THESE
 PREDICTED = "prediction"  # as `asked`, for a row of predictions.csv that a person has changed
-LEAST_ANSWERED = 0.8  # of the top of check.csv. Sparser answers were picked, and the rest not skipped
+LEAST_ANSWERED = 0.8  # of the start of a random order. Sparser answers were picked, and the rest not skipped
 
 
 class Answer(NamedTuple):
