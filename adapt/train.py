@@ -1,6 +1,7 @@
 """Train a classifier on labelled source images so that it works on unlabelled target images."""
 
 import argparse
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ PLACEHOLDERS = {
     "labels": "FILE_OR_DIR",
     "groups": "COLUMN_OR_LEVEL",
     "image_size": "N",
+    "minutes": "N",
     "weights": "FILE",
     "teacher": "RUN",
     "tensorboard": "DIR",
@@ -26,6 +28,7 @@ PLACEHOLDERS = {
 
 def train(settings: Settings, *, resume: bool = False, overwrite: bool = False) -> dict[str, Any]:
     """Write the run folder `settings.out`, and return what its summary.json holds."""
+    began = time.time()
     from adapt.images.datasets.readers import check_readable
     from adapt.nn.weight_files import open_weights
 
@@ -36,7 +39,7 @@ def train(settings: Settings, *, resume: bool = False, overwrite: bool = False) 
     from adapt.pipeline.plan import Job
 
     with reporting_to(Terminal()):
-        return stages.run(Job(settings), resume, overwrite).as_json()
+        return stages.run(Job(settings, began=began), resume, overwrite).as_json()
 
 
 def check_steps(steps: int) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from adapt.app.learner import RANDOM_FIRST, Learner, next_grid
 from adapt.data.domains import UNLABELLED, Domain, no_rows
 from adapt.labelling.sheets import waiting_rows
-from adapt.pipeline import stages
+from adapt.pipeline import rounds
 from adapt.pipeline.assess import Result as Fitted
 from benchmarks import labels
 from benchmarks.field import Field, by_task, mean_of
@@ -51,11 +51,11 @@ def sitting(learner: Learner, domain: Domain, truth: np.ndarray, overlooked: flo
 def accuracies(field: Field, task: str, seed: int) -> Result:
     trial, other = field.trials(task, "whole", seed)
     start, truth = field.start(trial, other, seed), trial.pool.labels
-    learner = learner_of(stages.fit(start))
+    learner = learner_of(rounds.fit(start))
     domains = [sitting(learner, start.data.targets[0], truth, each, seed) for each in (0, OVERLOOKED)]
     states = [replace(start, data=replace(start.data, targets=[each])) for each in domains]
     app, hurried, whole = (
-        100 * hits_of(stages.fit(each), trial.scored).mean() for each in (*states, with_labels(start, truth))
+        100 * hits_of(rounds.fit(each), trial.scored).mean() for each in (*states, with_labels(start, truth))
     )
     return {
         "100 labels on sheets": labels.result(field, task, "whole", seed, labels.LOOP)["adapted"],
@@ -76,13 +76,13 @@ def new_class(field: Field, task: str, seed: int) -> Result:
     start = embedded(source, trial.pool.features, seed=seed)
     order, given = start.data.targets[0].order, np.full(len(trial.pool), UNLABELLED)
     given[order[trial.pool.labels[order] == new][:NEW_CLASS_LABELS]] = new
-    after = hits_of(stages.fit(with_labels(start, given)), trial.scored)
+    after = hits_of(rounds.fit(with_labels(start, given)), trial.scored)
     names = [name for number, name in enumerate(source.classes) if number != new]
     without, others = (
         replace(each, classes=names, labels=each.labels - (each.labels > new))
         for each in (source, trial.scored[~is_new])
     )
-    before = hits_of(stages.fit(embedded(without, trial.pool.features, seed=seed)), others)
+    before = hits_of(rounds.fit(embedded(without, trial.pool.features, seed=seed)), others)
     figures = {"Its recall": after[is_new], "The others, before": before, "The others, after": after[~is_new]}
     return {name: 100 * hits.mean() for name, hits in figures.items()}
 

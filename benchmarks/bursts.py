@@ -12,7 +12,7 @@ from adapt.data.domains import UNLABELLED
 from adapt.data.rows import StoredRows
 from adapt.images.datasets import scan_labelled
 from adapt.nn.classifier import Classifier
-from adapt.pipeline import stages
+from adapt.pipeline import rounds
 from benchmarks.field import Field
 from benchmarks.results import Result, kept, markdown, publish
 from benchmarks.saved_features import FeatureSet, features_of, frozen_model, hits_of, sha256, with_labels
@@ -51,7 +51,7 @@ def measure(field: Field, data: Path, task: str) -> Result:
     start = field.start(trial, other and replace(other, pool=crops(_model(*QUICK))), 0)
     domain = start.data.targets[0]
     labels = np.where(domain.order.argsort() < LABELS, trial.pool.labels, UNLABELLED)
-    fitted = stages.fit(with_labels(start, labels))
+    fitted = rounds.fit(with_labels(start, labels))
     low, high = fitted.targets[0].summary.measured_accuracy_range or (0, 1)
     truth = hits_of(fitted, trial.unseen).mean()
     figures = {"From": 100 * low, "To": 100 * high, "On new scenes": 100 * truth}

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from adapt.evaluation.intervals import paired_difference, verdict_of
-from adapt.pipeline import stages
+from adapt.pipeline import rounds
 from benchmarks.field import Field
 from benchmarks.results import Result, kept, markdown, publish
 from benchmarks.saved_features import hits_of
@@ -17,7 +17,7 @@ def verdicts(field: Field, task: str) -> Result:
     """Of the unadapted and the adapted model, with the better of them as the new one."""
     trial, other = field.trials(task, "whole", 0)
     starts = field.start(trial, None, 0, method="source-only"), field.start(trial, other, 0)
-    old, new = sorted((hits_of(stages.fit(each), trial.unseen) for each in starts), key=np.mean)
+    old, new = sorted((hits_of(rounds.fit(each), trial.unseen) for each in starts), key=np.mean)
     draws = np.random.default_rng(0).integers(len(old), size=(DRAWS, LABELS))
     found = np.array(
         [verdict_of(paired_difference(old[rows], new[rows], np.arange(LABELS))) for rows in draws]

@@ -14,7 +14,7 @@ import torch
 
 from adapt.config.recipes import DEFAULT_BACKBONE
 from adapt.nn.text_tower import embed_names
-from adapt.pipeline import assess, stages
+from adapt.pipeline import assess, rounds
 from adapt.training.state import State
 from benchmarks.protocol import MIXES, SEEDS, TASKS, Trial
 from benchmarks.results import Result, kept, markdown, publish
@@ -80,7 +80,7 @@ class Field:
         def compute() -> Result:
             trial, other = self.trials(task, mix, seed)
             present = [trial.pool.classes[label] for label in np.unique(trial.pool.labels)]
-            adapted = stages.fit(self.start(trial, other, seed, target_classes=present if stated else []))
+            adapted = rounds.fit(self.start(trial, other, seed, target_classes=present if stated else []))
             return self.scores(adapted, trial, task, seed) | {"task": task, "mix": mix}
 
         return kept(self.work, (self, task, mix, seed, stated), compute)
@@ -103,7 +103,7 @@ def _embedded(names: tuple[str, ...]) -> torch.Tensor:
 @cache
 def _source_only(features: Path, task: str, seed: int) -> assess.Result:
     trial = Trial.of(features, task, "whole", seed)
-    return stages.fit(embedded(trial.source, trial.pool.features, seed=seed, method="source-only"))
+    return rounds.fit(embedded(trial.source, trial.pool.features, seed=seed, method="source-only"))
 
 
 def mean_of(results: Iterable[Result], key: str = "adapted") -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from adapt.data.domains import UNLABELLED
 from adapt.labelling.sheets import choose_rows, waiting_rows
-from adapt.pipeline import stages
+from adapt.pipeline import rounds
 from benchmarks.field import HARM, Field, by_task, harmed, mean_of
 from benchmarks.results import Result, kept, markdown, publish
 from benchmarks.saved_features import with_labels
@@ -49,7 +49,7 @@ def result(field: Field, task: str, mix: str, seed: int, labelling: Labelling) -
         labels[mistaken] = (
             labels[mistaken] + np.random.default_rng(seed).integers(1, classes, len(mistaken))
         ) % classes
-        fitted = stages.fit(with_labels(start, labels))
+        fitted = rounds.fit(with_labels(start, labels))
         unlabelled = replace(
             trial, scored=trial.scored[~np.isin(trial.scored.digests, trial.pool.digests[rows])]
         )

@@ -10,7 +10,7 @@ from adapt.data.domains import NONE_OF_THESE, UNLABELLED
 from adapt.evaluation.checks import least_like_the_source
 from adapt.labelling.sheets import waiting_rows
 from adapt.nn.novelty import THRESHOLD
-from adapt.pipeline import stages
+from adapt.pipeline import rounds
 from adapt.report.page import STRANGERS_SHOWN
 from benchmarks.field import Field, by_task, mean_of
 from benchmarks.protocol import PAIRS, Trial
@@ -65,7 +65,7 @@ def scores(field: Field, task: str, case: str, seed: int) -> Result:
     start = field.start(trial, open_set(field.second, task, case, seed) if field.second else None, seed)
     asked = waiting_rows(start.data.targets[0])[: LABELS * (case == "labelled")]
     labels = np.where(np.isin(range(len(trial.pool)), asked), trial.pool.labels, UNLABELLED)
-    fitted = stages.fit(with_labels(start, labels))
+    fitted = rounds.fit(with_labels(start, labels))
     ((evidence, summary, calibration),) = fitted.targets
     assert calibration.novelty is not None
     own, far = (

@@ -11,7 +11,7 @@ import numpy as np
 from adapt.data.domains import UNLABELLED
 from adapt.errors import InputError
 from adapt.labelling.sheets import waiting_rows
-from adapt.pipeline import stages
+from adapt.pipeline import rounds
 from adapt.runs.labelled import LabelledSample
 from benchmarks.field import Field
 from benchmarks.results import Result, kept, markdown, publish
@@ -42,7 +42,7 @@ def draw(field: Field, task: str, seed: int) -> Draw:
         start, labels = field.start(trial, other, seed), np.full(len(trial.pool), UNLABELLED)
         rows = waiting_rows(start.data.targets[0])[:LABELS]
         labels[rows] = trial.pool.labels[rows]
-        fitted = stages.fit(with_labels(start, labels))
+        fitted = rounds.fit(with_labels(start, labels))
         logits = outputs_of(fitted, trial.unseen.features).logits / fitted.targets[0].calibration.temperature
         sample = fitted.targets[0].labelled_sample()
         return {"sample": [each.tolist() for each in sample[1:-1]], "unseen": logits.softmax(1).tolist()}

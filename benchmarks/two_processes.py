@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from adapt.config import Settings
-from adapt.pipeline import stages
+from adapt.pipeline import rounds, stages
 from adapt.pipeline.load import load
 from adapt.pipeline.plan import Job
 from adapt.pipeline.plan_training import plan_training
@@ -43,7 +43,7 @@ def main() -> None:
     if SETTINGS_VARIABLE in os.environ:  # one of the two processes
         settings = Settings(**json.loads(os.environ[SETTINGS_VARIABLE]))
         plan = plan_training(settings, overwrite=True)
-        model = stages.fit(
+        model = rounds.fit(
             State(plan.model, load(plan), plan.settings, plan.steps, plan.fabric)
         ).trained.state.model
         stages.run(Job(settings), overwrite=True)

@@ -25,7 +25,7 @@ from adapt.pipeline.next_round import NextRound
 from adapt.pipeline.plan import Plan
 from adapt.pipeline.record import record_of
 from adapt.pipeline.stages import plan_of
-from adapt.pseudolabels.propagation import Correction
+from adapt.pseudolabels.correction import Correction
 from adapt.training.estimates import PSEUDO_LABELLED_PER_CLASS
 
 RANDOM_FIRST, GRID = 40, 24  # images
@@ -107,7 +107,8 @@ class Learner:
 def labelled_target(next_round: NextRound) -> tuple[Domain, Plan]:
     """The target with all its labels so far, as the run's own network takes it."""
     run = next_round.run
-    own = {name: run.record.settings.get(name) for name in ("backbone", "image_size")}
+    own = {name: run.record.settings.get(name) for name in ("backbone", "image_size", "most_images")}
+    own |= {"minutes": None, "second_backbone": run.record.settings.get("second_backbone")}
     with quietly(warn=True):
         plan = replace(plan_of(next_round.job(**own, eval=None)), resume=None)
         data = load(plan)

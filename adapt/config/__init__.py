@@ -69,7 +69,7 @@ class Settings(
         loss, of_the_loss = METHODS[self.method].loss, Objective.model_fields.keys() - {"label_smoothing"}
         of_pseudo_labels = [*PseudoLabelling.model_fields, "neighbour_weight", "teacher", *OF_LABELS]
         if self.augmentation == "features":
-            yield ["restyle"], "to features"
+            yield ["restyle", "rotate"], "to features"
         if loss is None:
             yield sorted(of_the_loss), f"to the method '{self.method}', which has no target loss"
         if loss != "mec":

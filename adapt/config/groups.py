@@ -117,7 +117,7 @@ class Adapters(Group):
 
     adapter_rank: int = in_file(8, "the rank of a transformer's adapters", ge=1)
     kept_patches: float = in_file(1.0, "the share of each image's patches that adapters train on", gt=0, le=1)
-    probed_augmentations: list[Literal["mirror", "recolour"]] = in_file(
+    probed_augmentations: list[Literal["mirror", "recolour", "rotate"]] = in_file(
         [], "those to use only where a probe on the source finds them harmless"
     )
 
@@ -130,6 +130,7 @@ class Augmentation(Group):
     )
     mirror: bool = flag(False, "also train on mirror images: for photos, not digits or text")
     recolour: bool = in_file(True, "let the views change colours; turn it off where colour is the class")
+    rotate: bool = in_file(False, "also train on quarter turns: for images with no up and down")
     restyle: bool = in_file(False, "give source images the colours and grain of target images")
 
 
@@ -138,6 +139,13 @@ class Optimisation(Group):
 
     steps: int | None = flag(None, "the length of training", "restored", ge=1)
     epochs: int | None = flag(None, "the same, in passes over the smallest folder", ge=1)
+    minutes: float | None = flag(
+        None,
+        "the time for the whole run, which picks the backbone, whether it trains, and the steps",
+        "restored",
+        gt=0,
+        le=100_000,
+    )
     batch_size: int = flag(64, "images per domain and process, the paper's m", "restored", ge=2)
     target_batch_size: int | None = in_file(None, "images per target and process, if not batch_size", ge=2)
     balance_classes: bool = in_file(False, "draw the source's classes equally often")

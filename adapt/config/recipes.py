@@ -116,7 +116,7 @@ RECIPES: dict[str, dict[str, Any]] = {
         "learning_rate": 7e-4,
         "augmentation": "specimens",
         "restyle": True,
-        "probed_augmentations": ["mirror", "recolour"],
+        "probed_augmentations": ["mirror", "recolour", "rotate"],
         "target_weight": 0.3,
         "ramp": 0.8,
         "refresh_steps": 250,

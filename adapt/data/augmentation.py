@@ -14,7 +14,8 @@ from adapt.config import groups
 
 CHANCE = 0.8
 
-IMAGES_PROBED = 320  # each is encoded three times
+IMAGES_PROBED, IMAGES_TURNED = 320, 96  # the first are encoded three times
+MOST_TOLD_APART = 0.8
 MOST_LOSS, MOST_LOSS_OF_A_CLASS = 0.1, 0.25  # of accuracy
 SURE = 3.0  # standard errors
 RIDGE = 0.3
@@ -36,10 +37,14 @@ class Augmentation:
     texture: float = 0.0  # chance of a random 3 x 3 filter (Xu et al., ICLR 2021)
     erase: float = 0.0  # largest side of a blanked square, as a share of the side
 
-    def __call__(self, batch: Tensor, mirror: bool = False, recolour: bool = True) -> Tensor:
+    def __call__(
+        self, batch: Tensor, mirror: bool = False, recolour: bool = True, rotate: bool = False
+    ) -> Tensor:
         """Augment images [N, C, H, W] with values from 0 to 1."""
-        if mirror or self.least_area < 1 or any((self.affine, self.slant, self.zoom, self.shift, self.warp)):
-            batch = self._move(batch, mirror)
+        if any(
+            (mirror, rotate, self.least_area < 1, self.affine, self.slant, self.zoom, self.shift, self.warp)
+        ):
+            batch = self._move(batch, mirror, rotate)
         if self.blur:
             batch = self._blur(batch)
         if recolour and (self.colour or self.grey):
@@ -48,7 +53,7 @@ class Augmentation:
             batch = self._retexture(batch)
         return self._erase(batch) if self.erase else batch
 
-    def _move(self, images: Tensor, mirror: bool) -> Tensor:
+    def _move(self, images: Tensor, mirror: bool, rotate: bool) -> Tensor:
         count, _, height, width = images.shape
         side = _uniform(images, self.least_area, 1, 1).sqrt()
         stretch = _uniform(images, -1, 1, 1).mul(0.15 if self.least_area < 1 else 0).exp()
@@ -60,6 +65,11 @@ class Augmentation:
         if self.slant or self.zoom:
             linear[:, 0, 1] += _uniform(images, -self.slant, self.slant)
             linear *= _uniform(images, -self.zoom, self.zoom, 1, 1).exp()
+        if rotate:
+            angle = _uniform(images, 0, 4).floor() * (math.pi / 2)
+            linear = linear @ torch.stack([angle.cos(), -angle.sin(), angle.sin(), angle.cos()], 1).view(
+                -1, 2, 2
+            )
 
         # Broadcasting the grid from its two axes is several times faster than affine_grid on a CPU.
         across, down = ((torch.arange(n, device=images.device) * 2 + 1) / n - 1 for n in (width, height))
@@ -154,6 +164,7 @@ class Views:
 
     def __init__(self, settings: groups.Augmentation, may_mirror: bool) -> None:
         options = {"mirror": settings.mirror and may_mirror, "recolour": settings.recolour}
+        options["rotate"] = settings.rotate
         self.weak, self.strong = (partial(view, **options) for view in VIEWS[settings.augmentation])
         self._restyles = settings.restyle and settings.recolour
 
@@ -197,7 +208,18 @@ def find_invariances(encode: Callable[[Tensor], Tensor], pixels: Tensor, labels:
         return not _is_harm(right - _right_when_mixed(plain, encode(changed), labels), labels)
 
     grey = pixels.float().mean(3, keepdim=True).round().to(pixels.dtype).expand_as(pixels).contiguous()
-    return {"mirror": is_harmless(pixels.flip(2)), "recolour": is_harmless(grey)}
+    found = {"mirror": is_harmless(pixels.flip(2)), "recolour": is_harmless(grey)}
+    return found | {"rotate": _has_no_up(encode, pixels[:IMAGES_TURNED], plain[:IMAGES_TURNED])}
+
+
+def _has_no_up(encode: Callable[[Tensor], Tensor], pixels: Tensor, plain: Tensor) -> bool:
+    """Whether a probe fails to tell turned images from others. Turning upright things only wastes steps."""
+    if pixels.shape[1] != pixels.shape[2] or len(pixels) < 2:
+        return False
+    moves = encode(pixels.rot90(1, (1, 2)).contiguous()) - plain
+    is_turned = torch.arange(len(moves), device=moves.device) % 2
+    # Each pair comes in one order, so that no image is scored beside its own turned copy.
+    return bool(_held_out_right(moves * (2 * is_turned - 1)[:, None], is_turned).mean() < MOST_TOLD_APART)
 
 
 def _right_when_mixed(plain: Tensor, changed: Tensor, labels: Tensor) -> Tensor:

@@ -32,6 +32,9 @@ NOT_MEASURED = "The accuracy is not measured. Without labels, a whole class can 
 NOTHING_FOUND = "The checks that need no labels found nothing wrong."
 MEASURE_IT = "To measure it in five minutes, label 50 random images with `dwt-mec label`, or in label.html."
 SAMPLE, EVALUATION = "the labelled random sample", "the images of --eval"
+OF_THE_PROCEDURE = (
+    "The figure is that of the procedure: each label scored a model that lacked it, and yours has learnt all."
+)
 LABEL_MORE = "Label more images with `dwt-mec label`, or in label.html."
 ADD_CLASSES = "Look at the images of no known class in the report, and name their classes as you label."
 NO_GUIDE = 0.0, 1.0
@@ -124,6 +127,8 @@ def _by_labels(measurement: Measurement, evidence: Observations, images: str) ->
         reasons.append(f"The target seems to hold {listed(absent)}, and none is among {images}.")
     else:
         verdict, reasons, advice = "good", ["The labels show that the model works."], []
+    if images == SAMPLE:
+        reasons.append(OF_THE_PROCEDURE)
     if (scenes := len(set(measurement.scenes))) < count:
         reasons.append(f"The {count:,} images count as {scenes:,} scenes, since some are near copies.")
     if measurement.skipped:

@@ -149,6 +149,10 @@ class Classifier(nn.Module):
         return cls.cpu_steps if device.type == "cpu" else cls.gpu_steps
 
     @property
+    def trains_on_pixels(self) -> bool:
+        return self.has_adapters or not self.caches_features
+
+    @property
     def device(self) -> torch.device:
         return next(self.network.parameters()).device
 

@@ -99,7 +99,7 @@ class FrozenBackbone(Classifier):
     remark = ", frozen"
     sample_size, usual_images = 4096, 20_000
     cpu_steps = gpu_steps = (300, 3000)
-    advice = "Train a transformer too with --recipe adapters, or add a source nearer to the target."
+    advice = "Train the backbone too, with --minutes or on a GPU, or add a source nearer to the target."
     unused_settings: ClassVar[tuple[str, ...]] = (
         "anchor",
         "pretrained_features",
@@ -138,7 +138,7 @@ class AdaptedTransformer(FrozenBackbone):
     recipe = "adapters"
     remark = ", with adapters"
     cpu_steps, gpu_steps = (100, 100), (500, 10_000)
-    advice = "Train for more --steps, or add a source nearer to the target."
+    advice = "Train for more --minutes or --steps, or add a source nearer to the target."
     unused_settings = ("anchor", "pretrained_features", "teacher")
     has_adapters = True
     augmentations = Classifier.augmentations
@@ -162,10 +162,13 @@ class Adapting(Classifier):
     sample_size = 1024
 
     def merged(self) -> AdaptedTransformer:
-        """With a new head, and the adapters added into the backbone's weights."""
+        """With the adapters added into the backbone's weights. Its head is new, if there is a source."""
         adapted = self.network.body.get_submodule("backbone")
         assert isinstance(adapted, Adapted)
-        return AdaptedTransformer(self.config, adapted.merged().cpu()).to(self.device)
+        model = AdaptedTransformer(self.config, adapted.merged().cpu()).to(self.device)
+        if not next(self.network.head.parameters()).requires_grad:
+            model.network.load_state_dict(self.network.state_dict(), strict=False)
+        return model
 
     def _divide(self, layers: Layers, width: int) -> tuple[Layers, Layers, list[nn.Module]]:
         return Layers(), layers, [nn.BatchNorm1d(width)]
@@ -185,7 +188,9 @@ class Student(FrozenBackbone):
         colour_like(self.network, images)
 
 
-def choose_kind(name: str, backbone: nn.Module, freeze: bool | None) -> type[Classifier]:
+def choose_kind(
+    name: str, backbone: nn.Module, freeze: bool | None, on_a_gpu: bool = False
+) -> type[Classifier]:
     """`freeze` is None where the user has left it open."""
     if name in SMALL_NETWORKS:
         if freeze:
@@ -195,7 +200,8 @@ def choose_kind(name: str, backbone: nn.Module, freeze: bool | None) -> type[Cla
         return SmallNetwork
     if batch_norms(backbone):
         return FrozenBackbone if freeze else FineTunedCnn
-    return AdaptedTransformer if freeze is False else FrozenBackbone
+    trains = on_a_gpu if freeze is None else not freeze
+    return AdaptedTransformer if trains else FrozenBackbone
 
 
 def kind_of(config: ModelConfig) -> type[Classifier]:

@@ -84,7 +84,7 @@ def conclude(plan: Plan, record: Record, result: Result, unadapted: Baseline) ->
         Warnings(state.data.warnings),
     )
     if not plan.resumable:
-        record = record.model_copy(update={"settings": record.settings | {"steps": state.steps}})
+        record = record.model_copy(update={"settings": record.settings | {"steps": progress.step}})
     calibrations = {name: each.calibration for name, each in targets.items()}
     run = Run(plan.workspace, record, state.model, calibrations, _labelled(plan, state))
     evaluation, facts = _evaluate(plan, run, result, unadapted, warn)
@@ -117,7 +117,7 @@ def conclude(plan: Plan, record: Record, result: Result, unadapted: Baseline) ->
             own and Scored(str(summary.measured_on), domain, own.drawn(own.rows), sample.probabilities)
         )
         summaries[name], evaluation = summary.model_copy(update=changes), None
-    facts |= {"classes": run.classes, "steps": state.steps, "chosen_step": result.trained.chosen_step}
+    facts |= {"classes": run.classes, "steps": progress.step, "chosen_step": result.trained.chosen_step}
     facts |= {"compared": compared if plan.job.store else None}
     facts |= {"training_seconds": progress.seconds, "step_seconds": progress.step_seconds}
     return Outcome(

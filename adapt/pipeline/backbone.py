@@ -1,7 +1,6 @@
 """The stage that trains a transformer through adapters. It leaves a frozen backbone, and its features."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,33 +8,26 @@ from torch import Tensor
 
 from adapt.callback import quietly, say
 from adapt.data.augmentation import find_invariances, probe_rows
-from adapt.data.domains import Data
 from adapt.data.features import inputs_for, with_inputs
 from adapt.data.rows import StoredRows
 from adapt.distributed import in_first_process
 from adapt.evaluation.evidence import Measurement
 from adapt.pipeline.measure import measure
 from adapt.pipeline.train import Trained, of_the_head, pseudo_label, train
-from adapt.runs.folder import RunFolder
-from adapt.training.loop import Loop, Progress
+from adapt.training.loop import Loop, Progress, Round
 from adapt.training.state import State
 
 Measurements = list[Measurement | None]
 
 
-class TrainedBackbone(NamedTuple):
-    progress: Progress
-    before: Data  # with the frozen features
-
-
-def train_backbone(start: State, folder: RunFolder | None) -> tuple[State, TrainedBackbone]:
+def train_backbone(start: State, augmentations: dict[str, bool], this: Round) -> tuple[State, Progress]:
     """It starts from a head on the frozen features, and never learns a withheld label."""
     targets = start.data.targets
     blind = replace(start.data, targets=[replace(each, labels=each.training_labels) for each in targets])
     with quietly(warn=True):
         first = train(pseudo_label(of_the_head(replace(start, data=blind)))).state
 
-    settings = start.settings.model_copy(update=in_first_process(lambda: _harmless_augmentations(start)))
+    settings = start.settings.model_copy(update=augmentations)
     torch.manual_seed(settings.seed)
     state = replace(
         start,
@@ -44,54 +36,60 @@ def train_backbone(start: State, folder: RunFolder | None) -> tuple[State, Train
         settings=settings,
         pseudo_labels=first.pseudo_labels if settings.refresh_steps else (),
     )
-    state, progress = Loop(state, folder).run()
+    if not state.data.sources:
+        state.model.prepare_source_free()
+    state, progress = Loop(state, this).run()
 
-    # To the next head, the labels that the adapters had are those of an earlier model.
-    seen = [np.union1d(each.seen, own.answered) for each, own in zip(targets, blind.targets, strict=True)]
-    targets = [replace(each, seen=rows, withheld=rows[:0]) for each, rows in zip(targets, seen, strict=True)]
-    frozen, merged = replace(start.data, targets=targets), state.model.merged()
-    data = replace(
-        with_inputs(merged, frozen, start.settings), names=None
-    )  # those fit the backbone as it was
-    return of_the_head(replace(start, model=merged, data=data)), TrainedBackbone(progress, frozen)
+    merged = state.model.merged()
+    data = with_inputs(merged, _as_learnt(start).data, start.settings)
+    # The classes' names fit the backbone as it was.
+    return of_the_head(replace(start, model=merged, data=replace(data, names=None))), progress
 
 
-def guarded_by_the_frozen_model(
-    start: State, backbone: TrainedBackbone, trained: Trained, measurements: Measurements
-) -> tuple[Trained, Measurements]:
-    """Where labels measure, the run keeps the frozen model if they show it to be better."""
-    if any(measurements):
-        with quietly(warn=True):
-            state = pseudo_label(of_the_head(replace(start, data=backbone.before)))
-            frozen = train(state)
-        keeps_frozen, measurements = _better_of(measurements, measure(state, frozen.state))
-        if keeps_frozen:
-            say("Kept      the frozen model, which your labels show to be better than the one with adapters.")
-            trained = frozen
-    return Trained(replace(trained.state, steps=start.steps), backbone.progress, start.steps), measurements
+def better_frozen_model(start: State, measurements: Measurements) -> tuple[Trained | None, Measurements]:
+    """The guard: a head on the backbone as it came, if the labels show that to be better."""
+    with quietly(warn=True):
+        state = pseudo_label(of_the_head(_as_learnt(start)))
+        frozen = train(state)
+    keeps_frozen, measurements = _better_of(measurements, measure(state, frozen.state))
+    if keeps_frozen:
+        say("Kept      the frozen model, which your labels show to be better than the one with adapters.")
+    return frozen if keeps_frozen else None, measurements
 
 
-def _harmless_augmentations(start: State) -> dict[str, bool]:
-    """Of those that the user has left open."""
-    source, cache, asked = start.data.sources[0], start.data.cache, start.settings.probed_augmentations
-    if not asked:
-        return {}
+def _as_learnt(state: State) -> State:
+    """To a head that follows the adapters, the labels that those had are an earlier model's."""
+    targets = [
+        replace(
+            each,
+            seen=np.union1d(each.seen, replace(each, labels=each.training_labels).answered),
+            withheld=each.withheld[:0],
+        )
+        for each in state.data.targets
+    ]
+    return replace(state, data=replace(state.data, targets=targets))
+
+
+def harmless_augmentations(start: State) -> dict[str, bool]:
+    """Of those that the user has left open. With no source to show it, none is."""
+    asked = start.settings.probed_augmentations
+    if not asked or not start.data.sources:
+        return dict.fromkeys(asked, False)
+    found = in_first_process(lambda: _invariances(start))
+    say("Augment   " + ", ".join(f"{name} {'on' if found[name] else 'off'}" for name in asked))
+    return {name: found[name] for name in asked}
+
+
+def _invariances(start: State) -> dict[str, bool]:
+    source, fast = start.data.sources[0], start.settings.fast_features
 
     def encode(pixels: Tensor) -> Tensor:
         rows = StoredRows(pixels.numpy())
-        features = inputs_for(
-            start.model, rows, cache, start.fabric.device, fast=start.settings.fast_features
-        )
+        features = inputs_for(start.model, rows, start.data.cache, start.fabric.device, fast=fast)
         return features.take(range(len(rows)))
 
     rows = probe_rows(source.labels)
-    found = find_invariances(encode, source.images.pixels.take(rows), torch.from_numpy(source.labels[rows]))
-    chosen: dict[str, bool] = {name: found[name] for name in asked}
-    say(
-        "Augment   "
-        + ", ".join(f"{name} {'on' if on else 'off, as it hides the class'}" for name, on in chosen.items())
-    )
-    return chosen
+    return find_invariances(encode, source.images.pixels.take(rows), torch.from_numpy(source.labels[rows]))
 
 
 def _better_of(tuned: Measurements, frozen: Measurements) -> tuple[bool, Measurements]:

@@ -66,8 +66,7 @@ def _read(plan: Plan, folder: str, number: int, cache: RowCache, warn: Warnings)
     paths, labels = folders.paths[folder], folders.labels.get(folder, [])
     if config.deep_rules is None and not plan.earlier:
         paths, labels = earlier_releases.readable(paths, labels, warn)
-    trains_on_pixels = plan.model.has_adapters or not plan.model.caches_features
-    decoder: Decoder = into_cache if trains_on_pixels else partial(on_demand, together=True)
+    decoder: Decoder = into_cache if plan.model.trains_on_pixels else partial(on_demand, together=True)
     images = collect(folder, paths, config.spec_of(number), cache, labels, decoder)
     if lost := set(labels) - set(images.labels.tolist()):
         raise InputError(

@@ -50,6 +50,17 @@ def measure(start: State, end: State) -> list[Measurement | None]:
     ]
 
 
+def on_the_scale_of(
+    final: State, measured: State, found: list[Measurement | None]
+) -> list[Measurement | None]:
+    """A model that has trained on is surer of itself, and a threshold must carry over to it."""
+    return [
+        own
+        and own._replace(logits=own.logits * _usual_margin(final, target) / _usual_margin(measured, target))
+        for target, own in enumerate(found)
+    ]
+
+
 def _cross_fit(start: State, end: State, samples: list[np.ndarray]) -> list[np.ndarray]:
     """The same training in fewer and longer steps, so that all the folds together cost as much as the run."""
     folds, classes = start.model.folds, len(start.model.config.classes)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 from adapt.config import Settings, settings_that_are
 from adapt.errors import InputError
 from adapt.images.datasets.answers import has_answers
+from adapt.pipeline.minutes import minutes_with_adapters, operations_of
 from adapt.pipeline.plan import Job, Plan
 from adapt.runs.files import json_bytes, read_json, reading
 from adapt.runs.folder import RunFolder
@@ -33,7 +34,7 @@ def command_line(command: str, *arguments: object) -> str:
 
 def next_round(plan: Plan) -> tuple[str, dict[Path, bytes]]:
     """Its command, and the files that a run keeps for it: the job, and any settings that have no flag."""
-    (given, retargets, _, has_source, store, _), folder = plan.job, plan.folder
+    (given, retargets, _, has_source, store, *_), folder = plan.job, plan.folder
     if store:  # from this run, which has kept all that it has learnt from
         command = command_line(
             "update", plain(folder.path), "--from", plain(store), "--out", plain(next_folder(given.out))
@@ -56,14 +57,31 @@ def next_round(plan: Plan) -> tuple[str, dict[Path, bytes]]:
         return command_line("retarget", plain(retargets), *_flags(values)), {
             folder.next_round: json_bytes(note)
         }
-    files = {folder.next_round: json_bytes(note)}
+    command, files = _training(values, folder.next_settings)
+    return command, files | {folder.next_round: json_bytes(note)}
+
+
+def better_model(plan: Plan) -> str | None:
+    """For a run that is frozen only since it is on a CPU: the command that trains its backbone."""
+    given, model = plan.job.settings, plan.model
+    is_by_default = plan.resumable and given.model_fields_set.isdisjoint(("freeze", "recipe", "minutes"))
+    if model.trains_on_pixels or not (is_by_default and plan.settings.refresh_steps):
+        return None
+    operations = operations_of(model.encoder, model.config.spec.size)
+    minutes = minutes_with_adapters(operations, plan.settings, plan.folders, plan.fabric.device)
+    flags = set(settings_that_are("flags")) - {"steps", "epochs", "batch_size"}
+    values = given.model_dump(mode="json", include=flags, exclude_unset=True, exclude_none=True)
+    changes = {"minutes": minutes, "out": next_folder(given.out, "trained")}
+    return f"To train the backbone too, in {minutes} min: {_training(values | changes, Path())[0]}"
+
+
+def _training(values: dict[str, Any], settings: Path) -> tuple[str, dict[Path, bytes]]:
+    """The command, and the file of any settings that have no flag."""
+    files = {}
     words = {name: values.pop(name) for name in settings_that_are("flags") if name in values}
     if values:
         lines = (f"{name} = {json.dumps(value, ensure_ascii=False)}\n" for name, value in values.items())
-        files[folder.next_settings], words["config"] = (
-            "".join(lines).encode(errors="replace"),
-            folder.next_settings,
-        )
+        files[settings], words["config"] = "".join(lines).encode(errors="replace"), settings
     if (processes := int(os.environ.get("LOCAL_WORLD_SIZE", 1))) > 1:
         torchrun = _shortest(str(Path(sys.executable).with_name("torchrun")))
         launcher = [torchrun, "--standalone", f"--nproc-per-node={processes}", "-m", "adapt.train"]
@@ -71,12 +89,12 @@ def next_round(plan: Plan) -> tuple[str, dict[Path, bytes]]:
     return command_line("train", *_flags(words)), files
 
 
-def next_folder(out: Path) -> Path:
+def next_folder(out: Path, word: str = "round") -> Path:
     """RUN-round2 after RUN, and RUN-round3 after that. Each round keeps its model and its labels."""
     out = out.resolve() if out.name in ("", os.pardir) else out
     match = re.fullmatch(r"(.*)-round([0-9]+)", out.name)
     stem, number = (match[1], int(match[2])) if match else (out.name, 1)
-    later = (out.with_name(f"{stem}-round{each}") for each in itertools.count(number + 1))
+    later = (out.with_name(f"{stem}-{word}{each}") for each in itertools.count(number + 1))
     return next(path for path in later if not os.path.lexists(path))
 
 

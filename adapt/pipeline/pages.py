@@ -10,7 +10,7 @@ from adapt.labelling.active_learning import Labelled, Suspect, doubts, labelled_
 from adapt.labelling.page import source_examples
 from adapt.labelling.sheets import ask_for_labels
 from adapt.pipeline.assess import Outcome
-from adapt.pipeline.next_round import command_line, next_round, plain
+from adapt.pipeline.next_round import better_model, command_line, next_round, plain
 from adapt.pipeline.plan import Plan
 from adapt.report.page import Findings, render_report
 from adapt.report.terminal import Commands, ForTarget
@@ -23,7 +23,9 @@ def render(plan: Plan, outcome: Outcome) -> tuple[dict[Path, bytes], Commands]:
     run, summary, result, scored = outcome
     run, data = replace(run, folder=plan.folder), result.trained.state.data
     again, pages = next_round(plan)
-    commands = Commands(again, {name: _commands_for(run, name) for name in summary.targets})
+    commands = Commands(
+        again, {name: _commands_for(run, name) for name in summary.targets}, better_model(plan)
+    )
     if plan.earlier and not data.sources and plan.earlier.folder.examples.exists():
         examples = read_json(plan.earlier.folder.examples)
     else:

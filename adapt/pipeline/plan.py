@@ -9,29 +9,27 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-import torch
 from lightning_fabric import Fabric
 from torch import nn
-from torch.utils.flop_counter import FlopCounterMode
 
 from adapt.callback import note, say
 from adapt.config import Settings
-from adapt.config.recipes import DEFAULT_BACKBONE, QUICK_BACKBONE, QUICK_IMAGE_SIZE, RECIPES
-from adapt.data.augmentation import IMAGES_PROBED
+from adapt.config.recipes import DEFAULT_BACKBONE, QUICK_BACKBONE, QUICK_IMAGE_SIZE
+from adapt.data.domains import Data
 from adapt.errors import InputError
 from adapt.nn.backbones import Backbone, load_backbone
 from adapt.nn.classifier import Classifier
-from adapt.nn.convert import batch_norms
-from adapt.nn.networks import AdaptedTransformer
 from adapt.pipeline.folders import Folders
+from adapt.pipeline.minutes import Machine, operations_of
 from adapt.runs.folder import RunFolder
 from adapt.runs.run import Run
+from adapt.training.state import Clock
 
 CLASSES_SHOWN = 100
 LARGEST_EXPORT = 2**31  # bytes
 DOWNLOAD_MEGABYTES = 900  # with the second backbone
-SHARE_OF_PEAK = 0.7
-PASSES_PER_STEP = 2.3  # forward ones that cost as much as a step of the adapters
+SECONDS_FOR_HEADS, SECONDS_TO_END = 4, 6
+BASELINE_SHARE = 0.3  # of the time, for as many steps on the source alone
 QUICK_WAY = f"--image-size {QUICK_IMAGE_SIZE} takes {QUICK_BACKBONE}, in a quarter of the time"
 
 
@@ -44,6 +42,7 @@ class Job(NamedTuple):
     has_source: bool = False  # likewise
     store: Path | None = None  # a server's, from which that run is updated
     target: str | None = None  # which of that run's targets the server has
+    began: float = 0.0  # the time from which --minutes counts, if that is before the plan
 
 
 @dataclass(frozen=True)
@@ -107,18 +106,20 @@ def announce(plan: Plan) -> None:
             "It can teach a smaller --backbone, as its --teacher",
             "warning",
         )
+    if settings.minutes and settings.second_backbone:
+        say(f"Adviser   {settings.second_backbone}, frozen")
     if settings.teacher:
         say(f"Teacher   {settings.teacher}")
     mirroring = (
         "if harmless" if "mirror" in settings.probed_augmentations else "on" if settings.mirror else "off"
     )
     say(f"Method    {settings.method}, recipe {settings.recipe}, mirroring {mirroring}")
-    say(f"Budget    {plan.steps:,} steps of {settings.batch_size} images per domain")
+    by_the_clock = settings.minutes and plan.model.trains_on_pixels
+    steps = (
+        f"{settings.minutes:g} min for the whole run, in steps" if by_the_clock else f"{plan.steps:,} steps"
+    )
+    say(f"Budget    {steps} of {settings.batch_size} images per domain")
     say(f"Device    {settings.device}, {settings.precision}{f', {processes} processes' * (processes > 1)}")
-    if plan.fabric.device == torch.device("cpu") and (
-        minutes := minutes_with_adapters(plan.model, sum(plan.folders.sizes))
-    ):
-        say(f"Option    --recipe adapters trains the backbone too, in roughly {max(1, minutes):.0f} more min")
 
 
 def load_default(given: Settings) -> tuple[str, Backbone, nn.Module]:
@@ -132,24 +133,25 @@ def load_default(given: Settings) -> tuple[str, Backbone, nn.Module]:
     return QUICK_BACKBONE, *load_backbone(QUICK_BACKBONE, given.image_size, weights=given.weights)
 
 
-def minutes_with_adapters(model: Classifier, images: int) -> float | None:
-    """What --no-freeze would add on this CPU, to a run whose frozen backbone has no BatchNorm."""
-    if not len(model.encoder) or model.has_adapters or batch_norms(model.encoder):
+def clock_of(plan: Plan, data: Data) -> Clock | None:
+    """What must follow the training is taken off the user's minutes."""
+    settings, model = plan.settings, plan.model
+    if not settings.minutes or not model.trains_on_pixels:
         return None
-    with torch.no_grad(), FlopCounterMode(display=False) as counter:
-        model.encoder(torch.zeros(1, 3, *model.config.spec.shape[:2]))
-    recipe = RECIPES["adapters"]
-    in_a_step = (
-        (recipe["batch_size"] + 2 * recipe["target_batch_size"]) * recipe["kept_patches"] * PASSES_PER_STEP
+    ends, spec = (plan.job.began or plan.began) + 60 * settings.minutes, model.config.spec
+    backbone = model.encoder if model.caches_features else model.fork().network.body[:-1].eval()
+    machine, operations = Machine.timed(plan.fabric.device), operations_of(backbone, spec.size, spec.channels)
+    images, scored = (
+        sum(len(each.images) for each in data.domains),
+        len(data.evaluation.images) if data.evaluation else 0,
     )
-    passes = AdaptedTransformer.cpu_steps[0] * in_a_step + images + 2 * min(IMAGES_PROBED, images)
-    return passes * counter.get_total_flops() / _operations_per_second() / 60
-
-
-def _operations_per_second() -> float:
-    matrix, seconds = torch.ones(512, 512), []
-    for _ in range(3):
-        began = time.perf_counter()
-        (matrix @ matrix)[0, 0].item()
-        seconds.append(time.perf_counter() - began)
-    return SHARE_OF_PEAK * 2 * len(matrix) ** 3 / min(seconds)
+    if model.has_adapters:
+        embedding = images * machine.seconds(operations, settings.fast_features)
+        return Clock(
+            ends - SECONDS_TO_END, embedding + scored * machine.seconds(operations) + SECONDS_FOR_HEADS
+        )
+    looks = min(images, len(data.domains) * model.sample_size) * machine.seconds(operations)
+    ends -= SECONDS_TO_END + 2 * (looks + scored * machine.seconds(operations))
+    if settings.score_unadapted and (scored or settings.labels):
+        ends -= BASELINE_SHARE * (ends - time.time())
+    return Clock(ends, looks)

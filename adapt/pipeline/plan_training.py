@@ -12,6 +12,7 @@ from adapt.config.groups import Adapters
 from adapt.config.recipes import (
     DEFAULT_BACKBONE,
     GPU_BATCHES,
+    QUICK_BACKBONE,
     QUICK_SECOND,
     RECIPES,
     SECOND_BACKBONES,
@@ -27,6 +28,7 @@ from adapt.nn.backbones import Backbone, load_backbone
 from adapt.nn.classifier import Classifier, ModelConfig
 from adapt.nn.networks import choose_kind
 from adapt.pipeline.folders import Folders, sample_size, sampled, scan_folders
+from adapt.pipeline.minutes import OPTIONS, Option, best_in_time, operations_of, options_for
 from adapt.pipeline.plan import Job, Plan, announce, load_default
 from adapt.pipeline.record import with_its_recipe
 from adapt.runs.folder import Record, RunFolder
@@ -42,9 +44,9 @@ def plan_training(given: Settings, resume: bool = False, overwrite: bool = False
     asked = with_its_recipe(given, begun) if begun else given
     folders = scan_folders(asked, as_first_release=begun is not None and begun.config.deep_rules is None)
 
-    torch.manual_seed(given.seed)
-    name, backbone, module = _load_backbone(asked, folders)
-    kind = choose_kind(name, module, _wants_frozen(asked))
+    if given.minutes and (given.steps or given.epochs):
+        raise InputError("minutes sets the length of training; leave out steps and epochs, or minutes")
+    asked, kind, (name, backbone, module) = _choose_network(asked, folders, device, begun)
     folders = sampled(folders, size := sample_size(asked, kind, len(folders.classes)), asked)
     settings = _resolve(asked, kind, name, folders, device).model_copy(
         update={"image_size": backbone.image_size, "most_images": size}
@@ -86,14 +88,42 @@ def _wants_frozen(given: Settings) -> bool | None:
     return RECIPES[given.recipe].get("freeze") if given.recipe else None
 
 
-def _load_backbone(given: Settings, folders: Folders) -> tuple[str, Backbone, nn.Module]:
-    source, target = folders.headers(folders.sources), folders.headers(folders.targets)
+def _choose_network(
+    given: Settings, folders: Folders, device: torch.device, begun: Record | None
+) -> tuple[Settings, type[Classifier], tuple[str, Backbone, nn.Module]]:
+    """A transformer trains on a GPU, or where the minutes allow it. A run that has begun stays as it is."""
+    freeze, by_the_clock = _wants_frozen(given), given.minutes and not begun
+    if begun and freeze is None:
+        freeze = begun.settings["freeze"]
+
+    def in_time(options: tuple[Option, ...]) -> Settings:
+        return given.over(in_first_process(lambda: best_in_time(options, given, freeze, folders, device)))
+
+    is_open = not (given.backbone or given.image_size or given.weights)
+    if by_the_clock and is_open and _guess(given, folders).backbone == DEFAULT_BACKBONE:
+        given, by_the_clock = in_time(OPTIONS), False
+        freeze = given.freeze
+        given = given.model_copy(update={"backbone": None}) if given.backbone == DEFAULT_BACKBONE else given
+        given = given.over({"recipe": "frozen" if freeze else "adapters"})
+    torch.manual_seed(given.seed)
+    name, backbone, module = _load_backbone(given, folders)
+    if by_the_clock and choose_kind(name, module, freeze).caches_features:
+        given = in_time(options_for(operations_of(module.eval(), backbone.image_size)))
+        freeze = given.freeze
+    return given, choose_kind(name, module, freeze, device.type == "cuda"), (name, backbone, module)
+
+
+def _guess(given: Settings, folders: Folders) -> Settings:
     usual = "cnn" if _wants_frozen(given) is False or given.teacher else "frozen"
-    guess = given.over(
-        RECIPES[given.recipe or ("small" if _are_tiny(source) and not given.freeze else usual)]
-    )
+    are_tiny = _are_tiny(folders.headers(folders.sources))
+    return given.over(RECIPES[given.recipe or ("small" if are_tiny and not given.freeze else usual)])
+
+
+def _load_backbone(given: Settings, folders: Folders) -> tuple[str, Backbone, nn.Module]:
+    guess = _guess(given, folders)
     if guess.backbone == DEFAULT_BACKBONE and not given.backbone:
         return load_default(given)
+    source, target = folders.headers(folders.sources), folders.headers(folders.targets)
     # Colour that one side lacks can only mislead.
     grey = all(header.grey for header in source) or all(header.grey for header in target)
     return str(guess.backbone), *load_backbone(str(guess.backbone), guess.image_size, grey, given.weights)
@@ -116,7 +146,8 @@ def _resolve(
         # A network that trains cannot check itself, and a pretrained one can say nothing of tiny images.
         needs_one = not kind.caches_features and not _are_tiny(folders.headers(folders.sources))
         settings = settings.over(QUICK_SECOND if needs_one else SECOND_BACKBONES.get(name, {}))
-    if name == DEFAULT_BACKBONE and kind.caches_features and not kind.has_adapters:  # as far as measured
+    # As far as it has been measured. Adapters have every image embedded again.
+    if kind.caches_features and name in (DEFAULT_BACKBONE, *[QUICK_BACKBONE] * kind.has_adapters):
         settings = settings.over({"fast_features": True})
     if settings.augmentation not in kind.augmentations:
         raise InputError(

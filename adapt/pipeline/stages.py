@@ -4,27 +4,27 @@ Each stage returns a new record and leaves its input as it was. So `fit`, the pa
 run again on the same data with other labels.
 """
 
+from dataclasses import replace
+
 from adapt.callback import say
 from adapt.distributed import failing_together, in_first_process
 from adapt.hardware import tuned_for_speed
-from adapt.pipeline.assess import Result, assess, conclude
-from adapt.pipeline.backbone import guarded_by_the_frozen_model, train_backbone
+from adapt.pipeline.assess import conclude
 from adapt.pipeline.embed import embed
 from adapt.pipeline.load import load
-from adapt.pipeline.measure import measure, score_unadapted, withhold
+from adapt.pipeline.measure import score_unadapted
 from adapt.pipeline.pages import render
-from adapt.pipeline.plan import Job, Plan
+from adapt.pipeline.plan import Job, Plan, clock_of
 from adapt.pipeline.plan_retargeting import plan_retargeting
 from adapt.pipeline.plan_student import holds_a_black_box, plan_student
 from adapt.pipeline.plan_training import plan_training
 from adapt.pipeline.plan_update import plan_update
 from adapt.pipeline.record import begin, record_of
+from adapt.pipeline.rounds import fit
 from adapt.pipeline.save import save
 from adapt.pipeline.tracking import final_metrics, tracking
-from adapt.pipeline.train import pseudo_label, train
 from adapt.report.terminal import tell
 from adapt.runs.files import explaining_faults
-from adapt.runs.folder import RunFolder
 from adapt.runs.summary import Summary
 from adapt.training.state import State
 
@@ -64,24 +64,12 @@ def carry_out(plan: Plan) -> None:
             in_first_process(plan.folder.take_over)
             return say(f"The run in {plan.folder.path} has already finished.")
     data, record = embed(plan, data, record)
-    start = State(plan.model, data, plan.settings, plan.steps, plan.fabric)
+    start = State(plan.model, data, plan.settings, plan.steps, plan.fabric, clock=clock_of(plan, data))
     result = fit(start, plan.workspace if plan.resumable else None)
-    unadapted = score_unadapted(plan, start, result.measurements)
+    as_long = replace(start, steps=result.trained.progress.step) if start.clock else start
+    unadapted = score_unadapted(plan, as_long, result.measurements)
     if plan.fabric.is_global_zero:
         outcome = conclude(plan, record, result, unadapted)
         pages, commands = render(plan, outcome)
         save(plan, outcome, pages)
         tell(outcome.summary, plan.folder.report, commands)
-
-
-def fit(start: State, checkpoints: RunFolder | None = None) -> Result:
-    """The stages that work in memory. Only the first process assesses."""
-    state, backbone = withhold(start), None
-    if start.model.has_adapters:  # a frozen run skips this, and a CNN trains as a whole in its head's place
-        state, backbone = train_backbone(state, checkpoints)
-    state = pseudo_label(state)
-    trained = train(state, None if backbone else checkpoints)
-    measurements = measure(state, trained.state)
-    if backbone:
-        trained, measurements = guarded_by_the_frozen_model(start, backbone, trained, measurements)
-    return Result(trained, measurements, assess(trained.state, measurements))

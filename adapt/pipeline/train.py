@@ -1,6 +1,7 @@
 """The pipeline's two stages that change the model. Each works on a fork, so it can be run again."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,17 +17,16 @@ from adapt.pseudolabels.shift import ShiftType
 from adapt.runs.files import read_tensors
 from adapt.runs.folder import RunFolder
 from adapt.training.estimates import fit_statistics, keep_absent_classes, refresh
-from adapt.training.loop import Loop, Progress, has_pseudo_labels
+from adapt.training.loop import IN_MEMORY, Loop, Progress, Round, has_pseudo_labels
 from adapt.training.state import State, budget
 
 COLOURING_IMAGES = 64
 UNADAPTED = {"method": "source-only"} | METHODS["source-only"].settings
 
 
-@dataclass(frozen=True)
-class Trained:
+class Trained(NamedTuple):
     state: State
-    progress: Progress
+    progress: Progress  # of the network, where adapters have trained, and not of the head after them
     chosen_step: int
 
 
@@ -47,16 +47,17 @@ def pseudo_label(state: State) -> State:
     return refresh(state, 0)
 
 
-def train(start: State, folder: RunFolder | None = None) -> Trained:
+def train(start: State, this: Round = IN_MEMORY) -> Trained:
     """With a folder, it writes checkpoints, and scores five candidates on the way to keep the best."""
-    start = _as_begun(start, folder) if folder and start.pseudo_labels else start
+    folder = this.folder
+    start = _as_begun(start, folder) if folder and start.pseudo_labels and not this.is_last else start
     state = replace(start, model=start.model.fork())
     adapts = any(map(start.adapts, range(len(start.data.targets))))
     if not adapts:
         say("Shift     The target differs mainly in its mix of classes, so only the class prior adapts.")
         unadapted = replace(state, settings=state.settings.model_copy(update=UNADAPTED), pseudo_labels=())
         state = unadapted if state.data.sources else replace(state, steps=0)
-    state, progress = Loop(state, folder).run()
+    state, progress = Loop(state, this).run()
 
     def chosen() -> tuple[int, dict[str, torch.Tensor]]:
         if folder and state.settings.held_out and state.settings.choose_model:

@@ -8,8 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from adapt.pseudolabels.correction import Correction
 from adapt.pseudolabels.linear import relative, side_by_side
-from adapt.pseudolabels.propagation import Correction, NeighbourGraph, propagate_evenly, propagate_with_prior
+from adapt.pseudolabels.probe import Probe
+from adapt.pseudolabels.propagation import NeighbourGraph, propagate_evenly, propagate_with_prior
 from adapt.pseudolabels.shift import FrozenTarget, ShiftType, domain_gap, judge_shift
 
 PRIOR_FLOOR = 0.1  # of an even share: a class that seems absent is neither switched off nor blown up
@@ -146,7 +148,8 @@ class PseudoLabeller:
         answers = list(estimate.first_answers.values()) or [estimate.pseudo_labels]
         gap = self._gap(source, target) if self.measures_gap else 1.0
         new = sorted(set(range(self.classes)) - set(labels.tolist()))
-        return Correction(target.views, answers, self.target_classes or range(self.classes), gap, new)
+        probe = Probe(source.views, labels, target.views) if self.shared_space else None
+        return Correction(target.views, answers, self.target_classes or range(self.classes), gap, new, probe)
 
     def _evenly(self, source: Tensor, known: Tensor, target: Tensor, gap: float) -> Tensor:
         if self.target_classes:

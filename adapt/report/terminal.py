@@ -19,6 +19,7 @@ class ForTarget(NamedTuple):
 class Commands(NamedTuple):
     next_round: str
     targets: dict[str, ForTarget]
+    better: str | None = None  # a sentence that offers a better model, with its cost
 
 
 def tell(summary: Summary, report: Path, commands: Commands) -> None:
@@ -41,6 +42,8 @@ def tell(summary: Summary, report: Path, commands: Commands) -> None:
         say(f"Label     {own.label}")
         say(f"          {own.offline}")
     say(f"Next      {commands.next_round}")
+    if commands.better:
+        say(f"Better    {commands.better}")
 
 
 def beside_unadapted(summary: Summary, target: str) -> list[str]:

@@ -46,6 +46,7 @@ class RunFolder:
         self.path = Path(path)
         self.record = self.path / "run.json"
         self.checkpoint = self.path / "checkpoint.safetensors"
+        self.last_checkpoint = self.path / "checkpoint-all-labels.safetensors"
         self.model = self.path / "model.safetensors"
         self.samples = self.path / "samples.safetensors"
         self.labelled = self.path / "labelled.safetensors"
@@ -183,7 +184,7 @@ class RunFolder:
             self.label_page,
         ]
         results += [self.examples, self.next_settings, self.next_round, self.sheet_digests]
-        return [*results, self.checkpoint, self.metrics, self.record]
+        return [*results, self.last_checkpoint, self.checkpoint, self.metrics, self.record]
 
     def _sheets(self) -> list[Path]:
         return [path for path in sorted(self.path.glob("*.*")) if _FOR_LABELLING.fullmatch(path.name)]

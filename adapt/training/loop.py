@@ -2,10 +2,10 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +28,7 @@ PSEUDO_LABEL_KEYS = "survey.rows", "survey.beliefs", "survey.apart"  # part of t
 STEPS_BETWEEN_LOGS = 10  # reading a loss makes the host wait for the device
 STEPS_TIMED = 3  # after the first, which warms up
 CANDIDATES = 5
+MOST_BY_THE_CLOCK = 20_000  # steps
 OVERHEAD = 0.1  # of the scores and the checkpoints, over the steps
 
 
@@ -37,6 +38,27 @@ class Progress:
     metrics: list[dict[str, Any]] = field(default_factory=list)  # the lines of metrics.jsonl
     seconds: float = 0.0  # in the loop, over all sittings
     step_seconds: float = 0.0  # the part of that in the step itself
+    planned: int = 0  # the steps that the clock has allowed, if it decides
+
+    def followed_by(self, later: "Progress") -> "Progress":
+        metrics = self.metrics + [line | {"step": self.step + line["step"]} for line in later.metrics]
+        seconds = self.seconds + later.seconds, self.step_seconds + later.step_seconds
+        return Progress(self.step + later.step, metrics, *seconds)
+
+
+class Round(NamedTuple):
+    """One pass through the loop, with its own schedule."""
+
+    folder: RunFolder | None = None  # without one, it writes no checkpoint and no candidate
+    deadline: float | None = None  # the time at which it ends, in place of a number of steps
+    is_last: bool = False  # it follows another, whose checkpoint and candidates stay as they are
+
+    @property
+    def checkpoint(self) -> Path | None:
+        return self.folder and (self.folder.last_checkpoint if self.is_last else self.folder.checkpoint)
+
+
+IN_MEMORY = Round()
 
 
 def save_checkpoint(path: Path, progress: Progress, learner: Learner, state: State) -> None:
@@ -84,29 +106,33 @@ def restore_checkpoint(path: Path, learner: Learner, state: State) -> tuple[Stat
 
 
 class Loop:
-    """Trains `state.model` in place. Without a folder, it writes no checkpoint and no candidate."""
+    """Trains `state.model` in place."""
 
-    def __init__(self, state: State, folder: RunFolder | None = None) -> None:
-        self.learner, self.folder = Learner(state), folder
+    def __init__(self, state: State, this: Round = IN_MEMORY) -> None:
+        self.learner, self.checkpoint, self.deadline = Learner(state), this.checkpoint, this.deadline
+        self.folder = None if this.is_last else this.folder
         self.state, self.progress = replace(state, model=self.learner.outcome), Progress()
         self._losses: list[Tensor] = []
 
     def run(self) -> tuple[State, Progress]:
-        """From the folder's checkpoint, if it has one, to the last step."""
-        if self.folder and in_first_process(self.folder.checkpoint.exists):
-            self.state, self.progress = restore_checkpoint(self.folder.checkpoint, self.learner, self.state)
+        """From the checkpoint, if there is one, to the last step."""
+        if self.checkpoint and in_first_process(self.checkpoint.exists):
+            self.state, self.progress = restore_checkpoint(self.checkpoint, self.learner, self.state)
             say(f"Resuming after step {self.progress.step:,}.")
+            if self.progress.planned:
+                self.deadline = None
+                self._plan(self.progress.planned)
         with stop_requests() as requests:
             self._train(requests)
         return self.state, self.progress
 
     def _train(self, stop_requests: list[int]) -> None:
-        progress, steps, first = self.progress, self.state.steps, self.progress.step
-        candidates = {round(steps * number / CANDIDATES) for number in range(1, CANDIDATES + 1)}
+        progress, first = self.progress, self.progress.step
         saved_at = ticked_at = warm_at = time.monotonic()
-        for index in track(range(first, steps), "Training", steps, done=first):
+        for index in self._indices():
             interval, position = divmod(index, self.state.interval)
-            if position == 0 and index > 0 and self.state.settings.refresh_steps:
+            is_near_the_end = index + self.state.interval // 4 >= self.state.steps
+            if position == 0 and index > 0 and self.state.settings.refresh_steps and not is_near_the_end:
                 self.state = refresh(self.state, interval)
             if position == 0 or index == first:
                 upcoming = batches(self.state, interval, position)
@@ -114,12 +140,12 @@ class Loop:
             if index == first:
                 self._losses[-1].cpu()  # waits for the device
                 warm_at = time.monotonic()
-            elif index == first + STEPS_TIMED:
+            elif index == first + STEPS_TIMED or (self.deadline and progress.step % STEPS_BETWEEN_LOGS == 0):
                 self._losses[-1].cpu()
-                seconds = (time.monotonic() - warm_at) / STEPS_TIMED * (steps - index) * (1 + OVERHEAD)
-                seconds += (steps - index) // self.state.interval * self.state.refresh_seconds
-                say(f"Expected  about {duration(seconds)} of training")
+                self._look_ahead((time.monotonic() - warm_at) / (index - first), index == first + STEPS_TIMED)
 
+            steps = self.state.steps
+            candidates = {round(steps * number / CANDIDATES) for number in range(1, CANDIDATES + 1)}
             due = progress.step % STEPS_BETWEEN_LOGS == 0 or progress.step in candidates
             if due or (stop_requests and self.state.fabric.world_size == 1):
                 self._log(is_candidate=progress.step in candidates)
@@ -131,8 +157,34 @@ class Loop:
                     saved_at = time.monotonic()
                 if stop:
                     saved = f" and saved after step {progress.step:,}. Add --resume to continue"
-                    say(f"Stopped{saved if self.folder else ''}.")
+                    say(f"Stopped{saved if self.checkpoint else ''}.")
                     raise Stopped(128 + stop)
+
+    def _indices(self) -> Iterator[int]:
+        """Under a deadline, the number of steps is revised on the way."""
+        if self.deadline is None:
+            done, steps = self.progress.step, self.state.steps
+            yield from track(range(done, steps), "Training", steps, done=done)
+            return
+        for percent in track(range(1, 101), "Training, in percent", 100):
+            while 100 * self.progress.step < percent * self.state.steps:
+                yield self.progress.step
+
+    def _look_ahead(self, step_seconds: float, announces: bool) -> None:
+        done, interval = self.progress.step, self.state.interval
+        if self.deadline:
+            allowed = done + max(0, int((self.deadline - time.time()) / step_seconds))
+            self._plan(in_first_process(lambda: min(allowed, MOST_BY_THE_CLOCK)))
+            if announces:
+                say(f"Expected  about {self.state.steps:,} steps, in {duration(self.deadline - time.time())}")
+        elif announces:
+            left = self.state.steps - done + 1
+            seconds = step_seconds * left * (1 + OVERHEAD) + left // interval * self.state.refresh_seconds
+            say(f"Expected  about {duration(seconds)} of training")
+
+    def _plan(self, steps: int) -> None:
+        self.state, self.progress.planned = replace(self.state, steps=steps), steps
+        self.learner.reschedule(steps)
 
     def _step(self, batch: Batch, index: int) -> None:
         """With a seed for each step and process, so that no generator's state needs saving."""
@@ -163,9 +215,10 @@ class Loop:
         self.state.fabric.log_dict({name: line[name] for name in line.keys() - {"step"}}, step)
 
     def _save(self) -> None:
-        if self.folder and self.state.fabric.is_global_zero:
+        if self.checkpoint and self.state.fabric.is_global_zero:
             _require_finite(self.learner.network.state_dict().values(), self.progress.step)
-            save_checkpoint(self.folder.checkpoint, self.progress, self.learner, self.state)
+            save_checkpoint(self.checkpoint, self.progress, self.learner, self.state)
+        if self.folder and self.state.fabric.is_global_zero:
             write_lines(self.folder.metrics, self.progress.metrics)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,8 +16,8 @@ from adapt.data.domains import Data
 from adapt.distributed import process_count
 from adapt.evaluation.observations import Assumptions
 from adapt.nn.classifier import Classifier
+from adapt.pseudolabels.correction import Correction
 from adapt.pseudolabels.estimate import TargetEstimate
-from adapt.pseudolabels.propagation import Correction
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,13 @@ class PseudoLabels:
     correction: Correction | None = None  # what turns any set of given labels into a new estimate
 
 
+class Clock(NamedTuple):
+    """For a run that has been given minutes."""
+
+    ends: float  # the time by which the model must be fitted
+    after_a_round: float  # the seconds that follow a round of training, such as those for new features
+
+
 @dataclass(frozen=True)
 class State:
     model: Classifier
@@ -37,6 +45,7 @@ class State:
     fabric: Fabric
     pseudo_labels: tuple[PseudoLabels, ...] = ()  # for each target, if the method uses any
     refresh_seconds: float = 0.0  # what they took
+    clock: Clock | None = None
 
     @property
     def method(self) -> Method:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -12,6 +12,7 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from adapt.config.groups import Objective, Optimisation
 from adapt.data.augmentation import Views, joined
+from adapt.nn.adapters import Adapted
 from adapt.nn.classifier import Classifier, as_inputs
 from adapt.nn.convert import fix_first_layers
 from adapt.nn.cpu import IdleTaps
@@ -55,6 +56,9 @@ class Learner:
         if self.teacher:
             self.teacher.follow(self.network, index)
         return losses.detach()
+
+    def reschedule(self, steps: int) -> None:
+        self.loss, self.optimizer.steps = replace(self.loss, steps=steps), steps
 
     def losses(self, batch: Batch) -> Tensor:
         sources, targets = ([as_inputs(each.inputs) for each in side] for side in batch[:2])
@@ -142,6 +146,9 @@ class MeanTeacher:
     @torch.no_grad()
     def logits(self, images: Tensor, target: int) -> Tensor:
         config = self.model.config
+        for module in self.network.modules():
+            if isinstance(module, Adapted):
+                module.eval()  # so that it sees every patch
         with self._fabric.autocast(), split_batch(self.network, config.only(len(config.sources) + target)):
             return self.network(joined([images])).logits
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 from sklearn.datasets import load_digits
 
-from adapt.pipeline import stages
+from adapt.pipeline import rounds
 from benchmarks.saved_features import FeatureSet, embedded, outputs_of
 
 POOL = 600
@@ -23,7 +23,7 @@ def slanted_digits():
 
 def test_the_frozen_recipe_keeps_its_accuracy():
     source, target = slanted_digits()
-    fitted = stages.fit(embedded(source, target.features[:POOL]))
+    fitted = rounds.fit(embedded(source, target.features[:POOL]))
     (own,), logits = fitted.trained.state.pseudo_labels, outputs_of(fitted, target.features[POOL:]).logits
     probabilities, truth = logits.softmax(1).numpy(), target.labels[POOL:]
     assert (probabilities.argmax(1) == truth).mean() == pytest.approx(0.822, abs=0.005)

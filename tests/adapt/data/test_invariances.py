@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from adapt.data.augmentation import IMAGES_PROBED, find_invariances, probe_rows
+from adapt.data.augmentation import IMAGES_PROBED, IMAGES_TURNED, find_invariances, probe_rows
 
 CLASSES, SIDE = 12, 8
 
@@ -31,9 +31,16 @@ def encode(pixels):
     [("shape", (True, True)), ("side", (False, True)), ("colour", (True, False))],
 )
 def test_a_change_that_confuses_two_of_many_classes_is_left_out(difference, expected):
-    assert find_invariances(encode, *source(difference)) == dict(
-        zip(("mirror", "recolour"), expected, strict=True)
-    )
+    found = find_invariances(encode, *source(difference))
+    assert (found["mirror"], found["recolour"]) == expected
+
+
+def test_only_images_with_no_up_and_down_are_turned():
+    pixels, labels = source("shape")
+    at_any_angle = torch.stack([each.rot90(int(torch.randint(4, ()))) for each in pixels])
+    assert find_invariances(encode, at_any_angle, labels)["rotate"]
+    assert not find_invariances(encode, pixels, labels)["rotate"]
+    assert not find_invariances(encode, at_any_angle[:, 1:], labels)["rotate"]
 
 
 def test_noise_is_not_taken_for_harm():
@@ -45,7 +52,7 @@ def test_grey_images_are_not_encoded_in_grey_again():
     pixels, labels = source("side")
     grey, counts = pixels[..., :1].repeat(1, 1, 1, 3), []
     find_invariances(lambda each: counts.append(len(each)) or encode(each), grey, labels)
-    assert counts == [IMAGES_PROBED, IMAGES_PROBED]
+    assert counts == [IMAGES_PROBED, IMAGES_PROBED, IMAGES_TURNED]
 
 
 def test_a_rare_class_gives_all_its_images():

@@ -56,7 +56,8 @@ def test_adapters_learn_and_leave_an_ordinary_frozen_model(shift, tuning, tmp_pa
     )
     common = {"target": target, "eval": test, "target_classes": CLASSES}
     shift.train(tmp_path / "frozen", backbone=tuning["backbone"], steps=20, **common)
-    assert "--recipe adapters trains the backbone too" in capsys.readouterr().out
+    offer = capsys.readouterr().out.splitlines()[-1]
+    assert offer.startswith("Better    To train the backbone too, in 1 min: ") and "--minutes 1" in offer
     tuned = shift.train(
         tmp_path / "tuned", steps=80, kept_patches=1, augmentation="paper", **common, **tuning
     )
@@ -96,7 +97,7 @@ def test_a_stopped_run_resumes_to_the_same_weights(shift, tuning, tmp_path, monk
     shift.train(tmp_path / "stopped", resume=True, **own)
     printed = capsys.readouterr().out
     assert (
-        "Resuming after step 3" in printed and "Augment   recolour on\n" in printed
+        "Resuming after step 3" in printed and "Augment   recolour on, rotate" in printed
     )  # the user chose the mirroring
     shift.train(tmp_path / "unbroken", **own)
     torch.testing.assert_close(

@@ -15,7 +15,7 @@ from adapt.callback import Callback, Stopped, Terminal, reporting_to
 from adapt.config.recipes import METHODS
 from adapt.evaluate import evaluate
 from adapt.images.datasets.tables import read_table
-from adapt.pipeline import stages
+from adapt.pipeline import rounds, stages
 from adapt.pipeline.load import load
 from adapt.pipeline.next_round import NextRound
 from adapt.pipeline.plan import Job
@@ -208,10 +208,10 @@ def test_cuda_is_an_error_where_there_is_none(shift, tmp_path):
 def test_a_program_fits_the_loaded_data_again_with_other_labels(shift, tmp_path, capsys):
     plan = plan_training(shift.settings(tmp_path, steps=30))
     start = State(plan.model, load(plan), plan.settings, plan.steps, plan.fabric)
-    first = stages.fit(start).targets[0]
+    first = rounds.fit(start).targets[0]
     labels = np.zeros(120, np.int64)
     labels[first.evidence.target.rows] = first.evidence.target.outputs.logits.argmax(1)
-    second, again = stages.fit(with_labels(start, labels)).targets[0], stages.fit(start).targets[0]
+    second, again = rounds.fit(with_labels(start, labels)).targets[0], rounds.fit(start).targets[0]
     assert (first.summary.verdict, second.summary.verdict) == (
         "uncertain",
         "good",

@@ -1,7 +1,7 @@
 import torch
 
+from adapt.pseudolabels.correction import Correction
 from adapt.pseudolabels.estimate import Features, PseudoLabeller
-from adapt.pseudolabels.propagation import Correction
 from tests.adapt.pseudolabels.blobs import blobs
 
 

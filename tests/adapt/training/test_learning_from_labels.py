@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from adapt.evaluation.evidence import measurable
-from adapt.pipeline import stages
+from adapt.pipeline import rounds
 from adapt.pipeline.load import load
 from adapt.pipeline.plan_training import plan_training
 from adapt.retarget import retarget
@@ -66,7 +66,7 @@ def test_cross_fitting_is_not_fooled_by_labels_that_can_only_be_learnt_by_heart(
     )
     target = target[np.arange(scenes).repeat(frames)]
     target.features[:] += 0.1 * random.normal(size=target.features.shape)
-    fitted = stages.fit(
+    fitted = rounds.fit(
         with_labels(embedded(source, target.features, steps=60, head_learning_rate=0.03), target.labels)
     )
     low, high = fitted.targets[0].summary.measured_accuracy_range
@@ -87,6 +87,6 @@ def test_no_checkpoint_is_chosen_by_the_labels_that_measure_it(shift, swapped, t
     withheld = np.isin(range(len(domain.labels)), measurable(domain, every=2))
     for turn in (0, 1):
         (folder := RunFolder(tmp_path / str(turn))).path.mkdir()
-        results.append(stages.fit(with_labels(start, (domain.labels + turn * withheld) % 3), folder))
+        results.append(rounds.fit(with_labels(start, (domain.labels + turn * withheld) % 3), folder))
     assert results[0].trained.progress.metrics == results[1].trained.progress.metrics
     assert len({each.targets[0].summary.measured_accuracy for each in results}) == 2

@@ -10,7 +10,7 @@ import torch
 from adapt.data.domains import UNLABELLED
 from adapt.evaluation.checks import least_like_the_source
 from adapt.images import decode
-from adapt.pipeline import stages
+from adapt.pipeline import rounds
 from adapt.retarget import retarget
 from adapt.runs.run import load_run
 from benchmarks.saved_features import FeatureSet, embedded, outputs_of, with_labels
@@ -29,7 +29,7 @@ def test_unknown_images_are_a_hint_until_labels_confirm_them(labelled):
     pool, unseen = (blob_set([60, 60, 60, 45, 45], seed, shift=1.5) for seed in (1, 2))
     start = embedded(source, pool.features, steps=40, head_learning_rate=0.02)
     labels = np.where(start.data.targets[0].order.argsort() < labelled, pool.labels, UNLABELLED)
-    fitted = stages.fit(with_labels(start, labels))
+    fitted = rounds.fit(with_labels(start, labels))
     ((evidence, summary, calibration),), (own,) = fitted.targets, fitted.trained.state.pseudo_labels
     trained_on = np.setdiff1d(own.rows, np.flatnonzero(labels != UNLABELLED))
     flagged = (calibration.novelty(outputs_of(fitted, unseen.features).features) > 1).numpy()
