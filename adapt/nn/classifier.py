@@ -16,6 +16,7 @@ from adapt.nn.backbones import Backbone
 from adapt.nn.convert import convert, evaluating
 from adapt.nn.small import dense
 from adapt.nn.whitening import DomainWhitening, has_float64, split_batch
+from adapt.tasks.multi_label import MultiLabel, Task
 from adapt.tasks.single_label import SingleLabel
 
 Layers = OrderedDict[str, nn.Module]
@@ -34,6 +35,7 @@ class ModelConfig(BaseModel):
     bottleneck: int = 0
     normalise_logits: bool = False
     deep_rules: list[DeepRule] | None = None  # for each domain; the first release recorded none
+    multi_label: bool = False
 
     @property
     def spec(self) -> PixelSpec:
@@ -90,7 +92,6 @@ class Classifier(nn.Module):
     Each kind of network is a subclass, in `networks`.
     """
 
-    task = SingleLabel()
     recipe: ClassVar[str]
     sample_size: ClassVar[int]  # how many images a pass can afford
     usual_images: ClassVar[int] = 100_000  # how many of a folder training has use for
@@ -112,6 +113,7 @@ class Classifier(nn.Module):
     def __init__(self, config: ModelConfig, backbone: nn.Module | None = None) -> None:
         super().__init__()
         self.config = config
+        self.task: Task = MultiLabel() if config.multi_label else SingleLabel()
         backbone = config.backbone.build() if backbone is None else backbone
         width = _feature_width(backbone, config.spec)
         layers = Layers(normalise=Normalise(config.backbone), backbone=backbone)

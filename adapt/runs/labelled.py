@@ -21,7 +21,7 @@ class LabelledSample(NamedTuple):
     """
 
     paths: list[str]
-    labels: np.ndarray  # [N], positions in the run's classes, or NONE_OF_THESE
+    labels: np.ndarray  # [N], positions in the run's classes or NONE_OF_THESE; or [N, classes] of 1, 0 and -1
     groups: np.ndarray  # [N], a number that near copies share
     probabilities: np.ndarray  # [N, classes], with the run's prior and temperature
     unfamiliar: np.ndarray  # [N]

@@ -4,6 +4,7 @@ import copy
 import os
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from adapt.data.domains import SourceSample
 from adapt.data.features import inputs_for
 from adapt.data.rows import RowCache
 from adapt.errors import InputError
+from adapt.images.datasets.label_sets import classes_for
 from adapt.nn.classifier import Classifier
 from adapt.nn.networks import build
 from adapt.nn.novelty import THRESHOLD, Novelty
@@ -36,6 +38,9 @@ class Calibration:
     drift_threshold: Tensor
     prior_bias: Tensor = field(default_factory=lambda: torch.zeros(()))  # older runs have none
     novelty: Novelty | None = None  # older runs and tiny targets have none
+    thresholds: Tensor | None = (
+        None  # [classes], which a label's probability reaches, if an image has several
+    )
 
     @classmethod
     def from_tensors(cls, tensors: dict[str, Tensor]) -> Self:
@@ -82,9 +87,9 @@ class Run:
     calibrations: dict[str, Calibration]  # by target
     labelled: Labelled = field(default_factory=Labelled)
 
-    @property
+    @cached_property
     def classes(self) -> list[str]:
-        return self.record.config.classes
+        return classes_for(self.record.config.classes, self.record.config.multi_label)
 
     @property
     def summary(self) -> Summary:

@@ -6,14 +6,15 @@ from collections.abc import Callable, Collection, Sequence
 from functools import cache
 
 from adapt.errors import InputError, listed
+from adapt.images.datasets.label_sets import NO_CLASS as NO_CLASS
+from adapt.images.datasets.label_sets import NONE_OF_THESE as NONE_OF_THESE
+from adapt.images.datasets.label_sets import UNLABELLED as UNLABELLED
 from adapt.images.datasets.names import unlabelled_among
 from adapt.images.datasets.sheet import labels_in
 from adapt.images.datasets.tables import Row, Table
 from adapt.images.datasets.tree import composed
 
 CONFIRMATIONS = ("yes", "y", "ok")
-NO_CLASS, NONE_OF_THESE = "None of these", -2  # an answer as it is written, and beside the classes' numbers
-UNLABELLED = -1
 # How R, pandas, Excel and databases write an empty cell.
 NO_LABEL = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL")
 

@@ -1,0 +1,119 @@
+"""Mean average precision, its range, and each class's scores. Nothing here imports torch.
+
+`truth` [N, classes] holds 1, 0, and -1 where it is unknown. Those cells count nowhere, and a class that no
+image has is left out of the mean.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+DRAWS = 400
+MOST_CELLS = 4_000_000  # of weights at a time
+Z_SQUARED = 1.96**2
+
+
+def average_precisions(truth: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """[classes], as scikit-learn's `average_precision_score`, and NaN for a class that no image has."""
+    return _weighted(truth, scores, np.ones((1, len(truth))))[0]
+
+
+def mean_average_precision(truth: np.ndarray, scores: np.ndarray) -> float:
+    return float(_mean(average_precisions(truth, scores)))
+
+
+def precision_interval(
+    truth: np.ndarray, scores: np.ndarray, scenes: np.ndarray, skipped: int = 0
+) -> tuple[float, float, float]:
+    """The mean average precision and its 95% range. A skipped image may go either way."""
+    figure, answered = mean_average_precision(truth, scores), len(truth) / (len(truth) + skipped)
+    low, high = _range(figure, _resampled(truth, scores, scenes))
+    count = len(np.unique(scenes))
+    low = min(low, figure * count / (count + Z_SQUARED))  # a sample with no error still proves little
+    return figure, max(0.0, low) * answered, 1 - (1 - min(1.0, high)) * answered
+
+
+def precision_gain(
+    truth: np.ndarray, old: np.ndarray, new: np.ndarray, scenes: np.ndarray, skipped: int = 0
+) -> tuple[float, float, float]:
+    """The same for the difference between two models, which are scored on the same draws."""
+    gain = mean_average_precision(truth, new) - mean_average_precision(truth, old)
+    low, high = _range(gain, _resampled(truth, new, scenes) - _resampled(truth, old, scenes))
+    # One more scene, which might have gone either way, keeps a handful from proving anything.
+    doubt = 1 / (len(np.unique(scenes)) + 1) + skipped / (len(truth) + skipped)
+    return gain, max(-1.0, low - doubt), min(1.0, high + doubt)
+
+
+def _range(figure: float, draws: np.ndarray) -> tuple[float, float]:
+    """Few images flatter an average precision, and resampling does so again. So its bias is taken off."""
+    low, high = np.quantile(draws, [0.025, 0.975]).tolist()
+    bias = 2 * (float(draws.mean()) - figure)
+    return min(figure, low, low - bias), max(figure, high, high - bias)
+
+
+def _resampled(truth: np.ndarray, scores: np.ndarray, scenes: np.ndarray) -> np.ndarray:
+    """The Bayesian bootstrap (Rubin, 1981) over scenes. Its weights are never 0, so no draw loses a class."""
+    random, (own, places) = np.random.default_rng(0), np.unique(scenes, return_inverse=True)
+    parts = np.array_split(np.arange(DRAWS), min(DRAWS, 1 + DRAWS * len(truth) // MOST_CELLS))
+    weights = (random.exponential(size=(len(part), len(own)))[:, places] for part in parts)
+    return np.concatenate([_mean(_weighted(truth, scores, each)) for each in weights])
+
+
+def _weighted(truth: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """[draws, classes], from weights [draws, N]."""
+    found = np.full((len(weights), truth.shape[1]), np.nan)
+    for number in np.flatnonzero((truth > 0).any(0)):
+        rows = np.flatnonzero(truth[:, number] >= 0)
+        rows = rows[np.argsort(-scores[rows, number], kind="stable")]
+        ranked, has_it, own = -scores[rows, number], truth[rows, number] > 0, weights[:, rows]
+        ends = ranked.searchsorted(ranked[has_it], "right") - 1  # no threshold parts equal scores
+        precision = (own * has_it).cumsum(1)[:, ends] / own.cumsum(1)[:, ends]
+        found[:, number] = np.average(precision, 1, own[:, has_it])
+    return found
+
+
+def _mean(precisions: np.ndarray) -> np.ndarray:
+    return np.nansum(precisions, -1) / np.maximum(1, np.isfinite(precisions).sum(-1))
+
+
+@dataclass(frozen=True)
+class SetScores:
+    """Each score is of the classes for which it is defined."""
+
+    classes: list[str]
+    truth: np.ndarray
+    probabilities: np.ndarray
+    predicted: np.ndarray  # [N, classes], true for the labels that the model gives
+
+    @property
+    def images(self) -> dict[str, int]:
+        return dict(zip(self.classes, (self.truth > 0).sum(0).tolist(), strict=True))
+
+    @property
+    def recall(self) -> dict[str, float]:
+        return self._right_among(self.truth > 0)
+
+    @property
+    def precision(self) -> dict[str, float]:
+        return self._right_among(self.predicted & (self.truth >= 0))
+
+    @property
+    def average_precision(self) -> dict[str, float]:
+        pairs = zip(self.classes, average_precisions(self.truth, self.probabilities).tolist(), strict=True)
+        return {name: value for name, value in pairs if not np.isnan(value)}
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "images": len(self.truth),
+            "per_class": self.recall,
+            "precision": self.precision,
+            "average_precision": self.average_precision,
+            "class_images": self.images,
+            "classes": list(self.classes),
+        }
+
+    def _right_among(self, cells: np.ndarray) -> dict[str, float]:
+        right = (self.predicted & (self.truth > 0)).sum(0)
+        counts = zip(self.classes, right.tolist(), cells.sum(0).tolist(), strict=True)
+        return {name: own / total for name, own, total in counts if total}
