@@ -64,8 +64,8 @@ def is_blank(sheet: Path) -> bool:
     return all(tuple(row.cells) in SHEETS and row.label == row.cells.get("given", "") for row in rows)
 
 
-def scan_source(folder: str, warn: Warn, *, label_column: str | None = None) -> LabelledFolder:
-    """The images that the first release trained on. It read no tables, so `label_column` changes nothing."""
+def scan_source(folder: str, warn: Warn, **options: Any) -> LabelledFolder:
+    """The images that the first release trained on. It read no tables, so the `options` change nothing."""
     return class_folders(folder, _find(folder, warn))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 DRAWS = 400
 MOST_CELLS = 4_000_000  # of weights at a time
+UNSEEN = 0.25
 Z_SQUARED = 1.96**2
 
 
@@ -29,8 +30,11 @@ def precision_interval(
     """The mean average precision and its 95% range. A skipped image may go either way."""
     figure, answered = mean_average_precision(truth, scores), len(truth) / (len(truth) + skipped)
     low, high = _range(figure, _resampled(truth, scores, scenes))
+    # No draw shows an error that the sample lacks, so a class with few images gets part of one more.
+    own, room = average_precisions(truth, scores), UNSEEN / ((truth > 0).sum(0) + 1)
+    low, high = low - float(_mean(own * room)), high + float(_mean((1 - own) * room))
     count = len(np.unique(scenes))
-    low = min(low, figure * count / (count + Z_SQUARED))  # a sample with no error still proves little
+    low = min(low, figure * count / (count + Z_SQUARED))  # as in Wilson's interval
     return figure, max(0.0, low) * answered, 1 - (1 - min(1.0, high)) * answered
 
 

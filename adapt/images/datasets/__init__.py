@@ -5,11 +5,13 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from adapt.errors import InputError, listed
 from adapt.images.datasets.folders import LabelledFolder, find_masks
 from adapt.images.datasets.label_files import LabelFile
 from adapt.images.datasets.label_search import find_labels, has_table
+from adapt.images.datasets.label_sets import LabelSets
 from adapt.images.datasets.labels import NONE_OF_THESE, means_no_class
 from adapt.images.datasets.names import doubtful_classes
 from adapt.images.datasets.sheet import from_spreadsheet_text, spreadsheet_text
@@ -49,18 +51,18 @@ def _without_garbage_collection() -> Iterator[None]:
 
 @_without_garbage_collection()
 def scan_labelled(
-    folder: Folder, warn: Warn = print_warning, *, label_column: str | None = None
+    folder: Folder, warn: Warn = print_warning, *, label_column: str | None = None, multi_label: bool | None = None
 ) -> LabelledFolder:
     """The images of a folder with one folder per class, of a table of labels, or of a folder with a table."""
-    found = find_labels(os.fspath(folder), warn, label_column)
-    return found.with_own_classes(warn) if isinstance(found, LabelFile) else found
+    found = find_labels(os.fspath(folder), warn, label_column, multi_label=bool(multi_label))
+    return found.with_own_classes(warn, multi_label) if isinstance(found, LabelFile) else found
 
 
 def scan_source(
-    folder: Folder, warn: Warn = print_warning, *, label_column: str | None = None
+    folder: Folder, warn: Warn = print_warning, *, label_column: str | None = None, multi_label: bool | None = None
 ) -> LabelledFolder:
     """Like `scan_labelled`, for images to train on."""
-    found = scan_labelled(folder, warn, label_column=label_column)
+    found = scan_labelled(folder, warn, label_column=label_column, multi_label=multi_label)
     for name in doubtful_classes(found.classes):
         warn(f"'{name}' in '{folder}' is taken for a class; if it means 'no label', take its images out")
     if len(found.classes) < 2:
@@ -72,12 +74,15 @@ def scan_source(
 
 
 def labels_by_name(found: LabelledFolder, classes: list[str], folder: Folder) -> list[int]:
-    """A folder's labels as positions in `classes`, or NONE_OF_THESE."""
+    """A folder's labels as positions in `classes`, or NONE_OF_THESE, or as numbers of its sets."""
     if unknown := [name for name in found.classes if name not in classes and not means_no_class(name)]:
         raise InputError(
             f"'{folder}' has the class '{unknown[0]}', which the model lacks; rename or remove that folder. "
             f"The model's classes are: {listed(classes, 20)}"
         )
+    if isinstance(classes, LabelSets):
+        numbers = {label: classes.number_from(found.classes, label) for label in dict.fromkeys(found.labels)}
+        return [numbers[label] for label in found.labels]
     positions = [classes.index(name) if name in classes else NONE_OF_THESE for name in found.classes]
     return [positions[label] for label in found.labels]
 
@@ -87,12 +92,11 @@ def scan_apart(
     targets: list[str],
     scan: Callable[..., LabelledFolder],
     warn: Warn,
-    *,
-    label_column: str | None = None,
+    **options: Any,
 ) -> LabelledFolder:
     """Scan a source that shares no image with a target. By a table, it may name those of one subfolder."""
     try:
-        found = scan(source, warn, label_column=label_column) if label_column else scan(source, warn)
+        found = scan(source, warn, **options)
     except InputError:
         for target in targets:
             if os.path.isdir(source) and not has_table(source):

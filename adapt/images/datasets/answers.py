@@ -14,12 +14,13 @@ from adapt.errors import InputError
 from adapt.images.datasets import labels_by_name
 from adapt.images.datasets.folders import LabelledFolder
 from adapt.images.datasets.label_search import find_labels
-from adapt.images.datasets.labels import class_finder, labels_of_rows
+from adapt.images.datasets.labels import class_finder
 from adapt.images.datasets.names import path_parts, shared_end
 from adapt.images.datasets.paths import KnownFiles, locate
 from adapt.images.datasets.readers import is_text_table
 from adapt.images.datasets.sheet import WORKBOOKS
 from adapt.images.datasets.tables import Row, Table, read_table
+from adapt.images.datasets.tags import numbered_rows
 from adapt.images.datasets.tree import Warn
 
 SUSPECTS = "suspect_labels"
@@ -33,7 +34,7 @@ LEAST_ANSWERED = 0.8  # of the start of a random order. Sparser answers were pic
 
 class Answer(NamedTuple):
     where: str  # for messages
-    label: int  # a position in the classes, NONE_OF_THESE or SKIPPED
+    label: int  # a position in the classes or the number of a set, NONE_OF_THESE or SKIPPED
     path: str  # where the file is, or would be
     namesake: str | None = None  # the target's file that a moved or partial path would fit
     digest: str | None = None  # of the file, when it was asked about
@@ -134,7 +135,7 @@ def skipped_rows(table: Table) -> list[Row]:
 def _of_table(
     table: Table, classes: list[str], targets: KnownFiles, folder: str | None = None
 ) -> list[Answer]:
-    rows, labels = labels_of_rows(_without_dropped_classes(table, classes), classes)
+    rows, labels = numbered_rows(_without_dropped_classes(table, classes), classes)
     skipped = skipped_rows(table)
     rows, labels = rows + skipped, labels + [SKIPPED] * len(skipped)
     home, noted = table.path.parent, noted_digests(table.path.parent)

@@ -30,11 +30,13 @@ PREDICTION_HEADINGS = (
     "(.*pred(icted|ictions?|s)?|top1|model(output|answer))(label|class|category)?(name|id)?",
 )
 LABEL_STUDIO_HEADINGS = ("id|annotationid|annotator|createdat|updatedat|leadtime|agreement",)
+# How R, pandas, Excel and databases write an empty cell.
+NO_LABEL = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL")
 LINES_LOOKED_AT = 100
 LEAST_TICKED = 0.8  # of the lines of a one-hot table in which a class is named like a column of labels
 
 _TICKED = re.compile(r"1([.,]0*)?(e\+?0+)?|true", re.I)
-_FLAG = re.compile(rf"{_TICKED.pattern}|0([.,]0*)?(e\+?0+)?|false|", re.I)
+_FLAG = re.compile(rf"{_TICKED.pattern}|0([.,]0*)?(e\+?0+)?|false|(?-i:{'|'.join(NO_LABEL)})", re.I)
 
 
 class Labels(NamedTuple):
@@ -42,6 +44,7 @@ class Labels(NamedTuple):
     heading: str = ""
     says_labels: bool = True
     is_chosen: bool = False
+    flags: tuple[str, ...] = ()  # the headings of the columns of 0 and 1, where those are the labels
 
 
 def headed(header: list[str], patterns: tuple[str, ...], among: list[int] | None = None) -> list[int]:
@@ -75,7 +78,7 @@ def file_column(sheet: Sheet) -> int:
     return columns[0]
 
 
-def label_cells(sheet: Sheet, files: int, wanted: str | None) -> Labels:
+def label_cells(sheet: Sheet, files: int, wanted: str | None, multi_label: bool = False) -> Labels:
     """A table that lacks the `wanted` column is still read if it leaves no choice, as a run's sheets do."""
     header = sheet.header
     if not header:
@@ -94,10 +97,10 @@ def label_cells(sheet: Sheet, files: int, wanted: str | None) -> Labels:
                 f"{listed([header[column] for column in others], 20)}"
             )
     plain = [each for each in others if not splits_in(header[each], (row[each] for _, row in sheet.lines))]
-    return _usual_labels(sheet, plain or others)
+    return _usual_labels(sheet, plain or others, multi_label)
 
 
-def _usual_labels(sheet: Sheet, others: list[int]) -> Labels:
+def _usual_labels(sheet: Sheet, others: list[int], multi_label: bool) -> Labels:
     header = sheet.header
     if stated := [column for column in others if header[column] in sheet.label_headings]:
         return _only(sheet, headed(header, LABEL_HEADINGS[:1], stated) or stated)
@@ -108,8 +111,8 @@ def _usual_labels(sheet: Sheet, others: list[int]) -> Labels:
             )
         return _only(sheet, headed(header, ("choices?|label", *LABEL_HEADINGS), asked) or asked)
     named = headed(header, LABEL_HEADINGS, others)
-    if not is_sheet_of_a_run(header) and (lists := _one_hot(sheet, others, named)):
-        return Labels(lists)
+    if not is_sheet_of_a_run(header) and (ticked := _one_hot(sheet, others, named, multi_label)):
+        return ticked
     if named := named or headed(header, RARER_LABEL_HEADINGS, others):
         return _only(sheet, named)
     labels_or_notes = _only(sheet, headed(header, SUBJECT_HEADINGS, others) or others)
@@ -123,16 +126,19 @@ def _usual_labels(sheet: Sheet, others: list[int]) -> Labels:
 
 def _only(sheet: Sheet, columns: list[int]) -> Labels:
     if len(columns) > 1:
+        flags = sum(all(_FLAG.fullmatch(cells[each]) for _, cells in sheet.lines) for each in columns)
         raise InputError(
             f"it is ambiguous which column of '{sheet.path}' holds the labels, of "
             f"{listed([sheet.header[column] for column in columns], 10)}; name that one with --label-column"
+            + ", or if each column of 0 and 1 is a class, train with --multi-label" * (flags > 1)
         )
     return Labels(label_lists([cells[columns[0]] for _, cells in sheet.lines]), sheet.header[columns[0]])
 
 
-def _one_hot(sheet: Sheet, others: list[int], rivals: list[int]) -> list[tuple[str, ...]] | None:
+def _one_hot(sheet: Sheet, others: list[int], rivals: list[int], multi_label: bool) -> Labels | None:
     """None unless columns of 0 and 1 are the labels. Beside other columns, they must tick each line once.
 
+    With `multi_label` they need not, unless another column is headed as labels.
     `rivals` are headed as labels, and may yet be classes, as `label` is among the parts of a bottle.
     """
     path, header, lines = sheet.path, sheet.header, sheet.lines
@@ -151,10 +157,13 @@ def _one_hot(sheet: Sheet, others: list[int], rivals: list[int]) -> list[tuple[s
             "table has 0 or 1; mend that line, or name the column of the labels 'label'"
         )
     ticked = [tuple(header[each] for each in flags if _TICKED.fullmatch(cells[each])) for _, cells in lines]
-    if is_all:
-        return ticked
+    labels = Labels(ticked, flags=tuple(header[each] for each in flags))
+    headings = LABEL_HEADINGS + RARER_LABEL_HEADINGS + SUBJECT_HEADINGS
+    has_tags = any(odd[column] and headed([header[column]], headings) for column in others)
+    if is_all or (multi_label and set(flags) - set(rivals) and not has_tags):
+        return labels
     if len(flags) < 2 or any(len(names) > 1 for names in ticked):
         return None
     kinds = len(set(filter(None, ticked))) if rivals and are_flags else 2
     least = LEAST_TICKED if kinds > 2 else 1
-    return ticked if kinds > 1 and sum(map(bool, ticked)) >= least * len(lines) else None
+    return labels if kinds > 1 and sum(map(bool, ticked)) >= least * len(lines) else None

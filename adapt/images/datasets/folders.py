@@ -2,11 +2,14 @@
 
 import os
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 from adapt.errors import InputError, listed
+from adapt.files import sha256_of
+from adapt.images.datasets.label_sets import LabelSets
+from adapt.images.datasets.labels import means_no_class
 from adapt.images.datasets.names import IMAGE_FOLDER, MASK_FOLDER, SPLIT, cased_letters, unlabelled_among
 from adapt.images.datasets.tree import Warn, composed, is_utf8
 
@@ -27,11 +30,24 @@ _HINT = re.compile("mask|seg|anno|label|gt|truth")
 
 @dataclass(frozen=True)
 class LabelledFolder:
-    """`paths[i]` shows `classes[labels[i]]`. The class names are composed (NFC) and sorted."""
+    """`paths[i]` shows `classes[labels[i]]`. The class names are composed (NFC) and sorted.
+
+    Where an image may have several labels, `classes` are `LabelSets`, and `labels` the numbers of its sets.
+    """
 
     classes: list[str]
     paths: list[str]
     labels: list[int]
+
+    def as_sets(self) -> "LabelledFolder":
+        """Of class folders. An image has the class of each folder that holds a copy of it, by its name."""
+        sets, namesakes = LabelSets(n for n in self.classes if not means_no_class(n)), dict[object, str]()
+        counts, present = Counter(map(os.path.basename, self.paths)), dict[str, list[str]]()
+        for path, label in zip(self.paths, self.labels, strict=True):
+            name = os.path.basename(path)
+            first = namesakes.setdefault((name, counts[name] > 1 and sha256_of(path)), path)
+            present.setdefault(first, []).append(self.classes[label])
+        return LabelledFolder(sets, list(present), list(map(sets.number, present.values())))
 
 
 def class_folders(root: str, found: Groups) -> LabelledFolder:

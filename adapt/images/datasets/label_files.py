@@ -11,9 +11,11 @@ from functools import cached_property
 from adapt.errors import InputError, listed
 from adapt.images.datasets.columns import headed
 from adapt.images.datasets.folders import LabelledFolder
+from adapt.images.datasets.label_sets import UNKNOWN, LabelSets
 from adapt.images.datasets.labels import (
     NO_CLASS,
     NONE_OF_THESE,
+    SeveralLabels,
     class_finder,
     confirmed_classes,
     folder_names,
@@ -37,6 +39,7 @@ from adapt.images.datasets.names import (
 from adapt.images.datasets.paths import locate
 from adapt.images.datasets.readers import GUESSED_ENCODING
 from adapt.images.datasets.tables import Row, Table
+from adapt.images.datasets.tags import mention_blanks, numbered_rows, numbering, shows_several_labels, tagged_rows
 from adapt.images.datasets.tree import Warn, composed, entries_if_any, is_utf8, named_as_image, path_order
 
 PATHS_COMPARED = 50
@@ -92,8 +95,61 @@ class LabelFile:
     def labels(self) -> list[str]:
         return [row.label for row, _ in self.files]
 
-    def with_own_classes(self, warn: Warn) -> LabelledFolder:
-        """In the order that class folders would give. Missing files stay, for decoding to report."""
+    def with_own_classes(self, warn: Warn, multi_label: bool | None = None) -> LabelledFolder:
+        """Missing files stay, for decoding to report. `multi_label` is None where the table is to say."""
+        if multi_label:
+            return self._with_own_sets(warn)
+        doubts: list[str] = []
+        try:
+            return self._with_one_label_each(doubts.append)
+        except SeveralLabels:
+            if multi_label is None and shows_several_labels(self.table):
+                doubts.clear()
+                return self._with_own_sets(warn)
+            raise
+        finally:
+            for text in doubts:
+                warn(text)
+
+    def with_sets(self, classes: LabelSets, warn: Warn) -> LabelledFolder:
+        """The table's further classes are passed over."""
+        rows, known = tagged_rows(self.table, classes), {*classes, *(name + UNKNOWN for name in classes)}
+        if self.table.is_of_a_run:  # there, such a name is a slip of the pen
+            numbered_rows(self.table, classes)
+        if further := sorted({name for row in rows for name in row.labels} - known):
+            warn(f"'{self.table.path}' has classes that the model lacks, so none scores them: {listed(further)}")
+        self._check_files(files := self._located(rows), warn, every=True)
+        return self._numbered(files, classes, warn if self.folder else lambda _: None)
+
+    def _with_own_sets(self, warn: Warn) -> LabelledFolder:
+        table = self.table
+        self._check_files(files := self._located(tagged_rows(table)), warn, every=False)
+        tags = [row._replace(labels=(name,)) for row, _ in files for name in row.labels]
+        names = {row.label for row in tags}
+        classes = sorted(name for name in names if not (name.endswith(UNKNOWN) and name[:-1] in names))
+        if names <= {"0", "1"}:
+            raise InputError(
+                f"'{table.path}' names no class; give each class a column of 0 and 1 under its name, or list "
+                "each image's classes by name"
+            )
+        for name in (name for name in classes if ";" in name):
+            raise InputError(f"the class '{name:.100}' in '{table.path}' has a ; which parts labels; rename it")
+        if not table.is_chosen and not table.flags:
+            _check_column(table, [row.label for row in tags], warn)
+        check_class_names(table, tags, classes, warn)
+        mention_blanks(table, warn)
+        return self._numbered(sorted(files, key=lambda pair: path_order(pair[1])), LabelSets(classes), warn)
+
+    def _numbered(self, files: list[tuple[Row, str]], classes: LabelSets, warn: Warn) -> LabelledFolder:
+        """Rows that spell one file in two ways are joined too."""
+        rows: dict[str, Row] = {}
+        for row, path in files:
+            rows[path] = row._replace(labels=rows.get(path, row).labels + row.labels)
+        self._mention_left_out(list(rows), warn)
+        return LabelledFolder(classes, list(rows), list(map(numbering(self.table, classes), rows.values())))
+
+    def _with_one_label_each(self, warn: Warn) -> LabelledFolder:
+        """In the order that class folders would give."""
         self._check_files(self.files, warn, every=False)
         if not self.table.is_chosen:
             _check_column(self.table, self.labels, warn)

@@ -17,6 +17,8 @@ from adapt.images.datasets.folders import (
     wrapped_classes,
 )
 from adapt.images.datasets.label_files import LabelFile, has_captions
+from adapt.images.datasets.label_sets import LabelSets
+from adapt.images.datasets.tags import mention_blanks
 from adapt.images.datasets.names import LABEL_FOLDER, name_key, path_parts, wanted_keys
 from adapt.images.datasets.readers import LABEL_FILES, is_text_table, read_sheet
 from adapt.images.datasets.readers.parquet import holds_images
@@ -44,17 +46,24 @@ def find_labels(
     classes: Collection[str] = (),
     empty_classes: bool = False,
     to_measure: bool = False,
+    multi_label: bool = False,
 ) -> LabelledFolder | LabelFile:
     """`empty_classes` passes over class folders with no image, as sorting a few images leaves them."""
+    multi_label = multi_label or isinstance(classes, LabelSets)
     if os.path.isfile(root):
         _mention_other_shards(Path(root), warn)
-        found: LabelledFolder | LabelFile = LabelFile(read_table(Path(root), label_column))
+        found: LabelledFolder | LabelFile = LabelFile(read_table(Path(root), label_column, multi_label))
     else:
-        found = _labels_of_folder(root, warn, label_column, classes, empty_classes)
+        found = _labels_of_folder(root, warn, label_column, classes, empty_classes, multi_label)
     table = found.table if isinstance(found, LabelFile) else None
     if label_column and table and not (table.is_chosen or table.is_of_a_run):
         warn(f"'{table.path}' has no column '{label_column}', so its only labels are used")
-    return found.of_split(to_measure, warn) if isinstance(found, LabelFile) else found
+    if isinstance(found, LabelledFolder):
+        return found.as_sets() if multi_label else found
+    found = found.of_split(to_measure, warn)
+    if isinstance(classes, LabelSets):
+        mention_blanks(found.table, warn, may_be_most=to_measure)
+    return found
 
 
 def has_table(folder: str) -> bool:
@@ -62,38 +71,40 @@ def has_table(folder: str) -> bool:
 
 
 def _labels_of_folder(
-    root: str, warn: Warn, label_column: str | None, classes: Collection[str], empty_classes: bool
+    root: str, warn: Warn, label_column: str | None, classes: Collection[str], empty_classes: bool, multi_label: bool
 ) -> LabelledFolder | LabelFile:
     search, left_out = None, list[str]()  # those are worth a warning only if the folders are the classes
     try:
         groups = find_some_images(root, warn)
         groups = {name: paths for name, paths in groups.items() if paths or not (name and empty_classes)}
-        search = _Search(root, [path for paths in groups.values() for path in paths], label_column)
+        search = _Search(root, [path for paths in groups.values() for path in paths], label_column, multi_label)
         groups = examples_only(root, groups, classes, left_out.append)
         folders = class_folders(root, groups)
         refuse_parts(root, groups)
     except InputError:
-        if found := (search and search.find()) or _read_shards(root, label_column):
+        if found := (search and search.find()) or _read_shards(root, label_column, multi_label):
             return found
         raise
     try:
-        if (found := search.find()) and _wins(found, folders, classes):
+        if (found := search.find()) and _wins(found, folders, classes, multi_label):
             return found
         doubt = search.doubt(found, folders)
     except InputError as error:
         doubt = f"since {error}"
-    if len(folders.classes) == 1 and (found := _read_shards(root, label_column)):
+    if len(folders.classes) == 1 and (found := _read_shards(root, label_column, multi_label)):
         return found
     if doubt:
         warn(f"the folders in '{root}' are taken for the classes, {doubt}")
     for text in left_out:
         warn(text)
     inner = wrapped_classes(root, groups, classes)
-    return _labels_of_folder(inner, warn, label_column, classes, empty_classes) if inner else folders
+    return _labels_of_folder(inner, warn, label_column, classes, empty_classes, multi_label) if inner else folders
 
 
-def _wins(found: LabelFile, folders: LabelledFolder, classes: Collection[str]) -> bool:
+def _wins(found: LabelFile, folders: LabelledFolder, classes: Collection[str], multi_label: bool) -> bool:
     """Whether by this file the folders are no classes, but for instance sites. `classes` are a model's."""
+    if multi_label and not has_captions(found.table, found.labels):
+        return True
     if found.table.is_chosen or found.uses_any(folders.classes):
         return found.table.is_chosen or bool(found.table.splits and found.agrees_with(folders))
     if found.table.sidecars and has_captions(found.table, found.labels):
@@ -115,6 +126,7 @@ class _Search:
     root: str
     images: list[str]
     label_column: str | None
+    multi_label: bool
 
     def find(self) -> LabelFile | None:
         """The one in the folder. A tool may export the same labels in several formats."""
@@ -177,7 +189,7 @@ class _Search:
             sheet = read_sheet(path)
             if not any(self._is_image(cell) for _, cells in sheet.lines[:LINES_GLANCED_AT] for cell in cells):
                 return []
-            found = LabelFile(table_of(sheet, self.label_column), self.root, self.images)
+            found = LabelFile(table_of(sheet, self.label_column, self.multi_label), self.root, self.images)
         except NoTable:
             return []
         has_scores = is_text_table(path) and {"predicted", "confidence"} & set(
@@ -214,7 +226,7 @@ def _pairs(found: LabelFile) -> set[tuple[str, str]]:
     return {(os.path.abspath(path), row.label) for row, path in found.files}
 
 
-def _read_shards(root: str, label_column: str | None) -> LabelFile | None:
+def _read_shards(root: str, label_column: str | None, multi_label: bool) -> LabelFile | None:
     """The Parquet files in or below `root` as one table, unless they are of several splits."""
     shards = list(filter(holds_images, _parquet_files(root, DEEPEST_SHARD)))
     if len(splits := sorted(set(map(_pattern, shards)))) > 1:
@@ -223,7 +235,7 @@ def _read_shards(root: str, label_column: str | None) -> LabelFile | None:
             f"'{root}' holds the Parquet files of several splits ({listed(list(map(str, splits)))}); give "
             f"one file, such as '{example}', or a folder that holds the files of one split"
         )
-    tables = [read_table(shard, label_column) for shard in shards]
+    tables = [read_table(shard, label_column, multi_label) for shard in shards]
     if len(tables) < 2:
         return LabelFile(tables[0]) if tables else None
     rows = enumerate((row for table in tables for row in table.rows), 1)

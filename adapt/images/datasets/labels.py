@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from functools import cache
 
 from adapt.errors import InputError, listed
+from adapt.images.datasets.columns import NO_LABEL as NO_LABEL
 from adapt.images.datasets.label_sets import NO_CLASS as NO_CLASS
 from adapt.images.datasets.label_sets import NONE_OF_THESE as NONE_OF_THESE
 from adapt.images.datasets.label_sets import UNLABELLED as UNLABELLED
@@ -15,8 +16,10 @@ from adapt.images.datasets.tables import Row, Table
 from adapt.images.datasets.tree import composed
 
 CONFIRMATIONS = ("yes", "y", "ok")
-# How R, pandas, Excel and databases write an empty cell.
-NO_LABEL = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL")
+
+
+class SeveralLabels(InputError):
+    """An image has several, where it should have one."""
 
 
 def labels_of_rows(table: Table, classes: Sequence[str]) -> tuple[list[Row], list[int]]:
@@ -88,9 +91,10 @@ def folder_names(table: Table) -> dict[str, str]:
 def only_label(table: Table, line: int, labels: Sequence[str]) -> str:
     """The one place where an image with several labels is refused."""
     if len(labels) > 1:
-        raise InputError(
+        raise SeveralLabels(
             f"{table.place(line)} gives an image several labels ({listed([each[:100] for each in labels])}), "
-            "and a model gives each image one; keep one, or join them with _ into the name of one class"
+            "and this model gives each image one; keep one, or train a model that gives several, with "
+            "--multi-label"
         )
     return labels[0]
 

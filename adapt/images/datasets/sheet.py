@@ -15,6 +15,7 @@ from adapt.images.decoding import EXTENSIONS
 IMAGE_EXTENSION = "|".join(map(re.escape, EXTENSIONS))
 MOST_ROWS, MOST_CELLS, MOST_UNPACKED_BYTES = 5_000_000, 20_000_000, 512 << 20
 WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")
+ANNOTATIONS = "annotations of the image"  # a column that counts them, where several are joined in a line
 
 Line = tuple[int, list[str]]  # its number in the file, and its cells
 Record = tuple[int, Mapping[str, object]]  # its number in the file, and its values by name

@@ -36,6 +36,7 @@ class Table:
     says_labels: bool  # by a heading or by its form, rather than by having just one other column
     is_chosen: bool  # the labels are those of the column that the user named
     sidecars: Sequence[Path] = ()  # by line, if each row is from a file of its own in the folder `path`
+    flags: tuple[str, ...] = ()  # the headings of the columns of 0 and 1, where those are the labels
 
     @cached_property
     def splits(self) -> tuple[str, dict[str, str]] | None:
@@ -71,13 +72,13 @@ class Table:
         return f"'{self.sidecars[line]}'" if self.sidecars else place(self.path, line)
 
 
-def read_table(path: Path, label_column: str | None = None) -> Table:
-    return table_of(read_sheet(path), label_column)
+def read_table(path: Path, label_column: str | None = None, multi_label: bool = False) -> Table:
+    return table_of(read_sheet(path), label_column, multi_label)
 
 
-def table_of(sheet: Sheet, label_column: str | None = None) -> Table:
+def table_of(sheet: Sheet, label_column: str | None = None, multi_label: bool = False) -> Table:
     files = file_column(sheet)
-    labels = label_cells(sheet, files, label_column)
+    labels = label_cells(sheet, files, label_column, multi_label)
     headings = [heading.casefold() for heading in sheet.header]
     rows = [
         Row(number, written, own, dict(zip(headings, cells, strict=False)))
@@ -91,6 +92,7 @@ def table_of(sheet: Sheet, label_column: str | None = None) -> Table:
         labels.heading,
         labels.says_labels,
         labels.is_chosen,
+        flags=labels.flags,
     )
 
 

@@ -17,6 +17,7 @@ from adapt.images.datasets.sheet import (
     Line,
     NoTable,
     Sheet,
+    as_text,
     check_size,
     from_spreadsheet_text,
     place,
@@ -26,8 +27,10 @@ DELIMITERS = ",;\t|"
 _END = "\uffff"  # no character, so no table holds it
 _LISTED_FILE = re.compile(rf'"?(.+(?:{IMAGE_EXTENSION}))"?\s+(\S.*)', re.I)
 _LISTED_NAME = re.compile(r"(\S+)\s+(\d+)")
+_FRACTION = re.compile(r"\d*\.\d+")  # of a box, or a score
 MOST_LINES_ABOVE_HEADER = 100
 MOST_BLANK_COLUMNS = 64
+OF_MANIFESTS = ["split", "path", "label"]
 
 
 def read_delimited(path: Path, text: str) -> Sheet:
@@ -125,8 +128,10 @@ def find_start(lines: list[Line]) -> Start | None:
 def sheet_of_lines(path: Path, header: list[str], lines: list[Line]) -> Sheet:
     lines = [line for line in lines if line[1] != header]  # joined files repeat their header
     if not header and any(any(cells[2:]) and _starts_with_split(cells) for _, cells in lines):
-        header = ["split", "path", "label"]
+        header = OF_MANIFESTS
         lines = [(number, cells if _starts_with_split(cells) else ["", *cells]) for number, cells in lines]
+    if not header or header is OF_MANIFESTS:
+        lines = _with_lists(lines, len(header) or 2)
     if header and not header[-1]:  # without the blank columns at the end
         rows = [header, *(cells for _, cells in lines)]
         header = header[: 1 + max(column for row in rows for column, cell in enumerate(row) if cell)]
@@ -135,11 +140,20 @@ def sheet_of_lines(path: Path, header: list[str], lines: list[Line]) -> Sheet:
     for number, cells in lines:
         if any(cells[width:]):
             raise InputError(
-                f"{place(path, number)} has more than {width} cells, so perhaps several labels; give "
-                "each image one label, name every column in a header, and quote a name that has a comma"
+                f"{place(path, number)} has more than {width} cells, so perhaps several labels; put "
+                "those in one cell with ; between them, name every column in a header, and quote a name that "
+                "has a comma"
             )
         cells[width:] = [""] * (width - len(cells))
     return Sheet(path, header, lines)
+
+
+def _with_lists(lines: list[Line], width: int) -> list[Line]:
+    """Lines of uneven length, with no header, list each image's labels. Even ones may have other columns."""
+    lists = [list(filter(None, cells[width - 1 :])) for _, cells in lines]
+    if len(set(map(len, lists)) - {0}) < 2 or any(_FRACTION.fullmatch(each) for own in lists for each in own):
+        return lines
+    return [(n, [*cells[: width - 1], as_text(own)]) for (n, cells), own in zip(lines, lists, strict=True)]
 
 
 def _is_header(cells: list[str]) -> bool:

@@ -3,14 +3,14 @@
 import json
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from adapt.errors import InputError
 from adapt.images.datasets.columns import PATH_HEADINGS, headed
 from adapt.images.datasets.names import names_an_image
-from adapt.images.datasets.sheet import Sheet, as_text, check_size, names_in, sheet_of_records, unreadable
+from adapt.images.datasets.sheet import ANNOTATIONS, Sheet, as_text, check_size, names_in, sheet_of_records, unreadable
 
 _START = re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
 _SPACE = re.compile(r"\s*")
@@ -18,9 +18,8 @@ WHOLE_IMAGE = ("choices", "taxonomy")  # the kinds of result that are not about 
 AMAZON, GOOGLE = "source-ref", "imageGcsUri"
 
 Records = list[tuple[int, dict[str, Any]]]
-Answered = list[
-    tuple[int, dict[str, Any], dict[str, list[str]]]
-]  # a number, data, and each question's labels
+# A number, data, and each question's labels, which are None for an image that nobody has looked at.
+Answered = Sequence[tuple[int, dict[str, Any], dict[str, list[str]] | None]]
 
 
 def is_json(path: Path, text: str) -> bool:
@@ -123,7 +122,8 @@ def read_tasks(path: Path, tasks: Records) -> Sheet:
     records, whole = [], {}
     for number, task in tasks:
         answers: dict[str, list[str]] = {}
-        results = _results(task)
+        kept = _annotations(task)
+        results = [result for annotation in kept for result in annotation.get("result") or []]
         regions = {each.get("id") for each in results if each.get("type") not in WHOLE_IMAGE} - {None}
         for result in results:
             if names := names_in(value := result.get("value", {})):
@@ -133,7 +133,8 @@ def read_tasks(path: Path, tasks: Records) -> Sheet:
                 is_of_region = result.get("id") in regions or not {"x", "points", "rle"}.isdisjoint(value)
                 if result.get("type") in WHOLE_IMAGE and not is_of_region:
                     whole[question] = True
-        records.append((number, task["data"], answers))
+        count = {ANNOTATIONS: len(kept)} if len(kept) > 1 else {}
+        records.append((number, task["data"] | count, answers if kept else None))
     return _sheet_of_answers(path, records, whole)
 
 
@@ -152,9 +153,9 @@ def read_labelbox(path: Path, rows: Records) -> Sheet:
                     whole[_title(question)] = True
             answers["objects"] += map(_title, marks.get("objects", []))
         files = [row.get("External ID"), *map(data.get, ("external_id", "global_key", "row_data"))]
-        records.append(
-            (number, {"path": next(filter(None, files), ""), "split": row.get("Data Split")}, dict(answers))
-        )
+        cells = {"path": next(filter(None, files), ""), "split": row.get("Data Split")}
+        cells |= {ANNOTATIONS: len(labels)} if len(labels) > 1 else {}
+        records.append((number, cells, dict(answers) if labels or row.get("Label") else None))
     return _sheet_of_answers(path, records, whole)
 
 
@@ -164,29 +165,28 @@ def _title(mark: dict[str, Any]) -> str:
 
 def read_custom_vision(path: Path, images: Records) -> Sheet:
     """Azure's list of tagged images, each saved under its id."""
-    records = [
-        (number, {"path": image["id"]}, {"tags": names_in(image.get("tags") or image.get("regions"))})
-        for number, image in images
-    ]
+    tags = ((n, image["id"], names_in(image.get("tags") or image.get("regions"))) for n, image in images)
+    records = [(number, {"path": name}, {"tags": own} if own else None) for number, name, own in tags]
     return _sheet_of_answers(path, records, ())
 
 
 def _sheet_of_answers(path: Path, records: Answered, whole: Collection[str]) -> Sheet:
     """A column for each field of the data and for each question. Those about the `whole` image come first."""
-    blank: dict[str, list[str]] = {name: [] for *_, answers in records for name in answers if answers[name]}
+    blank: dict[str, list[str]] = {name: [] for *_, own in records if own for name in own if own[name]}
     if not blank:
         raise InputError(f"'{path}' has no labels yet; submit some annotations, and export it again")
     check_size(path, cells=len(blank) * len(records))
-    lines = ((number, data | blank | answers) for number, data, answers in records)  # a field may be so named
+    unseen = dict.fromkeys(blank, "<NA>")
+    # A field may be named like a question.
+    lines = ((number, data | (unseen if own is None else blank | own)) for number, data, own in records)
     return sheet_of_records(path, lines, label_headings=whole or blank)
 
 
-def _results(task: dict[str, Any]) -> list[dict[str, Any]]:
-    """Of the annotations that were not skipped. One that is marked as ground truth overrules the others."""
+def _annotations(task: dict[str, Any]) -> list[dict[str, Any]]:
+    """Those that were not skipped. One that is marked as ground truth overrules the others."""
     annotations = task.get("annotations") or task.get("completions") or []
     kept = [each for each in annotations if not (each.get("was_cancelled") or each.get("skipped"))]
-    kept = [each for each in kept if each.get("ground_truth")] or kept
-    return [result for annotation in kept for result in annotation.get("result") or []]
+    return [each for each in kept if each.get("ground_truth")] or kept
 
 
 def read_manifest(path: Path, records: Records) -> Sheet:

@@ -151,11 +151,14 @@ def _class_names(schema: Any) -> dict[str, list[str]]:
     """By column, the names that Hugging Face keeps for the numbers of classes."""
     with suppress(AttributeError, LookupError, TypeError, ValueError):
         features = json.loads(schema.metadata[b"huggingface"])["info"]["features"]
-        return {name: list(facts["names"]) for name, facts in features.items() if "names" in facts}
+        inner = {name: own[0] if isinstance(own, list) else own.get("feature", own) for name, own in features.items()}
+        return {name: list(facts["names"]) for name, facts in inner.items() if "names" in facts}
     return {}
 
 
 def _class_name(index: object, names: list[str], where: str) -> object:
+    if isinstance(index, list):
+        return [_class_name(each, names, where) for each in index]
     if not isinstance(index, int):
         return index
     if index >= len(names):
