@@ -9,9 +9,10 @@ Each line uses only the lines below it.
     web/                       HTTP: the gate, other sites, uploads, OpenAPI and the page
     worker/                    decoding, batching, drift, metrics and keeping
     store                      kept images, with their answers and corrections
-    classifier, heat_maps      one model, and what it says of an image
+    classifier                 one model, and what it says of an image
     settings, answers          the server's variables, and its JSON and refusals
-    sessions, model_card       ONNX Runtime, and what a file promises
+    sessions, decisions        ONNX Runtime, and the rule that gives an image one label or several
+    model_card                 what a file promises
     machine                    the devices, which --help needs without the rest
 """
 

@@ -1,11 +1,12 @@
 """The server's answers and refusals. The OpenAPI description is made from these classes."""
 
 from enum import Enum
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 from starlette.responses import JSONResponse
 
+from adapt.images.datasets.labels import NO_CLASS
 from adapt.images.resizing import Size
 from serve.model_card import Identity, Precision, ReviewRule
 
@@ -17,15 +18,30 @@ class ClassProbability(BaseModel):
     probability: float
 
 
+class Explanation(BaseModel):
+    heat_map: list[list[float]]
+    overlay: str
+
+
 class Prediction(BaseModel):
     """What a model lacks, and what was not asked for, is None here and absent from the JSON."""
 
     id: str | None = Field(default=None, description="This answer's own, for /feedback. A server gives it.")
     label: str = Field(
-        description="The most probable class, unless one with a promised recall claims the image."
+        description="The most probable class, unless one with a promised recall claims the image. "
+        'With `labels`, those as one text: joined by "; ", or "None of these".'
     )
-    confidence: float = Field(description="Its probability.")
-    top: list[ClassProbability] = Field(description="The `top_k` most probable classes, best first.")
+    labels: list[str] | None = Field(
+        default=None,
+        description="The classes that reach their thresholds, which may be none. Absent if the model gives "
+        "each image one label.",
+    )
+    confidence: float = Field(
+        description="The label's probability. With `labels`, that of the least sure yes or no of any class."
+    )
+    top: list[ClassProbability] = Field(
+        description="The `top_k` most probable classes and any further `labels`, best first."
+    )
     unfamiliar: bool | None = Field(
         default=None,
         description="Whether `novelty` is above the threshold. Absent if the model has no score.",
@@ -48,6 +64,9 @@ class Prediction(BaseModel):
         repr=False,
         description="On request. The picture under its heat map, as a JPEG's data URL.",
     )
+    heat_maps: dict[str, Explanation] | None = Field(
+        default=None, repr=False, description="On request. Those two for each of `labels` alone."
+    )
 
 
 class Failure(BaseModel):
@@ -58,13 +77,28 @@ class Feedback(BaseModel):
     model_config = ConfigDict(strict=True)
 
     id: str = Field(description="That of an answer.")
-    label: str = Field(description='The right class, or "None of these".')
+    label: str | None = Field(default=None, description='The right class, or "None of these".')
+    labels: list[str] | None = Field(
+        default=None, description="In place of `label`: all of the image's classes, which may be none."
+    )
     replace: bool = Field(default=False, description="Whether to replace a label that the image has.")
+
+    @model_validator(mode="after")
+    def _has_one_answer(self) -> Self:
+        if (self.label is None) == (self.labels is None):
+            raise ValueError("give either label or labels")
+        return self
+
+    @property
+    def names(self) -> list[str]:
+        """Each once."""
+        return list(dict.fromkeys(self.labels or [NO_CLASS])) if self.label is None else [self.label]
 
 
 class Correction(BaseModel):
     id: str
-    label: str
+    label: str | None = None
+    labels: list[str] | None = None
 
 
 class Waiting(Prediction):
@@ -89,6 +123,9 @@ class Info(BaseModel):
     model_id: str = Field(description="The start of its SHA-256, which answers carry in the header Model-Id.")
     identity: Identity = Field(description="Its `id` is `model_id`. For older files it has nothing else.")
     classes: list[str]
+    thresholds: list[float] | None = Field(
+        default=None, description="At which each class is among `labels`. Absent with one label an image."
+    )
     image_size: Size = Field(
         description="What every image is brought to: a side, or the height and the width."
     )

@@ -15,7 +15,8 @@ from adapt.files import sha256_of
 from adapt.images import ImageError
 from adapt.images.decoding import Source
 from adapt.images.overlay import map_and_overlay
-from serve.answers import ClassProbability, Prediction
+from serve.answers import ClassProbability, Explanation, Prediction
+from serve.decisions import as_text, decision_rule
 from serve.machine import DEVICES, Device, has_nvidia_gpu
 from serve.model_card import HEAT_MAP, INPUT, MAX_SIGNATURE_SIZE, ModelCard
 from serve.sessions import cpu_session, gpu_session, largest_batch, trial_pixels
@@ -36,7 +37,7 @@ class Outputs(NamedTuple):
     probabilities: NDArray[np.float32]  # [N, classes]
     signature: NDArray[np.float32] | None = None  # [N, D], when the card has a drift rule
     novelty: NDArray[np.float32] | None = None  # [N], when the card has a threshold for it
-    heat_map: NDArray[np.float32] | None = None  # [N, h, w], when it was asked for
+    heat_map: NDArray[np.float32] | None = None  # [N, h, w] or [N, classes, h, w], when it was asked for
 
 
 class Classifier:
@@ -63,6 +64,7 @@ class Classifier:
         self.id, metadata = file_id(path), self._session.get_modelmeta().custom_metadata_map
         self.card = ModelCard.from_metadata(metadata, str(path), self.id)
         self.spec, self.identity = self.card.spec, self.card.identity
+        self.rule = decision_rule(self.card.classes, self.card.thresholds, self.card.review)
         self.novelty_threshold = _threshold(self.card, novelty_threshold, path)
         self._batch = largest_batch(path, self.card)
         self._try_out(path)
@@ -98,22 +100,30 @@ class Classifier:
             raise NotFinite(
                 "the model's output for this image is not finite. If it is fp16, export it as fp32."
             )
-        order = np.argsort(-probabilities, kind="stable")[:top_k]  # stable, so that ties go as in argmax
-        rule, threshold = self.card.review, self.novelty_threshold
+        order = np.argsort(-probabilities, kind="stable")  # stable, so that ties go as in argmax
+        rule, threshold = self.rule, self.novelty_threshold
         unfamiliar = None if novelty is None or threshold is None else novelty > threshold
-        decided = rule.decide(probabilities[None], classes, np.array([bool(unfamiliar)])) if rule else None
-        label = decided.labels[0] if decided else order[0]
+        (given,), (confidence,), (review,) = rule.decide(probabilities[None], np.array([bool(unfamiliar)]))
+        top = rule.top(order, top_k, given)
         answer = Prediction(
-            label=classes[label],
-            confidence=probabilities[label],
-            top=[ClassProbability(label=classes[index], probability=probabilities[index]) for index in order],
+            label=as_text([classes[index] for index in np.flatnonzero(given)]),
+            labels=rule.listed(given),
+            confidence=confidence,
+            top=[ClassProbability(label=classes[index], probability=probabilities[index]) for index in top],
             unfamiliar=unfamiliar,
             novelty=novelty,
-            review=bool(decided.review[0]) if decided else None,
+            review=bool(review) if self.card.review else None,
         )
         if explained is not None and outputs.heat_map is not None:
-            answer.heat_map, answer.overlay = map_and_overlay(outputs.heat_map[row], explained, self.spec)
+            whole, each = rule.heat(outputs.heat_map[row], given)
+            answer.heat_map, answer.overlay = map_and_overlay(whole, explained, self.spec)
+            if each is not None:
+                answer.heat_maps = {name: self._explain(own, explained) for name, own in each.items()}
         return answer
+
+    def _explain(self, heat: NDArray[np.floating], picture: Source) -> Explanation:
+        heat_map, overlay = map_and_overlay(heat, picture, self.spec)
+        return Explanation(heat_map=heat_map, overlay=overlay)
 
     def warm_up(self, count: int) -> Outputs:
         """Run a batch of this size, which makes the provider allocate its memory and choose its kernels."""
@@ -126,7 +136,7 @@ class Classifier:
             outputs = self.run(trial_pixels(self.card, 2), self.card.heat_map) if fits else None
         except Exception:
             outputs = None
-        if outputs is None or not _has_promised_shapes(outputs, self.card):
+        if outputs is None or not _has_promised_shapes(outputs, self.card, self.rule.maps_shape):
             raise InputError(f"the graph in {path} does not match its model card. Export it again.")
         if not all(output is None or np.isfinite(output).all() for output in outputs):
             raise InputError(
@@ -152,13 +162,13 @@ def changed_while_loading(path: Path) -> InputError:
     return InputError(f"{path} changed while it was being loaded. Try again once it is whole.")
 
 
-def _has_promised_shapes(of_two: Outputs, card: ModelCard) -> bool:
+def _has_promised_shapes(of_two: Outputs, card: ModelCard, maps_shape: tuple[int, ...]) -> bool:
     probabilities, signature, novelty, heat_map = of_two
     return (
         probabilities.shape == (2, len(card.classes))
         and (signature is None or (signature.ndim == 2 and 0 < signature.shape[1] <= MAX_SIGNATURE_SIZE))
         and (novelty is None or novelty.shape == (2,))
-        and (heat_map is None or (heat_map.ndim == 3 and len(heat_map) == 2 and heat_map.size > 0))
+        and (heat_map is None or (heat_map.shape[:-2] == (2, *maps_shape) and heat_map.size > 0))
     )
 
 

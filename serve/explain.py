@@ -21,10 +21,14 @@ from serve.predict import Paths, files_at, nothing_readable, with_progress
 LONGEST_NAME = 50  # letters, of up to four bytes each
 
 
-def explain(model: str | Path, images: Paths, out: str | Path, device: Device = "auto") -> dict[str, Path]:
-    """The picture that was written for each file. One that cannot be read is reported, and left out."""
+def explain(
+    model: str | Path, images: Paths, out: str | Path, device: Device = "auto"
+) -> dict[str, Path | list[Path]]:
+    """The picture that was written for each file, or with several labels an image the list of them.
 
-    classifier, written = Classifier(model, device), {}
+    A file that cannot be read is reported, and left out.
+    """
+    classifier, written = Classifier(model, device), dict[str, Path | list[Path]]()
     if not classifier.card.heat_map:
         raise InputError(NO_HEAT_MAP)
     files = [file for file in files_at(images) if not file.endswith(".heat.jpg")]
@@ -35,19 +39,27 @@ def explain(model: str | Path, images: Paths, out: str | Path, device: Device = 
             continue
         # The digest tells apart files of one name in several folders.
         digest = hashlib.sha256(os.fsencode(os.path.abspath(file))).hexdigest()[:6]
-        path = Path(out, _file_name(answer.label), f"{_file_name(Path(file).stem)}-{digest}.heat.jpg")
-        try:
-            for folder in (Path(out), path.parent):
-                folder.mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)
-            picture = base64.b64decode(str(answer.overlay).removeprefix(JPEG_URL))
-            write(path, picture, "heat map", private=True)
-        except OSError as error:
-            raise InputError(f"cannot write {path}: {error.strerror}. Choose another --out.") from None
-        written[file] = path
+        name, paths = f"{_file_name(Path(file).stem)}-{digest}.heat.jpg", []
+        overlays = {label: each.overlay for label, each in (answer.heat_maps or {}).items()}
+        for label, overlay in (overlays or {answer.label: str(answer.overlay)}).items():
+            path = Path(out, _file_name(label), name)
+            # Two labels of one image may have the same name as folders.
+            paths.append(path.with_name(f"{len(paths)}-{name}") if path in paths else path)
+            _write_picture(paths[-1], overlay)
+        written[file] = paths[0] if answer.labels is None else paths
     if files and not written:
         assert isinstance(answer, Failure)
         raise nothing_readable(len(files), file, answer.error)
     return written
+
+
+def _write_picture(path: Path, overlay: str) -> None:
+    try:
+        for folder in (path.parent.parent, path.parent):
+            folder.mkdir(PRIVATE_FOLDER, parents=True, exist_ok=True)
+        write(path, base64.b64decode(overlay.removeprefix(JPEG_URL)), "heat map", private=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}. Choose another --out.") from None
 
 
 def _file_name(text: str) -> str:
@@ -66,7 +78,8 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m serve.ex
     flags = parser.parse_args(arguments)
     with exit_on_input_error():
         written = explain(**vars(flags))
-    print(f"Wrote {len(written):,} pictures into {printable(str(flags.out))}", file=sys.stderr)
+    count = sum(len(each) if isinstance(each, list) else 1 for each in written.values())
+    print(f"Wrote {count:,} pictures into {printable(str(flags.out))}", file=sys.stderr)
 
 
 if __name__ == "__main__":

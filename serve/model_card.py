@@ -10,6 +10,9 @@ A signature is a projection of the features, with zero mean and about unit covar
 domain, and with the directions that tell classes apart taken out. Novelty is 0 for a typical image of
 the target domain, and above 1 for about one in twenty. A heat map covers the network's input, and is
 positive where the picture speaks for the answer's label.
+
+A card with `thresholds` is of a model that gives an image any number of labels. Each class then has its own
+probability, and its own heat map: [N, classes, h, w].
 """
 
 import datetime
@@ -26,7 +29,8 @@ from adapt.images import FIRST_RELEASE, PER_FILE, RESIZE_RULE, DeepRule, PixelSp
 from adapt.images.resizing import Resize, Size
 
 Share = Annotated[float, Field(ge=0, le=1)]
-FORMAT_VERSION: Final = 3
+FORMAT_VERSION: Final = 4
+WITHOUT_THRESHOLDS: Final = 3  # the version that such a file needs, so that earlier servers take it
 METADATA_KEY: Final = "dwt_mec.model_card"
 
 INPUT: Final = "image"
@@ -99,18 +103,28 @@ class MeasuredAccuracy(BaseModel, frozen=True):
     images: int | None = None  # older cards lack it, and their figure is of the most probable class
 
 
+class MeasuredPrecision(BaseModel, frozen=True):
+    """The same, where an image has several labels. No threshold has a part in it."""
+
+    mean_average_precision: Share
+    interval: tuple[Share, Share]  # at 95%
+    on: str
+    images: int
+
+
 class Identity(BaseModel, frozen=True):
     id: str = ""  # the start of the file's SHA-256. A file cannot hold its own, so loading fills it in
     date: datetime.date | None = None  # of the export, in UTC
     backbone: str | None = None
-    measured: MeasuredAccuracy | None = None
+    measured: MeasuredAccuracy | MeasuredPrecision | None = None
 
 
 class ModelCard(BaseModel, frozen=True):
     """The record that travels with the weights, as JSON under one metadata key."""
 
-    format_version: int = Field(default=FORMAT_VERSION, ge=1)
+    format_version: int = Field(default=WITHOUT_THRESHOLDS, ge=1)
     classes: list[str] = Field(min_length=1)
+    thresholds: list[Annotated[float, Field(ge=0, allow_inf_nan=False)]] | None = None  # of each class
     image_size: Size
     channels: Literal[1, 3]
     resize: str = RESIZE_RULE
@@ -131,6 +145,8 @@ class ModelCard(BaseModel, frozen=True):
         _ = self.spec
         if self.review and not set(self.review.recalls) <= set(self.classes):
             raise ValueError("a recall is promised for a class that the model lacks")
+        if self.thresholds is not None and len(self.thresholds) != len(self.classes):
+            raise ValueError("the thresholds are not one for each class")
         return self
 
     @property
@@ -150,7 +166,8 @@ class ModelCard(BaseModel, frozen=True):
 
     def to_metadata(self) -> dict[str, str]:
         """The entries for `onnx.helper.set_model_props`."""
-        newest = self.model_copy(update={"format_version": FORMAT_VERSION})
+        version = FORMAT_VERSION if self.thresholds else WITHOUT_THRESHOLDS
+        newest = self.model_copy(update={"format_version": version})
         return {METADATA_KEY: newest.model_dump_json(exclude={"identity": {"id"}})}
 
     @classmethod

@@ -27,6 +27,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from adapt.errors import InputError, printable
 from adapt.images.datasets.labels import NO_CLASS
 from serve.answers import DEFAULT_TOP_K, Failure, Info, Prediction, Reason, Refusal, ServerLimits
+from serve.decisions import DecisionRule
 from serve.settings import Settings
 from serve.store import Store
 from serve.supervisor import (
@@ -172,6 +173,7 @@ async def info(_: Request) -> Response:
         model_id=classifier.id,
         identity=classifier.identity,
         **card.model_dump(include={"classes", "image_size", "resize", "channels", "precision", "target"}),
+        thresholds=classifier.rule.thresholds,
         provider=classifier.provider,
         novelty_threshold=classifier.novelty_threshold,
         review=card.review,
@@ -198,12 +200,20 @@ async def drift(_: Request) -> Response:
 
 async def feedback(request: Request) -> Response:
     keeper, given = current_keeper(), request.state.feedback
-    if given.label not in (*current_pipeline().classifier.card.classes, NO_CLASS):
-        message = f'the label is no class of this model. Give one of the classes in /info, or "{NO_CLASS}".'
-        raise Refusal(Reason.UNKNOWN_CLASS, message)
+    _check_labels(given.names, current_pipeline().classifier.rule)
     recorded = await keeper.correct(given)
     metrics.CORRECTIONS.inc()
     return _json(recorded)
+
+
+def _check_labels(names: list[str], rule: DecisionRule) -> None:
+    if names != [NO_CLASS] and not set(names) <= set(rule.classes):
+        remedy = f'Give one of the classes in /info, or "{NO_CLASS}".'
+        if rule.most_labels > 1:
+            remedy = 'Give "labels", a list of the classes in /info, which may be empty.'
+        raise Refusal(Reason.UNKNOWN_CLASS, f"the label is no class of this model. {remedy}")
+    if len(names) > rule.most_labels:
+        raise Refusal(Reason.UNKNOWN_CLASS, "this model gives each image one label. Give that as `label`.")
 
 
 async def queue(_: Request) -> Response:

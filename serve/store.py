@@ -25,9 +25,11 @@ from typing import NamedTuple
 
 from adapt.errors import InputError
 from adapt.files import PRIVATE_FILE, PRIVATE_FOLDER, sha256_of
+from adapt.images.datasets.labels import NO_CLASS
 from adapt.images.decoding import SIGNATURE_BYTES, identify
+from serve.decisions import as_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # from when an image has several labels, of which earlier releases would read the first
 DATABASE, HIDDEN_IMAGES = ".store/store.sqlite", ".store/latest"  # scans pass over what is hidden
 NAME = re.compile(r"(doubtful|sure)-([0-9a-f]{20})\.\w+")  # no other file is ever counted or removed
 LOCK_SECONDS = 10
@@ -57,7 +59,7 @@ CREATE TRIGGER moved AFTER UPDATE OF pool ON images BEGIN
     UPDATE pools SET images = images - 1, bytes = bytes - old.bytes WHERE pool = old.pool;
     UPDATE pools SET images = images + 1, bytes = bytes + new.bytes WHERE pool = new.pool;
 END;
-PRAGMA user_version = {FORMAT_VERSION};
+PRAGMA user_version = 1;
 """
 FIRST_TO_GO = {
     UNIFORM: "ORDER BY digest DESC",
@@ -70,8 +72,13 @@ class Kept(NamedTuple):
     path: Path
     uniform: bool
     received: float  # when it first came, in Unix time; 0 for a file of an earlier release
-    label: str | None
-    labelled_at: float  # 0 without a label
+    labels: tuple[str, ...] | None  # None without a correction, and empty for an image of no class
+    labelled_at: float  # 0 without a correction
+
+    @property
+    def label(self) -> str | None:
+        """As a table's cell."""
+        return None if self.labels is None else as_text(self.labels)
 
 
 class Answered(NamedTuple):
@@ -120,9 +127,7 @@ def kept_images(folder: Path) -> list[Kept]:
                 if _version(reader, folder):
                     query = f"SELECT name, pool = {UNIFORM}, received, labels, labelled_at FROM images"
                     rows = {
-                        name: Kept(
-                            folder / name, bool(uniform), received, labels and json.loads(labels)[0], at
-                        )
+                        name: Kept(folder / name, bool(uniform), received, _classes_in(labels), at)
                         for name, uniform, received, labels, at in reader.execute(query)
                     }
     except OSError as error:
@@ -203,6 +208,8 @@ class Store:
                 "UPDATE images SET labels = ?, labelled_at = ?, pool = ? WHERE digest = ?",
                 [json.dumps(labels), now or time.time(), row["pool"] or CHOSEN, digest],
             )
+            if len(labels) > 1:
+                database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             for each in (path.replace(self.folder / row["name"]), self.folder):
                 _sync(each)
         with suppress(OSError, sqlite3.Error):
@@ -332,6 +339,10 @@ class Store:
             database.executescript(f"PRAGMA journal_mode = WAL; BEGIN IMMEDIATE; {SCHEMA} COMMIT;")
         self._opened = database, path.stat()
         return database
+
+
+def _classes_in(labels: str | None) -> tuple[str, ...] | None:
+    return None if labels is None else tuple(name for name in json.loads(labels) if name != NO_CLASS)
 
 
 def _size(database: sqlite3.Connection, pool: int) -> Size:

@@ -25,10 +25,10 @@ STORE_FAILURES = {
 }
 EVICTED = {"410": "The answer's image is no longer kept."}
 FEEDBACK_FAILURES = {
-    "400": "The body is no JSON object with an id and a label.",
+    "400": "The body is no JSON object with an id, and either `label` or `labels`.",
     "409": "The image has a label, and `replace` is not set.",
     "413": "The body is too large.",
-    "422": 'The label is neither a class nor "None of these".',
+    "422": 'A label is neither a class nor "None of these", or the model takes one and got several.',
 }
 UPLOAD_FAILURES = {
     "400": "The form or the JSON is malformed, lacks the image, or has an option that cannot be met.",
@@ -59,7 +59,7 @@ def describe(settings: Settings) -> Json:
         ),
         "/feedback": {
             "post": _operation(
-                "Give an answer its right label. A success means that it is on the disk.",
+                "Give an answer its right label or labels. A success means that it is on the disk.",
                 _json(_ref(Correction)),
                 FEEDBACK_FAILURES | EVICTED | STORE_FAILURES,
             )

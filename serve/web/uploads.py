@@ -87,7 +87,10 @@ async def read_feedback(request: Request) -> Feedback:
     try:
         return Feedback.model_validate_json(body.removeprefix(b"\xef\xbb\xbf"))  # PowerShell writes this mark
     except ValidationError:
-        message = 'the body must be one JSON object with two texts, such as {"id": "ID", "label": "cat"}.'
+        message = (
+            'the body must be one JSON object with two texts, such as {"id": "ID", "label": "cat"}, or with '
+            'a list in place of the label, such as "labels": ["cat", "dog"].'
+        )
         raise Refusal(Reason.BAD_REQUEST, message) from None
 
 

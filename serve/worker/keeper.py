@@ -66,7 +66,7 @@ class Keeper:
         digest = await asyncio.to_thread(digest_of, image) if len(image) > 10**6 else digest_of(image)
         answer.id = new_id(digest)
         doubtful = bool(answer.unfamiliar or answer.review or answer.confidence < UNSURE_BELOW)
-        text = answer.model_dump_json(exclude_none=True, exclude={"heat_map", "overlay"})
+        text = answer.model_dump_json(exclude_none=True, exclude={"heat_map", "overlay", "heat_maps"})
         with self._counting:
             self._waiting_bytes += len(image)
         written = self._writer.submit(Answered(image, time.time(), doubtful, answer.id, text, model))
@@ -74,8 +74,8 @@ class Keeper:
             await asyncio.shield(asyncio.wrap_future(written))
 
     async def correct(self, feedback: Feedback) -> Correction:
-        await self._call(feedback.id, self._store.correct, [feedback.label], feedback.replace)
-        return Correction(id=feedback.id, label=feedback.label)
+        await self._call(feedback.id, self._store.correct, feedback.names, feedback.replace)
+        return Correction(id=feedback.id, label=feedback.label, labels=feedback.labels)
 
     async def picture(self, answer_id: str, spec: PixelSpec) -> bytes:
         """A small JPEG, since a browser reads few formats, and must never be handed a client's own bytes."""

@@ -32,7 +32,8 @@ def start_at_zero(classes: list[str]) -> None:
 
 
 def record_prediction(prediction: Prediction) -> None:
-    PREDICTIONS.labels(prediction.label).inc()
+    for label in prediction.labels or [prediction.label]:
+        PREDICTIONS.labels(label).inc()
     CONFIDENCE.observe(prediction.confidence)
     if prediction.unfamiliar:
         UNFAMILIAR.inc()

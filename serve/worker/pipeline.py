@@ -57,7 +57,7 @@ class Pipeline:
         if card.drift and signature is not None:
             self.drift = DriftWindow(shared, card.drift, signature.shape[1])
         self.record_drift()
-        metrics.start_at_zero(card.classes)
+        metrics.start_at_zero(self.classifier.rule.outcomes)
 
         self._limits = settings.limits
         self._batcher = Batcher(self._classify_batch, max_batch, self._lanes)

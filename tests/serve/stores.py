@@ -17,5 +17,7 @@ def fill_store(folder, images, corrections=None, *, doubtful=(), at=None, most_i
         store.tidy()
         store.add(Answered(read(image), at or time.time(), image in doubtful) for image in images)
         for image, label in (corrections or {}).items():
-            store.correct(digest_of(read(image)), [label], replace=True, now=at)
+            store.correct(
+                digest_of(read(image)), [label] if isinstance(label, str) else label, replace=True, now=at
+            )
     return Path(folder)

@@ -47,7 +47,8 @@ def edited_card(**changes: object) -> dict[str, str]:
     [
         ({}, "no model card"),
         ({METADATA_KEY: "{"}, "damaged model card"),
-        ({METADATA_KEY: '{"format_version": 4}'}, "version 4, newer"),
+        ({METADATA_KEY: '{"format_version": 5}'}, "version 5, newer"),
+        (edited_card(thresholds=[0.5]), "not one for each class"),
         (edited_card(classes=[]), r"damaged model card \(classes"),
         (edited_card(channels=2), r"damaged model card \(channels"),
         (edited_card(resize="crop"), "resize rule 'crop'"),

@@ -139,7 +139,7 @@ def test_a_store_of_format_1_opens_and_reading_it_writes_nothing(tmp_path):
 def test_a_newer_or_damaged_store_is_refused_and_left_alone(tmp_path, use):
     fill_store(tmp_path, IMAGES[:2])
     with closing(sqlite3.connect(tmp_path / DATABASE)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
     with pytest.raises(InputError, match="newer"):
         use(tmp_path)
     (tmp_path / DATABASE).write_text("junk" * 2000)
