@@ -124,7 +124,10 @@ def answers(kind: str, work: Workload) -> Iterator[str]:
             difference = np.abs(found - wanted).max()
             differences.append(difference / MOST_DIFFERENCE[precision])
             yield f"{precision} on {provider} is within {difference:.1e} of the CPU"
-    yield f"the fp16 file's operators on the CPU: {', '.join(_left_to_the_cpu(model, work)) or 'none'}"
+    left = left_to_the_cpu(model, work.device)
+    yield f"the fp16 file's operators on the CPU: {', '.join(left) or 'none'}"
+    if left and work.device != "cpu":
+        raise AssertionError("some nodes of the fp16 file fall back to the CPU")
     if not np.max(differences) <= 1:
         raise AssertionError(f"the answers differ from the CPU's by more than {MOST_DIFFERENCE}")
 
@@ -261,16 +264,21 @@ def _served(model: Path, device: str, photos: list[str]) -> tuple[str, np.ndarra
     return info["provider"], np.array([[answer[label] for label in info["classes"]] for answer in by_label])
 
 
-def _left_to_the_cpu(model: Path, work: Workload) -> list[str]:
-    """By ONNX Runtime's profile. It keeps arithmetic on shapes there by choice."""
+def left_to_the_cpu(model: Path, device: Device) -> list[str]:
+    """By ONNX Runtime's profile. It keeps arithmetic on shapes there by choice, so that is not counted."""
     import onnxruntime
 
-    classifier, options = Classifier(model, work.device), onnxruntime.SessionOptions()
+    classifier, options = Classifier(model, device), onnxruntime.SessionOptions()
     options.enable_profiling, options.profile_file_prefix = True, str(model)
     session = onnxruntime.InferenceSession(model, options, providers=[classifier.provider])
-    session.run(None, classifier.card.feed(trial_pixels(classifier.card, 2)))
+    session.run(None, classifier.card.feed(trial_pixels(classifier.card, MAX_BATCH)))
     nodes = [event.get("args", {}) for event in json.loads(Path(session.end_profiling()).read_bytes())]
-    return sorted({node["op_name"] for node in nodes if node.get("provider") == CPU})
+    return sorted({node["op_name"] for node in nodes if node.get("provider") == CPU and _is_of_images(node)})
+
+
+def _is_of_images(node: dict[str, Any]) -> bool:
+    """A shape has fewer numbers than a batch has images."""
+    return any(np.prod(shape) >= MAX_BATCH for each in node["output_type_shape"] for shape in each.values())
 
 
 def _seconds(work: Workload, *calls: Callable[[], object]) -> list[float]:

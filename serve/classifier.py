@@ -19,7 +19,7 @@ from serve.answers import ClassProbability, Explanation, Prediction
 from serve.decisions import as_text, decision_rule
 from serve.machine import DEVICES, Device, has_nvidia_gpu
 from serve.model_card import HEAT_MAP, INPUT, MAX_SIGNATURE_SIZE, ModelCard
-from serve.sessions import cpu_session, gpu_session, largest_batch, trial_pixels
+from serve.sessions import FixedBatches, cpu_session, gpu_session, largest_batch, trial_pixels
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
@@ -60,8 +60,8 @@ class Classifier:
         path, threads = Path(path), threads or usable_cores()
         before = stamp(path)
         # The CPU comes first, so that a bad file is never blamed on the GPU.
-        self._session = cpu_session(path, threads)
-        self.id, metadata = file_id(path), self._session.get_modelmeta().custom_metadata_map
+        self._session: InferenceSession | FixedBatches = (on_cpu := cpu_session(path, threads))
+        self.id, metadata = file_id(path), on_cpu.get_modelmeta().custom_metadata_map
         self.card = ModelCard.from_metadata(metadata, str(path), self.id)
         self.spec, self.identity = self.card.spec, self.card.identity
         self.rule = decision_rule(self.card.classes, self.card.thresholds, self.card.review)

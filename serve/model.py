@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
+from itertools import chain, islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from serve.answers import DEFAULT_TOP_K, Failure, Prediction
 from serve.classifier import NO_HEAT_MAP, Classifier, Outputs
 from serve.machine import Device
 from serve.model_card import Identity
+from serve.sessions import CPU
 
 IMAGES_AT_A_TIME = 32
 
@@ -93,8 +94,12 @@ def classify_each(
     # Each is packed as it comes, since a camera's loop may fill the same array again for the next.
     remaining = ((image, _source(image)) for image in images)
     with ThreadPoolExecutor(usable_cores()) as decoders:
-        while group := list(islice(remaining, IMAGES_AT_A_TIME)):
-            decoded = list(decoders.map(read, [source for _, source in group]))
+        groups = iter(lambda: list(islice(remaining, IMAGES_AT_A_TIME)), [])
+        begun = ((group, decoders.map(read, [source for _, source in group])) for group in groups)
+        if classifier.provider != CPU:  # the cores are free to decode the next group while this one runs
+            begun = (this for this, _ in pairwise(chain(begun, [None])) if this)
+        for group, decoding in begun:
+            decoded = list(decoding)
             if readable := [pixels for pixels in decoded if not isinstance(pixels, Failure)]:
                 outputs = classifier.run(np.stack(readable), heat_map)
             rows = iter(range(len(readable)))

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from adapt.errors import InputError
 from serve.machine import Device, has_nvidia_gpu
-from serve.model_card import ModelCard
+from serve.model_card import HEAT_MAP, INPUT, ModelCard
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
@@ -23,7 +23,28 @@ TENSORRT = "TensorrtExecutionProvider"
 MAX_BATCH = 32
 """The most images in one run: it bounds memory, and TensorRT builds its engine for this range."""
 
+GPU_BATCHES = (1, 8, MAX_BATCH)
+
 Provider = tuple[str, dict[str, str]]
+
+
+class FixedBatches:
+    """Runs a session on few shapes, since a GPU plans its convolutions anew as the shape changes."""
+
+    def __init__(self, session: "InferenceSession") -> None:
+        self._session, self.get_providers = session, session.get_providers
+
+    def run(self, names: list[str], feed: dict[str, NDArray[Any]]) -> list[NDArray[Any]]:
+        count = len(pixels := feed[INPUT])
+        size = next(size for size in GPU_BATCHES if size >= count)
+        padded = pixels if size == count else pixels.take(range(size), 0, mode="wrap")
+        binding = self._session.io_binding()  # of this call alone, since threads share the session
+        for name, values in (feed | {INPUT: padded}).items():
+            binding.bind_cpu_input(name, values)
+        for name in names:
+            binding.bind_output(name)
+        self._session.run_with_iobinding(binding)
+        return [output[:count] for output in binding.copy_outputs_to_cpu()]
 
 
 def cpu_session(path: Path, threads: int) -> "InferenceSession":
@@ -39,7 +60,7 @@ def cpu_session(path: Path, threads: int) -> "InferenceSession":
         ) from None
 
 
-def gpu_session(path: Path, card: ModelCard, device: Device, threads: int) -> "InferenceSession":
+def gpu_session(path: Path, card: ModelCard, device: Device, threads: int) -> FixedBatches:
     """A session that really runs on the GPU, or an `InputError` that says why there is none."""
     if card.precision == "int8":
         # CUDA lacks the operators of such a file, and TensorRT rejects its zero points.
@@ -66,13 +87,14 @@ def gpu_session(path: Path, card: ModelCard, device: Device, threads: int) -> "I
     with contextlib.redirect_stdout(sys.stderr):  # it prints its complaints, and stdout may be a CSV
         runtime.preload_dlls()
     try:
-        session = _session(runtime, path, providers, threads)
+        session = FixedBatches(_session(runtime, path, providers, threads))
         # A provider whose libraries are missing is dropped without an exception.
         if session.get_providers()[0] != wanted:
             raise RuntimeError("its libraries did not load")
         # cuDNN loads at the first convolution, memory runs out at the largest batch, and TensorRT builds
         # its engines for the range of sizes that it has seen.
-        runs = [session.run(None, card.feed(trial_pixels(card, n))) for n in (MAX_BATCH, 1)]
+        names = card.outputs + [HEAT_MAP] * card.heat_map
+        runs = [session.run(names, card.feed(trial_pixels(card, n))) for n in reversed(GPU_BATCHES)]
     except Exception as error:
         libraries = "TensorRT and " if wanted == TENSORRT else ""
         raise InputError(
