@@ -14,16 +14,19 @@ from onnxscript import ir, optimizer
 
 from export.graph import only_for_extras, quietly
 from export.opsets import constant
-from serve.model_card import INPUT
+from serve.model_card import INPUT, PROBABILITIES
 from serve.sessions import CPU
 
 BATCH = 8
 
 
 def to_fp16(source: Path, destination: Path) -> None:
-    """The input and the outputs keep their types. Softmax, novelty and heat are computed in float32."""
+    """The input and the outputs keep their types. Probabilities, novelty and heat are computed in float32."""
     full = onnx.load(source)
-    kept = {"op_block_list": ["Softmax"], "node_block_list": only_for_extras(full.graph)}
+    sigmoid = [
+        node.name for node in full.graph.node if (node.op_type, *node.output) == ("Sigmoid", PROBABILITIES)
+    ]
+    kept = {"op_block_list": ["Softmax"], "node_block_list": only_for_extras(full.graph) + sigmoid}
     with quietly():
         model = ir.from_proto(convert_float_to_float16(full, keep_io_types=True, **kept))
     model.graph.sort()

@@ -202,6 +202,18 @@ class WithHeatMap(nn.Module):
         return *trace.outputs, self.heat_map(trace, scores.argmax(1))
 
 
+class WithEveryHeatMap(nn.Module):
+    """A predictor, and after its outputs the heat map of each class."""
+
+    def __init__(self, predictor: nn.Module, heat_map: HeatMap) -> None:
+        super().__init__()
+        self.predictor, self.heat_map = predictor, heat_map
+
+    def forward(self, pixels: Tensor) -> tuple[Tensor, ...]:
+        trace = Trace(self.predictor, pixels, self.heat_map.traced)
+        return *trace.outputs, self.heat_map.of_every_class(trace)
+
+
 def set_claim_thresholds(graph: onnx.GraphProto, thresholds: np.ndarray) -> None:
     """They are final only once the file has answered, in its own precision."""
     for tensor in graph.initializer:

@@ -31,6 +31,7 @@ MIGRATION = 0.5  # the paper's α
 MOST_IMAGES = 16
 TOKEN_LEVELS = 127
 WEIGHT_LEVELS = 64  # seven bits cannot overflow the integer kernels of processors without VNNI
+ACTIVATIONS = "Softmax", "Sigmoid"
 LEAST_PEAK = np.float32(1e-12)  # for a token or a column of zeros
 
 
@@ -71,7 +72,7 @@ def _answering(graph: onnx.GraphProto) -> list[str]:
     """The layers that give the answers: cheap, and sensitive to rounding."""
     outputs = {output.name for output in graph.output}
     outputs |= {
-        node.input[0] for node in graph.node if node.output[0] in outputs and node.op_type == "Softmax"
+        node.input[0] for node in graph.node if node.output[0] in outputs and node.op_type in ACTIVATIONS
     }
     return [node.name for node in graph.node if node.output[0] in outputs]
 

@@ -48,6 +48,7 @@ class Trace(TorchFunctionMode):
         super().__init__()
         self.maps: dict[str, Tensor] = {}  # in the order in which they were made
         self.attention: Attention | None = None
+        self._sigmoid: tuple[Tensor, Tensor] | None = None  # the last one's input and output
         self._gradients = gradients
         with ExitStack() as hooks, self:
             for name in names:
@@ -55,6 +56,13 @@ class Trace(TorchFunctionMode):
                     model.get_submodule(name).register_forward_hook(partial(self._keep, name))
                 )
             self.outputs: tuple[Tensor, ...] = model(pixels)
+
+    def logits(self) -> Tensor:
+        """Those of a softmax less their mean, since what raises them all speaks for no class."""
+        if self._sigmoid and self._sigmoid[1] is self.outputs[0]:
+            return self._sigmoid[0]  # a probability that rounds to 1 would have no gradient
+        logits = self.outputs[0].clamp(min=1e-30).log()
+        return logits - logits.mean(1, keepdim=True)
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
@@ -64,6 +72,8 @@ class Trace(TorchFunctionMode):
             with self:  # to see its attention, which is one call only if nobody asks for the weights
                 return _undispatched(func)(*args, **kwargs | {"need_weights": False})
         output = func(*args, **kwargs)
+        if func in (torch.sigmoid, Tensor.sigmoid):
+            self._sigmoid = args[0], output
         if func is F.scaled_dot_product_attention:
             given = dict(zip(("query", "key", "value", "attn_mask"), args, strict=False)) | kwargs
             query, key, value, output = given["query"], given["key"], given["value"], self._watched(output)
@@ -108,11 +118,22 @@ class HeatMap(nn.Module):
     def forward(self, trace: Trace, classes: Tensor) -> Tensor:
         return (self.site(trace) * self.weight[classes]).sum(1) + self.bias[classes] / math.prod(self.grid)
 
+    def of_every_class(self, trace: Trace) -> Tensor:
+        """[N, classes, h, w]."""
+        return self.heat_of_tokens(trace)[:, :, -math.prod(self.grid) :].reshape(
+            -1, len(self.bias), *self.grid
+        )
+
+    def heat_of_tokens(self, trace: Trace) -> Tensor:
+        """[N, classes, tokens]."""
+        heat = self.site(trace).flatten(2).permute(2, 0, 1) @ self.weight.flatten(2).permute(2, 1, 0)
+        return heat.permute(1, 2, 0) + self.bias[:, 0] / math.prod(self.grid)
+
     def fit(self, model: nn.Module, pixels: Tensor) -> Self:
         gradients, sites, logits = [], [], []
         for batch in pixels.split(BATCH):
             trace = Trace(model, batch, self.traced, gradients=True)
-            site, own = self.site(trace), _logits(trace)
+            site, own = self.site(trace), trace.logits()
             each = [self.summed(torch.autograd.grad(one, site, retain_graph=True)[0]) for one in own.sum(0)]
             gradients.append(torch.stack(each))
             sites.append(self.pooled(site.detach()))
@@ -144,13 +165,23 @@ class AttentionMap(HeatMap):
     """For a network whose first query, in its last attention, gathers the picture."""
 
     def forward(self, trace: Trace, classes: Tensor) -> Tensor:
+        attention, value = self.gathered(trace)
+        evidence = (value @ self.weight[classes]).squeeze(3) + self.bias[classes] / value.shape[1]
+        return self.on_grid((attention * evidence).sum(1, keepdim=True))
+
+    def heat_of_tokens(self, trace: Trace) -> Tensor:
+        attention, value = self.gathered(trace)
+        evidence = value @ self.weight[..., 0].permute(1, 2, 0) + self.bias.flatten() / value.shape[1]
+        return (attention.unsqueeze(3) * evidence).sum(1).mT
+
+    def gathered(self, trace: Trace) -> tuple[Tensor, Tensor]:
+        """The first query's attention [N, heads, tokens], and the values."""
         assert trace.attention is not None
         query, key, value, mask, scale, _ = trace.attention
         scores = key @ (query[:, :, :1] * scale).mT  # [N, heads, tokens, 1]
         if mask is not None and mask.is_floating_point():  # a bias for the positions
             scores = scores + mask[..., :1, :].mT
-        evidence = (value @ self.weight[classes]).squeeze(3) + self.bias[classes] / value.shape[1]
-        return self.on_grid((scores.squeeze(3).softmax(2) * evidence).sum(1, keepdim=True))
+        return scores.squeeze(3).softmax(2), value
 
     def site(self, trace: Trace) -> Tensor:
         assert trace.attention is not None
@@ -170,6 +201,10 @@ class ActivationMap(HeatMap):
     def forward(self, trace: Trace, classes: Tensor) -> Tensor:
         positions = self.positions(self.site(trace))
         return self.on_grid((self.weight[classes] @ positions + self.bias[classes]) / positions.shape[2])
+
+    def heat_of_tokens(self, trace: Trace) -> Tensor:
+        positions = self.positions(self.site(trace))
+        return (positions.mT @ self.weight[:, 0].T + self.bias.flatten()).mT / positions.shape[2]
 
     def positions(self, site: Tensor) -> Tensor:
         """[N, D, positions]."""
@@ -203,15 +238,9 @@ def heat_maps(model: nn.Module, pixels: Tensor, sample: Tensor, classes: Tensor)
     return torch.cat(maps)
 
 
-def _logits(trace: Trace) -> Tensor:
-    """Less their mean, since what raises them all speaks for no class."""
-    logits = trace.outputs[0].clamp(min=1e-30).log()
-    return logits - logits.mean(1, keepdim=True)
-
-
 def _choose(model: nn.Module, trace: Trace, picture: Grid) -> HeatMap | None:
     """By a trace of every module, on one image."""
-    logit = _logits(trace).max()
+    logit = trace.logits().max()
 
     def reaches(values: Tensor) -> Tensor:
         return torch.autograd.grad(logit, values, retain_graph=True, materialize_grads=True)[0] != 0

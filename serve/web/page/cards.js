@@ -31,7 +31,8 @@ function drawCard(job, info) {
   card.querySelector(".answer").replaceChildren(...describe(state, answer, error, info));
   card.querySelector(".legend").hidden = card.querySelector(".why-not").hidden = true;
   const why = card.querySelector(".why");
-  Object.assign(why, { hidden: !info.heat_map || !answer || state === "outdated", ariaPressed: "false" });
+  const explicable = info.heat_map && answer && answer.labels?.length !== 0 && state !== "outdated";
+  Object.assign(why, { hidden: !explicable, ariaPressed: "false" });
   why.onclick = () => toggleHeatMap(job, why, info);
   card.querySelector(".correction")?.remove();
   if (answer && info.keeps_images) {
@@ -44,13 +45,11 @@ async function toggleHeatMap({ card, file, answer }, button, info) {
   const [legend, problem] = [card.querySelector(".legend"), card.querySelector(".why-not")];
   button.disabled = problem.hidden = true;
   try {
-    answer.overlay ??= (await classifyFile(file, info.limits.body_bytes, undefined, true)).overlay;
+    answer.explained ??= await classifyFile(file, info.limits.body_bytes, undefined, true);
     const shown = card.querySelector(".heat");
-    const alt = `The bright parts speak for ${answer.label}`;
     if (shown) shown.remove();
-    else card.querySelector(".preview").append(Object.assign(element("img", "", "heat"), { src: answer.overlay, alt }));
+    else showHeatMap(card, answer.explained);
     button.ariaPressed = String(!shown);
-    legend.querySelector(".for").textContent = answer.label;
     legend.hidden = Boolean(shown);
   } catch (error) {
     Object.assign(problem, { textContent: error.message, hidden: false });
@@ -60,13 +59,22 @@ async function toggleHeatMap({ card, file, answer }, button, info) {
   button.disabled = false;
 }
 
+function showHeatMap(card, answer) {
+  const image = card.querySelector(".preview").appendChild(element("img", "", "heat"));
+  const maps = answer.labels?.length > 1 ? answer.heat_maps : { [answer.label]: answer };
+  const show = (label) => Object.assign(image, { src: maps[label].overlay, alt: `The bright parts speak for ${label}` });
+  const choice = Object.assign(element("select", ""), { ariaLabel: "Evidence for", onchange: () => show(choice.value) });
+  choice.append(...Object.keys(maps).map((label) => new Option(label, label)));
+  card.querySelector(".for").replaceChildren(choice.length > 1 ? choice : choice.value);
+  show(choice.value);
+}
+
 function describe(state, answer, error, info) {
   if (state === "waiting") return [element("h2", "Waiting…")];
   if (state === "stopped") return [element("h2", "Stopped"), element("p", error, "earlier")];
   if (state === "failed") return [element("h2", "Not classified"), element("p", error, "error")];
   const bars = element("ol", "", "bars");
-  const own = { label: answer.label, probability: answer.confidence };
-  bars.append(...[own, ...answer.top.filter(({ label }) => label !== own.label)].map(newBar));
+  bars.append(...(answer.labels ? barsWithThresholds(answer, info) : barsOfOneLabel(answer)));
   const notes = [];
   if (state === "outdated") notes.push(element("p", "This answer is from the earlier model.", "earlier"));
   if (answer.review) notes.push(element("p", "For review: a person should check this answer.", "review"));
@@ -74,9 +82,28 @@ function describe(state, answer, error, info) {
     const doubt = "It is unlike the pictures that this model knows, and may be of none of these classes.";
     notes.push(element("p", doubt, "unfamiliar"));
   }
-  if (answer.label !== answer.top[0].label) notes.push(element("p", whyClaimed(answer, info), "claimed"));
+  if (!answer.labels && answer.label !== answer.top[0].label) notes.push(element("p", whyClaimed(answer, info), "claimed"));
   const novelty = "novelty" in answer ? describeNovelty(answer, info) : [];
   return [element("h2", answer.unfamiliar ? "Unfamiliar" : answer.label), ...notes, bars, ...novelty];
+}
+
+function barsOfOneLabel({ label, confidence, top }) {
+  return [{ label, probability: confidence }, ...top.filter((each) => each.label !== label)].map(newBar);
+}
+
+// The labels come first. A mark on each bar shows why a likelier class may not be among them.
+function barsWithThresholds({ labels, top, model }, info) {
+  const isGiven = ({ label }) => labels.includes(label);
+  return top.toSorted((first, second) => isGiven(second) - isGiven(first)).map((entry) => {
+    const bar = newBar(entry);
+    bar.classList.toggle("left-out", !isGiven(entry));
+    if (model === info.model_id) {
+      const threshold = info.thresholds[info.classes.indexOf(entry.label)];
+      bar.title = `A label from ${percent.format(threshold)} up`;
+      bar.querySelector(".track").appendChild(element("span", "", "threshold")).style.left = `${100 * Math.min(threshold, 1)}%`;
+    }
+    return bar;
+  });
 }
 
 function whyClaimed({ label, top, model }, info) {

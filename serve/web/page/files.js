@@ -48,7 +48,7 @@ function toCsv(jobs) {
   const columns = ["path", "label", "confidence", "error", "unfamiliar", "novelty", "model"];
   if (jobs.some(({ answer }) => answer?.review !== undefined)) columns.push("review");
   columns.push("predicted"); // it tells the labels that a person has corrected from the model's own
-  const rows = jobs.map(({ path, answer, error }) => ({ path, error, ...answer, label: answer?.corrected ?? answer?.label, predicted: answer?.label }));
+  const rows = jobs.map(({ path, answer, error }) => ({ path, error, ...answer, label: (answer?.corrected ?? answer)?.label, predicted: answer?.label }));
   const lines = [columns, ...rows.map((row) => columns.map((name) => cell(row[name])))];
   return lines.map((cells) => `${cells.join(",")}\r\n`).join("");
 }

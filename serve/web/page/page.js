@@ -17,14 +17,17 @@ function say(id, text) {
   byId(id).hidden = !text;
 }
 
-function aboutTheModel({ identity, review, keeps_images: keeps }) {
+function aboutTheModel({ identity, review, thresholds, keeps_images: keeps }) {
   const { id, backbone, date, measured } = identity;
   const sentences = [`It is model ${id}${backbone ? `, built on ${backbone} and exported on ${date}` : ""}.`];
+  const figure = thresholds ? "mean average precision" : "accuracy";
   if (measured) {
+    const value = percent.format(measured.mean_average_precision ?? measured.accuracy);
     const range = measured.interval.map(percent.format).join(" to ");
     const images = measured.images ? ` (${counted(measured.images, "image", "images")})` : "";
-    sentences.push(`Its accuracy is ${percent.format(measured.accuracy)}, with a 95% range of ${range}, on ${measured.on}${images}.`);
-  } else sentences.push("Its file gives no measured accuracy.");
+    sentences.push(`Its ${figure} is ${value}, with a 95% range of ${range}, on ${measured.on}${images}.`);
+  } else sentences.push(`Its file gives no measured ${figure}.`);
+  if (thresholds) sentences.push("A picture gets every class whose probability reaches the mark on its bar, which may be none.");
   if (review?.min_accuracy) {
     sentences.push(`Answers that are not for review are meant to be at least ${percent.format(review.min_accuracy)} right.`);
   }

@@ -2,33 +2,62 @@
 
 const NO_CLASS = "None of these";
 
+// A form's choice. `show` takes an answer or a correction, and `read` gives a correction.
+function oneOf(classes, form) {
+  const choice = form.querySelector("select");
+  choice.append(...[...new Set([...classes, NO_CLASS])].map((name) => new Option(name, name)));
+  return {
+    show: ({ label, unfamiliar }) => (choice.value = [...classes, NO_CLASS].includes(label) && !unfamiliar ? label : ""),
+    read: () => ({ label: choice.value }),
+  };
+}
+
+function anyOf(classes, form) {
+  const choice = fromTemplate("ticks");
+  const boxes = classes.map((value) => Object.assign(document.createElement("input"), { type: "checkbox", value }));
+  form.querySelector("select").replaceWith(choice);
+  return {
+    show({ label, labels = [label] }) {
+      for (const box of boxes) box.checked = labels.includes(box.value);
+      for (const box of boxes.toSorted((first, second) => second.checked - first.checked)) {
+        choice.appendChild(element("label", box.value)).prepend(box);
+      }
+    },
+    read() {
+      const labels = boxes.filter(({ checked }) => checked).map(({ value }) => value);
+      return { label: labels.join("; ") || NO_CLASS, labels };
+    },
+  };
+}
+
 // `sendAgain` gives a new answer for the card's picture, should the server no longer keep it.
 function correctionForm(answer, info, sendAgain) {
   const form = fromTemplate("correction");
-  const [choice, button, outcome] = ["select", "button", "p"].map((tag) => form.querySelector(tag));
-  choice.append(...[...new Set([...info.classes, NO_CLASS])].map((name) => new Option(name, name)));
-  choice.value = info.classes.includes(answer.label) && !answer.unfamiliar ? answer.label : "";
+  const [button, outcome] = ["button", "p"].map((tag) => form.querySelector(tag));
+  const choice = (info.thresholds ? anyOf : oneOf)(info.classes, form);
+  choice.show(answer.corrected ?? answer);
   let replace = answer.corrected !== undefined; // a card is drawn again when the model changes
   const tell = (textContent, className) => Object.assign(outcome, { textContent, className, hidden: !textContent });
-  const name = () => (button.textContent = replace ? "Change" : choice.value === answer.label ? "Confirm" : "Save");
-  if (replace) tell(`Saved as “${(choice.value = answer.corrected)}”.`, "saved");
+  const name = () => (button.textContent = replace ? "Change" : choice.read().label === answer.label ? "Confirm" : "Save");
+  if (replace) tell(`Saved as “${answer.corrected.label}”.`, "saved");
   name();
-  choice.onchange = () => {
+  form.onchange = () => {
     name();
-    if (answer.corrected !== undefined) tell(`Saved as “${answer.corrected}” until you press Change.`, "earlier");
+    if (answer.corrected !== undefined) tell(`Saved as “${answer.corrected.label}” until you press Change.`, "earlier");
   };
   form.onsubmit = async (event) => {
     event.preventDefault();
-    const label = choice.value;
+    const chosen = choice.read();
+    const given = chosen.labels ? { labels: chosen.labels } : chosen;
     button.disabled = true;
     try {
-      await sendFeedback(answer.id, label, replace).catch(async (error) => {
+      await sendFeedback(answer.id, given, replace).catch(async (error) => {
         if (error.status !== 410 || !sendAgain) throw error;
         answer.id = (await sendAgain()).id;
-        await sendFeedback(answer.id, label, replace);
+        await sendFeedback(answer.id, given, replace);
       });
-      [answer.corrected, replace] = [label, true];
-      tell(`Saved as “${label}”.`, "saved");
+      [answer.corrected, replace] = [chosen, true];
+      tell(`Saved as “${chosen.label}”.`, "saved");
     } catch (error) {
       replace ||= error.status === 409;
       tell(`Not saved. ${error.message.replace(/add "replace": true/, "press Change")}`, "error");
@@ -54,7 +83,7 @@ class ReviewQueue {
       const cards = answers.map((answer) => this.#card(answer, info));
       list.replaceChildren(...cards);
       const more = waiting > answers.length ? `These are the latest ${answers.length}. ` : "";
-      say("queue-note", waiting ? `${more}Give each its right label.` : "No doubtful answer is waiting.");
+      say("queue-note", waiting ? `${more}Give each its right label${info.thresholds ? "s" : ""}.` : "No doubtful answer is waiting.");
       for (const [place, card] of cards.entries()) if (card.isConnected) await this.#picture(card, answers[place].id);
     } catch (error) {
       say("queue-note", error.message);
@@ -72,7 +101,8 @@ class ReviewQueue {
     const state = answer.unfamiliar ? "unfamiliar" : "classified";
     card.dataset.state = state;
     card.querySelector(".name").textContent = `${new Date(1000 * answer.time).toLocaleString()} · model ${answer.model}`;
-    card.querySelector(".answer").append(...describe(state, { ...answer, top: answer.top.slice(0, TOP_K) }, null, info));
+    const top = answer.top.filter(({ label }, place) => place < TOP_K || answer.labels?.includes(label));
+    card.querySelector(".answer").append(...describe(state, { ...answer, top }, null, info));
     card.append(correctionForm(answer, info));
     return card;
   }

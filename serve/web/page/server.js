@@ -54,8 +54,9 @@ async function fetchInfo() {
   return read(await ask().catch(ask));
 }
 
-async function sendFeedback(id, label, replace) {
-  return read(await request("feedback", STORE_SECONDS, { body: JSON.stringify({ id, label, replace }) }));
+// `given` has `label` or `labels`.
+async function sendFeedback(id, given, replace) {
+  return read(await request("feedback", STORE_SECONDS, { body: JSON.stringify({ id, ...given, replace }) }));
 }
 
 async function classifyFile(file, mostBytes, signal, withHeatMap = false) {
