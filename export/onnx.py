@@ -85,7 +85,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m export.o
         type=float,
         default=MIN_AGREEMENT,
         metavar="SHARE",
-        help="refuse fp16 or int8 if fewer images get float32's label (default: %(default)s)",
+        help="refuse fp16 or int8 if fewer of its labels are float32's (default: %(default)s)",
     )
     parser.add_argument(
         "--opset",
@@ -143,36 +143,36 @@ def _by_class(recalls: list[str]) -> dict[str, float]:
 def _in_words(out: str, facts: dict[str, Any]) -> Iterator[str]:
     yield f"Wrote {out}: {facts['precision']}, {facts['bytes'] / 1e6:.1f} MB, for {facts['target']}."
     identity = facts["identity"]
-    measured = identity.get("measured")
-    accuracy = "has not been measured"
-    if measured:
-        accuracy = "is {accuracy:.1%}, likely {interval[0]:.0%} to {interval[1]:.0%}, on {on}".format(
-            **measured
-        )
-    yield f"It is model {identity['id']}, on {identity['backbone']}. Its accuracy {accuracy}."
+    several = "thresholds" in facts
+    name, figure = "mean average precision" if several else "accuracy", "has not been measured"
+    if measured := identity.get("measured"):
+        value, (low, high) = measured[name.replace(" ", "_")], measured["interval"]
+        figure = f"is {value:.1%}, likely {low:.0%} to {high:.0%}, on {measured['on']}"
+    yield f"It is model {identity['id']}, on {identity['backbone']}. Its {name} {figure}."
     yield f"In float32, its probabilities are within {facts['difference']:.1e} of PyTorch's."
     if "agreement" in facts:
         yield (
-            f"It gives float32's label for {facts['agreement']:.1%} of {facts['images']} images, at "
-            f"{facts['size_ratio']:.2f} of the size and {facts['time_ratio']:.2f} of the time on this CPU."
+            f"It agrees with float32 on {facts['agreement']:.1%} of the labels of {facts['images']} images, "
+            f"at {facts['size_ratio']:.2f} of the size and {facts['time_ratio']:.2f} of the time on this CPU."
         )
     if "review" in facts:
-        yield from _promise_in_words(facts["review"])
+        yield from _promise_in_words(facts["review"], classes_compete=not several)
     if facts["opset"] == OPSETS[-1]:
         yield "It needs ONNX Runtime 1.23, or in int8 1.24. For an older one, or for OpenCV, give --opset 17."
 
 
-def _promise_in_words(review: dict[str, Any]) -> Iterator[str]:
+def _promise_in_words(review: dict[str, Any], classes_compete: bool) -> Iterator[str]:
     def change(pair: list[float | None]) -> str:
         return "from {} to {}".format(*("none" if share is None else f"{share:.1%}" for share in pair))
 
     yield f"With 90% confidence, from {review['images']:,} distinct labelled images:"
     if wanted := review["min_accuracy"]:
         yield f"  At least {100 * wanted:g}% of the answers that are not sent to review are right."
+    or_review = " or go to review" * (classes_compete and len(review["recalls"]) > 1)
     for name, own in review["recalls"].items():
         yield (
             f"  At least {100 * own['min_recall']:g}% of the images of '{name}' get that label"
-            f"{' or go to review' * (len(review['recalls']) > 1)}. On those images, its recall goes "
+            f"{or_review}. On those images, its recall goes "
             f"{change(own['recall'])}, and its precision {change(own['precision'])}."
         )
     yield f"About {review['review_share']:.0%} of the images will go to review."

@@ -17,7 +17,6 @@ from adapt.data.collection import collect
 from adapt.data.rows import RowCache
 from adapt.errors import InputError
 from adapt.evaluation.calibration import WINDOW
-from adapt.evaluation.intervals import accuracy_interval
 from adapt.evaluation.verdict import SAMPLE
 from adapt.files import check_replaceable, put_in_place
 from adapt.images import PixelSpec
@@ -27,18 +26,17 @@ from adapt.nn.heat_maps import fit_heat_map
 from adapt.nn.novelty import THRESHOLD
 from adapt.nn.onnx_backbone import OnnxBackbone
 from adapt.runs.files import explaining_faults
-from adapt.runs.labelled import LabelledSample
 from adapt.runs.run import Run, load_run
 from export.folding import fold_predictor
 from export.fp16 import to_fp16
-from export.graph import WithHeatMap, set_claim_thresholds, to_graph
+from export.graph import WithEveryHeatMap, WithHeatMap, set_claim_thresholds, to_graph
 from export.int8 import to_int8
-from export.promise import CalibrationImages, Promise, effects
+from export.promise import CalibrationImages, Promise
 from export.resizing import add_resize
 from export.scratch import scratch_beside
 from export.verification import check_against_pytorch, compare_with_float32
 from serve.classifier import Classifier, file_id
-from serve.model_card import HEAT_MAP, DriftRule, Identity, MeasuredAccuracy, ModelCard, ReviewRule
+from serve.model_card import HEAT_MAP, DriftRule, Identity, ModelCard, ReviewRule
 
 IMAGES_AGAINST_PYTORCH = 16
 MOST_FOLDER_IMAGES = 512
@@ -68,7 +66,9 @@ def write_model(
             f"'{run_folder}' holds another program's ONNX file, which is exported as it is; leave out "
             "--precision, --opset and --any-size, or retarget it first"
         )
-    target, promise = run.target_name(target), Promise(run.classes, min_accuracy, min_recall)
+    target = run.target_name(target)
+    own = run.calibrations[target].thresholds
+    promise = Promise(run.classes, min_accuracy, min_recall, None if own is None else own.tolist())
     spec = run.record.config.spec_of(run.record.config.target_domain(target))
     with explaining_faults("Any earlier file is untouched"):
         check_replaceable(out, "model")
@@ -81,7 +81,7 @@ def write_model(
         out.parent.mkdir(parents=True, exist_ok=True)
         with scratch_beside(out) as scratch:
             result = full = Path(scratch, "fp32.onnx")
-            card = _write_float32(run, target, spec, pixels, full, opset, rule)
+            card = _write_float32(run, target, spec, pixels, full, opset, rule, promise.thresholds)
             difference = check_against_pytorch(full, run.predictor(target), pixels[:IMAGES_AGAINST_PYTORCH])
             facts: dict[str, Any] = {"precision": precision, "target": target, "difference": difference}
             if precision != "fp32":
@@ -89,15 +89,18 @@ def write_model(
                 card = card.model_copy(update={"precision": precision})
                 facts |= _reduce(full, result, card, pixels, min_agreement)
             answer = CalibrationImages.through if promise.parts else CalibrationImages.for_a_figure
-            sample = calibration and answer(calibration, result, full, spec)
+            sample = calibration and answer(calibration, result, full, spec, promise.decisions())
             if sample and promise.parts:
                 rule = promise.rule(sample)
-                facts["review"] = effects(rule, sample, run.classes)
+                facts["review"] = promise.effects(rule, sample)
             on = "the images of --calibrate-on" if calibrate_on else run.summary.targets[target].measured_on
-            measured = sample and _accuracy(sample, rule, run.classes, on or SAMPLE)
+            measured = sample and promise.measure(rule, sample, on or SAMPLE)
             today = datetime.datetime.now(datetime.UTC).date()
             identity = Identity(date=today, backbone=_backbone(run), measured=measured)
-            card = card.model_copy(update={"identity": identity, "review": rule, "any_size": any_size})
+            if thresholds := promise.decisions(rule).thresholds:
+                facts["thresholds"] = dict(zip(run.classes, thresholds, strict=True))
+            final = {"identity": identity, "review": rule, "thresholds": thresholds, "any_size": any_size}
+            card = card.model_copy(update=final)
             opset = _complete(result, card)
             Classifier(result, "cpu")  # which tries it against its card
             facts |= {"bytes": result.stat().st_size, "opset": opset}
@@ -114,6 +117,7 @@ def _write_float32(
     path: Path,
     opset: int | None,
     rule: ReviewRule | None,
+    thresholds: list[float] | None,
 ) -> ModelCard:
     predictor, example = run.predictor(target), torch.from_numpy(pixels[:2])
     watches_drift = len(predictor.signature_bias) > 0
@@ -122,6 +126,7 @@ def _write_float32(
     heat_map = None if own else fit_heat_map(predictor, torch.from_numpy(pixels))
     card = ModelCard(
         classes=run.classes,
+        thresholds=thresholds,
         image_size=spec.size,
         channels=1 if spec.channels == 1 else 3,
         resize=spec.resize,
@@ -135,9 +140,13 @@ def _write_float32(
         labelled=run.record.labelled,
     )
     claims = rule.claim_thresholds(run.classes) if rule and rule.recalls else None
+    module: torch.nn.Module = predictor
     if not heat_map:
         note("The file will give no heat maps, since this backbone's positions cannot be told.")
-    module = WithHeatMap(predictor, heat_map, claims) if heat_map else predictor
+    else:
+        module = (
+            WithEveryHeatMap(predictor, heat_map) if thresholds else WithHeatMap(predictor, heat_map, claims)
+        )
     try:
         if own:
             model = onnx.load_from_string(own.content())
@@ -162,7 +171,7 @@ def _reduce(full: Path, result: Path, card: ModelCard, pixels: np.ndarray, least
     agreement, time_ratio = compare_with_float32(result, full, pixels)
     if agreement < least:
         raise InputError(
-            f"{card.precision} gives float32's label for {agreement:.1%} of the images, less than "
+            f"{card.precision} agrees with float32 on {agreement:.1%} of the labels, less than "
             f"{least:.1%}, so nothing was written; export as fp32, or lower --min-agreement"
         )
     size_ratio = result.stat().st_size / full.stat().st_size
@@ -205,12 +214,3 @@ def _backbone(run: Run) -> str:
     given = run.record.settings.get("backbone") or "auto"
     is_a_path = PurePath(given).is_absolute() or given.startswith((".", "~")) or given.count("/") > 1
     return run.record.config.backbone.name if is_a_path or given == "auto" else given
-
-
-def _accuracy(
-    sample: LabelledSample, rule: ReviewRule | None, classes: list[str], on: str
-) -> MeasuredAccuracy:
-    """Of the labels that the file gives, which a promised recall changes."""
-    hits = (rule or ReviewRule()).decide(sample.probabilities, classes).labels == sample.labels
-    accuracy, low, high = accuracy_interval(hits, sample.groups, sample.skipped)
-    return MeasuredAccuracy(accuracy=accuracy, interval=(low, high), on=on, images=len(set(sample.paths)))

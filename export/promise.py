@@ -17,7 +17,7 @@ from adapt.data.rows import RowCache, Rows, Selection
 from adapt.errors import InputError, listed
 from adapt.evaluation.answers import answer_files
 from adapt.evaluation.evidence import nothing_to_score, read_test_set, unlearnt
-from adapt.evaluation.intervals import effective_size
+from adapt.evaluation.intervals import accuracy_interval, effective_size
 from adapt.evaluation.thresholds import (
     FIRST_SHARE,
     STARTS,
@@ -27,10 +27,13 @@ from adapt.evaluation.thresholds import (
     recall_threshold,
 )
 from adapt.images import ImageError, PixelSpec, decode
+from adapt.images.datasets.label_sets import truth_of
 from adapt.runs.labelled import LabelledSample
 from adapt.runs.run import Run
+from adapt.tasks.precision import precision_interval
 from export.verification import probabilities_of
-from serve.model_card import RecallRule, ReviewRule
+from serve.decisions import DecisionRule, decision_rule
+from serve.model_card import MeasuredAccuracy, MeasuredPrecision, RecallRule, ReviewRule
 
 RISK = 0.1  # that any part of the promise fails
 HOW_TO_LABEL = "Label them in check.csv and train again with --labels, or give them with --calibrate-on"
@@ -44,8 +47,14 @@ class Promise:
     classes: list[str]
     min_accuracy: float | None
     min_recall: Mapping[str, float]
+    thresholds: list[float] | None = None  # the run's own, where an image has several labels
 
     def __post_init__(self) -> None:
+        if self.thresholds and self.min_accuracy is not None:
+            raise InputError(
+                "--min-accuracy promises that an image's one label is right, and this model gives an image "
+                "several; leave it out, or promise to find a class with --min-recall CLASS=R"
+            )
         if unknown := [name for name in self.min_recall if name not in self.classes]:
             raise InputError(
                 f"--min-recall names the class '{unknown[0]}', which the model lacks; choose from "
@@ -77,12 +86,46 @@ class Promise:
         if self.min_accuracy is not None:
             threshold = self._threshold(rule, sample, self.min_accuracy)
             rule = rule.model_copy(update={"min_accuracy": self.min_accuracy, "threshold": threshold})
-        share = float(rule.decide(sample.probabilities, self.classes, sample.unfamiliar).review.mean())
+        share = float(self.decisions(rule).decide(sample.probabilities, sample.unfamiliar).review.mean())
         return rule.model_copy(update={"review_share": share})
+
+    def decisions(self, rule: ReviewRule | None = None) -> DecisionRule:
+        return decision_rule(self.classes, self.thresholds, rule)
+
+    def measure(
+        self, rule: ReviewRule | None, sample: LabelledSample, on: str
+    ) -> MeasuredAccuracy | MeasuredPrecision:
+        """An accuracy is of the labels that the file gives, which a promised recall changes."""
+        images, scenes = len(set(sample.paths)), sample.groups
+        if self.thresholds:
+            mean, low, high = precision_interval(sample.labels, sample.probabilities, scenes, sample.skipped)
+            return MeasuredPrecision(mean_average_precision=mean, interval=(low, high), on=on, images=images)
+        hits = (rule or ReviewRule()).decide(sample.probabilities, self.classes).labels == sample.labels
+        accuracy, low, high = accuracy_interval(hits, scenes, sample.skipped)
+        return MeasuredAccuracy(accuracy=accuracy, interval=(low, high), on=on, images=images)
+
+    def effects(self, rule: ReviewRule, sample: LabelledSample) -> dict[str, Any]:
+        """What the rule does to the sample. A class's figures are pairs: without the rule, and with it."""
+        truth, plain = _by_class(sample), self.decisions().decide(sample.probabilities).given
+        given, _, review = self.decisions(rule).decide(sample.probabilities, sample.unfamiliar)
+
+        def of_class(number: int) -> dict[str, list[float | None]]:
+            own, both = truth[:, number], (plain[:, number], given[:, number])
+            return {
+                "recall": [_share(each[own > 0]) for each in both],
+                "precision": [_share(own[each & (own >= 0)]) for each in both],
+            }
+
+        recalls = {name: dict(own) | of_class(self.classes.index(name)) for name, own in rule.recalls.items()}
+        accuracy = {} if self.thresholds else {"answered_accuracy": _share(truth[given][~review])}
+        return rule.model_dump() | accuracy | {"recalls": recalls}
 
     def _recall(self, name: str, sample: LabelledSample) -> RecallRule:
         number, wanted = self.classes.index(name), self.min_recall[name]
-        own = sample.of(np.flatnonzero(sample.labels == number))
+        truth = _by_class(sample)[:, number]
+        own = sample.of(np.flatnonzero(truth > 0))
+        # An image of which this class is unknown may be one that the model misses.
+        sample = sample._replace(skipped=sample.skipped + int((truth < 0).sum()))
         threshold = recall_threshold(
             own.probabilities[:, number], own.groups, sample.skipped, wanted, self.risk
         )
@@ -127,22 +170,10 @@ def _of_skips(sample: LabelledSample) -> str:
     return advice if sample.skipped else ""
 
 
-def effects(rule: ReviewRule, sample: LabelledSample, classes: list[str]) -> dict[str, Any]:
-    """What the rule does to the sample. Each class's figures are a pair: without the rule, and with it."""
-    truth, probabilities = sample.labels, sample.probabilities
-    labels, review = rule.decide(probabilities, classes, sample.unfamiliar)
-
-    def of_class(number: int) -> dict[str, list[float | None]]:
-        both = probabilities.argmax(1), labels
-        return {
-            "recall": [_share(each[truth == number] == number) for each in both],
-            "precision": [_share(truth[each == number] == number) for each in both],
-        }
-
-    return rule.model_dump() | {
-        "answered_accuracy": _share((labels == truth)[~review]),
-        "recalls": {name: dict(own) | of_class(classes.index(name)) for name, own in rule.recalls.items()},
-    }
+def _by_class(sample: LabelledSample) -> np.ndarray:
+    """[N, classes]: 1, 0, or -1 where it is unknown."""
+    labels = sample.labels
+    return labels if labels.ndim == 2 else 1 * (labels[:, None] == np.arange(sample.probabilities.shape[1]))
 
 
 def percent(share: float) -> str:
@@ -177,18 +208,23 @@ class CalibrationImages(NamedTuple):
         rows, scenes = unlearnt(test.source, images.paths, [looks], warn)
         if not len(rows):
             raise nothing_to_score(folder)
-        kept = LabelledSample(images.paths, images.labels, images.labels, probabilities, unfamiliar).of(rows)
+        truth = truth_of(run.classes, images.labels)
+        kept = LabelledSample(images.paths, truth, images.labels, probabilities, unfamiliar).of(rows)
         skipped = math.ceil(test.skipped * len(chosen) / len(paths))
         return cls(kept._replace(groups=scenes, skipped=skipped), Selection((images.pixels, rows)))
 
-    def for_a_figure(self, file: Path, float32: Path, spec: PixelSpec) -> LabelledSample | None:
+    def for_a_figure(
+        self, file: Path, float32: Path, spec: PixelSpec, rule: DecisionRule
+    ) -> LabelledSample | None:
         """As `through`, where nothing is promised. A file in fewer bits has no figure without the images."""
         if self.pixels or file == float32:
-            return self.through(file, float32, spec)
+            return self.through(file, float32, spec, rule)
         fewer = self._replace(sample=self.sample.of(_at_most(MOST_FOR_A_FIGURE, len(self.sample.labels))))
-        return fewer.through(file, float32, spec) if all(map(os.path.isfile, fewer.sample.paths)) else None
+        return (
+            fewer.through(file, float32, spec, rule) if all(map(os.path.isfile, fewer.sample.paths)) else None
+        )
 
-    def through(self, file: Path, float32: Path, spec: PixelSpec) -> LabelledSample:
+    def through(self, file: Path, float32: Path, spec: PixelSpec, rule: DecisionRule) -> LabelledSample:
         """The sample as `file` answers it."""
         if self.pixels:
             batches = (each.numpy() for each in self.pixels.batches(np.arange(len(self.pixels))))
@@ -196,12 +232,9 @@ class CalibrationImages(NamedTuple):
         if file == float32:
             return self.sample
         # The file may have learnt these labels, so only what rounding does to its logits is taken from it.
-        reduced, full = (
-            probabilities_of(each, self._read_again(spec)).astype(np.float64) + 1e-30
-            for each in (file, float32)
-        )
-        moved = (self.sample.probabilities + 1e-30) * reduced / full
-        return self.sample._replace(probabilities=(moved / moved.sum(1, keepdims=True)).astype(np.float32))
+        reduced, full = (probabilities_of(each, self._read_again(spec)) for each in (file, float32))
+        moved = rule.shifted(self.sample.probabilities, full, reduced)
+        return self.sample._replace(probabilities=moved.astype(np.float32))
 
     def _read_again(self, spec: PixelSpec) -> Iterator[np.ndarray]:
         def read(path: str) -> np.ndarray:

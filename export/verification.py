@@ -55,12 +55,13 @@ def probabilities_of(path: Path, batches: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def compare_with_float32(path: Path, float32: Path, pixels: np.ndarray) -> tuple[float, float]:
-    """The share of images that get the same label, and the time for one image as a ratio to float32's."""
+    """The share of the two files' labels that both give, and the time for one image over float32's."""
     models = [Classifier(each, "cpu") for each in (path, float32)]
     reduced, full = probabilities_of(path, [pixels]), models[1].run(pixels).probabilities
-    same = (reduced.argmax(1) == full.argmax(1)) & np.isfinite(reduced).all(1)
+    first, second = (models[1].rule.decide(each).given for each in (reduced, full))
+    same, labels = (first & second)[np.isfinite(reduced).all(1)].sum(), first.sum() + second.sum()
     own, baseline = interleaved_seconds([lambda m=model: m.run(pixels[:1]) for model in models])  # type: ignore[misc]
-    return float(same.mean()), own / baseline
+    return float(2 * same / labels) if labels else 1.0, own / baseline
 
 
 def interleaved_seconds(calls: Sequence[Callable[[], object]], rounds: int = TIMING_ROUNDS) -> list[float]:

@@ -6,7 +6,7 @@ from typing import Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from starlette.responses import JSONResponse
 
-from adapt.images.datasets.labels import NO_CLASS
+from adapt.images.datasets.label_sets import NO_CLASS
 from adapt.images.resizing import Size
 from serve.model_card import Identity, Precision, ReviewRule
 

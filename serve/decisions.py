@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from adapt.images.datasets.labels import NO_CLASS
+from adapt.images.datasets.label_sets import BETWEEN, NO_CLASS
 from adapt.images.overlay import scaled
 from serve.model_card import ReviewRule
 
@@ -45,6 +45,11 @@ class OneLabel:
         """From an image's output to the map of its whole answer, and any of each label."""
         return maps, None
 
+    def shifted(self, probabilities: Floats, before: Floats, after: Floats) -> Floats:
+        """With their logits moved as those of `before` moved to become `after`."""
+        moved = (probabilities + 1e-30) * (after.astype(np.float64) + 1e-30) / (before + 1e-30)
+        return moved / moved.sum(1, keepdims=True)
+
 
 class SeveralLabels:
     """Each class that reaches its own threshold, which a promised recall may lower."""
@@ -73,6 +78,12 @@ class SeveralLabels:
         own = dict(zip(self.listed(given), maps[given], strict=True))
         return np.max([np.zeros_like(maps[0]), *map(scaled, own.values())], axis=0), own
 
+    def shifted(self, probabilities: Floats, before: Floats, after: Floats) -> Floats:
+        # Nearer to 0 or 1, a sigmoid in float32 is mostly rounding.
+        before, after = (each.astype(np.float64).clip(1e-5, 1 - 1e-5) for each in (before, after))
+        yes, no = probabilities * after / before, (1 - probabilities) * (1 - after) / (1 - before)
+        return yes / (yes + no)
+
 
 DecisionRule = OneLabel | SeveralLabels
 
@@ -85,4 +96,4 @@ def decision_rule(
 
 def as_text(labels: Sequence[str]) -> str:
     """An answer's `label`, and its cell in a table."""
-    return "; ".join(labels) if labels else NO_CLASS
+    return BETWEEN.join(labels) if labels else NO_CLASS

@@ -25,7 +25,7 @@ from typing import NamedTuple
 
 from adapt.errors import InputError
 from adapt.files import PRIVATE_FILE, PRIVATE_FOLDER, sha256_of
-from adapt.images.datasets.labels import NO_CLASS
+from adapt.images.datasets.label_sets import NO_CLASS
 from adapt.images.decoding import SIGNATURE_BYTES, identify
 from serve.decisions import as_text
 

@@ -114,7 +114,6 @@ def test_a_gpu_keeps_the_files_types_and_sees_the_range_of_batches_first(
 
 @pytest.mark.parametrize(("count", "batches"), [(1, [1]), (2, [8]), (9, [32]), (35, [32, 8])])
 def test_a_gpu_sees_few_shapes_and_gives_the_cpus_answers(monkeypatch, count, batches):
-    """This file crops, and so has a second input."""
     path, gpu = PROJECT_ROOT / "tests/formats/model-2.onnx", PretendGpu(monkeypatch)
     on_cpu, on_gpu = Classifier(path, "cpu"), Classifier(path, "cuda")
     pixels = np.random.default_rng(0).integers(0, 256, (count, *on_cpu.spec.shape), np.uint8)
