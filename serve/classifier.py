@@ -103,16 +103,16 @@ class Classifier:
         order = np.argsort(-probabilities, kind="stable")  # stable, so that ties go as in argmax
         rule, threshold = self.rule, self.novelty_threshold
         unfamiliar = None if novelty is None or threshold is None else novelty > threshold
-        (given,), (confidence,), (review,) = rule.decide(probabilities[None], np.array([bool(unfamiliar)]))
-        top = rule.top(order, top_k, given)
+        decided = rule.decide(probabilities[None], np.array([bool(unfamiliar)]))
+        top = rule.top(order, top_k, given := decided.given[0])
         answer = Prediction(
-            label=as_text([classes[index] for index in np.flatnonzero(given)]),
+            label=as_text([classes[index] for index in given.nonzero()[0]]),
             labels=rule.listed(given),
-            confidence=confidence,
+            confidence=decided.confidence[0],
             top=[ClassProbability(label=classes[index], probability=probabilities[index]) for index in top],
             unfamiliar=unfamiliar,
             novelty=novelty,
-            review=bool(review) if self.card.review else None,
+            review=bool(decided.review[0]) if self.card.review else None,
         )
         if explained is not None and outputs.heat_map is not None:
             whole, each = rule.heat(outputs.heat_map[row], given)

@@ -23,14 +23,16 @@ class OneLabel:
     """The likeliest class, unless one with a promised recall claims the image."""
 
     def __init__(self, classes: list[str], review: ReviewRule | None) -> None:
-        self.classes, self._review = classes, review or ReviewRule()
+        self.classes, self._review = classes, review
         self.thresholds: list[float] | None = None
         self.outcomes = classes  # what the metrics count
         self.most_labels = 1
         self.maps_shape: tuple[int, ...] = ()  # of an image's heat maps, before their rows and columns
 
     def decide(self, probabilities: Floats, unfamiliar: NDArray[np.bool_] | None = None) -> Decided:
-        labels, review = self._review.decide(probabilities, self.classes, unfamiliar)
+        labels, review = probabilities.argmax(1), np.zeros(len(probabilities), bool)
+        if self._review:
+            labels, review = self._review.decide(probabilities, self.classes, unfamiliar)
         given = labels[:, None] == np.arange(len(self.classes))
         return Decided(given, probabilities[given], review)
 
@@ -69,7 +71,7 @@ class SeveralLabels:
         return Decided(given, confidence, np.zeros(len(given), bool) if unfamiliar is None else unfamiliar)
 
     def listed(self, given: NDArray[np.bool_]) -> list[str]:
-        return [self.classes[index] for index in np.flatnonzero(given)]
+        return [self.classes[index] for index in given.nonzero()[0]]
 
     def top(self, order: NDArray[np.intp], count: int, given: NDArray[np.bool_]) -> NDArray[np.intp]:
         return order[given[order] | (np.arange(len(order)) < min(count, len(order)))]
