@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -42,20 +43,27 @@ class DomainAdapter(ClassifierMixin, BaseEstimator):
         return self
 
     def fit(self, images: Images, labels: Iterable[Any], target_images: Images) -> Self:
-        """`labels` has a name or a number for each of `images`. `target_images` may also be a folder."""
+        """`labels` has a name or a number for each of `images`. `target_images` may also be a folder.
+
+        For several labels an image, it is an indicator matrix, in which NaN or -1 is unknown.
+        """
         if {"source", "target"} & self.get_params().keys():
             raise InputError("the source and the target are no settings here; give their images to fit")
         folder = self._temporary_folder()
-        values, source = _one_for_each(labels), folder / "source.csv"
-        _write_table(source, as_files(images, folder / "source"), values)
+        (header, rows), source = _columns(labels, self.get_params()), folder / "source.csv"
+        _write_table(source, as_files(images, folder / "source"), header, rows)
         target = _as_folder(target_images, folder / "target")
-        settings = Settings(source=source, target=target, **{"out": folder / "run"} | self.get_params())
-        by_name = {str(value): value for value in values}
+        usual: dict[str, Any] = {"out": folder / "run", "multi_label": len(header) > 1}
+        settings = Settings(source=source, target=target, **usual | self.get_params())
+        names = header if settings.multi_label else [row[0] for row in rows]
+        by_name = {str(value): value for value in names}
         with reporting_to(Terminal()), quietly(warn=True):
-            if lost := sorted(by_name.keys() - set(scan_labelled(source).classes)):
+            if lost := sorted(
+                by_name.keys() - set(scan_labelled(source, multi_label=settings.multi_label).classes)
+            ):
                 raise InputError(
-                    f"the labels {listed(lost)} are empty, mean no class, or differ from another only in "
-                    "their spelling; rename them, or leave their images out"
+                    f"the labels {listed(lost)} are empty, are of no image, mean no class, or differ from "
+                    "another only in their spelling; rename them, or leave their images out"
                 )
             again = hasattr(self, "run_") and self.run_ == settings.out
             summary = stages.run(Job(settings), overwrite=again)
@@ -75,8 +83,11 @@ class DomainAdapter(ClassifierMixin, BaseEstimator):
             return self._run.answer(self._run.target_name(), paths, device).numpy()[:, self._columns]
 
     def predict(self, images: Images) -> np.ndarray:
+        """Each image's class, or an indicator matrix."""
         probabilities = self.predict_proba(images)
-        return self.classes_[self._run.model.task.decide(probabilities)]
+        if (thresholds := self._run.calibrations[self._run.target_name()].thresholds) is None:
+            return self.classes_[probabilities.argmax(1)]
+        return (probabilities >= thresholds.numpy()[self._columns]).astype(int)
 
     def export(self, path: Folder, **options: Any) -> Any:
         """Write the ONNX file. The options and the result are those of `export.onnx.export_onnx`."""
@@ -106,22 +117,37 @@ class DomainAdapter(ClassifierMixin, BaseEstimator):
         return Path(folder)
 
 
-def _one_for_each(labels: Iterable[Any]) -> list[Any]:
-    values = np.asarray(list(labels), dtype=object)
-    if values.ndim != 1 or isinstance(labels, str):
-        raise InputError("the labels must be one name or number for each image; give them as a flat list")
+def _columns(labels: Any, settings: dict[str, Any]) -> tuple[list[Any], list[list[Any]]]:
+    """The headings of the labels in a table, and its rows. A matrix's classes are its columns' numbers."""
+    dense = labels.toarray() if issparse(labels) else labels if hasattr(labels, "__array__") else list(labels)
+    values = np.asarray(dense, dtype=object)
+    if values.ndim == 2 and values.shape[1] > 1:
+        if not all(each in (0, 1, -1) or each != each for each in values.flat):
+            raise InputError("an indicator matrix holds only 1, 0 and NaN; make it with MultiLabelBinarizer")
+        cells = np.select([values == 1, values == 0], ["1", "0"], "")
+        return list(range(values.shape[1])), cells.tolist()
+    if values.ndim != 1 or isinstance(labels, str) or any(isinstance(x, list | tuple | set) for x in values):
+        raise InputError(
+            "the labels must be one name or number for each image; give them as a flat list, or for several "
+            "labels an image as an indicator matrix"
+        )
+    if settings.get("multi_label"):
+        raise InputError("multi_label takes an indicator matrix; make it with MultiLabelBinarizer")
     plain = [each.item() if hasattr(each, "item") else each for each in values]
     if missing := [index for index, each in enumerate(plain) if each is None or each != each]:
         raise InputError(f"the label at index {missing[0]} is missing; leave its image out")
-    return plain
+    return ["label"], [[each] for each in plain]
 
 
-def _write_table(path: Path, files: Sequence[str], labels: Sequence[Any]) -> None:
+def _write_table(path: Path, files: Sequence[str], header: list[Any], labels: list[list[Any]]) -> None:
     if not files or len(labels) != len(files):
         raise InputError(f"there are {len(files):,} images and {len(labels):,} labels; give one for each")
     with open(path, "w", newline="", encoding="utf-8", errors="surrogateescape") as file:
         csv.writer(file).writerows(
-            [("path", "label"), *zip(map(os.path.abspath, files), labels, strict=True)]
+            [
+                ["path", *header],
+                *([os.path.abspath(name), *row] for name, row in zip(files, labels, strict=True)),
+            ]
         )
 
 

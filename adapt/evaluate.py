@@ -37,18 +37,22 @@ def evaluate(
 
 def show(result: dict[str, Any]) -> None:
     interval = "{:.1%} to {:.1%}".format(*result["interval"])
-    say(f"Accuracy {result['accuracy']:.2%} on {result['images']:,} images (95% interval {interval})")
+    key, table = (
+        ("accuracy", _class_table) if "accuracy" in result else ("mean_average_precision", _set_table)
+    )
+    missing_classes, words = result.get("missing_classes", {}), key.replace("_", " ").capitalize()
+    say(f"{words} {result[key]:.2%} on {result['images']:,} images (95% interval {interval})")
     if result["scenes"] < result["images"]:
         say(f"They count as {result['scenes']:,} scenes, since some are near copies")
-    if missing := sum(result["missing_classes"].values()):
+    if missing := sum(missing_classes.values()):
         known = result["images"] - missing
         accuracy = result["accuracy"] * result["images"] / max(known, 1)
         say(f"Accuracy {accuracy:.2%} on the {known:,} images whose class the model has")
     for line in _promise_in_words(result["promise"]) if "promise" in result else ():
         say(line)
-    for line in aligned(_class_table(result)):
+    for line in aligned(table(result)):
         say(line)
-    for name, count in result["missing_classes"].items():
+    for name, count in missing_classes.items():
         say(f"The model lacks the class '{name}', which has {count:,} of the images")
     for path, reason in result["skipped"].items():
         say(f"Left out {path}: {reason}")
@@ -92,6 +96,19 @@ def _class_table(result: dict[str, Any]) -> list[list[str]]:
     return table
 
 
+def _set_table(result: dict[str, Any]) -> list[list[str]]:
+    figures = [result[key] for key in ("average_precision", "per_class", "precision")]
+    return [["class", "images", "average precision", "recall", "precision", "threshold"]] + [
+        [
+            name,
+            str(count),
+            *(f"{own[name]:.1%}" if name in own else "" for own in figures),
+            f"{result['thresholds'][name]:.2f}",
+        ]
+        for name, count in result["class_images"].items()
+    ]
+
+
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.evaluate") -> None:
     parser = argparse.ArgumentParser(prog, description=__doc__, allow_abbrev=False)
     parser.add_argument("run", metavar="MODEL", help="a run folder or an ONNX file")
@@ -117,12 +134,17 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.ev
         if not 0 <= least <= 1:
             raise InputError(f"--min-accuracy cannot be {least:g}; give a share from 0 to 1, such as 0.9")
         result = evaluate(**flags)
+        if least and "accuracy" not in result:
+            raise InputError(
+                "--min-accuracy does not apply to a model with several labels an image, which has a mean "
+                "average precision and no accuracy; leave it out, and read that from --json"
+            )
         if not as_json:
             with reporting_to(Terminal()):
                 show(result)
         return result
 
-    accuracy = run_command(work, as_json)["accuracy"]
+    accuracy = run_command(work, as_json).get("accuracy", 0)
     require({f"--min-accuracy {least:g}: the accuracy is {accuracy:.4f}": accuracy >= least})
 
 

@@ -43,6 +43,7 @@ def import_model(
             f"Network   {foreign.name}{remark}",
             *foreign.remarks,
             f"Classes   {listed(run.classes, 20)}",
+            *["Task      several labels an image, each with a sigmoid of its own"] * bool(foreign.thresholds),
         ]
         for line in (*lines, *foreign.pixels.in_words()):
             say(line)

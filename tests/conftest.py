@@ -5,6 +5,7 @@ import pytest
 # Two test processes share two cores, and the exporter's tests import ONNX Runtime themselves.
 os.environ |= {"OMP_NUM_THREADS": "1", "ORT_DISABLE_TELEMETRY": "1"}
 
+from tests.several import write_several
 from tests.shift import write_domain, write_shift
 
 
@@ -52,3 +53,16 @@ def tiny_transformer(tmp_path_factory):
     folder = tmp_path_factory.mktemp("transformer")
     Dinov2Model(Dinov2Config(**sizes, initializer_range=0.2)).save_pretrained(folder)
     return str(folder)
+
+
+@pytest.fixture(scope="session")
+def several(tmp_path_factory):
+    return write_several(tmp_path_factory.mktemp("several"))
+
+
+@pytest.fixture(scope="session")
+def trained_on_sets(several, tmp_path_factory):
+    """A finished run with several labels an image."""
+    out = tmp_path_factory.mktemp("sets") / "run"
+    several.train(out, steps=40, eval=several.test, score_unadapted=False)
+    return out

@@ -10,13 +10,14 @@ SETTLED = 0.01  # a model whose answers no longer change has learnt what it can 
 def figures(name: str, run: TargetSummary, fit: Fit) -> str:
     """Each names its model. The live one has only the random images that the run has not learnt."""
     said = []
-    if run.measured_accuracy_range:
-        low, high = run.measured_accuracy_range
-        said.append(f"{name} measured {run.measured_accuracy:.0%} ({low:.0%} to {high:.0%}).")
+    if run.measured:
+        figure, low, high = run.measured
+        said.append(f"{name} measured {run.in_words(figure, 0)} ({low:.0%} to {high:.0%}).")
     if (live := fit.measured) and fit.measured_on >= LEAST_SAMPLED:
         images = f"{fit.measured_on} {'new ' * bool(said)}random images"
         said.append(
-            f"The model learning here: {live.accuracy:.0%} ({live.low:.0%} to {live.high:.0%}) on {images}."
+            f"The model learning here: {run.in_words(live.accuracy, 0)} "
+            f"({live.low:.0%} to {live.high:.0%}) on {images}."
         )
     return " ".join(said)
 

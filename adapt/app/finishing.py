@@ -91,9 +91,9 @@ class Finishing(Terminal):
         target = summary.targets[str(self._target)]
         lines = [f"The verdict is {target.verdict_in_words}.", *target.reasons]
         lines += beside_unadapted(summary, str(self._target)) if summary.compared else []
-        if target.measured_accuracy_range:
-            low, high = target.measured_accuracy_range
-            lines.insert(0, f"It measures {target.measured_accuracy:.0%}, from {low:.0%} to {high:.0%}.")
+        if target.measured:
+            figure, low, high = target.measured
+            lines.insert(0, f"It measures {target.in_words(figure, 0)}, from {low:.0%} to {high:.0%}.")
         return {
             "run": printable(str(run)),
             "verdict": printable(" ".join(lines)),

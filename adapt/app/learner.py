@@ -17,6 +17,7 @@ from adapt.evaluation.copies import rows_among
 from adapt.evaluation.evidence import Measurement, unseen_sample
 from adapt.evaluation.intervals import Interval
 from adapt.evaluation.observations import Assumptions, Predictions
+from adapt.images.datasets.label_sets import truth_of
 from adapt.labelling.active_learning import clue
 from adapt.nn.classifier import Classifier
 from adapt.pipeline.embed import embed
@@ -26,6 +27,7 @@ from adapt.pipeline.plan import Plan
 from adapt.pipeline.record import record_of
 from adapt.pipeline.stages import plan_of
 from adapt.pseudolabels.correction import Correction
+from adapt.pseudolabels.label_sets import SetCorrection
 from adapt.training.estimates import PSEUDO_LABELLED_PER_CLASS
 
 RANDOM_FIRST, GRID = 40, 24  # images
@@ -45,17 +47,23 @@ class Learner:
     """It works on the start of the random order, and on every image that has a label."""
 
     def __init__(
-        self, model: Classifier, domain: Domain, assumptions: Assumptions, temperature: float
+        self,
+        model: Classifier,
+        domain: Domain,
+        assumptions: Assumptions,
+        temperature: float,
+        thresholds: Tensor | None = None,
     ) -> None:
         count = max(USUAL_ROWS, PSEUDO_LABELLED_PER_CLASS * len(model.config.classes))
         self.rows = np.unique(np.concatenate([domain.order[:count], domain.answered, domain.skipped]))
         self._features, logits = Predictions.of(model, domain, assumptions, self.rows).outputs
         unadapted = domain.outputs(model, self.rows, statistics=0).logits
-        self._task = model.task
+        self._task, self._thresholds = model.task, thresholds
         self._answers = [model.task.probabilities(each, temperature) for each in (logits, unadapted)]
         second = domain.voters.get("second")
         self._views = [self._features, *([second.take(self.rows)] if second else [])]
         self._correction: Correction | None = None
+        self._of_sets = SetCorrection(self._views, self._answers[0]) if model.config.multi_label else None
 
     def fit(self, domain: Domain, classes: int, recent: np.ndarray) -> Fit:
         """`classes` may be more than the run's. `recent` are the rows of the last grids."""
@@ -63,20 +71,23 @@ class Learner:
         free = ~np.isin(self.rows, np.union1d(domain.answered, domain.skipped))
         if len(recent) and free.any():
             before = self._corrected(domain, classes, without=recent)
-            changed = float(
-                1 - self._task.hits(before, self._task.decide(probabilities)).numpy()[free].mean()
-            )
+            old, new = (self._task.decide(each, self._thresholds) for each in (before, probabilities))
+            changed = float((old != new).numpy()[free].mean())
         sample = unseen_sample(domain)
         sample = sample[np.isin(sample, self.rows)]  # a sheet may have gained rows since
         measured = self._measure(domain, classes, sample) if len(sample) else None
-        if measured and domain.has_labels and free.any():
+        if measured and domain.has_labels and free.any() and not self._of_sets:
             logits = (probabilities + 1e-30).log()
             temperature = fit_temperature(self._task, logits[torch.from_numpy(free)], measured.accuracy)
             probabilities = self._task.probabilities(logits, temperature)
         open_rows = self.rows[free & ~np.isin(self.rows, domain.with_near_copies(domain.answered))]
         candidates = self.places(domain.distinct(open_rows if len(open_rows) else self.rows[free]))
-        chosen = clue(self._features, probabilities, candidates, np.flatnonzero(~free), GRIDS_AHEAD * GRID)
+        rivals = self._task.rivals(probabilities)
+        chosen = clue(self._features, rivals, candidates, np.flatnonzero(~free), GRIDS_AHEAD * GRID)
         return Fit(probabilities, self.rows[chosen], measured, changed, len(sample))
+
+    def guesses(self, classes: list[str], probabilities: Tensor) -> list[str]:
+        return self._task.texts(classes, self._task.decide(probabilities, self._thresholds))
 
     def places(self, rows: np.ndarray) -> np.ndarray:
         """Of these rows in a fit's probabilities."""
@@ -84,12 +95,11 @@ class Learner:
 
     def _measure(self, domain: Domain, classes: int, sample: np.ndarray) -> Interval:
         """Each part of the random sample is scored without its labels, and those of its near copies."""
-        hits, folds = np.zeros(len(sample), bool), domain.turns(sample) % FOLDS
+        answers, folds = np.zeros((len(sample), classes), np.float32), domain.turns(sample) % FOLDS
         for fold in np.unique(folds):
             own = sample[folds == fold]
-            answers = self._corrected(domain, classes, without=own)[self.places(own)].numpy()
-            hits[folds == fold] = self._task.hits(answers, domain.labels[own])
-        return Measurement.of_sample(domain, sample, hits).interval
+            answers[folds == fold] = self._corrected(domain, classes, without=own)[self.places(own)].numpy()
+        return Measurement.of_sample(domain, sample, self._task.hits(answers, domain.truth(sample))).interval
 
     def _corrected(self, domain: Domain, classes: int, without: np.ndarray | None = None) -> Tensor:
         labels, answers = (
@@ -98,6 +108,8 @@ class Learner:
         )
         if without is not None:
             labels[domain.with_near_copies(without)] = UNLABELLED
+        if self._of_sets:
+            return self._of_sets(torch.from_numpy(truth_of(domain.classes, labels[self.rows])))
         if self._correction is None or self._correction.classes != classes:
             new = range(self._answers[0].shape[1], classes)
             self._correction = Correction(self._views, answers, range(classes), 1.0, new)

@@ -15,13 +15,14 @@ from adapt.app.advice import advice, figures
 from adapt.app.learner import GRID, RANDOM_FIRST, Fit, Learner, labelled_target, next_grid
 from adapt.app.sheet import AnswerSheet, Cells, answer_cells
 from adapt.callback import quietly
-from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
+from adapt.data.domains import UNLABELLED, Domain
 from adapt.data.rows import RowCache
 from adapt.data.store import file_digests, stamp
 from adapt.errors import InputError, listed, printable
 from adapt.evaluation.evidence import skipped_draws, unseen_sample
 from adapt.evaluation.observations import Assumptions
 from adapt.images.datasets.answers import sheet_files
+from adapt.images.datasets.label_sets import classes_in, label_number, label_text
 from adapt.images.datasets.labels import NO_CLASS, class_finder
 from adapt.labelling.amendments import named_on, new_classes, sheets_among
 from adapt.labelling.matching import ENOUGH_FOR_A_CLASS, Labelling
@@ -59,7 +60,8 @@ class Sitting:
     def __init__(self, next_round: NextRound) -> None:
         self.run, self._next_round, (domain, plan) = next_round.run, next_round, labelled_target(next_round)
         run, paths, self._settings = self.run, domain.images.paths, plan.settings
-        self.may_add_classes, self._stated = bool(plan.folders.sources), plan.settings.target_classes
+        self.may_add_classes = bool(plan.folders.sources) and not plan.folders.multi_label
+        self._stated = plan.settings.target_classes
         self._of_the_source = set(plan.folders.classes) - set(plan.folders.new_classes)
         target = domain.name
         self._from_the_field = [
@@ -67,7 +69,11 @@ class Sitting:
         ]
         calibration, self._summary = run.calibrations[target], run.summary.targets[target]
         self._learner = Learner(
-            run.model, domain, Assumptions(calibration.prior_bias), calibration.temperature.item()
+            run.model,
+            domain,
+            Assumptions(calibration.prior_bias),
+            calibration.temperature.item(),
+            calibration.thresholds,
         )
         rows, digests = self._learner.rows.tolist(), file_digests(paths)
         self._files = {row: {"path": os.path.abspath(paths[row]), "sha256": digests[row]} for row in rows}
@@ -89,7 +95,8 @@ class Sitting:
     def classes(self) -> list[str]:
         """Those on offer. An added class lasts as long as an image has it."""
         labels = self._labels
-        return [name for name in labels.classes if name in self._of_the_source or _count(labels, name)]
+        offered = [name for name in labels.classes if name in self._of_the_source or _count(labels, name)]
+        return labels.classes if offered == labels.classes else offered
 
     def state(self) -> dict[str, Any]:
         if self._fitting.done():
@@ -168,33 +175,36 @@ class Sitting:
             [*self._from_the_field, *self._next_round.labels()],
             self.run.classes,
         )
-        classes = own + new_classes(
+        new = new_classes(
             [*self._next_round.settings.get("new_classes", []), *named_on(sheets_among(files))], own
         )
-        self._labelling.classes = classes
+        self._labelling.classes = classes = own + new if new else own
         asked = {"labels": files, "new_classes": [], "target_classes": []}
         with quietly():
             (target,) = self._labelling.targets(self._settings.model_copy(update=asked))
         self._sheet = AnswerSheet(self.run.folder.app_labels, target.rows, self._files)
         count = len(domain.labels)  # any further rows are images of other targets, or new ones
         skipped, picked = (rows[rows < count] for rows in (target.skipped, target.picked))
-        domain = replace(domain, labels=target.labels[:count], skipped=skipped, picked=picked)
+        domain = replace(domain, labels=target.labels[:count], skipped=skipped, picked=picked, classes=own)
         self._labels, self._stamps = self._without_unused_classes(Labels(domain, classes)), stamps
         self._notice = f"{self._labelling.gone}." if self._labelling.gone else ""
 
     def _with_new_classes(self, changes: Sequence[Change]) -> list[str]:
-        named = [each.label for each in changes if each.label and each.label != NO_CLASS]
-        if (new := new_classes(named, self._labels.classes)) and not self.may_add_classes:
-            raise InputError(f"a retargeted model keeps its classes; answer {NO_CLASS}, or train anew")
+        classes = self._labels.classes
+        named = [name for each in changes if each.label for name in classes_in(classes, each.label)]
+        if (new := new_classes(named, classes)) and not self.may_add_classes:
+            raise InputError(f"this model keeps its classes; answer {NO_CLASS}, or train anew")
         if self._stated and (absent := sorted(set(named) & self._of_the_source - set(self._stated))):
             raise InputError(
                 f"the run was told that the target holds only {listed(self._stated)}; to use '{absent[0]}', "
                 "train again with it among --target-classes"
             )
-        return self._labels.classes + new
+        return classes + new if new else classes
 
     def _without_unused_classes(self, labels: Labels) -> Labels:
         domain, classes = labels
+        if len(classes) == len(self.run.classes):
+            return labels
         kept = np.union1d(np.arange(len(self.run.classes)), domain.labels[domain.labels >= 0])
         numbers = np.where(domain.labels >= 0, kept.searchsorted(domain.labels), domain.labels)
         return Labels(replace(domain, labels=numbers), [classes[number] for number in kept])
@@ -204,7 +214,7 @@ class Sitting:
         row, labels = self.rows[change.id], domain.labels.copy()
         number = class_finder(classes)(change.label.strip()) if change.label else None
         name = change.label or SKIP if number is None else classes[number]
-        labels[row] = number if number is not None else NONE_OF_THESE if name else UNLABELLED
+        labels[row] = label_number(classes, name) if name else UNLABELLED
         # To change an answer of the random sample does not take it out of that.
         from_grid = change.from_grid and (change.is_undo or change.was is None or row in domain.picked)
 
@@ -234,11 +244,13 @@ class Sitting:
     def _images(self, rows: Sequence[int] | np.ndarray) -> list[dict[str, Any]]:
         (fitted, fit), offered = self._fitted, set(self.classes)
         columns = [number for number, name in enumerate(fitted.classes) if name in offered]
-        names = [fitted.classes[number] for number in columns]
+        names = fitted.classes if offered >= set(fitted.classes) else [fitted.classes[n] for n in columns]
         probabilities = fit.probabilities[self._learner.places(np.array(rows, np.int64))][:, columns]
         questions = (
-            Question(self._files[row]["path"], self._ids[row], f"images/{self._ids[row]}", own, False)
-            for row, own in zip(rows, probabilities, strict=True)
+            Question(self._files[row]["path"], self._ids[row], f"images/{self._ids[row]}", own, False, guess)
+            for row, own, guess in zip(
+                rows, probabilities, self._learner.guesses(names, probabilities), strict=True
+            )
         )
         return [image_facts(each, names) for each in questions]
 
@@ -246,7 +258,7 @@ class Sitting:
 def _answer(labels: Labels, row: int) -> str | None:
     if (label := labels.domain.labels[row]) == UNLABELLED:
         return SKIP if row in labels.domain.skipped else None
-    return NO_CLASS if label == NONE_OF_THESE else labels.classes[label]
+    return label_text(labels.classes, label)
 
 
 def _count(labels: Labels, name: str) -> int:

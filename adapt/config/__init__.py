@@ -36,6 +36,11 @@ OF_OWN_PSEUDO_LABELS = (
     "label_shift_tolerance",
     "weigh_by_domain_gap",
 )
+TO_SEVERAL_LABELS = "to several labels an image, where the classes do not compete for the images"
+OF_ONE_LABEL = (
+    *("target_classes", "balance_classes", "prior_weight", "choose_model", "read_class_names"),
+    *("distribution_alignment", "label_shift_tolerance", "diversity_weight", "neighbour_weight"),
+)
 
 
 # Pydantic lists the last base's fields first.
@@ -68,6 +73,8 @@ class Settings(
         """Of resolved settings: those that the others leave without effect, and why."""
         loss, of_the_loss = METHODS[self.method].loss, Objective.model_fields.keys() - {"label_smoothing"}
         of_pseudo_labels = [*PseudoLabelling.model_fields, "neighbour_weight", "teacher", *OF_LABELS]
+        if self.multi_label:
+            yield OF_ONE_LABEL, TO_SEVERAL_LABELS
         if self.augmentation == "features":
             yield ["restyle", "rotate"], "to features"
         if loss is None:

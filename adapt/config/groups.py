@@ -80,6 +80,7 @@ class Architecture(Group):
 
     recipe: str | None = flag(None, f"one of {', '.join(RECIPES)}")
     method: str = flag("dwt-mec", f"one of {', '.join(METHODS)}")
+    multi_label: bool = flag(False, "an image may have several labels, or none; on where the source shows it")
     backbone: str | None = flag(
         None, "digits, svhn, cifar-stl, a timm model, or a transformers model or its folder", "restored"
     )

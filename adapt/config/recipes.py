@@ -142,7 +142,7 @@ GPU_BATCHES = {"adapters": {"batch_size": 64, "target_batch_size": 16}}
 
 # The other settings of a run with adapters are the adapters' own, and its heads have the frozen recipe's.
 OF_THE_HEAD_TOO = (
-    *("method", "backbone", "image_size", "resize", "mirror"),
+    *("method", "backbone", "image_size", "resize", "mirror", "multi_label"),
     *("seed", "target_classes", "held_out", "most_images"),
     *("prior_weight", "group_size", "bottleneck", "normalise_logits"),
 )

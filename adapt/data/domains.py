@@ -1,6 +1,6 @@
 """The images of a run, as immutable records: each domain, and all of them together."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from adapt.data.collection import Collection
 from adapt.data.rows import LazyRows, RowCache, Rows
+from adapt.images.datasets.label_sets import strata, truth_of
 from adapt.images.datasets.labels import NONE_OF_THESE as NONE_OF_THESE
 from adapt.images.datasets.labels import UNLABELLED as UNLABELLED
 from adapt.nn.classifier import Classifier, Outputs
@@ -54,20 +55,29 @@ class Domain:
     voters: Mapping[str, Rows | LazyRows] = field(default_factory=dict)  # by their field of `Features`
     auxiliary: Rows | LazyRows | None = None  # a second backbone's features, whether or not it votes
     teacher: Tensor | None = None  # its probabilities, [rows, classes]
+    classes: Sequence[str] = ()  # with several labels an image, the `LabelSets` that `labels` are numbers of
 
     @classmethod
-    def split(cls, name: str, number: int, images: Collection, most_held_out: int = 0, seed: int = 0) -> Self:
+    def split(
+        cls,
+        name: str,
+        number: int,
+        images: Collection,
+        most_held_out: int = 0,
+        seed: int = 0,
+        classes: Sequence[str] = (),
+    ) -> Self:
         """Hold out at most a tenth of each class, so that a small class keeps all of its images."""
         random = np.random.default_rng([seed, number])
         labels = images.labels if len(images.labels) else np.full(len(images), UNLABELLED)
         order = random.permutation(len(images))
-        by_class = [order[labels[order] == label] for label in np.unique(labels)]
+        kinds = strata(truth_of(classes, labels))
+        by_class = [order[kinds[order] == kind] for kind in np.unique(kinds)]
         spare = np.concatenate([rows[: len(rows) // HELD_OUT_ONE_IN] for rows in by_class])
         held_out = random.permutation(spare)[:most_held_out]
         training = order[~np.isin(order, held_out)]
-        return cls(
-            name, number, images, images.pixels, labels, training, held_out, order, np.arange(len(images))
-        )
+        rows = training, held_out, order, np.arange(len(images))
+        return cls(name, number, images, images.pixels, labels, *rows, classes=classes)
 
     def sample(self, count: int) -> np.ndarray:
         """A fixed random sample of rows, the held-out ones first."""
@@ -93,8 +103,12 @@ class Domain:
         batches = self.inputs.batches(rows, model.device)
         return model.outputs(batches, self.number if statistics is None else statistics)
 
+    def truth(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Their labels, as the task takes them."""
+        return truth_of(self.classes, self.labels[rows])
+
     def hits(self, model: Classifier, rows: np.ndarray) -> np.ndarray:
-        return model.task.hits(self.outputs(model, rows).logits.numpy(), self.labels[rows])
+        return model.task.hits(self.outputs(model, rows).logits.numpy(), self.truth(rows))
 
     @property
     def answered(self) -> np.ndarray:

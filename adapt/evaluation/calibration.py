@@ -1,4 +1,4 @@
-"""Fit what turns a model's outputs into one target's answers: the temperature, drift and novelty."""
+"""Fit what turns a model's outputs into a target's answers: temperature, thresholds, drift and novelty."""
 
 import math
 
@@ -13,10 +13,11 @@ from adapt.nn.classifier import Outputs
 from adapt.nn.novelty import Novelty
 from adapt.pseudolabels.linear import ridge
 from adapt.runs.run import Calibration
-from adapt.tasks.single_label import SingleLabel
+from adapt.tasks.multi_label import Task
 
 MOST_CONFIDENCE = 0.99
 TEMPERATURES = 0.25, 20.0
+LEAST_THRESHOLD = 0.2  # or a class that the target lacks would go to its likeliest images
 WINDOW = 200
 MOST_DIRECTIONS = 32
 IMAGES_PER_DIRECTION = 8
@@ -34,15 +35,49 @@ def calibrate(evidence: Observations, accuracy: float) -> Calibration:
     outputs = Outputs(*(each.to(model.algebra_device) for each in target.outputs))
     held_out = torch.from_numpy(np.isin(target.rows, target.domain.held_out)).to(model.algebra_device)
     novelty = fit_novelty(outputs, evidence.unknown.to(model.algebra_device), model.prototypes, held_out)
-    temperature = fit_temperature(model.task, target.outputs.logits, accuracy)
-    return Calibration(temperature, *fit_signature(outputs), target.assumptions.prior_bias, novelty)
+    if model.config.multi_label:
+        own = evidence.measurement
+        labelled = own and (torch.from_numpy(own.logits), torch.from_numpy(target.domain.truth(own.rows)))
+        temperature, thresholds = fit_thresholds(target.outputs.logits, labelled)
+    else:
+        temperature, thresholds = fit_temperature(model.task, target.outputs.logits, accuracy), None
+    return Calibration(
+        temperature, *fit_signature(outputs), target.assumptions.prior_bias, novelty, thresholds
+    )
 
 
-def fit_temperature(task: SingleLabel, logits: Tensor, accuracy: float) -> Tensor:
+def fit_thresholds(logits: Tensor, labelled: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:
+    """The temperature, and for each class the threshold with the best expected F1 (Lipton et al., 2014).
+
+    `logits` are the target's. `labelled` are logits and labels of images that the model has not learnt.
+    """
+    temperature, bias = _platt_scaling(*labelled) if labelled else (torch.ones(()), torch.zeros(()))
+    ranked = (logits / temperature + bias).sigmoid().sort(0, descending=True).values
+    half_f1 = ranked.cumsum(0) / (torch.arange(1, len(ranked) + 1)[:, None] + ranked.sum(0))
+    return temperature, (half_f1.amax(0).clamp_min(LEAST_THRESHOLD).logit() - bias).sigmoid()
+
+
+def _platt_scaling(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """One temperature, and a bias for each class. Standard normal priors keep few labels from moving far."""
+    values = torch.zeros(1 + logits.shape[1], requires_grad=True)
+    optimizer = torch.optim.LBFGS([values], line_search_fn="strong_wolfe")
+
+    def loss() -> Tensor:
+        optimizer.zero_grad()
+        scaled, known = logits / values[0].exp() + values[1:], (labels >= 0).float()
+        total = F.binary_cross_entropy_with_logits(scaled, (labels > 0).float(), known, reduction="sum")
+        (total := total + values.square().sum() / 2).backward()
+        return total
+
+    optimizer.step(loss)
+    return values[0].detach().exp().clamp(*TEMPERATURES), values[1:].detach()
+
+
+def fit_temperature(task: Task, logits: Tensor, accuracy: float) -> Tensor:
     """The temperature at which the mean confidence equals the accuracy, within bounds."""
 
     def excess(log_temperature: float) -> float:
-        confidence = task.confidence(logits, math.exp(log_temperature)).mean().item()
+        confidence = task.probabilities(logits, math.exp(log_temperature)).amax(1).mean().item()
         return confidence - min(accuracy, MOST_CONFIDENCE)
 
     low, high = map(math.log, TEMPERATURES)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from adapt.data.domains import Data, Domain
 from adapt.errors import listed
+from adapt.evaluation.metrics import metric_of
 from adapt.evaluation.observations import LEAST_PER_CLASS, Observations
 from adapt.nn.classifier import Classifier, Outputs
 from adapt.pseudolabels.linear import on_source_scale, standardised
@@ -39,9 +40,9 @@ class FailedCheck(NamedTuple):
     is_fatal: bool = False
 
 
-def least_accuracy(classes: int) -> float:
+def least_figure(model: Classifier) -> float:
     """Below this a model has failed."""
-    return (1 + LEAST_SKILL * (classes - 1)) / classes
+    return LEAST_SKILL + (1 - LEAST_SKILL) * model.task.chance(len(model.config.classes))
 
 
 def failed_checks(evidence: Observations) -> list[FailedCheck]:
@@ -63,10 +64,11 @@ def has_enough_images(evidence: Observations) -> bool:
 def source_accuracy(evidence: Observations) -> Iterator[FailedCheck]:
     if (source := evidence.source).is_of_head:
         return
-    hits = evidence.target.model.task.hits(source.logits, source.labels)
-    accuracy = (hits[source.held_out] if source.held_out.sum() >= FEW_IMAGES else hits).float().mean()
-    if accuracy < least_accuracy(source.logits.shape[1]):
-        reason = f"The model gets only {accuracy:.0%} of the source right."
+    model, held_out = evidence.target.model, source.held_out.numpy()
+    metric = metric_of(hits := model.task.hits(source.logits.numpy(), source.labels.numpy()))
+    figure = metric.figure(hits[held_out] if held_out.sum() >= FEW_IMAGES else hits)
+    if figure < least_figure(model):
+        reason = metric.shortfall(figure, "the source")
         yield FailedCheck(reason, "Check the source's labels, and train for more --steps.", is_fatal=True)
 
 
@@ -83,7 +85,7 @@ def collapse(evidence: Observations) -> Iterator[FailedCheck]:
     """A source that is nearly as lopsided, as among parts of which few have defects, is no such sign."""
     known, predicted = _classes(evidence)
     others = 1 - known.mean(0)[largest := predicted.sum(0).argmax()]
-    if (share := largest_share(evidence.target.outputs)) >= COLLAPSED_SHARE and others > RARE_SHARE:
+    if (share := predicted.mean(0).max()) >= COLLAPSED_SHARE and others > RARE_SHARE:
         name = evidence.target.model.config.classes[largest]
         reason = f"The model has collapsed: it calls {share:.0%} of the target '{name}'."
         advice = "If that is so, say it with --target-classes. If not, give labels."
@@ -94,7 +96,7 @@ def likeness(evidence: Observations) -> Iterator[FailedCheck]:
     """The cosine between a class's centroids in the two domains, averaged over the target's predictions."""
     known, predicted = _classes(evidence)
     there, here = standardised(evidence.source.features), standardised(evidence.target.outputs.features)
-    cosine = F.cosine_similarity(known.T @ there, predicted.T @ here) @ predicted.mean(0)
+    cosine = F.cosine_similarity(known.T @ there, predicted.T @ here) @ predicted.sum(0) / predicted.sum()
     if cosine < LEAST_LIKENESS and predicted.mean(0).max() < COLLAPSED_SHARE:
         reason = "The target's predicted classes look nothing like the source's."
         advice = "Check that --target shows the same kinds of thing as --source."
@@ -104,7 +106,8 @@ def likeness(evidence: Observations) -> Iterator[FailedCheck]:
 def rare_classes(evidence: Observations) -> Iterator[FailedCheck]:
     (known, predicted), classes = _classes(evidence), evidence.target.model.config.classes
     allowed = list(evidence.target.assumptions.target_classes or range(len(classes)))
-    expected, counts = len(predicted) * known.sum(0) / known[:, allowed].sum(), predicted.sum(0)
+    among = known[:, allowed].sum() if len(allowed) < len(classes) else len(known)
+    expected, counts = len(predicted) * known.sum(0) / among, predicted.sum(0)
     is_rare = (expected > LEAST_PER_CLASS) & (counts < RARE_SHARE * expected)
     if rare := [classes[number] for number in allowed if is_rare[number]]:
         reason = f"Hardly any image is predicted as {listed(rare)}."
@@ -112,7 +115,7 @@ def rare_classes(evidence: Observations) -> Iterator[FailedCheck]:
 
 
 def _classes(evidence: Observations) -> tuple[Tensor, Tensor]:
-    """One-hot: the source's labels, and the target's predictions."""
+    """Indicators [N, classes]: the source's labels, and the target's predictions."""
     task, logits = evidence.target.model.task, evidence.target.outputs.logits
     known = task.indicators(evidence.source.labels, logits.shape[1])
     return known, task.indicators(task.decide(logits), logits.shape[1])
@@ -167,11 +170,14 @@ def score_held_out(model: Classifier, data: Data) -> dict[str, float]:
     def rows(domain: Domain) -> np.ndarray:
         return domain.sample(max(LEAST_SCORED, len(domain.held_out)))
 
-    hits = [each.hits(model, rows(each)).mean() for each in data.sources]
+    hits = [each.hits(model, rows(each)) for each in data.sources]
     seen = [domain.outputs(model, rows(domain)) for domain in data.targets]
-    confidences = [model.task.confidence(outputs.logits).mean() for outputs in seen]
+    metric = metric_of(hits[0])
+    confidences = [
+        model.task.confidence(model.task.probabilities(outputs.logits).numpy()).mean() for outputs in seen
+    ]
     return {
-        "source_accuracy": float(np.mean(hits)),
+        f"source_{metric.key}": float(np.mean(list(map(metric.figure, hits)))),
         "cluster_agreement": float(np.mean([cluster_agreement(outputs) for outputs in seen])),
         "largest_share": max(largest_share(outputs) for outputs in seen),
         "target_confidence": float(np.mean(confidences)),

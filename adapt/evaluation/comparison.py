@@ -11,16 +11,22 @@ import numpy as np
 from adapt.callback import Warnings
 from adapt.errors import InputError, listed
 from adapt.evaluation.evidence import TestSet, nothing_to_score, read_test_set, refuse_picked_errors, unlearnt
-from adapt.evaluation.intervals import Interval, accuracy_interval, paired_difference, verdict_of
+from adapt.evaluation.intervals import (
+    Interval,
+    accuracy_interval,
+    has_collapsed,
+    paired_difference,
+    verdict_of,
+)
 from adapt.evaluation.models import Answer, Answers, Model
 from adapt.evaluation.promises import audit, dropped
+from adapt.evaluation.set_comparison import all_right, compare_sets, figure_of, set_scores
 from adapt.images.datasets import scan_images
 from adapt.images.datasets.label_search import has_table
+from adapt.images.datasets.label_sets import LabelSets
 from adapt.images.datasets.labels import NO_CLASS, class_finder
 from adapt.images.datasets.tables import Table
 from adapt.tasks.scores import Scores
-
-LEAST_COLLAPSE = 0.2  # of a class's images
 
 
 class Change(NamedTuple):
@@ -30,44 +36,32 @@ class Change(NamedTuple):
     label: str | None
     old: Answer
     new: Answer
+    hits: tuple[bool, bool] | None = None  # whether each model is right, if the image has a label
 
 
 def score(model: Model, images: Path, target: str | None, label_column: str | None) -> dict[str, Any]:
     labels = read_test_set(images, model.classes, warn := Warnings(), label_column)
     answers = model.answer(str(images), list(labels.by_path), target)
     paths, scenes = _fair_paths(labels, [answers], warn)
-    truth, predicted = (
-        [labels.by_path[path] for path in paths],
-        [answers.by_path[path].label for path in paths],
-    )
-    scores = _scores(model.classes, truth, predicted)
-    return (
-        _accuracy(scores, scenes, labels.skipped)
-        | scores.as_json()
-        | {
-            "scenes": len(set(scenes)),
-            "missing_classes": _missing_classes(model, truth, warn),
-            "skipped": answers.skipped,
-        }
-        | (
-            {"promise": audit(model.promise, [answers.by_path[path] for path in paths], truth, scenes)}
-            if model.promise
-            else {}
-        )
-    )
+    truth, own = [labels.by_path[path] for path in paths], [answers.by_path[path] for path in paths]
+    if answers.thresholds:
+        sets = set_scores(model.classes, model, answers, dict(zip(paths, truth, strict=True)))
+        result = figure_of(sets, scenes, labels.skipped) | sets.as_json() | {"thresholds": answers.thresholds}
+    else:
+        scores = _scores(model.classes, truth, [each.label for each in own])
+        result = _accuracy(scores, scenes, labels.skipped) | scores.as_json()
+        result["missing_classes"] = _missing_classes(model, truth, warn)
+    promise = {"promise": audit(model.promise, own, truth, scenes)} if model.promise else {}
+    return result | {"scenes": len(set(scenes)), "skipped": answers.skipped} | promise
 
 
 def compare_models(
     old: Model, new: Model, images: Path, target: str | None, label_column: str | None
 ) -> tuple[dict[str, Any], list[Change]]:
-    classes, warn = list(dict.fromkeys(old.classes + new.classes)), Warnings()
-    if set(old.classes).isdisjoint(new.classes):
-        raise InputError(
-            f"the two models share no class: one has {listed(old.classes)}, and the other "
-            f"{listed(new.classes)}. Classes match by name, so give models whose classes are named alike"
-        )
+    classes, warn = _classes_of(old, new), Warnings()
+    multi_label = isinstance(classes, LabelSets)
     labels = (
-        read_test_set(images, classes, warn, label_column, to_compare=True)
+        read_test_set(images, classes, warn, label_column, to_compare=not multi_label)
         if _has_labels(images, classes)
         else None
     )
@@ -83,18 +77,48 @@ def compare_models(
         Change(path, labels.by_path[path] if labels else None, before.by_path[path], after.by_path[path])
         for path in paths
     ]
-    changes = [row for row in rows if row.old.label != row.new.label]
     result: dict[str, Any] = {
         "old": _named(old),
         "new": _named(new),
         "images": len(rows),
-        "changed": len(changes),
+        "changed": sum(row.old.label != row.new.label for row in rows),
         "verdict": "unlabelled",
         "dropped_promises": dropped(old.promise, new.promise),
-    }
-    if labels:
+    } | ({"multi_label": True} if multi_label else {})
+    if labels and multi_label:
+        truth = {path: labels.by_path[path] for path in paths}
+        sides = set_scores(classes, old, before, truth), set_scores(classes, new, after, truth)
+        result |= compare_sets(*sides, scenes, labels.skipped)
+        for side, scores in zip(("old", "new"), sides, strict=True):
+            result[side] |= figure_of(scores, scenes, labels.skipped)
+        rows = [
+            row._replace(hits=pair)
+            for row, pair in zip(rows, zip(*map(all_right, sides), strict=True), strict=True)
+        ]
+    elif labels:
         result |= _by_labels(old, new, rows, scenes, labels, warn)
+        rows = [row._replace(hits=(row.old.label == row.label, row.new.label == row.label)) for row in rows]
+    changes = [row for row in rows if row.old.label != row.new.label]
     return result | {"skipped": before.skipped | after.skipped, "warnings": list(warn)}, changes
+
+
+def _classes_of(old: Model, new: Model) -> list[str]:
+    """A class that one model lacks counts against it. With several labels, only shared ones are scored."""
+    if not (shared := [name for name in old.classes if name in new.classes]):
+        raise InputError(
+            f"the two models share no class: one has {listed(old.classes)}, and the other "
+            f"{listed(new.classes)}. Classes match by name, so give models whose classes are named alike"
+        )
+    if type(old.classes) is not type(new.classes):
+        raise InputError(
+            "one of the two models gives several labels an image, and the other one, so no figure fits both; "
+            "score each with `dwt-mec evaluate`"
+        )
+    return (
+        LabelSets(shared)
+        if isinstance(old.classes, LabelSets)
+        else [*dict.fromkeys(old.classes + new.classes)]
+    )
 
 
 def _by_labels(
@@ -167,10 +191,8 @@ def _accuracy(scores: Scores, scenes: np.ndarray, skipped: int) -> dict[str, Any
 
 
 def _has_collapsed(before: Scores, after: Scores, scenes: np.ndarray, label: int) -> bool:
-    """Whether a class has clearly lost much of its recall, which gains elsewhere can hide."""
     own = before.labels == label
-    change = paired_difference(before.hits[own], after.hits[own], scenes[own])
-    return change.accuracy <= -LEAST_COLLAPSE and change.high < 0
+    return has_collapsed(before.hits[own], after.hits[own], scenes[own])
 
 
 def _share_that_they_stand_for(labels: TestSet, rows: list[Change]) -> float | None:

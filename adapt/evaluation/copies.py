@@ -17,6 +17,7 @@ from adapt.distributed import in_first_process
 from adapt.evaluation import near_copies
 from adapt.evaluation.evidence import Learnt
 from adapt.files import DIGITS_KEPT
+from adapt.images.datasets.label_sets import label_text
 from adapt.images.datasets.tree import Warn
 
 MOST_ASKED, MOST_SAMPLED = 400, 4096  # rows among which near copies are looked for, besides the labelled
@@ -87,7 +88,7 @@ def _spread(data: Data, by_second: bool) -> float:
     source = data.sources[0]
     view = source.auxiliary if by_second and source.auxiliary else source.inputs
     rows = source.sample(MOST_ASKED // 4 if by_second else MOST_SAMPLED // 2)
-    return near_copies.class_spread(_appearance(view, rows), source.labels[rows])
+    return near_copies.class_spread(_appearance(view, rows), source.truth(rows))
 
 
 def _appearance(inputs: Rows | LazyRows, rows: np.ndarray) -> np.ndarray:
@@ -110,7 +111,8 @@ def warn_of_copies(
         for key, path, label in zip(images.pixels.digests, images.paths, images.labels, strict=True):
             other, other_label = first.setdefault(key, (path, label))
             if other_label != label:
-                conflicts.append(f"'{other}' ({classes[other_label]}) and '{path}' ({classes[label]})")
+                texts = label_text(classes, other_label), label_text(classes, label)
+                conflicts.append(f"'{other}' ({texts[0]}) and '{path}' ({texts[1]})")
     if conflicts:
         warn(
             f"the same image is in two classes, in {len(conflicts):,} "

@@ -14,12 +14,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from adapt.errors import InputError, listed
-from adapt.evaluation.intervals import Interval, accuracy_interval
+from adapt.evaluation.intervals import Interval
+from adapt.evaluation.metrics import Metric, metric_of
 from adapt.evaluation.near_copies import is_sketched, scenes_of
+from adapt.images.datasets import texts_by_path
 from adapt.images.datasets.answers import LEAST_ANSWERED, noted_digests, skipped_rows, times_of
 from adapt.images.datasets.label_files import LabelFile
 from adapt.images.datasets.label_search import find_labels
-from adapt.images.datasets.labels import NO_CLASS, NONE_OF_THESE, UNLABELLED, class_finder, means_no_class
+from adapt.images.datasets.label_sets import NO_CLASS, NONE_OF_THESE, UNLABELLED, label_number
 from adapt.images.datasets.tables import Table, read_table
 from adapt.images.datasets.tree import Warn
 from serve import store
@@ -38,14 +40,14 @@ class TestSet(NamedTuple):
     """Labels that a person gave to a fair sample."""
 
     source: str
-    by_path: dict[str, str]  # a class's name, which the model may lack, or NO_CLASS
+    by_path: dict[str, str]  # a class's name, which the model may lack, or NO_CLASS, or the text of a set
     skipped: int
     table: Table | None
 
     def numbers(self, classes: list[str]) -> list[int]:
         """For a use that allows no further class."""
-        positions = {NO_CLASS: NONE_OF_THESE} | {name: number for number, name in enumerate(classes)}
-        if unknown := sorted(set(self.by_path.values()) - positions.keys()):
+        positions = {text: label_number(classes, text) for text in dict.fromkeys(self.by_path.values())}
+        if unknown := sorted(text for text, number in positions.items() if number < 0 and text != NO_CLASS):
             raise InputError(
                 f"'{self.source}' has the class '{unknown[0]}', which the model lacks; rename or remove it. "
                 f"The model's classes are: {listed(classes, 20)}"
@@ -65,24 +67,12 @@ def read_test_set(
     found, table = find_labels(os.fspath(images), warn, label_column, classes, to_measure=True), None
     if isinstance(found, LabelFile):
         table = _fair_rows(found.table, warn, to_compare)
-        found = replace(found, table=table).with_further_classes(classes, warn)
+        found = replace(found, table=table).for_a_model(classes, warn)
     if len(kept_by_a_server(found.paths)):
         raise InputError(
             f"'{images}' cannot measure, since {KEPT_IS_UNFAIR}; label some images taken at random"
         )
-    class_named = class_finder(classes)
-    names = {NONE_OF_THESE: NO_CLASS} | {
-        label: (NO_CLASS if means_no_class(name) else name)
-        if (own := class_named(name)) is None
-        else classes[own]
-        for label, name in enumerate(found.classes)
-    }
-    by_path = {path: names[label] for path, label in zip(found.paths, found.labels, strict=True)}
-    if (given := set(by_path.values())).isdisjoint(classes):
-        raise InputError(
-            f"'{images}' has only classes that the model lacks, such as '{min(given)}'; rename them, or give "
-            f"other images. The model's classes are: {listed(classes, 20)}"
-        )
+    by_path = texts_by_path(found, classes, images)
     return TestSet(os.fspath(images), by_path, len(skipped_rows(table)) if table else 0, table)
 
 
@@ -288,7 +278,7 @@ class Measurement(NamedTuple):
     """What some labels that may measure say of a model."""
 
     rows: np.ndarray
-    hits: np.ndarray  # true where the model is right. An image of no known class is always a miss
+    hits: np.ndarray  # as the task gives them. With one label, an image of no known class is always a miss
     scenes: np.ndarray
     copies: np.ndarray  # for how many drawn images each row stands
     skipped: int  # drawn images that got no answer
@@ -308,5 +298,15 @@ class Measurement(NamedTuple):
         return values.repeat(self.copies, axis=0)
 
     @property
+    def metric(self) -> Metric:
+        return metric_of(self.hits)
+
+    @property
     def interval(self) -> Interval:
-        return accuracy_interval(self.drawn(self.hits), self.drawn(self.scenes), self.skipped)
+        return self.metric.interval(self.drawn(self.hits), self.drawn(self.scenes), self.skipped)
+
+    def gain_over(self, hits: np.ndarray) -> Interval:
+        """From another model's hits on the same rows."""
+        return self.metric.gain(
+            self.drawn(hits), self.drawn(self.hits), self.drawn(self.scenes), self.skipped
+        )

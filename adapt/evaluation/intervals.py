@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 Z = NormalDist().inv_cdf(0.975)
+LEAST_COLLAPSE = 0.2  # of a class's images
 
 
 class Interval(NamedTuple):
@@ -54,6 +55,12 @@ def paired_difference(old: np.ndarray, new: np.ndarray, scenes: np.ndarray, skip
 
 def verdict_of(gain: Interval) -> Literal["better", "worse", "unclear"]:
     return "better" if gain.low > 0 else "worse" if gain.high < 0 else "unclear"
+
+
+def has_collapsed(old: np.ndarray, new: np.ndarray, scenes: np.ndarray) -> bool:
+    """From the hits on one class: whether it has clearly lost much recall, which gains elsewhere can hide."""
+    change = paired_difference(old, new, scenes)
+    return change.accuracy <= -LEAST_COLLAPSE and change.high < 0
 
 
 def _wilson(share: float, size: float) -> tuple[float, float]:

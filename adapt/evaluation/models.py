@@ -16,6 +16,7 @@ from adapt.evaluation.evidence import Learnt, Looks
 from adapt.evaluation.near_copies import SKETCH_BYTES, thumbnails
 from adapt.files import DIGITS_KEPT, sha256_of
 from adapt.images import PixelSpec
+from adapt.images.datasets.label_sets import classes_for
 from adapt.nn.importing import is_onnx
 from adapt.nn.importing.foreign import Stated
 from serve.answers import Failure
@@ -28,15 +29,17 @@ MOST_SKIPPED_SHARE, ALWAYS_SKIPPABLE = 0.1, 5  # as for a run
 
 
 class Answer(NamedTuple):
-    label: str
+    label: str  # a class, or the text of a set
     confidence: float
     review: bool = False
+    probabilities: np.ndarray | None = None
 
 
 class Answers(NamedTuple):
     by_path: dict[str, Answer]
     skipped: dict[str, str]  # path -> why it cannot be read
     looks: Looks  # in the order of `by_path`
+    thresholds: dict[str, float] | None = None  # with several labels an image
 
 
 class Model(Protocol):
@@ -87,7 +90,7 @@ def _open_foreign(path: Path, device: str, given: Stated) -> "OnnxModel":
 
     from adapt.nn.importing.onnx_files import read_onnx
 
-    graph, classes, pixels, remarks = read_onnx(path, given)
+    graph, classes, pixels, remarks, thresholds = read_onnx(path, given)
     for line in (f"Model     {path}", *remarks, *pixels.in_words()):
         note(line)
     card = ModelCard(
@@ -97,6 +100,7 @@ def _open_foreign(path: Path, device: str, given: Stated) -> "OnnxModel":
         resize=pixels.resize,
         precision="fp32",
         target="imported",
+        thresholds=thresholds,
     )
     onnx.helper.set_model_props(graph, card.to_metadata())
     with TemporaryDirectory() as folder:
@@ -110,7 +114,9 @@ class OnnxModel:
     def __init__(self, path: Path, device: str) -> None:
         self.path, self._classifier = path, Classifier(path, cast(Device, device))
         card = self._classifier.card
-        self.classes, self.targets, self.spec = card.classes, [card.target], card.spec
+        self.classes = classes_for(card.classes, bool(card.thresholds))
+        self.targets, self.spec = [card.target], card.spec
+        self._thresholds = dict(zip(card.classes, card.thresholds or (), strict=False)) or None
         self.identity: str | None = self._classifier.id
         self.promise = card.review
         sketches = np.frombuffer(base64.b64decode(card.sketches), np.uint8).reshape(-1, SKETCH_BYTES)
@@ -122,7 +128,8 @@ class OnnxModel:
             if isinstance(result.answer, Failure) or result.pixels is None:
                 skipped[path] = getattr(result.answer, "error", "")
                 continue
-            answers[path] = Answer(result.answer.label, result.answer.confidence, bool(result.answer.review))
+            own = result.answer
+            answers[path] = Answer(own.label, own.confidence, bool(own.review), result.probabilities)
             pair = sha256_of(path), hashlib.sha256(result.pixels.tobytes()).hexdigest()
             digests.append(tuple(each[:DIGITS_KEPT] for each in pair))
             small.append(thumbnails([result.pixels])[0])
@@ -134,7 +141,7 @@ class OnnxModel:
                 f"many to leave out; mend or remove them. The first is '{path}': {reason}"
             )
         looks = Looks(digests, np.stack(small), np.stack(features), self._learnt, np.zeros(len(small), bool))
-        return Answers(answers, skipped, looks)
+        return Answers(answers, skipped, looks, self._thresholds)
 
 
 class RunModel:
@@ -146,12 +153,19 @@ class RunModel:
 
         self.path, self._run, self._device = path, load_run(path), device
         config = self._run.record.config
-        self.classes, self.targets, self.spec = config.classes, config.targets, config.spec
+        self.classes, self.targets, self.spec = self._run.classes, config.targets, config.spec
 
     def answer(self, folder: str, paths: list[str], target: str | None) -> Answers:
         from adapt.evaluation.answers import answer_files
 
         images, probabilities, _, looks = answer_files(self._run, folder, paths, target, self._device)
-        labels = np.array(self.classes, object)[self._run.model.task.decide(probabilities)]
-        answers = map(Answer, labels, probabilities.max(1).tolist())
-        return Answers(dict(zip(images.paths, answers, strict=True)), images.skipped, looks)
+        name, task = self._run.target_name(target), self._run.model.task
+        own = zip(
+            self._run.labels(name, probabilities),
+            task.confidence(probabilities).tolist(),
+            probabilities,
+            strict=True,
+        )
+        answers = (Answer(label, confidence, False, each) for label, confidence, each in own)
+        by_path = dict(zip(images.paths, answers, strict=True))
+        return Answers(by_path, images.skipped, looks, self._run.thresholds(name))

@@ -14,6 +14,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import squareform
 
+from adapt.images.datasets.label_sets import strata
+
 WIDEST = 0.6  # of the spread within a class
 USUAL_SPREAD, THUMBNAILS_SPREAD = 0.5, 0.25  # where no source says what it is
 LEAST_GAP = 1.5  # the distance to the nearest other group, over the group's own width
@@ -41,7 +43,8 @@ def directions(features: np.ndarray, by: np.ndarray | None = None) -> np.ndarray
 
 def class_spread(features: np.ndarray, labels: np.ndarray) -> float:
     """The mean distance between two images of one class."""
-    own, pairs = directions(features), (labels[:, None] == labels) & ~np.eye(len(labels), dtype=bool)
+    kinds = strata(labels)
+    own, pairs = directions(features), (kinds[:, None] == kinds) & ~np.eye(len(labels), dtype=bool)
     return float((1 - own @ own.T)[pairs].mean()) if pairs.any() else 0.0
 
 

@@ -65,7 +65,7 @@ def gather(model: Classifier, data: Data, assumptions: Sequence[Assumptions]) ->
     for domain, own in zip(data.targets, assumptions, strict=True):
         rows = domain.distinct(domain.sample(max(model.sample_size, least)))
         target = Predictions.of(model, domain, own, rows)
-        second_opinion = _second_opinion(source, target, least)
+        second_opinion = None if model.config.multi_label else _second_opinion(source, target, least)
         evidence.append(Observations(source, target, _unknown(target), second_opinion))
     return evidence
 
@@ -84,14 +84,14 @@ def _sample_source(model: Classifier, data: Data, least: int) -> SourceSample:
     for domain in sources:
         rows = domain.sample(max(model.sample_size // 2, least) // len(sources))
         part = domain.outputs(model, rows)._asdict()
-        part["labels"] = torch.from_numpy(domain.labels[rows])
+        part["labels"] = torch.from_numpy(domain.truth(rows))
         part["held_out"] = torch.from_numpy(np.isin(rows, domain.held_out))
         part |= {name: own.take(rows) for name, own in domain.voters.items() if name != "pretrained"}
         if domain.auxiliary is not None:
             if "second" not in part:
                 rows = _of_all_classes(domain, max(AUXILIARY_IMAGES, least) // len(sources))
             part["second"] = domain.auxiliary.take(rows)
-            part["second_labels"] = torch.from_numpy(domain.labels[rows])
+            part["second_labels"] = torch.from_numpy(domain.truth(rows))
         parts.append(part)
     joined = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
     return SourceSample(**joined, names=data.names)

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import numpy as np
+import torch
 
 from adapt.errors import listed
 from adapt.evaluation.checks import (
     FailedCheck,
     failed_checks,
     has_enough_images,
-    least_accuracy,
+    least_figure,
     proxy_metrics,
 )
 from adapt.evaluation.evidence import (
@@ -22,13 +22,15 @@ from adapt.evaluation.evidence import (
 )
 from adapt.evaluation.intervals import Interval
 from adapt.evaluation.observations import Observations
+from adapt.nn.classifier import Classifier
 from adapt.pseudolabels.fitted import FITTED
 from adapt.runs.summary import TargetSummary
+from adapt.tasks.multi_label import MultiLabel
 
 GOOD_ACCURACY, LEAST_GOOD = 0.85, 0.8  # for a measured accuracy, and for the low end of its range
 MOST_NEWER = 0.5  # the share of a good run's folder that may have come after its labels
 
-NOT_MEASURED = "The accuracy is not measured. Without labels, a whole class can have the wrong name unseen."
+NOT_MEASURED = "The model is not measured. Without labels, a whole class can have the wrong name unseen."
 NOTHING_FOUND = "The checks that need no labels found nothing wrong."
 MEASURE_IT = "To measure it in five minutes, label 50 random images with `dwt-mec label`, or in label.html."
 SAMPLE, EVALUATION = "the labelled random sample", "the images of --eval"
@@ -42,8 +44,7 @@ NO_GUIDE = 0.0, 1.0
 
 def judge(evidence: Observations, evaluation: Measurement | None = None) -> TargetSummary:
     """`evaluation` is of --eval. It decides, unless it is too small and the random sample is not."""
-    model, proxies, failed = evidence.target.model, proxy_metrics(evidence), failed_checks(evidence)
-    sample = evidence.measurement
+    sample, failed = evidence.measurement, failed_checks(evidence)
     if measurement := deciding(sample, evaluation):
         judged = _by_labels(measurement, evidence, SAMPLE if measurement is sample else EVALUATION)
     else:
@@ -59,30 +60,31 @@ def judge(evidence: Observations, evaluation: Measurement | None = None) -> Targ
             f"By your labels, {unknown:.0%} of the target is of no known class, and cannot be right."
         )
         judged["next_steps"].append(ADD_CLASSES)
+    estimated = (
+        {} if isinstance(evidence.target.model.task, MultiLabel) else _estimated(evidence, failed, unknown)
+    )
+    ambiguous = evidence.target.assumptions.ambiguity > 0
+    return TargetSummary(**judged, **estimated, unknown_share=unknown, ambiguous=ambiguous)
 
+
+def _estimated(evidence: Observations, failed: list[FailedCheck], unknown: float) -> dict[str, Any]:
+    """An accuracy without labels. Nothing of the kind has been fitted for an average precision."""
+    proxies = proxy_metrics(evidence)
     # A network that has trained agrees with any simple model of its own features, right or wrong.
-    signal = "supported" if model.caches_features else "second_opinion"
+    signal = "supported" if evidence.target.model.caches_features else "second_opinion"
     has_guide = has_enough_images(evidence) and signal in proxies and not evidence.source.is_of_head
     centre, low, high = (
         (1 - unknown) * each for each in estimate_accuracy(proxies.get(signal, proxies["supported"]))
     )
-    return TargetSummary(
-        **judged,
-        estimated_accuracy=centre,
-        estimated_accuracy_range=(low, high)
-        if has_guide and not any(each.is_fatal for each in failed)
-        else NO_GUIDE,
-        unknown_share=unknown,
-        ambiguous=evidence.target.assumptions.ambiguity > 0,
-        signals=proxies,
-    )
+    ends = (low, high) if has_guide and not any(each.is_fatal for each in failed) else NO_GUIDE
+    return {"estimated_accuracy": centre, "estimated_accuracy_range": ends, "signals": proxies}
 
 
-def rule_in_words(classes: int) -> str:
+def rule_in_words(model: Classifier, summary: TargetSummary) -> str:
     return (
-        f"A run is good if labels measure at least {GOOD_ACCURACY:.0%}, with a range that "
-        f"starts at {LEAST_GOOD:.0%} or more. With these classes, an accuracy below "
-        f"{least_accuracy(classes):.0%} would count as a failure."
+        f"A run is good if labels measure at least {summary.in_words(GOOD_ACCURACY, 0)}, with a range that "
+        f"starts at {LEAST_GOOD:.0%} or more. With these classes, a figure below "
+        f"{least_figure(model):.0%} would count as a failure."
     )
 
 
@@ -116,13 +118,13 @@ def _without_labels(failed: list[FailedCheck]) -> dict[str, Any]:
 
 def _by_labels(measurement: Measurement, evidence: Observations, images: str) -> dict[str, Any]:
     model, measured, count = evidence.target.model, measurement.interval, len(measurement.hits)
-    verdict, reasons, advice = "uncertain", [], [LABEL_MORE]
+    verdict, reasons, advice, metric = "uncertain", [], [LABEL_MORE], measurement.metric
     if measured.accuracy < GOOD_ACCURACY:
-        verdict = "failed" if measured.accuracy < least_accuracy(len(model.config.classes)) else "uncertain"
-        reasons.append(f"The model gets {1 - measured.accuracy:.0%} of {images} wrong.")
+        verdict = "failed" if measured.accuracy < least_figure(model) else "uncertain"
+        reasons.append(metric.shortfall(measured.accuracy, images))
         advice.append(model.advice)
     elif measured.low < LEAST_GOOD:
-        reasons.append(f"These labels cannot rule out an accuracy under {LEAST_GOOD:.0%}.")
+        reasons.append(f"These labels cannot rule out a figure under {LEAST_GOOD:.0%}.")
     elif absent := _absent_classes(measurement, evidence):
         reasons.append(f"The target seems to hold {listed(absent)}, and none is among {images}.")
     else:
@@ -139,8 +141,8 @@ def _by_labels(measurement: Measurement, evidence: Observations, images: str) ->
         "verdict": verdict,
         "reasons": reasons,
         "next_steps": advice,
-        "measured_accuracy": measured.accuracy,
-        "measured_accuracy_range": (measured.low, measured.high),
+        f"measured_{metric.key}": measured.accuracy,
+        f"measured_{metric.key}_range": (measured.low, measured.high),
         "measured_on": images,
         "measured_images": count,
     }
@@ -170,12 +172,12 @@ def _dated(judged: dict[str, Any], evidence: Observations) -> dict[str, Any]:
 
 def _absent_classes(measurement: Measurement, evidence: Observations) -> list[str]:
     """Those that the model never gives these images, though a fair sample of the target would get them."""
-    classes, predicted = evidence.target.model.config.classes, evidence.target.outputs.likeliest
-    shares = np.bincount(predicted, minlength=len(classes)) / len(predicted)
-    absent = np.setdiff1d(
-        np.flatnonzero(shares * len(measurement.rows) > 5),
-        evidence.target.model.task.decide(measurement.logits),
+    classes, task = evidence.target.model.config.classes, evidence.target.model.task
+    shares, given = (
+        task.indicators(task.decide(torch.as_tensor(logits)), len(classes)).mean(0)
+        for logits in (evidence.target.outputs.logits, measurement.logits)
     )
+    absent = ((shares * len(measurement.rows) > 5) & (given == 0)).nonzero()[:, 0].tolist()
     return [classes[number] for number in absent] if shares[absent].sum() > 1 - GOOD_ACCURACY else []
 
 

@@ -28,6 +28,7 @@ LEAST_WEIGHT = 1e-3  # a model that is sure of everything still gets a spread of
 
 MOST_RANKED = 20_000  # of each domain
 SHRINKAGE = 0.3
+CONTRADICTED = 0.75
 COLUMNS = ("path", "label", "predicted", "doubt", "side", "given")
 
 
@@ -107,7 +108,7 @@ class Labelled(NamedTuple):
 
     @property
     def labels(self) -> Tensor:
-        return torch.from_numpy(self.domain.labels[self.rows])
+        return torch.from_numpy(self.domain.truth(self.rows))
 
 
 def labelled_features(model: Classifier, data: Data) -> list[Labelled]:
@@ -122,8 +123,11 @@ def labelled_features(model: Classifier, data: Data) -> list[Labelled]:
 
 def doubts(features: Sequence[Tensor], labels: Sequence[Tensor], classes: int) -> list[tuple[Tensor, Tensor]]:
     """For each domain: the likeliest classes by the other images, and the chance of any but the label."""
-    known = F.one_hot(torch.cat(list(labels)), classes).float()
-    joined = standardised(torch.cat(list(features)))
+    joined, truth = standardised(torch.cat(list(features))), torch.cat(list(labels))
+    if truth.ndim == 2:
+        rivals, values = (each.split(list(map(len, labels))) for each in _doubts_of_sets(joined, truth))
+        return list(zip(rivals, values, strict=True))
+    known = F.one_hot(truth, classes).float()
     scores = leave_one_out(joined, known.to(joined.device)).cpu().split(list(map(len, labels)))
     found = []
     for own, given in zip(scores, labels, strict=True):
@@ -131,6 +135,14 @@ def doubts(features: Sequence[Tensor], labels: Sequence[Tensor], classes: int) -
         probabilities = (own.double() * _sharpness(own, given)).softmax(1)
         found.append((own.argmax(1), 1 - probabilities.gather(1, given[:, None])[:, 0]))
     return found
+
+
+def _doubts_of_sets(features: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """The other images overrule a label only where they are sure, and the doubt is that of the worst one."""
+    known = torch.where(truth >= 0, truth, (truth > 0).sum(0) / (truth >= 0).sum(0).clamp_min(1))
+    scores = leave_one_out(features, known.to(features.device)).cpu().clamp(0, 1)
+    errors = (scores - known).abs() * (truth >= 0)
+    return torch.where(errors > CONTRADICTED, 1 - truth, truth), errors.amax(1)
 
 
 def leave_one_out(features: Tensor, known: Tensor) -> Tensor:

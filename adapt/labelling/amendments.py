@@ -15,12 +15,12 @@ from adapt.images.datasets.labels import (
     NO_LABEL,
     NONE_OF_THESE,
     class_finder,
-    labels_of_rows,
     means_no_class,
 )
 from adapt.images.datasets.paths import KnownFiles
 from adapt.images.datasets.sheet import label_lists
 from adapt.images.datasets.tables import Row, Table, read_table
+from adapt.images.datasets.tags import numbered_rows
 
 LONGEST_NAME = 100
 
@@ -108,7 +108,7 @@ def _corrections(
     for table in sheets:
         own = [row for row in table.rows if is_of_source(row.cells) and not is_unchanged(row)]
         changed += [
-            (table, *pair) for pair in zip(*labels_of_rows(replace(table, rows=own), classes), strict=True)
+            (table, *pair) for pair in zip(*numbered_rows(replace(table, rows=own), classes), strict=True)
         ]
     if not changed:
         return {}

@@ -20,7 +20,7 @@ from adapt.errors import InputError, listed
 from adapt.evaluation.evidence import asked_on, kept_by_a_server
 from adapt.images import PixelSpec
 from adapt.images.datasets.answers import PREDICTED, SKIPPED, Answer, read_answers
-from adapt.images.datasets.labels import NO_CLASS
+from adapt.images.datasets.label_sets import label_text
 from adapt.images.datasets.paths import KnownFiles
 from adapt.images.datasets.tree import Warn
 from adapt.labelling.amendments import is_of_source, sheets_among
@@ -307,7 +307,7 @@ class Labelling:
         return first, {path: places[key] for path, key in zip(readable, keys, strict=True)}
 
     def _name(self, answer: Answer) -> str:
-        return NO_CLASS if answer.label == NONE_OF_THESE else self.classes[answer.label]
+        return label_text(self.classes, answer.label)
 
     def _digest(self, place: Place) -> str:
         return self._digests[place[0]][place[1]]

@@ -48,15 +48,13 @@ def _ask_about(
     )
     paths = {row: os.path.abspath(domain.images.paths[row]) for row in [*waiting, *chosen]}
     digests = {path: file_digest(path) for path in paths.values()}
+    guesses = {row: run.labels(domain.name, probabilities[row][None])[0] for row in paths}
     for name, rows in (("check", waiting), ("to_label", chosen)):
-        predicted = (run.classes[int(run.model.task.decide(probabilities[row][None]))] for row in rows)
-        files[folder.sheet(name + mark)] = sheet_content(
-            zip(map(paths.__getitem__, rows), predicted, strict=True)
-        )
+        files[folder.sheet(name + mark)] = sheet_content((paths[row], guesses[row]) for row in rows)
     random = waiting[:BATCH]
     rows = np.concatenate([random, chosen[~np.isin(chosen, random)][:BATCH]])
     questions = [
-        Question(paths[row], digests[paths[row]], picture, probabilities[row], row in random)
+        Question(paths[row], digests[paths[row]], picture, probabilities[row], row in random, guesses[row])
         for row, picture in zip(rows, pictures_of(domain, rows, run.record.config), strict=True)
     ]
     words = {"target": domain.name, "file": folder.sheet(f"labels{mark}").name, "folder": str(folder.path)}
@@ -104,7 +102,7 @@ def choose_rows(
         np.flatnonzero(np.isin(rows, free) & ~taken),
         target.outputs.features.to(target.model.algebra_device),
     )
-    useful = clue(features, probabilities, candidates, np.flatnonzero(taken), ROWS)
+    useful = clue(features, target.model.task.rivals(probabilities), candidates, np.flatnonzero(taken), ROWS)
     chosen = rows[useful]
     spare = reserved[:ROWS][::-1][: max(0, BATCH - len(chosen))]
     return np.concatenate([chosen, spare]), dict(zip(rows.tolist(), probabilities, strict=True))

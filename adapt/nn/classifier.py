@@ -36,6 +36,11 @@ class ModelConfig(BaseModel):
     normalise_logits: bool = False
     deep_rules: list[DeepRule] | None = None  # for each domain; the first release recorded none
     multi_label: bool = False
+    shares: list[float] | None = None  # with several labels, of the source's images that have each class
+
+    @property
+    def task(self) -> Task:
+        return MultiLabel(self.shares) if self.multi_label else SingleLabel()
 
     @property
     def spec(self) -> PixelSpec:
@@ -112,8 +117,7 @@ class Classifier(nn.Module):
 
     def __init__(self, config: ModelConfig, backbone: nn.Module | None = None) -> None:
         super().__init__()
-        self.config = config
-        self.task: Task = MultiLabel() if config.multi_label else SingleLabel()
+        self.config, self.task = config, config.task
         backbone = config.backbone.build() if backbone is None else backbone
         width = _feature_width(backbone, config.spec)
         layers = Layers(normalise=Normalise(config.backbone), backbone=backbone)
@@ -123,6 +127,7 @@ class Classifier(nn.Module):
         head = nn.Sequential(nn.Linear(width, len(config.classes)))
         if config.normalise_logits:
             head.append(nn.BatchNorm1d(len(config.classes)))
+        self.task.prepare_head(head[-1].get_parameter("bias"))
 
         self.encoder = nn.Sequential(encoder).requires_grad_(False).eval()
         self.network = Network(nn.Sequential(Layers(body, neck=nn.Sequential(*neck))), head)

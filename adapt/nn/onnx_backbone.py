@@ -9,14 +9,15 @@ from adapt.nn.weight_files import session_of
 
 
 class OnnxBackbone(nn.Module):
-    """From images between 0 and 1 to log-probabilities. `graph` has the file's bytes, and is its weights."""
+    """From images between 0 and 1 to logits. `graph` has the file's bytes, and is its weights."""
 
     graph: Tensor
 
-    def __init__(self, size: int, classes: int) -> None:
+    def __init__(self, size: int, classes: int, sigmoids: bool = False) -> None:
         super().__init__()
         self.register_buffer("graph", torch.zeros(size, dtype=torch.uint8))
         self._classes, self._session = classes, cache(lambda: session_of(self.content()))  # a copy shares it
+        self._sigmoids = sigmoids
 
     def content(self) -> bytes:
         return self.graph.cpu().numpy().tobytes()
@@ -26,4 +27,5 @@ class OnnxBackbone(nn.Module):
             return images.new_zeros(len(images), self._classes)
         pixels = (255 * images).round().to(torch.uint8).permute(0, 2, 3, 1).contiguous()
         (probabilities,) = self._session().run(None, {"image": pixels.cpu().numpy()})
-        return torch.from_numpy(probabilities).clamp_min(1e-30).log().to(images.device)
+        found = torch.from_numpy(probabilities).clamp_min(1e-30).to(images.device)
+        return found.clamp_max(1 - 1e-7).logit() if self._sigmoids else found.log()

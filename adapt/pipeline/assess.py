@@ -13,7 +13,8 @@ from adapt.evaluation.answers import answer_domain
 from adapt.evaluation.calibration import calibrate
 from adapt.evaluation.copies import labelled_digests
 from adapt.evaluation.evidence import Measurement, unlearnt
-from adapt.evaluation.intervals import paired_difference, verdict_of
+from adapt.evaluation.intervals import verdict_of
+from adapt.evaluation.metrics import metric_of
 from adapt.evaluation.observations import Observations, gather
 from adapt.evaluation.verdict import deciding, judge
 from adapt.pipeline.measure import Baseline
@@ -44,7 +45,7 @@ class Assessed(NamedTuple):
         )
         probabilities = model.task.probabilities(torch.from_numpy(own.logits), self.calibration.temperature)
         unfamiliar = self.calibration.is_unfamiliar(domain.outputs(model, own.rows).features)
-        sample = LabelledSample(paths, domain.labels[own.rows], own.scenes, probabilities.numpy(), unfamiliar)
+        sample = LabelledSample(paths, domain.truth(own.rows), own.scenes, probabilities.numpy(), unfamiliar)
         return sample.of(own.drawn(np.arange(len(paths))))._replace(skipped=own.skipped)
 
 
@@ -72,7 +73,7 @@ def assess(state: State, measurements: list[Measurement | None]) -> list[Assesse
         gather(state.model, state.data, state.assumptions()), measurements, strict=True
     ):
         summary = judge(found := replace(found, measurement=measurement))
-        targets.append(Assessed(found, summary, calibrate(found, summary.accuracy)))
+        targets.append(Assessed(found, summary, calibrate(found, summary.figure)))
     return targets
 
 
@@ -92,24 +93,21 @@ def conclude(plan: Plan, record: Record, result: Result, unadapted: Baseline) ->
     for (name, target), before in zip(targets.items(), unadapted.samples, strict=True):
         domain, own = target.evidence.target.domain, target.evidence.measurement
         summary = judge(target.evidence, evaluation) if evaluation else target.summary
-        changes: dict[str, Any] = {}
+        changes: dict[str, Any] = {"thresholds": run.thresholds(name)}
         if own and before is not None and summary.labelled_sample:
             changes["labelled_sample"] = summary.labelled_sample | {
-                "unadapted": float(own.drawn(before).mean())
+                "unadapted": own.metric.figure(own.drawn(before))
             }
         if evaluation and state.data.evaluation and deciding(own, evaluation) is evaluation:
             domain, own = state.data.evaluation, evaluation
             before = None if unadapted.evaluation is None else unadapted.evaluation[own.rows]
         if own and before is not None:
-            old, new = own.drawn(before), own.drawn(own.hits)
-            gain = paired_difference(old, new, own.drawn(own.scenes), own.skipped)
+            gain, metric = own.gain_over(before), own.metric
+            sides = {"old": before, "new": own.hits}
             changes["gain_range"] = gain.low, gain.high
-            compared = Compared(
-                verdict=verdict_of(gain),
-                old_accuracy=old.mean(),
-                new_accuracy=new.mean(),
-                interval=gain[1:],
-                images=len(own.rows),
+            compared = Compared.model_validate(
+                {"verdict": verdict_of(gain), "interval": gain[1:], "images": len(own.rows)}
+                | {f"{side}_{metric.key}": metric.figure(own.drawn(hits)) for side, hits in sides.items()}
             )
         if own:
             run.labelled.samples[name] = sample = target.labelled_sample(domain, own)
@@ -135,14 +133,15 @@ def _evaluate(
     rows, scenes = unlearnt(images.folder, images.paths, [looks], warn)
     if not len(rows):
         return None, {}
-    scores = run.model.task.scores(run.classes, images.labels[rows], probabilities[rows])
-    logits = np.log(probabilities[rows] + 1e-30) * run.calibrations[domain.name].temperature.item()
-    facts: dict[str, Any] = {"eval_accuracy": float(scores.hits.mean()), "eval_per_class": scores.recall}
+    task, calibration = run.model.task, run.calibrations[domain.name]
+    truth, probabilities = domain.truth(rows), probabilities[rows]
+    metric = metric_of(hits := task.hits(probabilities, truth))
+    recalls = task.scores(run.classes, truth, probabilities, calibration.thresholds).recall
+    facts: dict[str, Any] = {f"eval_{metric.key}": metric.figure(hits), "eval_per_class": recalls}
     if unadapted.evaluation is not None:
-        facts["eval_unadapted_accuracy"] = float(unadapted.evaluation[rows].mean())
-    return Measurement(
-        rows, scores.hits, scenes, np.ones_like(rows), plan.folders.evaluation.skipped, logits
-    ), facts
+        facts[f"eval_unadapted_{metric.key}"] = metric.figure(unadapted.evaluation[rows])
+    logits = (task.logits(torch.from_numpy(probabilities), 1e-30) * calibration.temperature).numpy()
+    return Measurement(rows, hits, scenes, np.ones_like(rows), plan.folders.evaluation.skipped, logits), facts
 
 
 def _labelled(plan: Plan, state: State) -> Labelled:

@@ -12,6 +12,8 @@ from adapt.data.features import inputs_for, with_inputs
 from adapt.data.rows import StoredRows
 from adapt.distributed import in_first_process
 from adapt.evaluation.evidence import Measurement
+from adapt.evaluation.intervals import Z
+from adapt.images.datasets.label_sets import strata
 from adapt.pipeline.measure import measure
 from adapt.pipeline.train import Trained, of_the_head, pseudo_label, train
 from adapt.training.loop import Loop, Progress, Round
@@ -51,7 +53,8 @@ def better_frozen_model(start: State, measurements: Measurements) -> tuple[Train
     with quietly(warn=True):
         state = pseudo_label(of_the_head(_as_learnt(start)))
         frozen = train(state)
-    keeps_frozen, measurements = _better_of(measurements, measure(state, frozen.state))
+    choose = _more_precise_of if start.model.config.multi_label else _better_of
+    keeps_frozen, measurements = choose(measurements, measure(state, frozen.state))
     if keeps_frozen:
         say("Kept      the frozen model, which your labels show to be better than the one with adapters.")
     return frozen if keeps_frozen else None, measurements
@@ -88,8 +91,8 @@ def _invariances(start: State) -> dict[str, bool]:
         features = inputs_for(start.model, rows, start.data.cache, start.fabric.device, fast=fast)
         return features.take(range(len(rows)))
 
-    rows = probe_rows(source.labels)
-    return find_invariances(encode, source.images.pixels.take(rows), torch.from_numpy(source.labels[rows]))
+    rows = probe_rows(labels := strata(source.truth()))
+    return find_invariances(encode, source.images.pixels.take(rows), torch.from_numpy(labels[rows]))
 
 
 def _better_of(tuned: Measurements, frozen: Measurements) -> tuple[bool, Measurements]:
@@ -112,3 +115,10 @@ def _better_of(tuned: Measurements, frozen: Measurements) -> tuple[bool, Measure
         for (new, old), own in zip(pairs, leads, strict=True)
     ]
     return keeps_frozen, measurements
+
+
+def _more_precise_of(tuned: Measurements, frozen: Measurements) -> tuple[bool, Measurements]:
+    """The same lead, in mean average precision."""
+    leads = [old.gain_over(new.hits) for new, old in zip(tuned, frozen, strict=True) if new and old]
+    keeps_frozen = sum(lead - (high - low) / (2 * Z) for lead, low, high in leads) > 0
+    return keeps_frozen, frozen if keeps_frozen else tuned

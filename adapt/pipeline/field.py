@@ -22,7 +22,7 @@ from adapt.files import DIGITS_KEPT, PRIVATE_FOLDER, drafting
 from adapt.images.datasets import spreadsheet_text
 from adapt.images.datasets.answers import PREDICTED
 from adapt.images.datasets.cache import cache_folder
-from adapt.images.datasets.labels import NO_CLASS
+from adapt.images.datasets.label_sets import NO_CLASS, label_number
 from adapt.labelling.matching import stable_order
 from adapt.runs.images import LabelledImage, contents, read_index
 from adapt.runs.run import Run
@@ -53,7 +53,7 @@ def gather(run: Run, target: str, store: Path, seed: int) -> Field:
     rows = [(path, image.label, index.time, "") for image, path in earlier if not image.is_source]
     rows += _corrections(held, seed)
     corrected = {each.label for each in held.values() if each.label and each.label != NO_CLASS}
-    sheets = [_write_sheet(home / "from-the-field.csv", rows, [*run.classes, NO_CLASS])] if rows else []
+    sheets = [_write_sheet(home / "from-the-field.csv", rows, run.classes)] if rows else []
     return Field(
         home / "store", sorted(held), sheets, corrected, [each for each in earlier if each[0].is_source]
     )
@@ -103,12 +103,13 @@ def _corrections(held: dict[str, Kept], seed: int) -> Iterator[tuple[str, str, f
             yield path, each.label, each.labelled_at, "" if path in unbroken else PREDICTED
 
 
-def _write_sheet(path: Path, rows: list[tuple[str, str, float, str]], known: list[str]) -> str:
+def _write_sheet(path: Path, rows: list[tuple[str, str, float, str]], classes: list[str]) -> str:
     writer = csv.writer(text := io.StringIO())
     writer.writerow(COLUMNS)
     for file, label, seconds, asked in rows:
         when = datetime.fromtimestamp(seconds, UTC).isoformat(timespec="microseconds")
-        writer.writerow(map(spreadsheet_text, (file, "", label, when, asked, "yes" * (label not in known))))
+        is_new = label != NO_CLASS and label_number(classes, label) < 0
+        writer.writerow(map(spreadsheet_text, (file, "", label, when, asked, "yes" * is_new)))
     _write(path, text.getvalue().encode("utf-8-sig"))
     return str(path)
 

@@ -9,6 +9,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from adapt.callback import Warnings
 from adapt.config import name_domains
 from adapt.config.groups import Inputs
@@ -16,6 +18,7 @@ from adapt.errors import InputError, listed
 from adapt.evaluation.evidence import TestSet, read_test_set
 from adapt.images import Header, ImageError, datasets, probe
 from adapt.images.datasets.answers import read_answers
+from adapt.images.datasets.label_sets import LabelSets, class_shares, classes_for, strata, truth_of
 from adapt.images.datasets.labels import class_finder
 from adapt.images.datasets.paths import KnownFiles
 from adapt.labelling.amendments import corrected_sources, named_on, new_classes, sheets_among
@@ -28,7 +31,7 @@ IMAGES_PER_CLASS = 60
 
 @dataclass(frozen=True)
 class Folders:
-    """All labels are positions in `classes`."""
+    """All labels are positions in `classes`, or the numbers of its sets."""
 
     sources: dict[str, str]  # name -> folder
     targets: dict[str, str]
@@ -39,6 +42,11 @@ class Folders:
     warnings: list[str]
     new_classes: list[str]  # the last of `classes`, which only target labels teach
     listed: dict[str, int] = field(default_factory=dict)  # the whole size of each folder that is sampled
+    shares: list[float] | None = None  # as in a model's config
+
+    @property
+    def multi_label(self) -> bool:
+        return isinstance(self.classes, LabelSets)
 
     @property
     def sizes(self) -> list[int]:
@@ -58,17 +66,24 @@ def scan_folders(
     classes: list[str] | None = None,
     as_first_release: bool = False,
     has_source: bool = True,
+    multi_label: bool | None = None,
 ) -> Folders:
-    """`classes` are those of a run to retarget."""
+    """`classes` are those of a run to retarget. `multi_label` is None where the sources are to say."""
     sources, targets = name_domains(settings.source) if has_source else {}, name_domains(settings.target)
     scanner, warn = earlier_releases if as_first_release else datasets, Warnings()
-    column = settings.label_column
+    column, multi_label = settings.label_column, isinstance(classes, LabelSets) if classes else multi_label
     found = {
         folder: datasets.scan_apart(
-            folder, list(targets.values()), scanner.scan_source, warn, label_column=column
+            folder,
+            list(targets.values()),
+            scanner.scan_source,
+            warn,
+            label_column=column,
+            multi_label=multi_label,
         )
         for folder in sources.values()
     }
+    multi_label = multi_label or any(isinstance(each.classes, LabelSets) for each in found.values())
     classes = classes or sorted({name for each in found.values() for name in each.classes})
     alike = [
         len(names) - len(set(map(str.casefold, names)))
@@ -80,7 +95,12 @@ def scan_folders(
         )
     sheets = sheets_among(settings.labels)
     new = new_classes([*settings.new_classes, *named_on(sheets)], classes)
-    classes = classes + new
+    if new and multi_label:
+        raise InputError(
+            f"the class '{new[0]}' cannot be added to a model with several labels an image, since nothing "
+            "says which of the source's images have it; label it in a --source, and train anew"
+        )
+    classes = classes_for(classes + new, multi_label)
     paths = {folder: each.paths for folder, each in found.items()}
     paths |= {folder: scanner.scan_images(folder, warn) for folder in targets.values()}
     labels = {folder: datasets.labels_by_name(each, classes, folder) for folder, each in found.items()}
@@ -88,7 +108,8 @@ def scan_folders(
     evaluation = read_test_set(settings.eval, classes, warn, column) if settings.eval else None
     if evaluation:
         evaluation.numbers(classes)  # a misspelt class is refused before the work begins
-    return Folders(sources, targets, classes, paths, labels, evaluation, warn, new)
+    shares = class_shares(classes, [label for own in labels.values() for label in own])
+    return Folders(sources, targets, classes, paths, labels, evaluation, warn, new, shares=shares)
 
 
 def classes_named(names: Sequence[str], classes: list[str]) -> list[str]:
@@ -133,7 +154,7 @@ def sampled(folders: Folders, size: int, settings: Inputs) -> Folders:
     for folder, own in large.items():
         keys = _keys(own, folder, settings.seed)
         if folder in labels:
-            rows = of_each_class(keys, labels[folder], size)
+            rows = of_each_class(keys, truth_of(folders.classes, labels[folder]), size)
             labels[folder] = [labels[folder][row] for row in rows]
         else:
             asked = (
@@ -157,10 +178,10 @@ def _first(rows: Iterable[int], keys: list[bytes], count: int) -> list[int]:
     return heapq.nsmallest(count, rows, key=keys.__getitem__)
 
 
-def of_each_class(keys: list[bytes], labels: list[int], size: int) -> list[int]:
+def of_each_class(keys: list[bytes], truth: np.ndarray, size: int) -> list[int]:
     """Rare classes stay whole, and the others share the rest equally."""
     rows_of, chosen = defaultdict(list), list[int]()
-    for row, label in enumerate(labels):
+    for row, label in enumerate(strata(truth).tolist()):
         rows_of[label].append(row)
     for done, rows in enumerate(sorted(rows_of.values(), key=len)):
         chosen += _first(rows, keys, (size - len(chosen)) // (len(rows_of) - done))

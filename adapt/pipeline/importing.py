@@ -19,6 +19,7 @@ from adapt.evaluation.evidence import read_test_set
 from adapt.evaluation.models import RunModel
 from adapt.evaluation.verdict import NO_GUIDE
 from adapt.images import PER_FILE, sides
+from adapt.images.datasets.label_sets import classes_for
 from adapt.nn.classifier import Classifier, ModelConfig
 from adapt.nn.convert import batch_norms
 from adapt.nn.importing import pointing_to_onnx
@@ -45,18 +46,23 @@ def write_run(foreign: ForeignModel, out: Path, overwrite: bool, labelled: Path 
     with pointing_to_onnx():
         model = _classifier(foreign)
     if labelled:
-        read_test_set(labelled, model.config.classes, lambda _: None, None)
+        read_test_set(
+            labelled, classes_for(model.config.classes, model.config.multi_label), lambda _: None, None
+        )
     with explaining_faults("The model is untouched"):
         (folder := RunFolder(out)).check_free(resume=None, overwrite=overwrite)
         with folder.locked():
-            return _write(model, foreign.name, folder)
+            return _write(model, foreign, folder)
 
 
 def check_run(run: Run, labelled: Path) -> dict[str, Any]:
     """Score it, and say which flags could explain a low score."""
     result = score(RunModel(run.folder.path, "auto"), labelled, None, None)
     low, high = result["interval"]
-    say(f"Check     {result['accuracy']:.1%} of {result['images']:,} images, likely {low:.0%} to {high:.0%}")
+    figure = run.summary.in_words(result[run.summary.metric])
+    say(f"Check     {figure} of {result['images']:,} images, likely {low:.0%} to {high:.0%}")
+    if "confusion" not in result:
+        return result
     confusion = np.array(result["confusion"])[: len(run.classes), : len(run.classes)]
     # Among equally good orders, the given one wins.
     outputs, truth = linear_sum_assignment(
@@ -77,19 +83,31 @@ def check_run(run: Run, labelled: Path) -> dict[str, Any]:
     return result
 
 
-def _write(model: Classifier, name: str, folder: RunFolder) -> Run:
+def _write(model: Classifier, foreign: ForeignModel, folder: RunFolder) -> Run:
     centres = model.network.head[0].get_parameter("weight").detach()
-    untouched = Calibration(torch.ones(()), centres[:0], torch.zeros(0), torch.ones(()))
+    untouched, target = Calibration(torch.ones(()), centres[:0], torch.zeros(0), torch.ones(())), NOT_ADAPTED
+    if foreign.thresholds:
+        untouched = replace(untouched, thresholds=torch.tensor(foreign.thresholds))
+        thresholds = dict(zip(model.config.classes, foreign.thresholds, strict=True))
+        target = TargetSummary(
+            **target.model_dump(include={"verdict", "reasons", "next_steps"}), thresholds=thresholds
+        )
     is_tiny = max(sides(model.config.backbone.image_size)) <= TINY_IMAGE_SIDE
-    settings = Settings(source="source", target=TARGET, out=folder.path, backbone=name, recipe=model.recipe)
+    settings = Settings(
+        source="source", target=TARGET, out=folder.path, backbone=foreign.name, recipe=model.recipe
+    )
     settings = settings.over(
         usual_settings(model.recipe, settings.method, None)
-        | {"group_size": 1, "image_size": model.config.backbone.image_size}
+        | {
+            "group_size": 1,
+            "multi_label": model.config.multi_label,
+            "image_size": model.config.backbone.image_size,
+        }
         | ({} if is_tiny else QUICK_SECOND)
     )
     record = Record(blueprint=model.config, settings=settings.model_dump(mode="json"))
     summary = Summary.of(
-        {TARGET: NOT_ADAPTED}, classes=model.config.classes, steps=0, chosen_step=0, training_seconds=0
+        {TARGET: target}, classes=model.config.classes, steps=0, chosen_step=0, training_seconds=0
     )
     folder.replacement.discard()
     run = Run(folder.workspace(resume=None), record, model, {TARGET: untouched})
@@ -111,6 +129,7 @@ def _classifier(foreign: ForeignModel) -> Classifier:
         targets=[TARGET],
         frozen=not batch_norms(foreign.module),
         group_size=1,
+        multi_label=foreign.thresholds is not None,
         deep_rules=[PER_FILE] * 2,
     )
     model, weight, bias = build(config, foreign.module).eval(), foreign.weight, foreign.bias

@@ -13,6 +13,7 @@ from adapt.errors import InputError
 from adapt.evaluation.answers import read_learnt
 from adapt.evaluation.copies import labelled_digests, labelled_sketches, learnt_elsewhere, warn_of_copies
 from adapt.evaluation.evidence import Learnt
+from adapt.images.datasets.label_sets import class_counts
 from adapt.labelling.groups import named_groups
 from adapt.labelling.matching import Labelling
 from adapt.pipeline.plan import Plan
@@ -22,8 +23,9 @@ from adapt.runs import earlier_releases
 def load(plan: Plan) -> Data:
     folders, settings, config = plan.folders, plan.settings, plan.model.config
     cache, warn = RowCache(settings.cache_megabytes), Warnings(folders.warnings)
+    split = partial(Domain.split, seed=settings.seed, classes=folders.classes)
     sources = [
-        Domain.split(name, number, _read(plan, path, number, cache, warn), settings.held_out, settings.seed)
+        split(name, number, _read(plan, path, number, cache, warn), settings.held_out)
         for number, (name, path) in enumerate(folders.sources.items())
     ]
     numbered = list(enumerate(folders.targets.items(), len(config.sources)))
@@ -32,7 +34,7 @@ def load(plan: Plan) -> Data:
     held_out = settings.held_out if settings.choose_model else 0  # a target's serve only to choose by
     targets = [
         replace(
-            target.into(Domain.split(name, number, target.images, held_out, settings.seed), settings.seed),
+            target.into(split(name, number, target.images, held_out), settings.seed),
             groups=named_groups(target, settings),
         )
         for (number, (name, _)), target in zip(numbered, found, strict=True)
@@ -48,7 +50,7 @@ def load(plan: Plan) -> Data:
     evaluation = None
     if test := folders.evaluation:
         images = collect(test.source, list(test.by_path), config.spec, cache, test.numbers(folders.classes))
-        evaluation = Domain.split(targets[0].name, targets[0].number, images)
+        evaluation = Domain.split(targets[0].name, targets[0].number, images, classes=folders.classes)
     return Data(
         sources,
         targets,
@@ -68,7 +70,8 @@ def _read(plan: Plan, folder: str, number: int, cache: RowCache, warn: Warnings)
         paths, labels = earlier_releases.readable(paths, labels, warn)
     decoder: Decoder = into_cache if plan.model.trains_on_pixels else partial(on_demand, together=True)
     images = collect(folder, paths, config.spec_of(number), cache, labels, decoder)
-    if lost := set(labels) - set(images.labels.tolist()):
+    listed, read = (class_counts(folders.classes, each) > 0 for each in (labels, images.labels))
+    if len(lost := np.flatnonzero(listed & ~read)):
         raise InputError(
             f"the class '{folders.classes[min(lost)]}' in '{folder}' has no readable image; add some, or "
             "remove its folder"

@@ -41,7 +41,7 @@ def measure(start: State, end: State) -> list[Measurement | None]:
     else:
         logits = [_logits(end, target, rows) for target, rows in enumerate(samples)]
     return [
-        Measurement.of_sample(domain, rows, end.model.task.hits(own, domain.labels[rows]))._replace(
+        Measurement.of_sample(domain, rows, end.model.task.hits(own, domain.truth(rows)))._replace(
             logits=own, baselines=_baselines(start, target, rows)
         )
         if len(rows)
@@ -96,9 +96,9 @@ def _logits(state: State, target: int, rows: np.ndarray) -> np.ndarray:
 
 
 def _usual_margin(state: State, target: int) -> float:
-    """By how much the first class leads the second, on average. No label is read."""
-    ordered = np.sort(_logits(state, target, state.data.targets[target].sample(IMAGES_FOR_THE_SCALE)))
-    return float((ordered[:, -1] - ordered[:, -2]).mean()) + 1e-9
+    """No label is read."""
+    logits = _logits(state, target, state.data.targets[target].sample(IMAGES_FOR_THE_SCALE))
+    return float(state.model.task.margins(logits).mean()) + 1e-9
 
 
 def _baselines(start: State, target: int, rows: np.ndarray) -> dict[str, float]:
@@ -116,7 +116,7 @@ def _baselines(start: State, target: int, rows: np.ndarray) -> dict[str, float]:
 
 
 class Baseline(NamedTuple):
-    """Whether it is right on each labelled image."""
+    """Its hits on each labelled image."""
 
     evaluation: np.ndarray | None
     samples: list[np.ndarray | None]  # for each target
@@ -141,7 +141,7 @@ def _of_run(run: Run, plan: Plan) -> Hits:
         name = plan.job.target or run.record.config.targets[0]
         probabilities = run.answer(name, paths, plan.fabric.device).numpy()
         plan.model.to(plan.fabric.device)  # the two share any frozen encoder, which has just left the device
-        return run.model.task.hits(probabilities, domain.labels[rows])
+        return run.model.task.hits(probabilities, domain.truth(rows))
 
     return hits
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from adapt.data.domains import Domain
+from adapt.images.datasets.label_sets import label_text
 from adapt.labelling.active_learning import Labelled, Suspect, doubts, labelled_features, suspects_content
 from adapt.labelling.page import source_examples
 from adapt.labelling.sheets import ask_for_labels
@@ -56,7 +57,11 @@ def _suspects(run: Run, labelled: Sequence[Labelled]) -> list[tuple[Suspect, Dom
     ranked = doubts(features, [each.labels for each in labelled], len(classes))
     for (domain, rows, _), (rivals, values) in zip(labelled, ranked, strict=True):
         side = "source" if domain.number < len(run.record.config.sources) else "target"
-        for row, rival, doubt in zip(rows.tolist(), rivals.tolist(), values.tolist(), strict=True):
-            path, label = os.path.abspath(domain.images.paths[row]), classes[domain.labels[row]]
-            found.append((Suspect(path, label, classes[rival], doubt, side), domain, row))
+        texts = run.model.task.texts(classes, rivals)
+        for row, rival, doubt in zip(rows.tolist(), texts, values.tolist(), strict=True):
+            path, label = (
+                os.path.abspath(domain.images.paths[row]),
+                label_text(domain.classes, domain.labels[row]),
+            )
+            found.append((Suspect(path, label, rival, doubt, side), domain, row))
     return sorted(found, key=lambda each: -each[0].doubt)

@@ -1,7 +1,6 @@
 """What a run will do, with nothing left open."""
 
 import time
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
@@ -9,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from lightning_fabric import Fabric
 from torch import nn
 
@@ -17,6 +17,7 @@ from adapt.config import Settings
 from adapt.config.recipes import DEFAULT_BACKBONE, QUICK_BACKBONE, QUICK_IMAGE_SIZE
 from adapt.data.domains import Data
 from adapt.errors import InputError
+from adapt.images.datasets.label_sets import class_counts
 from adapt.nn.backbones import Backbone, load_backbone
 from adapt.nn.classifier import Classifier
 from adapt.pipeline.folders import Folders
@@ -80,14 +81,17 @@ class Plan:
 def announce_folders(folders: Folders) -> None:
     for role, domains in (("Source", folders.sources), ("Target", folders.targets)):
         for name, folder in domains.items():
-            classes = f" in {len(set(folders.labels[folder]))} classes" if role == "Source" else ""
+            counts = class_counts(folders.classes, folders.labels.get(folder, []))
+            classes = f" in {np.count_nonzero(counts)} classes" if role == "Source" else ""
             whole = folders.listed.get(folder)
             sample = f", a sample of its {whole:,}, which --most-images enlarges" if whole else ""
             say(f"{role}    {name}: {len(folders.paths[folder]):,} images{classes}{sample}")
-    counts = Counter(label for labels in folders.labels.values() for label in labels)
+    counts = class_counts(folders.classes, [label for labels in folders.labels.values() for label in labels])
     shown = [f"{name} ({counts[label]:,})" for label, name in enumerate(folders.classes[:CLASSES_SHOWN])]
     more = f" and {len(counts) - len(shown):,} more" if len(counts) > len(shown) else ""
     say(f"Classes   {', '.join(shown)}{more}")
+    if folders.shares:
+        say(f"Task      several labels an image, {sum(folders.shares):.1f} on average")
 
 
 def announce(plan: Plan) -> None:

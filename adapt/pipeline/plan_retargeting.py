@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from adapt.callback import say
-from adapt.config import Settings
+from adapt.config import TO_SEVERAL_LABELS, Settings
 from adapt.config.recipes import RECIPES, SOURCE_FREE, TAUGHT
 from adapt.data.collection import domain_rule, on_demand
 from adapt.data.rows import RowCache
@@ -67,6 +67,8 @@ def check_job(job: Job, overwrite: bool) -> None:
 
 def scan_with_its_classes(job: Job, earlier: Run) -> Folders:
     folders = scan_folders(job.settings, earlier.classes, has_source=job.has_source)
+    if folders.multi_label and job.settings.target_classes:
+        raise InputError(f"--target-classes does not apply {TO_SEVERAL_LABELS}; leave it out")
     if folders.new_classes:
         raise InputError(
             f"--labels adds the class '{folders.new_classes[0]}', and retargeting keeps a model's classes; "

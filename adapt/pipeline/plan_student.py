@@ -55,6 +55,7 @@ def plan_student(job: Job, overwrite: bool) -> Plan:
     folders = sampled(folders, size := sample_size(settings, Student, len(folders.classes)), settings)
     resolved = {
         "recipe": Student.recipe,
+        "multi_label": folders.multi_label,
         "backbone": name,
         "image_size": backbone.image_size,
         "most_images": size,
@@ -69,6 +70,7 @@ def plan_student(job: Job, overwrite: bool) -> Plan:
         sources=teacher.record.config.sources,
         targets=[target],
         frozen=True,
+        multi_label=folders.multi_label,
         group_size=settings.group_size,
         deep_rules=[domain_rule(folders.paths[path])] * 2,
     )

@@ -12,6 +12,7 @@ from adapt.config.groups import Adapters
 from adapt.config.recipes import (
     DEFAULT_BACKBONE,
     GPU_BATCHES,
+    METHODS,
     QUICK_BACKBONE,
     QUICK_SECOND,
     RECIPES,
@@ -42,7 +43,9 @@ def plan_training(given: Settings, resume: bool = False, overwrite: bool = False
     given = given.model_copy(update=in_first_process(lambda: with_teachers_labels(given)))
     begun = in_first_process(lambda: _begun(RunFolder(given.out), resume, overwrite))
     asked = with_its_recipe(given, begun) if begun else given
-    folders = scan_folders(asked, as_first_release=begun is not None and begun.config.deep_rules is None)
+    stated = given.multi_label if "multi_label" in given.model_fields_set else None
+    is_oldest = begun is not None and begun.config.deep_rules is None
+    folders = scan_folders(asked, as_first_release=is_oldest, multi_label=stated)
 
     if given.minutes and (given.steps or given.epochs):
         raise InputError("minutes sets the length of training; leave out steps and epochs, or minutes")
@@ -54,6 +57,11 @@ def plan_training(given: Settings, resume: bool = False, overwrite: bool = False
     if not begun:
         _refuse_unused(given, settings, kind)
     model = kind(_config(settings, kind, backbone, folders, begun), module)
+    if (loss := METHODS[settings.method].loss) and loss not in model.task.target_losses:
+        raise InputError(
+            f"the method '{settings.method}' takes the classes to exclude each other, and here an image has "
+            "several labels; leave out --method"
+        )
     _require_same_everywhere(settings, folders)
 
     teacher = open_teacher(settings, folders) if rank() == 0 else None
@@ -167,6 +175,8 @@ def _resolve(
         "device": device.type,
         "precision": fastest_precision(device) if settings.precision == "auto" else settings.precision,
     }
+    if folders.multi_label:
+        resolved |= {"multi_label": True, "choose_model": False, "read_class_names": False}
     return settings.model_copy(update=resolved)
 
 
@@ -201,10 +211,13 @@ def _config(
         sources=list(folders.sources),
         targets=list(folders.targets),
         frozen=kind.caches_features,
+        shares=folders.shares,
         deep_rules=begun.config.deep_rules
         if begun and as_begun
         else [domain_rule(folders.paths[each]) for each in domains],
-        **settings.model_dump(include={"group_size", "whitened_layers", "bottleneck", "normalise_logits"}),
+        **settings.model_dump(
+            include={"multi_label", "group_size", "whitened_layers", "bottleneck", "normalise_logits"}
+        ),
     )
 
 
@@ -242,6 +255,11 @@ def open_teacher(settings: Settings, folders: Folders) -> Run | None:
         raise InputError(
             f"the teacher '{path}' and the source differ in the classes {listed(others)}; give the source "
             "that the teacher learnt from, or train a teacher on this one"
+        )
+    if type(teacher.classes) is not type(folders.classes):
+        raise InputError(
+            f"of the teacher '{path}' and the source, only one has several labels an image; train a teacher "
+            "on this source"
         )
     known = teacher.record.config.targets
     if len(known) > 1 and (unknown := [name for name in folders.targets if name not in known]):

@@ -13,6 +13,7 @@ from adapt.config.recipes import usual_settings
 from adapt.errors import InputError
 from adapt.hardware import choose_device, fastest_precision, launch
 from adapt.images.datasets.answers import has_answers
+from adapt.images.datasets.label_sets import classes_for, label_number
 from adapt.labelling.amendments import corrected_sources, sheets_among
 from adapt.nn.classifier import Classifier
 from adapt.nn.networks import AdaptedTransformer
@@ -48,7 +49,9 @@ def plan_update(job: Job, overwrite: bool) -> Plan:
     inputs["source"], device = source or recorded.get("source") or given.source, choose_device(given.device)
     settings = _settings(earlier, job, field, device, inputs)
     lasting = [each for each in earlier.classes if each not in recorded.get("new_classes", [])]
-    folders = _of_the_field(scan_folders(settings, lasting, has_source=bool(source)), field)
+    folders = _of_the_field(
+        scan_folders(settings, classes_for(lasting, settings.multi_label), has_source=bool(source)), field
+    )
     folders = folders if source else _with_kept_sources(folders, field, settings)
     kind = AdaptedTransformer if settings.recipe == "adapters" else type(earlier.model)
     folders = sampled(folders, sample_size(settings, kind, len(folders.classes)), settings)
@@ -129,7 +132,7 @@ def _with_kept_sources(folders: Folders, field: Field, settings: Settings) -> Fo
     paths, labels = ({folder: list[Any]() for folder in sources.values()} for _ in range(2))
     for image, path in field.sources:
         paths[sources[image.domain]].append(path)
-        labels[sources[image.domain]].append(folders.classes.index(image.label))
+        labels[sources[image.domain]].append(label_number(folders.classes, image.label))
     were = {image.was: path for image, path in field.sources}
     paths, labels = corrected_sources(sheets_among(settings.labels), paths, labels, folders.classes, were)
     return replace(folders, sources=sources, paths=paths | folders.paths, labels=labels)

@@ -112,5 +112,5 @@ def labels_fingerprint(targets: Sequence[Domain]) -> str | None:
     for domain in targets:
         for pixels in domain.images.pixels.each(range(len(domain.order), len(domain.images))):
             digest.update(pixels.tobytes())
-    digest.update(np.concatenate([domain.labels for domain in targets]).astype(np.int64).tobytes())
+    digest.update(np.concatenate([domain.truth() for domain in targets]).astype(np.int64).tobytes())
     return digest.hexdigest() if any(len(domain.answered) for domain in targets) else None

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from adapt.data.domains import Data, Domain
-from adapt.images.datasets.labels import NO_CLASS
+from adapt.images.datasets.label_sets import label_text
 from adapt.pipeline.assess import Outcome
 from adapt.pipeline.folders import of_each_class
 from adapt.pipeline.plan import Plan
@@ -51,15 +51,11 @@ def _labelled_images(plan: Plan, data: Data) -> Iterator[tuple[LabelledImage, by
     for domain in data.domains:
         images, is_source = domain.images, domain.number < len(plan.model.config.sources)
         rows = (
-            of_each_class(list(images.pixels.digests), images.labels.tolist(), most)
-            if is_source
-            else domain.answered
+            of_each_class(list(images.pixels.digests), domain.truth(), most) if is_source else domain.answered
         )
         for row in rows:
             path, label = Path(os.path.abspath(images.paths[row])), domain.labels[row]
-            image = LabelledImage(
-                domain.name, is_source, classes[label] if label >= 0 else NO_CLASS, str(path), path.name
-            )
+            image = LabelledImage(domain.name, is_source, label_text(classes, label), str(path), path.name)
             # Pixels that were cut from a larger frame would be cut again.
             if path.is_file() and (
                 path.stat().st_size <= np.prod(images.pixels.shape) or plan.model.config.spec.rule.frame

@@ -39,12 +39,12 @@ def tracking(settings: Runtime, folder: RunFolder, fabric: Fabric) -> Iterator[N
 
 
 def final_metrics(summary: Summary) -> dict[str, float]:
-    """The accuracies that labels have measured. An estimate would pass for one of them in a chart."""
+    """The figures that labels have measured. An estimate would pass for one of them in a chart."""
     figures = summary.as_json()
     return {
         name: value
         for name, value in figures.items()
-        if name.endswith("_accuracy") and name != "estimated_accuracy"
+        if name.endswith(("_accuracy", "_precision")) and name != "estimated_accuracy"
     }
 
 

@@ -78,6 +78,10 @@ class TargetEstimate:
         """Of the terms of the target loss that lean toward an even prior."""
         return 1 - self._label_shift if self.tolerance else 1.0
 
+    def importance(self, prior: Tensor) -> Tensor:
+        """A weight for each image, so that the target as a whole has `prior` (Shimodaira, 2000)."""
+        return self.pseudo_labels @ (prior / self.prior)
+
     def prior_bias(self, weight: float) -> Tensor:
         """What to add to the logits: logit adjustment (Menon et al., ICLR 2021)."""
         return weight * (self.prior * self.pseudo_labels.shape[1]).log()
@@ -140,6 +144,14 @@ class PseudoLabeller:
         white = side_by_side(target.views)
         found = propagate_with_prior(relative(logits[:, present]), white, NeighbourGraph(white), 1.0)
         return self._estimate(found, present, 1.0)
+
+    def taught(self, probabilities: Tensor) -> TargetEstimate:
+        """A teacher's predictions as they are, with the class prior that they give."""
+        present = torch.zeros(self.classes)
+        present[list(self.target_classes or range(self.classes))] = 1
+        return TargetEstimate(
+            F.normalize((probabilities + 1e-9) * present, p=1), 1.0, 0.0, self.target_classes
+        )
 
     def correction(
         self, source: Features, labels: Tensor, target: Features, estimate: TargetEstimate

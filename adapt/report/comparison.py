@@ -30,6 +30,12 @@ HEADLINES = {
     "unclear": "These labels show no clear difference",
     "unlabelled": "Without labels, neither model can be called better",
 }
+OF_SETS = {
+    "old_precision": "Old precision",
+    "new_precision": "New precision",
+    "old_average_precision": "Old AP",
+    "new_average_precision": "New AP",
+}
 COLUMNS = ("path", "old", "new", "label", "disputed", "compared")  # the last two count images
 
 
@@ -45,7 +51,7 @@ def write_pages(page: Path, result: dict[str, Any], changes: list[Change], spec:
     written = {"page": str(page)}
     try:
         page.parent.mkdir(parents=True, exist_ok=True)
-        if result["verdict"] == "unlabelled" and changes:
+        if result["verdict"] == "unlabelled" and changes and "multi_label" not in result:
             disputed = {each.path: (each.old.label, each.new.label) for each in changes}
             sheet = free_name(page.with_suffix(".csv"), "comparison")
             write(sheet, sheet_content(disputed, result["images"]), "comparison")
@@ -85,9 +91,9 @@ def _page(result: dict[str, Any], changes: list[Change], spec: PixelSpec) -> byt
 
 
 def _kind(change: Change) -> str:
-    return {None: "unlabelled", change.old.label: "broken", change.new.label: "fixed"}.get(
-        change.label, "wrong"
-    )
+    if change.hits is None:
+        return "unlabelled"
+    return "wrong" if change.hits[0] == change.hits[1] else "broken" if change.hits[0] else "fixed"
 
 
 def _picture(path: str, spec: PixelSpec) -> str:
@@ -108,13 +114,18 @@ def _on_the_answers(result: dict[str, Any]) -> list[str]:
     if result["verdict"] == "unlabelled":
         if not changed:
             return [f"The two give the same answer for all {images:,} images."]
+        if "multi_label" in result:
+            return [
+                f"They disagree on {changed:,} of the {images:,} images. Label random ones to compare them."
+            ]
         return [
             f"They disagree on {changed:,} of the {images:,} images, so their accuracies there differ by "
             f"{100 * changed / images:.1f} points at most. Only those images need labels."
         ]
     gain, low, high = (f"{100 * each:+.1f}" for each in (result["difference"], *result["interval"]))
     where = " on the whole folder" * ("disputed_share" in result)
-    lines = [f"The accuracy{where} changes by {gain} points (95% interval {low} to {high})."]
+    key = "mean_average_precision" if "multi_label" in result else "accuracy"
+    lines = [f"The {key.replace('_', ' ')}{where} changes by {gain} points (95% interval {low} to {high})."]
     for name in result["collapsed"]:
         own = result["per_class"][name]
         recalls = (
@@ -126,14 +137,16 @@ def _on_the_answers(result: dict[str, Any]) -> list[str]:
     counts = f"the new model fixes {result['fixed']:,} and breaks {result['broken']:,}."
     if "disputed_share" in result:
         return [*lines, f"Of the {images:,} labelled disagreements, {counts}"]
-    old, new = result["old"]["accuracy"], result["new"]["accuracy"]
+    old, new = result["old"][key], result["new"][key]
     return [*lines, f"It goes from {old:.1%} to {new:.1%} on {images:,} images, of which {counts}"]
 
 
 def class_table(result: dict[str, Any]) -> list[list[str]]:
     """A heading, and a row for each class. Those that lose most come first."""
     has_recall = "disputed_share" not in result
-    table = [["Class", "Images", *["Old recall", "New recall", "Change"] * has_recall, "Fixed", "Broken"]]
+    more = OF_SETS if "multi_label" in result else {}
+    recalls = ["Old recall", "New recall", "Change"] * has_recall
+    table = [["Class", "Images", *recalls, *more.values(), "Fixed", "Broken"]]
     changes = {
         name: (own["fixed"] - own["broken"]) / own["images"] for name, own in result["per_class"].items()
     }
@@ -142,6 +155,7 @@ def class_table(result: dict[str, Any]) -> list[list[str]]:
         recall = (
             [f"{own['old']:.0%}", f"{own['new']:.0%}", f"{100 * changes[name]:+.0f}"] if has_recall else []
         )
+        recall += [f"{own[key]:.0%}" if key in own else "" for key in more]
         table.append([name, f"{own['images']:,}", *recall, f"{own['fixed']:,}", f"{own['broken']:,}"])
     return table
 

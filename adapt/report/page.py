@@ -9,9 +9,11 @@ from adapt.data.domains import Data, Domain
 from adapt.evaluation.checks import least_like_the_source
 from adapt.evaluation.observations import Observations
 from adapt.evaluation.verdict import rule_in_words
+from adapt.images.datasets.label_sets import rows_with
 from adapt.labelling.active_learning import Labelled, Suspect
 from adapt.nn.classifier import Classifier
 from adapt.report.html import render
+from adapt.report.label_sets import places_by_class, scored_sets
 from adapt.report.pictures import Scored, curves, feature_maps, reasons, scored_part, shown
 from adapt.report.terminal import Commands, beside_unadapted
 from adapt.runs.run import Run
@@ -36,15 +38,16 @@ class Findings:
 def render_report(
     run: Run, summary: Summary, found: Findings, untrained: Classifier, data: Data, commands: Commands
 ) -> bytes:
+    score, place = (scored_sets, places_by_class) if run.record.config.multi_label else (scored_part, _places)
     targets = [
         {
             "name": name,
             "summary": summary.targets[name],
             "unadapted": beside_unadapted(summary, name),
-            "scored": scored and scored_part(scored, run),
+            "scored": scored and score(scored, run),
             "reasons": reasons(run, each, scored, found.source),
             "features": None if each.source.is_of_head else _feature_maps(each, untrained, data),
-            "classes": _classes(run, each),
+            "classes": _classes(run, each, place(run, each)),
             "unknown": _shown(each, each.unknown.nonzero()[:STRANGERS_SHOWN, 0].tolist()),
             "strangers": _shown(each, least_like_the_source(each)[:STRANGERS_SHOWN].tolist()),
         }
@@ -53,7 +56,7 @@ def render_report(
     return render(
         "report.html",
         summary=summary,
-        rule=rule_in_words(len(run.classes)),
+        rule=rule_in_words(run.model, summary),
         commands={
             "To label images while the model learns:": "\n".join(
                 each.label for each in commands.targets.values()
@@ -100,19 +103,22 @@ def _shown(evidence: Observations, places: list[int]) -> list[dict[str, Any]]:
     return [shown(evidence.target.domain, evidence.target.rows[place]) for place in places]
 
 
-def _classes(run: Run, evidence: Observations) -> list[dict[str, Any]]:
+def _places(run: Run, evidence: Observations) -> list[list[int]]:
     certainty, predicted = evidence.target.outputs.logits.log_softmax(1).max(1)
-    by_certainty, source, classes = certainty.argsort(descending=True), evidence.source, []
-    few = len(run.classes) <= MOST_CLASSES_PICTURED
-    for number, name in enumerate(run.classes):
-        own = by_certainty[predicted[by_certainty] == number].tolist()
+    by_certainty = certainty.argsort(descending=True)
+    return [by_certainty[predicted[by_certainty] == number].tolist() for number in range(len(run.classes))]
+
+
+def _classes(run: Run, evidence: Observations, places: list[list[int]]) -> list[dict[str, Any]]:
+    source, classes, few = evidence.source, [], len(run.classes) <= MOST_CLASSES_PICTURED
+    for number, (name, own) in enumerate(zip(run.classes, places, strict=True)):
         classes.append(
             {
                 "name": name,
                 "source_share": None
                 if source.is_of_head
-                else (source.labels == number).float().mean().item(),
-                "target_share": len(own) / len(predicted),
+                else len(rows_with(source.labels.numpy(), number)) / len(source.labels),
+                "target_share": len(own) / len(evidence.target.rows),
                 "most_certain": _shown(evidence, own[: THUMBNAILS_EACH if few else 1]),
                 "least_certain": _shown(evidence, own[THUMBNAILS_EACH:][-THUMBNAILS_EACH:] * few),
             }

@@ -13,11 +13,13 @@ from torch import Tensor
 
 from adapt.data.domains import Domain
 from adapt.evaluation.observations import Observations
+from adapt.images.datasets.label_sets import label_text
 from adapt.images.overlay import overlay
 from adapt.labelling.active_learning import Labelled
 from adapt.nn.heat_maps import heat_maps
 from adapt.report.html import data_uri, thumbnail
 from adapt.runs.run import Run
+from adapt.tasks.scores import Scores
 
 SOURCE_COLOUR, TARGET_COLOUR, OTHER_COLOUR = "#0072b2", "#d55e00", "#009e73"
 
@@ -31,9 +33,10 @@ IMAGES_TO_FIT = 2
 
 def curves(metrics: Sequence[dict[str, Any]], chosen_step: int) -> str:
     figure = Figure((9, 3), layout="constrained")
+    of_source = {name for line in metrics for name in line if name.endswith(("_accuracy", "_precision"))}
     panels = {
         "Losses": ["source_loss", "target_loss"],
-        "On held-out images": ["source_accuracy", "cluster_agreement", "target_confidence"],
+        "On held-out images": [*sorted(of_source), "cluster_agreement", "target_confidence"],
     }
     for axes, (title, names) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         for name, colour in zip(names, (SOURCE_COLOUR, TARGET_COLOUR, OTHER_COLOUR), strict=False):
@@ -101,7 +104,7 @@ def shown(domain: Domain, row: int) -> dict[str, Any]:
 def scored_part(scored: Scored, run: Run) -> dict[str, Any]:
     """Each class's scores, the confusions, and what review buys."""
     classes, confidence = run.classes, scored.probabilities.max(1)
-    scores = run.model.task.scores(classes, scored.domain.labels[scored.rows], scored.probabilities)
+    scores = Scores(classes, scored.domain.labels[scored.rows], scored.probabilities.argmax(1))
     recall, precision, matrix = scores.recall, scores.precision, scores.confusion
     table = [
         {"name": name, "images": count, "recall": recall.get(name), "precision": precision.get(name)}
@@ -132,7 +135,7 @@ class Case(NamedTuple):
     domain: Domain
     row: int
     predicted: int
-    true: int | None = None  # of an error
+    true: str | None = None  # of an error
 
 
 def reasons(
@@ -151,7 +154,7 @@ def reasons(
         | {
             "heat": thumbnail(overlay(picture, heat)),
             "predicted": run.classes[case.predicted],
-            "true": None if case.true is None else run.classes[case.true],
+            "true": case.true,
             "nearest": _nearest(run, case, source) if source else None,
         }
         for case, picture, heat in zip(cases, pixels.numpy(), maps.cpu().numpy(), strict=True)
@@ -170,13 +173,21 @@ def _typical(evidence: Observations) -> list[Case]:
 
 
 def _errors(run: Run, scored: Scored) -> list[Case]:
-    """The surest ones of each class."""
-    by_class: dict[int, list[Case]] = {}
-    surest = np.argsort(-scored.probabilities.max(1))
-    decided = run.model.task.decide(scored.probabilities[surest])
-    for row, predicted in dict(zip(scored.rows[surest].tolist(), decided.tolist(), strict=True)).items():
-        if 0 <= (true := int(scored.domain.labels[row])) != predicted:
-            by_class.setdefault(true, []).append(Case(scored.domain, row, predicted, true))
+    """The surest classes that an image lacks, by its own labels."""
+    by_class: dict[str, list[Case]] = {}
+    task, domain, places = (
+        run.model.task,
+        scored.domain,
+        np.flatnonzero(scored.domain.labels[scored.rows] >= 0),
+    )
+    probabilities, truth = torch.from_numpy(scored.probabilities[places]), domain.truth(scored.rows[places])
+    given = task.decide(probabilities, run.calibrations[domain.name].thresholds)
+    has, gets = (task.indicators(torch.as_tensor(each), len(run.classes)) for each in (abs(truth), given))
+    certainty, wrong = (probabilities * gets * (1 - has)).max(1)
+    surest = certainty.argsort(descending=True, stable=True)[: certainty.count_nonzero()].tolist()
+    for row, predicted in {int(scored.rows[places[each]]): int(wrong[each]) for each in surest}.items():
+        true = label_text(domain.classes, domain.labels[row])
+        by_class.setdefault(true, []).append(Case(domain, row, predicted, true))
     return _in_turns(list(by_class.values()))[:MOST_ERRORS]
 
 
@@ -187,4 +198,4 @@ def _in_turns(lists: list[list[Case]]) -> list[Case]:
 def _nearest(run: Run, case: Case, source: Labelled) -> dict[str, Any]:
     features = case.domain.outputs(run.model, np.array([case.row])).features[0]
     row = source.rows[int((source.features @ features / source.features.norm(dim=1)).argmax())]
-    return shown(source.domain, row) | {"label": run.classes[source.domain.labels[row]]}
+    return shown(source.domain, row) | {"label": label_text(source.domain.classes, source.domain.labels[row])}

@@ -26,10 +26,10 @@ def tell(summary: Summary, report: Path, commands: Commands) -> None:
     for name, target in summary.targets.items():
         say()
         say(f"Verdict   {target.verdict_in_words}, on {name}")
-        if target.measured_accuracy_range:
-            low, high = target.measured_accuracy_range
+        if target.measured:
+            figure, low, high = target.measured
             images = f"{target.measured_on} ({target.measured_images:,})"
-            say(f"Measured  {target.measured_accuracy:.1%}, likely {low:.0%} to {high:.0%}, on {images}")
+            say(f"Measured  {target.in_words(figure)}, likely {low:.0%} to {high:.0%}, on {images}")
         for line in (*target.reasons, *target.next_steps):
             say(f"          {line}")
     for line in (line for name in summary.targets for line in beside_unadapted(summary, name)):
@@ -49,13 +49,14 @@ def tell(summary: Summary, report: Path, commands: Commands) -> None:
 def beside_unadapted(summary: Summary, target: str) -> list[str]:
     """On the images that decide the verdict, if they have scored both models."""
     if summary.compared:
-        return [_beside_the_old_model(summary.compared)]
+        return [_beside_the_old_model(summary.compared, summary)]
     own = summary.targets[target]
     if not own.gain_range:
         return []
     low, high = own.gain_range
     sample = own.labelled_sample or {}
-    old = summary.eval_unadapted_accuracy if own.measured_on == EVALUATION else sample["unadapted"]
+    of_eval = getattr(summary, f"eval_unadapted_{own.metric}")
+    old = own.in_words(of_eval if own.measured_on == EVALUATION else sample["unadapted"])
     found = (
         "Adapting helped"
         if low > 0
@@ -64,12 +65,12 @@ def beside_unadapted(summary: Summary, target: str) -> list[str]:
         else "These labels cannot tell whether adapting helped"
     )
     return [
-        f"{found}. The unadapted model gets {old:.1%}, and the gain is likely {100 * low:+.0f} to "
+        f"{found}. The unadapted model gets {old}, and the gain is likely {100 * low:+.0f} to "
         f"{100 * high:+.0f} points."
     ]
 
 
-def _beside_the_old_model(compared: Compared) -> str:
+def _beside_the_old_model(compared: Compared, summary: Summary) -> str:
     if not compared.interval:
         return (
             f"The new model has not been compared with the old. That takes {2 * LEAST_SAMPLED} random "
@@ -77,8 +78,9 @@ def _beside_the_old_model(compared: Compared) -> str:
             "give --eval."
         )
     low, high = compared.interval
+    old, new = (summary.in_words(getattr(compared, f"{side}_{summary.metric}")) for side in ("old", "new"))
     return (
         f"{HEADLINES[compared.verdict]}. On {compared.images:,} labels that neither has learnt, the old "
-        f"model gets {compared.old_accuracy:.1%} and the new {compared.new_accuracy:.1%}. The gain is likely "
+        f"model gets {old} and the new {new}. The gain is likely "
         f"{100 * low:+.0f} to {100 * high:+.0f} points."
     )

@@ -20,7 +20,7 @@ from adapt.runs.earlier_releases import current_names, is_blank, was_choosing
 from adapt.runs.files import read_json, reading, write_bytes, write_json
 from adapt.runs.summary import Summary
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 REPLACEMENT = ".replacement"
 _CANDIDATE = re.compile(r"candidate-\d+\.safetensors")

@@ -26,6 +26,7 @@ from adapt.runs.files import read_tensors, reading, under_prefix, with_prefix, w
 from adapt.runs.folder import Record, RunFolder
 from adapt.runs.labelled import Labelled
 from adapt.runs.summary import Summary
+from adapt.tasks.single_label import Array
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,15 @@ class Run:
         """Calibrated, as the exported model gives them."""
         calibration = self.calibrations[target]
         return self.model.task.probabilities(logits + calibration.prior_bias, calibration.temperature)
+
+    def thresholds(self, target: str) -> dict[str, float] | None:
+        own = self.calibrations[target].thresholds
+        return None if own is None else dict(zip(self.classes, own.tolist(), strict=True))
+
+    def labels(self, target: str, probabilities: Array) -> list[str]:
+        """Each image's answer, as a sheet has it."""
+        task = self.model.task
+        return task.texts(self.classes, task.decide(probabilities, self.calibrations[target].thresholds))
 
     def answer(self, target: str, paths: list[str], device: torch.device, exact: bool = True) -> Tensor:
         """The probabilities of a target's files. A lone target goes by any name.

@@ -19,6 +19,17 @@ def mec_loss(first: Tensor, second: Tensor, log_prior: Tensor | None = None) -> 
     return F.nll_loss(agreement, evidence.argmax(1))
 
 
+def binary_mec_loss(first: Tensor, second: Tensor, log_odds: Tensor | None = None) -> Tensor:
+    """The same for several labels an image: on each class, the views agree on a yes or on a no.
+
+    Where the evidence is even, neither is pressed, since a class's first doubts would otherwise end as a no.
+    """
+    evidence = ((first + second) / 2 + (0 if log_odds is None else log_odds)).detach()
+    agreed, weight = (evidence > 0).to(first.dtype), (evidence / 2).tanh().abs()
+    losses = [F.binary_cross_entropy_with_logits(view, agreed, weight) for view in (first, second)]
+    return (losses[0] + losses[1]) / 2
+
+
 def entropy_loss(logits: Tensor) -> Tensor:
     """The mean entropy of the predictions, which the paper's plain DWT minimises."""
     return _entropies(logits).mean()

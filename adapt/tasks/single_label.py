@@ -1,9 +1,10 @@
 """Each image has exactly one class. A model's `task` is this object."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, TypeVar
 
 import numpy as np
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -25,6 +26,7 @@ class SingleLabel:
         "mcc": lambda views, _: mcc_loss(views[0]),
     }
     diversity_loss = staticmethod(diversity_loss)
+    balances_classes = True
 
     def labelled_loss(self, logits: Tensor, labels: Tensor, smoothing: float) -> Tensor:
         """Equation 6. An image without a label adds nothing, and still counts in the mean."""
@@ -32,18 +34,48 @@ class SingleLabel:
             logits, labels, ignore_index=UNLABELLED, reduction="none", label_smoothing=smoothing
         ).mean()
 
+    def log_prior(self, pseudo_labels: Tensor, weight: float, labels: Tensor | None) -> Tensor:
+        """The pseudo-labels' say in the consensus. That of a labelled image is its label."""
+        log_prior = weight * (pseudo_labels + 1e-3).log()
+        if labels is None:
+            return log_prior
+        return log_prior + 1e4 * (labels[:, None] == torch.arange(log_prior.shape[1], device=labels.device))
+
+    def prepare_head(self, bias: Tensor) -> None:
+        """The classes start alike."""
+
+    def chance(self, classes: int) -> float:
+        """The score of guessing."""
+        return 1 / classes
+
+    def logits(self, probabilities: Tensor, floor: float) -> Tensor:
+        """`floor` is for those that were rounded to 0."""
+        return (probabilities + floor).log()
+
+    def margins(self, logits: np.ndarray) -> np.ndarray:
+        """[N]: by how much the first class leads the second."""
+        ordered = np.sort(logits)
+        return ordered[:, -1] - ordered[:, -2]
+
+    def rivals(self, probabilities: Tensor) -> Tensor:
+        """The chances of answers that exclude each other."""
+        return probabilities
+
     def probabilities(self, logits: Tensor, temperature: Tensor | float = 1.0) -> Tensor:
         return (logits / temperature).softmax(1)
 
-    def confidence(self, logits: Tensor, temperature: Tensor | float = 1.0) -> Tensor:
+    def confidence(self, probabilities: np.ndarray) -> np.ndarray:
         """[N]: the probability that each decision is right."""
-        return self.probabilities(logits, temperature).amax(1)
+        return probabilities.max(1)
 
-    def decide(self, scores: Array) -> Array:
+    def decide(self, scores: Array, thresholds: Tensor | None = None) -> Array:
         """From logits or probabilities [N, classes] to labels [N]."""
         return scores.argmax(1)
 
-    def hits(self, scores: Array, labels: Array) -> Array:
+    def texts(self, classes: Sequence[str], decided: Array) -> list[str]:
+        return [classes[number] for number in decided.tolist()]
+
+    def hits(self, scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """[N]: whether each decision is right."""
         return self.decide(scores) == labels
 
@@ -51,5 +83,11 @@ class SingleLabel:
         """[N, classes], with a 1 for each image's class."""
         return F.one_hot(labels, classes).float()
 
-    def scores(self, classes: list[str], labels: np.ndarray, probabilities: np.ndarray) -> Scores:
+    def scores(
+        self,
+        classes: list[str],
+        labels: np.ndarray,
+        probabilities: np.ndarray,
+        thresholds: Tensor | None = None,
+    ) -> Scores:
         return Scores(classes, labels, self.decide(probabilities))

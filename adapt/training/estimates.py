@@ -8,7 +8,6 @@ from typing import cast
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from lightning_fabric import Fabric
 from torch import Tensor
 
@@ -16,10 +15,12 @@ from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.rows import LEAST_PER_BATCH
 from adapt.distributed import from_all_ranks, in_first_process
 from adapt.evaluation.evidence import unknown_share
+from adapt.images.datasets.label_sets import truth_of
 from adapt.nn.classifier import as_inputs, sent
 from adapt.nn.convert import copy_statistics, measuring
 from adapt.nn.whitening import split_batch, whitening_layers
 from adapt.pseudolabels.estimate import Features, PseudoLabeller, TargetEstimate
+from adapt.pseudolabels.label_sets import SetLabeller
 from adapt.pseudolabels.shift import find_unknown
 from adapt.training.sampler import Pool, pools
 from adapt.training.state import PseudoLabels, State
@@ -62,34 +63,38 @@ def is_taught(state: State, interval: int) -> bool:
 
 
 def _corrected(own: PseudoLabels, domain: Domain) -> TargetEstimate:
-    labels = torch.from_numpy(domain.training_labels[own.rows])
+    labels = torch.from_numpy(truth_of(domain.classes, domain.training_labels[own.rows]))
     return own.estimate.corrected(own.correction, labels) if own.correction else own.estimate
 
 
 def _from_teacher(state: State, random: np.random.Generator) -> list[PseudoLabels]:
-    """Its predictions as they are, with the class prior that they give."""
-    present, found = torch.zeros(len(state.model.config.classes)), []
-    present[list(state.target_classes or range(len(present)))] = 1
+    found = []
     for domain in state.data.targets:
         assert domain.teacher is not None
         rows = _draw(domain, state.interval * state.images_per_step, random)
-        pseudo_labels = F.normalize((domain.teacher[rows] + 1e-9) * present, p=1)
-        found.append(PseudoLabels(rows, TargetEstimate(pseudo_labels, 1.0, 0.0, state.target_classes)))
+        found.append(PseudoLabels(rows, _labeller(state).taught(domain.teacher[rows])))
     return found
+
+
+def _labeller(state: State, measures_gap: bool = False) -> PseudoLabeller:
+    settings, config = state.settings, state.model.config
+    if config.multi_label:
+        return SetLabeller(len(config.classes), measures_gap=measures_gap, shares=config.shares)
+    return PseudoLabeller(
+        len(config.classes),
+        alignment=settings.distribution_alignment,
+        tolerance=settings.label_shift_tolerance,
+        measures_gap=measures_gap,
+        shared_space=settings.weigh_explanations,
+        target_classes=state.target_classes,
+    )
 
 
 def _from_features(state: State, random: np.random.Generator) -> list[PseudoLabels]:
     settings, model, found = state.settings, state.model, []
     source, labels = _source_features(state, random)
-    labeller = PseudoLabeller(
-        len(model.config.classes),
-        alignment=settings.distribution_alignment,
-        tolerance=settings.label_shift_tolerance,
-        measures_gap=settings.weigh_by_domain_gap
-        and (source.pretrained is not None or not model.hides_domain_gap),
-        shared_space=settings.weigh_explanations,
-        target_classes=state.target_classes,
-    )
+    shows_gap = source.pretrained is not None or not model.hides_domain_gap
+    labeller = _labeller(state, settings.weigh_by_domain_gap and shows_gap)
     usual = USUALLY_PSEUDO_LABELLED if state.steps else model.sample_size
     most = max(usual, PSEUDO_LABELLED_PER_CLASS * len(model.config.classes))
     for position, domain in enumerate(state.data.targets):
@@ -117,7 +122,7 @@ def _source_votes(state: State, domain: Domain, rows: np.ndarray) -> Tensor:
     """Those of the imported head, or of a black box, whose probabilities may have been rounded to 0."""
     if domain.teacher is None:
         return domain.outputs(state.model, rows).logits
-    return (domain.teacher[rows] + 1e-9).log()
+    return state.model.task.logits(domain.teacher[rows], 1e-9)
 
 
 def _draw(domain: Domain, count: int, random: np.random.Generator) -> np.ndarray:
@@ -136,13 +141,14 @@ def _source_features(state: State, random: np.random.Generator) -> tuple[Feature
         votes = {name: getattr(sample, name).to(device) for name in voters}
         features = state.model.for_neighbours(sample.features.to(device))
         return Features(features, **votes), sample.labels.to(device)
-    even = np.ones(len(state.model.config.classes))
-    count = max(state.model.sample_size // 2, LEAST_OF_THE_SOURCE, LEAST_PER_CLASS * len(even))
+    count = max(
+        state.model.sample_size // 2, LEAST_OF_THE_SOURCE, LEAST_PER_CLASS * len(state.model.config.classes)
+    )
     drawn = []
     for domain in sources:
-        positions = Pool.of_source(domain, even).draw(count // len(sources), random)
+        positions = Pool.balanced(domain).draw(count // len(sources), random)
         drawn.append((domain, np.unique(domain.training[positions])))
-    labels = np.concatenate([domain.labels[rows] for domain, rows in drawn])
+    labels = np.concatenate([domain.truth(rows) for domain, rows in drawn])
     return _features(state, drawn), torch.from_numpy(labels).to(device)
 
 

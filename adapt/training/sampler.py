@@ -15,6 +15,7 @@ from torch import Tensor
 
 from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.rows import Rows, read_ahead
+from adapt.images.datasets.label_sets import strata, truth_of
 from adapt.nn.classifier import pinned, sent
 from adapt.pseudolabels.estimate import TargetEstimate, common_prior
 from adapt.training.state import State
@@ -56,6 +57,12 @@ class Pool:
         return replace(pool, weights=weights, labels=labels)
 
     @classmethod
+    def balanced(cls, domain: Domain) -> "Pool":
+        """Of a source, so that a rare class comes up as often as any."""
+        kinds = strata(domain.truth(domain.training))
+        return replace(cls.even(domain), weights=1 / np.bincount(kinds)[kinds])
+
+    @classmethod
     def of_target(
         cls,
         domain: Domain,
@@ -65,8 +72,7 @@ class Pool:
         labelled_share: float = 0.0,
     ) -> "Pool":
         """Labelled images come up more often, and those of no known class all but never."""
-        # Importance weights, so that the target as a whole has `prior` (Shimodaira, 2000).
-        weights = (estimate.pseudo_labels @ (prior / estimate.prior)).numpy()
+        weights = estimate.importance(prior).numpy()
         own, labels = domain.training_labels[rows], None
         if (own != UNLABELLED).any():
             boost = np.clip(labelled_share * len(own) / max(1, (own >= 0).sum()), 1, MOST_BOOST)
@@ -160,7 +166,7 @@ class Images(NamedTuple):
     """One domain's part of a batch."""
 
     inputs: Tensor  # pixels [m, H, W, C] or features [m, D]
-    labels: Tensor | None  # [m], and -1 where a target image has none
+    labels: Tensor | None  # [m] or [m, classes], and -1 where a target image has none
     pseudo_labels: Tensor | None = None  # [m, classes]
     loss_weight: float = 1.0
     evenness_weight: float = 1.0
@@ -188,7 +194,7 @@ def pools(state: State) -> tuple[list[Pool], list[Pool], np.ndarray]:
         if state.target_classes and data.sources:
             replay = data.sources, state.target_classes, prior, state.model.caches_features
             targets = [with_source_replay(pool, *replay) for pool in targets]
-    balanced = state.settings.balance_classes or state.pseudo_labels
+    balanced = state.model.task.balances_classes and (state.settings.balance_classes or state.pseudo_labels)
     sources = [Pool.of_source(each, prior if balanced else None) for each in data.sources]
     return sources, targets, prior
 
@@ -213,9 +219,8 @@ def batches(state: State, interval: int, start: int = 0) -> Iterator[Batch]:
         return [(pool, positions, pinned(pool.take(positions), fabric.device)) for pool, positions in own]
 
     def images(pool: Pool, positions: np.ndarray, inputs: Tensor) -> Images:
-        labels, soft = (
-            None if each is None else send(each[positions]) for each in (pool.labels, pool.pseudo_labels)
-        )
+        labels = None if pool.labels is None else send(truth_of(pool.domain.classes, pool.labels[positions]))
+        soft = None if pool.pseudo_labels is None else send(pool.pseudo_labels[positions])
         return Images(send(inputs), labels, soft, pool.loss_weight, pool.evenness_weight)
 
     for domains in read_ahead(map(read, range(start, state.interval)), fabric.device):

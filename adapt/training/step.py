@@ -17,7 +17,7 @@ from adapt.nn.classifier import Classifier, as_inputs
 from adapt.nn.convert import fix_first_layers
 from adapt.nn.cpu import IdleTaps
 from adapt.nn.whitening import split_batch
-from adapt.tasks.single_label import SingleLabel
+from adapt.tasks.multi_label import Task
 from adapt.training.sampler import Batch, Images
 from adapt.training.state import State
 
@@ -90,7 +90,7 @@ class Loss:
     """The paper's two losses, on the source's labels and on the target's views."""
 
     settings: Objective
-    task: SingleLabel
+    task: Task
     target_loss: str | None  # its name
     steps: int
 
@@ -121,15 +121,10 @@ class Loss:
         return self.task.labelled_loss(torch.cat(views), labels, self.settings.label_smoothing)
 
     def _log_prior(self, target: Images) -> Tensor | None:
-        """The pseudo-labels' say in the consensus. That of a labelled image is its label."""
         if target.pseudo_labels is None:
             return None
         weight = target.evenness_weight * self.settings.neighbour_weight
-        log_prior = weight * (target.pseudo_labels + 1e-3).log()
-        if target.labels is None:
-            return log_prior
-        classes = torch.arange(log_prior.shape[1], device=log_prior.device)
-        return log_prior + 1e4 * (target.labels[:, None] == classes)
+        return self.task.log_prior(target.pseudo_labels, weight, target.labels)
 
 
 class MeanTeacher:

@@ -11,14 +11,15 @@ from adapt.errors import InputError, listed
 from adapt.images.datasets.folders import LabelledFolder, find_masks
 from adapt.images.datasets.label_files import LabelFile
 from adapt.images.datasets.label_search import find_labels, has_table
-from adapt.images.datasets.label_sets import LabelSets
-from adapt.images.datasets.labels import NONE_OF_THESE, means_no_class
+from adapt.images.datasets.label_sets import LabelSets, class_counts, label_text
+from adapt.images.datasets.labels import NO_CLASS, NONE_OF_THESE, class_finder, means_no_class
 from adapt.images.datasets.names import doubtful_classes
 from adapt.images.datasets.sheet import from_spreadsheet_text, spreadsheet_text
 from adapt.images.datasets.tree import Warn, find_some_images, print_warning
 
 __all__ = ["LabelledFolder", "from_spreadsheet_text", "spreadsheet_text"]
 __all__ += ["check_apart", "labels_by_name", "scan_apart", "scan_images", "scan_labelled", "scan_source"]
+__all__ += ["texts_by_path"]
 
 Folder = str | os.PathLike[str]
 
@@ -51,7 +52,11 @@ def _without_garbage_collection() -> Iterator[None]:
 
 @_without_garbage_collection()
 def scan_labelled(
-    folder: Folder, warn: Warn = print_warning, *, label_column: str | None = None, multi_label: bool | None = None
+    folder: Folder,
+    warn: Warn = print_warning,
+    *,
+    label_column: str | None = None,
+    multi_label: bool | None = None,
 ) -> LabelledFolder:
     """The images of a folder with one folder per class, of a table of labels, or of a folder with a table."""
     found = find_labels(os.fspath(folder), warn, label_column, multi_label=bool(multi_label))
@@ -59,7 +64,11 @@ def scan_labelled(
 
 
 def scan_source(
-    folder: Folder, warn: Warn = print_warning, *, label_column: str | None = None, multi_label: bool | None = None
+    folder: Folder,
+    warn: Warn = print_warning,
+    *,
+    label_column: str | None = None,
+    multi_label: bool | None = None,
 ) -> LabelledFolder:
     """Like `scan_labelled`, for images to train on."""
     found = scan_labelled(folder, warn, label_column=label_column, multi_label=multi_label)
@@ -85,6 +94,30 @@ def labels_by_name(found: LabelledFolder, classes: list[str], folder: Folder) ->
         return [numbers[label] for label in found.labels]
     positions = [classes.index(name) if name in classes else NONE_OF_THESE for name in found.classes]
     return [positions[label] for label in found.labels]
+
+
+def texts_by_path(found: LabelledFolder, classes: list[str], folder: Folder) -> dict[str, str]:
+    """Each image's labels, as a model with these classes spells them. One label may be a further class."""
+    class_named = class_finder(classes)
+    if isinstance(classes, LabelSets):
+        numbers = {label: classes.number_from(found.classes, label) for label in dict.fromkeys(found.labels)}
+        names = {label: label_text(classes, number) for label, number in numbers.items()}
+        is_known = bool(class_counts(classes, list(numbers.values())).any())
+    else:
+        names = {NONE_OF_THESE: NO_CLASS} | {
+            label: (NO_CLASS if means_no_class(name) else name)
+            if (own := class_named(name)) is None
+            else classes[own]
+            for label, name in enumerate(found.classes)
+        }
+        is_known = any(names[label] in classes for label in set(found.labels))
+    if not is_known:
+        example = min(label_text(found.classes, label) for label in set(found.labels))
+        raise InputError(
+            f"'{folder}' has only classes that the model lacks, such as '{example}'; rename them, or give "
+            f"other images. The model's classes are: {listed(classes, 20)}"
+        )
+    return {path: names[label] for path, label in zip(found.paths, found.labels, strict=True)}
 
 
 def scan_apart(

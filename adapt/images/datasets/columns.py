@@ -130,7 +130,8 @@ def _only(sheet: Sheet, columns: list[int]) -> Labels:
         raise InputError(
             f"it is ambiguous which column of '{sheet.path}' holds the labels, of "
             f"{listed([sheet.header[column] for column in columns], 10)}; name that one with --label-column"
-            + ", or if each column of 0 and 1 is a class, train with --multi-label" * (flags > 1)
+            + ", or if each column of 0 and 1 is a class, train with --multi-label"
+            * (flags > 1)
         )
     return Labels(label_lists([cells[columns[0]] for _, cells in sheet.lines]), sheet.header[columns[0]])
 

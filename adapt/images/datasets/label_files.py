@@ -39,7 +39,13 @@ from adapt.images.datasets.names import (
 from adapt.images.datasets.paths import locate
 from adapt.images.datasets.readers import GUESSED_ENCODING
 from adapt.images.datasets.tables import Row, Table
-from adapt.images.datasets.tags import mention_blanks, numbered_rows, numbering, shows_several_labels, tagged_rows
+from adapt.images.datasets.tags import (
+    mention_blanks,
+    numbered_rows,
+    numbering,
+    shows_several_labels,
+    tagged_rows,
+)
 from adapt.images.datasets.tree import Warn, composed, entries_if_any, is_utf8, named_as_image, path_order
 
 PATHS_COMPARED = 50
@@ -111,13 +117,20 @@ class LabelFile:
             for text in doubts:
                 warn(text)
 
-    def with_sets(self, classes: LabelSets, warn: Warn) -> LabelledFolder:
+    def for_a_model(self, classes: list[str], warn: Warn) -> LabelledFolder:
+        if isinstance(classes, LabelSets):
+            return self._with_sets(classes, warn)
+        return self._with_further_classes(classes, warn)
+
+    def _with_sets(self, classes: LabelSets, warn: Warn) -> LabelledFolder:
         """The table's further classes are passed over."""
         rows, known = tagged_rows(self.table, classes), {*classes, *(name + UNKNOWN for name in classes)}
         if self.table.is_of_a_run:  # there, such a name is a slip of the pen
             numbered_rows(self.table, classes)
         if further := sorted({name for row in rows for name in row.labels} - known):
-            warn(f"'{self.table.path}' has classes that the model lacks, so none scores them: {listed(further)}")
+            warn(
+                f"'{self.table.path}' has classes that the model lacks, which go unscored: {listed(further)}"
+            )
         self._check_files(files := self._located(rows), warn, every=True)
         return self._numbered(files, classes, warn if self.folder else lambda _: None)
 
@@ -127,13 +140,15 @@ class LabelFile:
         tags = [row._replace(labels=(name,)) for row, _ in files for name in row.labels]
         names = {row.label for row in tags}
         classes = sorted(name for name in names if not (name.endswith(UNKNOWN) and name[:-1] in names))
-        if names <= {"0", "1"}:
+        if not names or (names <= {"0", "1"} and not table.flags):
             raise InputError(
                 f"'{table.path}' names no class; give each class a column of 0 and 1 under its name, or list "
                 "each image's classes by name"
             )
         for name in (name for name in classes if ";" in name):
-            raise InputError(f"the class '{name:.100}' in '{table.path}' has a ; which parts labels; rename it")
+            raise InputError(
+                f"the class '{name:.100}' in '{table.path}' has a ; which parts labels; rename it"
+            )
         if not table.is_chosen and not table.flags:
             _check_column(table, [row.label for row in tags], warn)
         check_class_names(table, tags, classes, warn)
@@ -164,7 +179,7 @@ class LabelFile:
         paths = sorted(names, key=lambda path: (names[path], path_order(path)))
         return LabelledFolder(classes, paths, [positions[names[path]] for path in paths])
 
-    def with_further_classes(self, classes: list[str], warn: Warn) -> LabelledFolder:
+    def _with_further_classes(self, classes: list[str], warn: Warn) -> LabelledFolder:
         """It may name classes beyond these, but on a sheet of ours such a name is a slip of the pen."""
         table, class_named, further = self.table, class_finder(classes), []
         renamed = folder_names(table)

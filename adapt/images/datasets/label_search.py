@@ -18,13 +18,13 @@ from adapt.images.datasets.folders import (
 )
 from adapt.images.datasets.label_files import LabelFile, has_captions
 from adapt.images.datasets.label_sets import LabelSets
-from adapt.images.datasets.tags import mention_blanks
 from adapt.images.datasets.names import LABEL_FOLDER, name_key, path_parts, wanted_keys
 from adapt.images.datasets.readers import LABEL_FILES, is_text_table, read_sheet
 from adapt.images.datasets.readers.parquet import holds_images
 from adapt.images.datasets.sheet import NoTable
 from adapt.images.datasets.sidecars import read_sidecars
 from adapt.images.datasets.tables import read_table, table_of
+from adapt.images.datasets.tags import mention_blanks
 from adapt.images.datasets.tree import Warn, entries_if_any, find_some_images, is_folder, parent_of
 
 LINES_GLANCED_AT = 1000
@@ -71,13 +71,20 @@ def has_table(folder: str) -> bool:
 
 
 def _labels_of_folder(
-    root: str, warn: Warn, label_column: str | None, classes: Collection[str], empty_classes: bool, multi_label: bool
+    root: str,
+    warn: Warn,
+    label_column: str | None,
+    classes: Collection[str],
+    empty_classes: bool,
+    multi_label: bool,
 ) -> LabelledFolder | LabelFile:
     search, left_out = None, list[str]()  # those are worth a warning only if the folders are the classes
     try:
         groups = find_some_images(root, warn)
         groups = {name: paths for name, paths in groups.items() if paths or not (name and empty_classes)}
-        search = _Search(root, [path for paths in groups.values() for path in paths], label_column, multi_label)
+        search = _Search(
+            root, [path for paths in groups.values() for path in paths], label_column, multi_label
+        )
         groups = examples_only(root, groups, classes, left_out.append)
         folders = class_folders(root, groups)
         refuse_parts(root, groups)
@@ -98,7 +105,11 @@ def _labels_of_folder(
     for text in left_out:
         warn(text)
     inner = wrapped_classes(root, groups, classes)
-    return _labels_of_folder(inner, warn, label_column, classes, empty_classes, multi_label) if inner else folders
+    return (
+        _labels_of_folder(inner, warn, label_column, classes, empty_classes, multi_label)
+        if inner
+        else folders
+    )
 
 
 def _wins(found: LabelFile, folders: LabelledFolder, classes: Collection[str], multi_label: bool) -> bool:

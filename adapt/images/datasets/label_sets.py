@@ -65,9 +65,21 @@ def label_number(classes: Sequence[str], text: str) -> int:
     return classes.index(text) if text in classes else NONE_OF_THESE
 
 
+def classes_in(classes: Sequence[str], text: str) -> list[str]:
+    """The names in such a text, which need not be among the classes."""
+    if not isinstance(classes, LabelSets):
+        return [text] * (text != NO_CLASS)
+    return [
+        name if name in classes else name.removesuffix(UNKNOWN)
+        for name in text.split(BETWEEN)
+        if name != NO_CLASS
+    ]
+
+
 def set_text(classes: Sequence[str], values: np.ndarray) -> str:
     return (
-        BETWEEN.join(classes[n] + UNKNOWN * bool(values[n] < 0) for n in np.flatnonzero(values)) or NO_CLASS
+        BETWEEN.join(classes[n] + UNKNOWN * bool(values[n] < 0) for n in np.flatnonzero(values).tolist())
+        or NO_CLASS
     )
 
 
@@ -85,3 +97,23 @@ def strata(truth: np.ndarray) -> np.ndarray:
         return truth
     present = np.pad(truth > 0, ((0, 0), (0, 1)), constant_values=True)
     return np.where(present, present.sum(0), len(truth) + 1).argmin(1)
+
+
+def rows_with(truth: np.ndarray, number: int) -> np.ndarray:
+    """The images that have a class. Those that have the fewest others come first."""
+    if truth.ndim == 1:
+        return np.flatnonzero(truth == number)
+    rows = np.flatnonzero(truth[:, number] > 0)
+    return rows[(truth[rows] > 0).sum(1).argsort(kind="stable")]
+
+
+def class_counts(classes: Sequence[str], labels: Sequence[int] | np.ndarray) -> np.ndarray:
+    truth = truth_of(classes, labels)
+    return np.bincount(truth, minlength=len(classes)) if truth.ndim == 1 else (truth > 0).sum(0)
+
+
+def class_shares(classes: Sequence[str], labels: Sequence[int]) -> list[float] | None:
+    """With several labels an image, the share that has each class, among those for which it is known."""
+    if not isinstance(classes, LabelSets) or not labels:
+        return None
+    return (class_counts(classes, labels) / (truth_of(classes, labels) >= 0).sum(0).clip(min=1)).tolist()

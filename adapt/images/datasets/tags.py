@@ -39,7 +39,9 @@ def numbered_rows(table: Table, classes: Sequence[str]) -> tuple[list[Row], list
 def numbering(table: Table, classes: LabelSets) -> Callable[[Row], int]:
     """For `tagged_rows`. A table of 0 and 1 says nothing in an empty cell, or of a class that it lacks."""
     class_named, has_zeros = class_finder(classes), _has_zeros(table)
-    columns = {classes[own]: each.casefold() for each in table.flags if (own := class_named(each)) is not None}
+    columns = {
+        classes[own]: each.casefold() for each in table.flags if (own := class_named(each)) is not None
+    }
     lacking = [name for name in classes if table.flags and name not in columns]
 
     def number(row: Row) -> int:
@@ -66,7 +68,7 @@ def tagged_rows(table: Table, classes: Sequence[str] = ()) -> list[Row]:
     def names(labels: tuple[str, ...]) -> tuple[str, ...]:
         if len(labels) == 1 and not table.flags and not spelt(text := labels[0]) and not means_no_class(text):
             known = (own for each in OF_LISTS + ALSO_IN_NAMES if all(map(spelt, own := _parts(text, each))))
-            labels = next(known, None) or (_parts(text, separator) if separator else labels)
+            labels = next(known, ()) or (_parts(text, separator) if separator else labels)
         return tuple(spelt(name) or composed(name) for name in labels if not means_no_class(name))
 
     by_image: dict[object, Row] = {}

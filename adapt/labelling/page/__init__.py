@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 from importlib.resources import files
 from typing import Any, NamedTuple
 
-import numpy as np
 from jinja2 import Environment, StrictUndefined
 from joblib import cpu_count as usable_cores
 from PIL import Image
@@ -20,10 +19,12 @@ from adapt.data.domains import Domain
 from adapt.errors import printable
 from adapt.images import ImageError, PixelSpec, decode, probe
 from adapt.images.datasets import spreadsheet_text
+from adapt.images.datasets.label_sets import BETWEEN, LabelSets, rows_with
 from adapt.images.datasets.labels import CONFIRMATIONS, NO_CLASS, NO_LABEL, class_finder
 from adapt.nn.classifier import ModelConfig
 
 MOST_KEYS, LIKELIEST_OF_MANY = 10, 6  # the classes shown for an image: all of a few, or some of many
+MOST_TICKED = 40  # with several labels, a class that is not on show would be taken for a no
 MOST_CLASSES_PICTURED = 1000
 SCRIPTS = ("page.js", "question.js", "tiles.js")  # which both forms share
 
@@ -42,6 +43,7 @@ class Question(NamedTuple):
     picture: str
     probabilities: Tensor
     is_random: bool
+    guess: str | None = None  # the model's answer, if that is not just the likeliest class
 
 
 def render_label_page(
@@ -72,23 +74,27 @@ def render_app_page(target: str, classes: list[str], examples: Examples, may_add
 
 def image_facts(question: Question, classes: list[str]) -> dict[str, Any]:
     probabilities, numbers = question.probabilities.nan_to_num().sort(descending=True, stable=True)
-    shown = len(numbers) if len(numbers) <= MOST_KEYS else LIKELIEST_OF_MANY
+    few = MOST_TICKED if isinstance(classes, LabelSets) else MOST_KEYS
+    shown = len(numbers) if len(numbers) <= few else LIKELIEST_OF_MANY
     pairs = zip(numbers[:shown].tolist(), probabilities[:shown].tolist(), strict=True)
     return {
         "id": question.digest,
         "name": printable(question.path),
         "picture": question.picture,
         "random": question.is_random,
+        "guess": question.guess or classes[int(numbers[0])],
         "likeliest": [(classes[number], round(chance, 3)) for number, chance in pairs],
     }
 
 
 def _class_facts(classes: list[str], examples: Examples, may_add: bool) -> dict[str, Any]:
+    several = isinstance(classes, LabelSets)
     return {
         "classes": classes,
+        "between": BETWEEN if several else None,
         "examples": list(examples.items()),
         "none": NO_CLASS if class_finder(classes)(NO_CLASS) is None else None,
-        "reserved": [*NO_LABEL, *CONFIRMATIONS, NO_CLASS] if may_add else None,
+        "reserved": [*NO_LABEL, *CONFIRMATIONS, NO_CLASS] if may_add and not several else None,
     }
 
 
@@ -114,13 +120,15 @@ def source_examples(sources: Sequence[Domain], config: ModelConfig) -> Examples:
     wanted = EXAMPLES_OF_FEW if len(config.classes) <= FEW_CLASSES else 1
     examples: Examples = {name: [] for name in config.classes}
     for domain in sources:
-        labels = domain.images.labels[domain.training]
-        lacking = (wanted - len(own) for own in examples.values())
-        rows = np.concatenate(
-            [domain.training[labels == label][:count] for label, count in enumerate(lacking)]
-        )
-        for row, picture in zip(rows, pictures_of(domain, rows, config, EXAMPLE_SIDE), strict=True):
-            examples[config.classes[domain.images.labels[row]]].append(picture)
+        truth = domain.truth(domain.training)
+        chosen = [
+            (own, domain.training[place])
+            for number, own in enumerate(examples.values())
+            for place in rows_with(truth, number)[: wanted - len(own)]
+        ]
+        pictures = pictures_of(domain, [row for _, row in chosen], config, EXAMPLE_SIDE)
+        for (own, _), picture in zip(chosen, pictures, strict=True):
+            own.append(picture)
     return examples
 
 

@@ -34,7 +34,7 @@ function store() {
 }
 
 function showProgress() {
-  classes = [...new Set([...data.classes, ...answers.values()])].filter((name) => name && name !== data.none);
+  classes = [...new Set([...data.classes, ...(data.between ? [] : answers.values())])].filter((name) => name && name !== data.none);
   $("count").textContent = `${labelCount()} of ${images.length} labelled`;
   $("bar").firstElementChild.style.width = `${(100 * answers.size) / images.length}%`;
 }
@@ -73,6 +73,12 @@ async function restart() {
   resume();
 }
 
+// Only its start can make a cell a formula.
+function cellOf(label) {
+  const [first = label] = namesIn(label);
+  return (cells.get(first) ?? first) + label.slice(first.length);
+}
+
 // An answer that an earlier file has, and that was undone since, is written as withdrawn.
 function save() {
   load();
@@ -80,9 +86,9 @@ function save() {
   saved = new Set([...saved, ...answers.keys()]);
   store();
   const rows = images.filter(({ id }) => saved.has(id)).map((image) => {
-    const label = answerOf(image), isNew = label && label !== data.none && !cells.has(label);
+    const label = answerOf(image), isNew = !data.between && label && label !== data.none && !cells.has(label);
     const notes = [times.get(image.id), isNew ? "yes" : "", label === null ? "yes" : "", image.random ? "" : "chosen"];
-    return [image.cell, cells.get(guessOf(image)), cells.get(label) ?? label ?? "", image.id, ...notes];
+    return [image.cell, cellOf(guessOf(image)), cellOf(label ?? ""), image.id, ...notes];
   });
   const quoted = (cell) => (/[",\r\n]/.test(cell) ? `"${cell.replaceAll('"', '""')}"` : cell);
   const lines = [["path", "predicted", "label", "sha256", "time", "new_class", "withdrawn", "asked"], ...rows].map((row) => `${row.map(quoted)}\r\n`);

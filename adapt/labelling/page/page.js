@@ -7,14 +7,15 @@ const complain = (text) => Object.assign($("fault"), { textContent: text, hidden
 const data = JSON.parse($("data").textContent), examples = new Map(data.examples);
 const SKIP = "";
 let classes = data.classes;
-let answers = new Map(); // an image's id -> a class, data.none or SKIP
+let answers = new Map(); // an image's id -> a class, several with data.between them, data.none or SKIP
 let fromGrids = new Set(); // the ids of the answers that were given at a glance
 let shownAt = 0; // when the screen last changed
 let view = {}; // what is on show: its keys, and what the footer's buttons do
 const history = []; // of this tab alone, so that it never undoes another's work
 
 const answerOf = (image) => answers.get(image.id) ?? null;
-const guessOf = (image) => image.likeliest[0][0];
+const guessOf = (image) => image.guess;
+const namesIn = (label) => (data.between ? label.split(data.between).filter((name) => classes.includes(name)) : [label]);
 const hasKeys = () => getComputedStyle($("undo").lastElementChild).display !== "none";
 const labelCount = () => [...answers.values()].filter(Boolean).length;
 
@@ -74,7 +75,7 @@ const shortcuts = { z: undo }; // with Ctrl
 function actionOf({ key, ctrlKey, metaKey, altKey, target }) {
   if ($("enlarged").open) return () => $("enlarged").close();
   if (ctrlKey || metaKey) return altKey || (key === "z" && target === $("search")) ? null : shortcuts[key.toLowerCase()];
-  if (altKey || (target.matches("button:not(.tile), a") && (key === "Enter" || key === " "))) return null;
+  if (altKey || (target.matches("button:not(.tile, [role=checkbox]), a") && (key === "Enter" || key === " "))) return null;
   return view.key?.(key) ?? (key === "Backspace" && target !== $("search") ? undo : null);
 }
 

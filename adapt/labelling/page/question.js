@@ -1,4 +1,5 @@
 // One image beside its likeliest classes, with a search that can also name a new class.
+// Where an image has several labels, a choice is ticked, and the set is confirmed as a whole.
 const MOST_FOUND = 30;
 let asked = null, choices = [], active = 0;
 
@@ -17,15 +18,25 @@ function ask(image, options) {
   }
   // A skip erases no label, unless that came from a glance at a grid and a closer look cannot confirm it.
   const skip = skips && (() => (answerOf(image) && !fromGrids.has(image.id) ? next(true) : answer(SKIP)));
-  asked = { image, answer };
-  show("question", tab, { key: questionKey, back, skip, none: data.none && (() => answer(data.none)) });
+  const ticked = new Set(data.between ? namesIn(answerOf(image) || guessOf(image)) : []);
+  const confirm = data.between && (() => answer(classes.filter((name) => ticked.has(name)).join(data.between) || data.none));
+  asked = { image, ticked, choose: data.between ? tick : answer };
+  show("question", tab, { key: questionKey, back, skip, confirm, none: data.none && (() => answer(data.none)) });
   $("none").lastElementChild.textContent = noneKey();
   $("picture").src = image.picture;
   $("kind").textContent = title;
   $("name").textContent = answerOf(image) ? `You said: ${answerOf(image)}` : image.name.split(/[/\\]/).pop();
   $("name").title = image.name;
   $("search").placeholder = data.reserved ? "Type to search, or to name a new class" : "Type to search";
+  if (data.between && hasKeys()) $("search").placeholder = "Type to search, or tick with a digit, or ↑ ↓ Space";
   endSearch();
+}
+
+function tick(name) {
+  if (name === data.none) asked.ticked.clear();
+  else if (!asked.ticked.delete(name)) asked.ticked.add(name);
+  endSearch();
+  activate(Math.max(0, choices.findIndex((choice) => choice.name === name)));
 }
 
 function endSearch() {
@@ -51,12 +62,16 @@ function showChoices() {
   const typed = $("search").value.trim().replace(/\s+/g, " ").normalize();
   const added = classes.filter((name) => !data.classes.includes(name));
   const isOffered = (name) => name === data.none || classes.includes(name); // an added class goes with its last image
-  const names = typed ? search(plain(typed), chances) : [...new Set([...chances.keys(), ...added, given || guessOf(asked.image)])].filter(isOffered);
+  const names = typed ? search(plain(typed), chances) : [...new Set([...chances.keys(), ...added, ...namesIn(given || guessOf(asked.image)), ...asked.ticked])].filter(isOffered);
   const keyOf = (name, rank) => (typed || digitsAreTyped() ? "" : namedByDigits() ? name : rank < 9 ? `${rank + 1}` : "");
   choices = names.map((name, rank) => ({ name, key: name === data.none ? "" : keyOf(name, rank) }));
   if (canBeNew(typed)) choices.push({ name: typed, key: "", isNew: true });
   $("choices").replaceChildren(...choices.map((choice) => choiceButton(choice, chances.get(choice.name))));
   if (!choices.length) $("choices").textContent = `No class has such a name.${hasKeys() ? " Esc goes back." : ""}`;
+  if (data.between) {
+    $("confirm").replaceChildren("Confirm ", make("kbd", { textContent: "Enter" }));
+    $("ticked").textContent = classes.filter((name) => asked.ticked.has(name)).join(data.between) || data.none;
+  }
   // A slip of the fingers must not make a class, so Enter takes a new name only after ↓.
   activate(typed ? (names.length ? 0 : -1) : Math.max(0, names.indexOf(given)));
 }
@@ -69,15 +84,19 @@ function choiceButton({ name, isNew }, chance = 0) {
   part("small").textContent = `${Math.round(100 * chance)}%`;
   part(".examples").append(...(examples.get(name) ?? []).map((src) => make("img", { src, alt: "" })));
   const own = asked;
-  onClick(button, () => own === asked && own.answer(name));
+  if (data.between) Object.assign(button, { role: "checkbox", ariaChecked: own.ticked.has(name), tabIndex: -1 });
+  onClick(button, () => own === asked && own.choose(name));
   return button;
 }
+
+const isTicking = () => data.between && !$("search").value.trim();
+const keyOfActive = ({ key }) => (isTicking() ? key || "Space" : "Enter");
 
 function activate(rank) {
   active = Math.min(rank, choices.length - 1);
   [...$("choices").children].forEach((button, own) => {
     button.classList.toggle("active", own === active);
-    button.firstElementChild.textContent = own === active ? "Enter" : choices[own].isNew ? "↓" : choices[own].key;
+    button.firstElementChild.textContent = own === active ? keyOfActive(choices[own]) : choices[own].isNew ? "↓" : choices[own].key;
     if (own === active) button.scrollIntoView({ block: "nearest" });
   });
   hintAtMore();
@@ -94,16 +113,17 @@ function hintAtMore() {
 }
 
 function questionKey(key) {
+  const chooseActive = () => choices[active] && asked.choose(choices[active].name);
   const always = {
-    Enter: () => choices[active] && asked.answer(choices[active].name),
+    Enter: isTicking() ? view.confirm : chooseActive,
     ArrowDown: () => activate(active + 1),
     ArrowUp: () => activate(Math.max(0, active - 1)),
     Escape: document.activeElement === $("search") || view.skip ? endSearch : view.back,
   };
   if (document.activeElement === $("search") || always[key]) return always[key];
   const picked = choices.find((choice) => choice.key === key);
-  if (picked) return () => asked.answer(picked.name);
-  const others = { ArrowRight: view.skip, " ": view.skip, ArrowLeft: view.back, [noneKey()]: view.none };
+  if (picked) return () => asked.choose(picked.name);
+  const others = { ArrowRight: view.skip, " ": data.between ? chooseActive : view.skip, ArrowLeft: view.back, [noneKey()]: view.none };
   return { ...others, "/": () => $("search").focus(), "+": () => enlarge(asked.image) }[key] || null;
 }
 

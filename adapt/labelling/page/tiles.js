@@ -9,7 +9,7 @@ function showTiles(images, options, focused = null) {
   const { tab, confirm, restart, empty, groupOf = shownLabel } = options;
   const open = (image) => {
     const back = () => showTiles(images, options, image);
-    ask(image, { title: "Which class is it?", tab, next: back, back, returning: back, fromGrid: !image.random, skips: false });
+    ask(image, { title: data.between ? "Which classes has it?" : "Which class is it?", tab, next: back, back, returning: back, fromGrid: !image.random, skips: false });
   };
   const groups = [...Map.groupBy(images, groupOf)].sort(([, first], [, second]) => second.length - first.length);
   const scrolled = focused ? showTiles.scrolled : 0;

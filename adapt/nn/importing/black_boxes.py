@@ -21,7 +21,7 @@ TOLERANCE = 1e-3
 
 
 def as_black_box(wrapped: Wrapped, name: str) -> ForeignModel:
-    """Its log-probabilities are the features, and the head passes them on."""
+    """Its logits are the features, and the head passes them on."""
     content, pixels, count = wrapped.model.SerializeToString(), wrapped.pixels, len(wrapped.classes)
     backbone = Backbone(
         library="onnx",
@@ -31,12 +31,14 @@ def as_black_box(wrapped: Wrapped, name: str) -> ForeignModel:
         mean=[0.0],
         std=[1.0],
         resize=pixels.resize,
-        options={"size": len(content), "classes": count},
+        options={"size": len(content), "classes": count} | ({"sigmoids": True} if wrapped.thresholds else {}),
     )
     module = backbone.build()
     module.load_state_dict({"graph": torch.frombuffer(bytearray(content), dtype=torch.uint8)})
     head = torch.eye(count), torch.zeros(count)
-    return ForeignModel(name, backbone, module, *head, wrapped.classes, pixels, wrapped.remarks)
+    return ForeignModel(
+        name, backbone, module, *head, wrapped.classes, pixels, wrapped.remarks, wrapped.thresholds
+    )
 
 
 @torch.no_grad()

@@ -27,6 +27,7 @@ class Flags(TypedDict, total=False):
     resize: str | None
     bgr: bool
     weights_key: str | None
+    multi_label: bool
 
 
 def add_flags(parser: argparse.ArgumentParser, title: str) -> None:
@@ -38,6 +39,9 @@ def add_flags(parser: argparse.ArgumentParser, title: str) -> None:
     add("--resize", metavar="RULE", help="such as stretch-bilinear, or crop-bicubic-256")
     add("--bgr", action="store_true", help="the model takes blue first, as OpenCV reads a picture")
     add("--weights-key", metavar="NAME", help="which copy of the weights, or which output of an ONNX file")
+    add(
+        "--multi-label", action="store_true", help="each output has a sigmoid, so an image has several labels"
+    )
 
 
 def as_words(flags: Mapping[str, Any]) -> list[str]:
@@ -60,6 +64,8 @@ class Stated:
     resize: str | None = None
     bgr: bool = False
     weights_key: str | None = None
+    multi_label: bool = False
+    thresholds: Sequence[float] | None = None  # which only a file of ours records
 
     @classmethod
     def by_user(cls, **flags: Unpack[Flags]) -> Self:
@@ -91,6 +97,16 @@ class Stated:
             rule = Resize("stretch", rule.filter, library=rule.library)
         given = {each.name: value for each in fields(self) if (value := getattr(self, each.name))}
         return replace(replace(own, resize=str(rule)), **given)
+
+    def thresholds_for(self, outputs: int) -> list[float] | None:
+        """None for one label an image. A single sigmoid chooses between two classes."""
+        if not self.multi_label or outputs == 1:
+            return None
+        for name in (name for name in self.classes or () if ";" in name):
+            raise InputError(
+                f"the class '{name}' has a ; which parts labels; give other names with --classes"
+            )
+        return list(self.thresholds or [0.5] * outputs)
 
     def pixels(self, model: object, channels: int) -> "Pixels":
         if not (self.image_size and self.mean and self.std):
@@ -134,6 +150,7 @@ class ForeignModel(NamedTuple):
     classes: Sequence[str] | None
     pixels: Pixels
     remarks: list[str]  # lines on what was taken from the file, and what was not
+    thresholds: list[float] | None = None  # with several labels an image
 
 
 def checked_classes(names: Sequence[str] | None, outputs: int) -> list[str]:
@@ -157,10 +174,3 @@ def numbered_apart(names: Sequence[str]) -> list[str]:
         seen[name.casefold()] += 1
         classes.append(name if seen[name.casefold()] == 1 else f"{name} ({seen[name.casefold()]})")
     return classes
-
-
-def several_labels(model: object, sign: str) -> InputError:
-    return InputError(
-        f"'{model}' gives several labels to an image ({sign}), and a run gives one, so its answers would "
-        "not be the model's; bring a model that has a softmax, or a single sigmoid"
-    )

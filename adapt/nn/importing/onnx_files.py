@@ -18,7 +18,7 @@ from onnx.external_data_helper import ExternalDataInfo, load_external_data_for_t
 from adapt.errors import InputError, explaining, listed
 from adapt.images import Size, sides, size_of, size_text
 from adapt.images.patterns import patterns
-from adapt.nn.importing.foreign import Pixels, Stated, checked_classes, several_labels
+from adapt.nn.importing.foreign import Pixels, Stated, checked_classes
 from adapt.nn.importing.recorded import Recorded
 from adapt.nn.weight_files import first_bytes, session_of
 
@@ -42,6 +42,7 @@ class Wrapped(NamedTuple):
     classes: list[str]
     pixels: Pixels
     remarks: list[str]
+    thresholds: list[float] | None  # with several labels an image
 
 
 class _Input(NamedTuple):
@@ -61,6 +62,7 @@ class _Output(NamedTuple):
     name: str
     width: int
     are_logits: bool
+    multi_label: bool
 
 
 def read_onnx(path: Path, given: Stated) -> Wrapped:
@@ -96,8 +98,9 @@ def wrap(model: onnx.ModelProto, path: Path, given: Stated) -> Wrapped:
         if not np.isfinite(session_of(wrapped.SerializeToString()).run(None, trial)[0]).all():
             raise ValueError("its answers are not finite")
     kind = "logits" if output.are_logits else "probabilities"
-    remarks = [f"Output    '{output.name}', which gives {kind}", *recorded.remarks(output.width, True)]
-    return Wrapped(wrapped, classes, pixels, remarks)
+    remarks = [f"Output    '{output.name}', which gives {kind}", *recorded.remarks(True)]
+    thresholds = replace(stated, multi_label=output.multi_label).thresholds_for(output.width)
+    return Wrapped(wrapped, classes, pixels, remarks, thresholds)
 
 
 def _parts(message: Any) -> Iterator[Any]:
@@ -170,7 +173,11 @@ def _metadata(
             if ours.get("any_size") or not isinstance(ours.get("deep_rule", ""), str):
                 raise ValueError("it resizes by itself, or has a range for deep images")
             return Recorded(path, {}), Stated(
-                ours["classes"], resize=ours["resize"], weights_key="probabilities"
+                ours["classes"],
+                resize=ours["resize"],
+                weights_key="probabilities",
+                multi_label=bool(ours.get("thresholds")),
+                thresholds=ours.get("thresholds"),
             )
     card: dict[str, Any] = OF_ULTRALYTICS if texts.get("task") == "classify" and "imgsz" in texts else {}
     if (scale := texts.get("Image.NominalPixelRange", "").lower()) in PIXEL_RANGES:
@@ -222,11 +229,12 @@ def _output(model: onnx.ModelProto, values: dict[str, np.ndarray], stated: State
     while last.op_type in RESHAPING and last.input[0] in makers:
         last = makers[last.input[0]]
     is_sigmoid, is_softmax = last.op_type == "Sigmoid", own.min() >= 0 and abs(own.sum() - 1) < 1e-3
-    if is_sigmoid and len(own) > 1:
-        raise several_labels(path, "it ends in a sigmoid for each class")
-    return _Output(
-        names[0], len(own), not (is_sigmoid or last.op_type == "Softmax" or (is_softmax and len(own) > 1))
-    )
+    is_softmax = last.op_type == "Softmax" or (is_softmax and len(own) > 1 and not is_sigmoid)
+    if is_softmax and stated.multi_label:
+        raise InputError(
+            f"'{path}' ends in a softmax, which gives an image one label; leave out --multi-label"
+        )
+    return _Output(names[0], len(own), not (is_sigmoid or is_softmax), is_sigmoid or stated.multi_label)
 
 
 def _set_apart(graph: onnx.GraphProto) -> onnx.GraphProto:
@@ -277,7 +285,8 @@ def _wrapped(model: onnx.ModelProto, source: _Input, output: _Output, pixels: Pi
         "true": np.True_,
     }
     if output.width > 1:
-        last = [node("Softmax" if output.are_logits else "Identity", ["outputs"], ["probabilities"])]
+        activation = "Sigmoid" if output.multi_label else "Softmax"
+        last = [node(activation if output.are_logits else "Identity", ["outputs"], ["probabilities"])]
     else:
         last = [
             node("Sigmoid" if output.are_logits else "Identity", ["outputs"], ["positive"]),

@@ -17,7 +17,7 @@ from adapt.images import PixelSpec, Resize, Size, decode, sides, size_of
 from adapt.images.patterns import patterns
 from adapt.nn.backbones import Backbone, HeadlessClassifier, take_head
 from adapt.nn.checkpoints import check_sound
-from adapt.nn.importing.foreign import ForeignModel, Stated, numbered_apart, several_labels
+from adapt.nn.importing.foreign import ForeignModel, Stated, numbered_apart
 from adapt.nn.importing.recorded import OF_TRAINING
 from adapt.nn.importing.state_dicts import no_larger_than, taking
 from adapt.nn.preprocessing import has_no_processor
@@ -33,7 +33,8 @@ def read_published(name: str, given: Stated) -> ForeignModel:
     model, ignored = _load(name)
     config, channels = model.config, 1 if getattr(model.config, "num_channels", 3) == 1 else 3
     own = Stated() if has_no_processor(name) else _of_processor(name, channels, given)
-    stated = given.over(replace(own, classes=_classes(config.id2label)))
+    multi_label = config.problem_type == "multi_label_classification"
+    stated = given.over(replace(own, classes=_classes(config.id2label), multi_label=multi_label))
     pixels = stated.pixels(name, channels)
     backbone = Backbone(
         library="transformers-classifier",
@@ -50,7 +51,17 @@ def read_published(name: str, given: Stated) -> ForeignModel:
     bias = torch.zeros(len(weight)) if head.bias is None else head.bias.detach()
     remarks = [f"Ignored   the tensors {listed(ignored, 12)}"] * bool(ignored)
     backbone = taking(pixels, backbone, module)
-    return ForeignModel(backbone.name, backbone, module, weight, bias, stated.classes, pixels, remarks)
+    return ForeignModel(
+        backbone.name,
+        backbone,
+        module,
+        weight,
+        bias,
+        stated.classes,
+        pixels,
+        remarks,
+        stated.thresholds_for(len(weight)),
+    )
 
 
 def _load(name: str) -> tuple[Any, list[str]]:
@@ -85,8 +96,6 @@ def _load(name: str) -> tuple[Any, list[str]]:
         raise InputError(f"'{name}' is a {listed(own_code)}, whose code is its own and is never run here")
     if model.config.problem_type == "regression":
         raise InputError(f"'{name}' has the problem_type regression; bring a classifier")
-    if model.config.problem_type == "multi_label_classification" and model.config.num_labels > 1:
-        raise several_labels(name, "its problem_type is multi_label_classification")
     check_sound(model.state_dict(), name)
     return model, unused
 

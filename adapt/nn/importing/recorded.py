@@ -12,7 +12,7 @@ from typing import Any
 from adapt.config import groups
 from adapt.errors import InputError, listed
 from adapt.images import Resize, Size, sides, size_of
-from adapt.nn.importing.foreign import Stated, numbered_apart, several_labels
+from adapt.nn.importing.foreign import Stated, numbered_apart
 from adapt.nn.weight_files import Place
 
 # Parts of a name under which a script keeps what only its training needs.
@@ -140,14 +140,16 @@ class Recorded:
                     ORDER, lambda value: value is True or "bgr" in str(value).lower(), "--bgr", given.bgr
                 )
             ),
+            multi_label=any(
+                value and (place[-1].lower() in SEVERAL_LABELS or value == "multi_label_classification")
+                for place, value in self._left.items()
+            ),
         )
 
-    def remarks(self, outputs: int, is_chosen: bool) -> list[str]:
+    def remarks(self, is_chosen: bool) -> list[str]:
         """Call this last. With --weights-key, the user has said what the model consists of."""
         for place, value in self._left.items():
             name = place[-1].lower()
-            if outputs > 1 and value and (name in SEVERAL_LABELS or value == "multi_label_classification"):
-                raise several_labels(self.model, f"it records {_shown({place: value})}")
             if value and value != OF_THE_SCRIPT.get(name, value) and not is_chosen:
                 raise InputError(
                     f"'{self.model}' records {_shown({place: value})}, which may change its answers in a "

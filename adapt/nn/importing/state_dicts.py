@@ -75,10 +75,20 @@ def _as_of(
     weight, bias, ignored = _head(rest, prefix, checkpoint, name)
     ignored += [key for key in checkpoint.tensors if key not in scope]
     remarks += [f"Options   {json.dumps(own_options)}"] * bool(own_options) + _named(ignored, prefix)
-    remarks += recorded.remarks(len(weight), stated.weights_key is not None)
+    remarks += recorded.remarks(stated.weights_key is not None)
     pixels = stated.pixels(checkpoint.path, backbone.channels)
     backbone = taking(pixels, backbone, module)
-    return ForeignModel(name, backbone, module, weight, bias, stated.classes, pixels, remarks)
+    return ForeignModel(
+        name,
+        backbone,
+        module,
+        weight,
+        bias,
+        stated.classes,
+        pixels,
+        remarks,
+        stated.thresholds_for(len(weight)),
+    )
 
 
 @torch.no_grad()

@@ -10,7 +10,15 @@ from typing import Any
 from adapt.errors import InputError
 from adapt.images.datasets.columns import PATH_HEADINGS, headed
 from adapt.images.datasets.names import names_an_image
-from adapt.images.datasets.sheet import ANNOTATIONS, Sheet, as_text, check_size, names_in, sheet_of_records, unreadable
+from adapt.images.datasets.sheet import (
+    ANNOTATIONS,
+    Sheet,
+    as_text,
+    check_size,
+    names_in,
+    sheet_of_records,
+    unreadable,
+)
 
 _START = re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
 _SPACE = re.compile(r"\s*")

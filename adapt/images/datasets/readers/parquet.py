@@ -151,7 +151,10 @@ def _class_names(schema: Any) -> dict[str, list[str]]:
     """By column, the names that Hugging Face keeps for the numbers of classes."""
     with suppress(AttributeError, LookupError, TypeError, ValueError):
         features = json.loads(schema.metadata[b"huggingface"])["info"]["features"]
-        inner = {name: own[0] if isinstance(own, list) else own.get("feature", own) for name, own in features.items()}
+        inner = {
+            name: own[0] if isinstance(own, list) else own.get("feature", own)
+            for name, own in features.items()
+        }
         return {name: list(facts["names"]) for name, facts in inner.items() if "names" in facts}
     return {}
 
