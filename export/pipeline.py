@@ -67,8 +67,8 @@ def write_model(
             "--precision, --opset and --any-size, or retarget it first"
         )
     target = run.target_name(target)
-    own = run.calibrations[target].thresholds
-    promise = Promise(run.classes, min_accuracy, min_recall, None if own is None else own.tolist())
+    own = run.thresholds(target)
+    promise = Promise(run.classes, min_accuracy, min_recall, list(own.values()) if own else None)
     spec = run.record.config.spec_of(run.record.config.target_domain(target))
     with explaining_faults("Any earlier file is untouched"):
         check_replaceable(out, "model")

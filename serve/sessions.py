@@ -33,14 +33,17 @@ class FixedBatches:
 
     def __init__(self, session: "InferenceSession") -> None:
         self._session, self.get_providers = session, session.get_providers
+        self._as_value = _onnxruntime().OrtValue.ortvalue_from_numpy
 
     def run(self, names: list[str], feed: dict[str, NDArray[Any]]) -> list[NDArray[Any]]:
         count = len(pixels := feed[INPUT])
         size = next(size for size in GPU_BATCHES if size >= count)
         padded = pixels if size == count else pixels.take(range(size), 0, mode="wrap")
+        # `bind_cpu_input` would refuse an input that has a default.
+        inputs = {name: self._as_value(each) for name, each in (feed | {INPUT: padded}).items()}
         binding = self._session.io_binding()  # of this call alone, since threads share the session
-        for name, values in (feed | {INPUT: padded}).items():
-            binding.bind_cpu_input(name, values)
+        for name, value in inputs.items():
+            binding.bind_ortvalue_input(name, value)
         for name in names:
             binding.bind_output(name)
         self._session.run_with_iobinding(binding)

@@ -6,23 +6,31 @@ import numpy as np
 
 from adapt.evaluation.intervals import accuracy_interval
 from adapt.evaluation.models import Answer
+from adapt.images.datasets.label_sets import BETWEEN
 from serve.model_card import ReviewRule
 
 
-def audit(rule: ReviewRule, answers: list[Answer], truth: list[str], scenes: np.ndarray) -> dict[str, Any]:
-    right = np.array([each.label == label for each, label in zip(answers, truth, strict=True)])
-    answered = np.array([not each.review for each in answers])
-    found = right | (~answered & (len(rule.recalls) > 1))  # as the export promises it
+def audit(
+    rule: ReviewRule, answers: list[Answer], truth: list[str], scenes: np.ndarray, multi_label: bool = False
+) -> dict[str, Any]:
+    """With several labels an image there is no accuracy, and no class can take an image from another."""
+
+    def having(name: str, labels: list[str]) -> np.ndarray:
+        return np.array([name == each or name in each.split(BETWEEN) for each in labels])
+
+    given, answered = [each.label for each in answers], np.array([not each.review for each in answers])
+    excused = ~answered & (len(rule.recalls) > 1 and not multi_label)  # as the export promises it
     recalls = {
-        name: _against(own.min_recall, found, np.array(truth) == name, scenes)
+        name: _against(own.min_recall, having(name, given) | excused, having(name, truth), scenes)
         for name, own in rule.recalls.items()
     }
-    of_accuracy = _against(rule.min_accuracy, right, answered, scenes)
+    of_accuracy = _against(rule.min_accuracy, np.array(given) == np.array(truth), answered, scenes)
     outcomes = [
         each["held"] for each in [*[of_accuracy] * (rule.min_accuracy is not None), *recalls.values()]
     ]
     held = False if False in outcomes else None if None in outcomes else True
-    return {"held": held, "answered": float(answered.mean()), "accuracy": of_accuracy, "recalls": recalls}
+    accuracy = {} if multi_label else {"accuracy": of_accuracy}
+    return {"held": held, "answered": float(answered.mean()), **accuracy, "recalls": recalls}
 
 
 def _against(

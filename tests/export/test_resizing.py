@@ -7,6 +7,7 @@ from PIL import Image
 
 from adapt.images import PixelSpec, decode
 from export.resizing import add_resize
+from serve.sessions import FixedBatches
 from tests.image_variants import encode
 from tests.serve.tiny_model import card
 
@@ -43,3 +44,4 @@ def test_the_graph_gives_the_pixels_that_the_server_would(spec):
         assert np.abs(session.run(None, {"image": pictures})[0] - wanted).max() <= 2, shape
     own = card(image_size=spec.size, channels=spec.channels, resize=spec.resize, any_size=True)
     assert (session.run(None, own.feed(wanted))[0] == wanted).all()
+    assert (FixedBatches(session).run(["pixels"], own.feed(wanted))[0] == wanted).all()  # as on a GPU
