@@ -28,9 +28,11 @@ def retarget(
     source: Folder | None = None,
     backbone: str | None = None,
     image_size: int | str | tuple[int, int] | None = None,
+    freeze: bool = False,
 ) -> dict[str, Any]:
     """Write the run folder `out`, and return its summary. `steps` adds source-free MEC training.
 
+    A run with adapters trains its backbone again, unless `freeze`.
     An imported model always trains, and only such a model takes a `source`. One that came as an ONNX file
     teaches a frozen `backbone` in its place.
     """
@@ -47,6 +49,7 @@ def retarget(
         groups=groups,
         backbone=backbone,
         image_size=image_size,
+        **({"freeze": True} if freeze else {}),
     )
     from adapt.images.datasets.readers import check_readable
 
@@ -72,6 +75,7 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m adapt.re
     parser.add_argument("--target", required=True, metavar="[NAME=]DIR", help="the new unlabelled images")
     parser.add_argument("--out", required=True, metavar="NEW_RUN", help="the run folder to write")
     parser.add_argument("--steps", type=int, default=0, metavar="N", help="also train on the target alone")
+    parser.add_argument("--freeze", action="store_true", help="keep a backbone that adapters have trained")
     parser.add_argument("--source", metavar="DIR", help="an imported model's labelled images, if they exist")
     add_settings(parser, ["eval", "labels", "label_column", "groups", "target_classes", "device"])
     parser.add_argument("--backbone", metavar="NAME", help="the network that an imported ONNX file teaches")

@@ -39,7 +39,7 @@ def train(settings: Settings, *, resume: bool = False, overwrite: bool = False) 
     from adapt.pipeline.plan import Job
 
     with reporting_to(Terminal()):
-        return stages.run(Job(settings, began=began), resume, overwrite).as_json()
+        return stages.run(Job(settings), resume, overwrite, began).as_json()
 
 
 def check_steps(steps: int) -> None:

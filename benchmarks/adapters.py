@@ -1,6 +1,7 @@
 """A transformer with adapters beside the frozen one, by whole runs at the field protocol, with one seed."""
 
 import argparse
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
@@ -18,6 +19,7 @@ ROWS: dict[str, dict[str, Any]] = {
     "Frozen": {},
     "On the source alone": {"freeze": False, "method": "source-only"},
     "Whitening, no MEC": {"freeze": False, "target_weight": 0.0},
+    "Two views, no teacher": {"freeze": False, "teacher_decay": 0.0},
     "Adapters": {"freeze": False},
     "MCC": {"freeze": False, "method": "mcc"},
 }
@@ -29,16 +31,18 @@ class Task:
     work: Path
     name: str
 
-    def accuracy(self, row: str, labelled: bool = False) -> float:
+    def result(self, row: str, labelled: bool = False) -> dict[str, float]:
         """On all the unseen images. --eval would leave out the near copies of labelled ones."""
 
         def compute() -> dict[str, float]:
+            began = time.process_time()
             run = self.run(
                 f"{row}{', 100 labels' * labelled}", labels=self.labels() if labelled else [], **ROWS[row]
             )
-            return {"accuracy": 100 * evaluate(run, self.target / "unseen")["accuracy"]}
+            minutes = (time.process_time() - began) / 60
+            return {"accuracy": 100 * evaluate(run, self.target / "unseen")["accuracy"], "minutes": minutes}
 
-        return kept(self.work, (self, row, labelled), compute)["accuracy"]
+        return kept(self.work, (self, row, labelled), compute)
 
     def labels(self) -> list[Path]:
         """50 rows of the frozen run's check.csv, and 50 of its next round's to_label.csv."""
@@ -77,7 +81,8 @@ def main() -> None:
     columns = list(ROWS)[1:] if flags.table == "parts" else ["Frozen", "Adapters"]
     rows = {
         name.replace("-", " to "): [
-            Task(flags.data, flags.work, name).accuracy(row, flags.table == "labels") for row in columns
+            Task(flags.data, flags.work, name).result(row, flags.table == "labels")["accuracy"]
+            for row in columns
         ]
         for name in flags.tasks
     }

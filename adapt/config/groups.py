@@ -162,6 +162,9 @@ class Objective(Group):
     """The weights of the losses."""
 
     label_smoothing: Share = in_file(0.0, "of the source's labels")
+    teacher_decay: float = in_file(
+        0.0, "of a mean teacher's average; above 0, dwt-mec has one too", ge=0, lt=1
+    )
     target_weight: float = in_file(0.1, "the weight of the target loss, the paper's λ", ge=0)
     ramp: Share = in_file(0.0, "the share of the run over which that weight rises")
     longest_ramp: int = in_file(0, "the most steps that the rise may take; 0 for no limit", ge=0)

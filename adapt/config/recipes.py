@@ -108,18 +108,21 @@ RECIPES: dict[str, dict[str, Any]] = {
     "adapters": _TRANSFORMER
     | {
         "freeze": False,
-        "batch_size": 16,
-        "target_batch_size": 4,
+        "batch_size": 12,
+        "target_batch_size": 8,
         "labelled_share": 1.0,
-        "kept_patches": 0.6,
+        "kept_patches": 0.4,
         "gradient_clip": 1.0,
-        "learning_rate": 7e-4,
+        "learning_rate": 1e-3,
         "augmentation": "specimens",
         "restyle": True,
         "probed_augmentations": ["mirror", "recolour", "rotate"],
-        "target_weight": 0.3,
-        "ramp": 0.8,
-        "refresh_steps": 250,
+        "teacher_decay": 0.95,
+        "target_weight": 0.5,
+        "ramp": 0.5,
+        "refresh_steps": 100,
+        "neighbour_weight": 1.0,
+        "held_out": 32,
     },
     "paper-digits": _PAPER_SMALL | {"backbone": "digits", "normalise_logits": True},
     "paper-svhn": _PAPER_SMALL | {"backbone": "svhn"},
@@ -138,7 +141,7 @@ RECIPES: dict[str, dict[str, Any]] = {
 }
 
 # Over a recipe, on a GPU with bfloat16, unless the user has given one of the two.
-GPU_BATCHES = {"adapters": {"batch_size": 64, "target_batch_size": 16}}
+GPU_BATCHES = {"adapters": {"batch_size": 48, "target_batch_size": 32}}
 
 # The other settings of a run with adapters are the adapters' own, and its heads have the frozen recipe's.
 OF_THE_HEAD_TOO = (

@@ -10,11 +10,12 @@ import itertools
 import os
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from adapt.data.store import file_digests
 from adapt.errors import InputError
@@ -23,7 +24,9 @@ from adapt.images.datasets import spreadsheet_text
 from adapt.images.datasets.answers import PREDICTED
 from adapt.images.datasets.cache import cache_folder
 from adapt.images.datasets.labels import NO_CLASS
+from adapt.labelling.amendments import corrected_sources, sheets_among
 from adapt.labelling.matching import stable_order
+from adapt.pipeline.folders import Folders
 from adapt.runs.images import LabelledImage, contents, read_index
 from adapt.runs.run import Run
 from serve.store import Kept, kept_images
@@ -45,10 +48,7 @@ def gather(run: Run, target: str, store: Path, seed: int) -> Field:
     held = _hold(kept_images(store), home / "store", set(run.record.labelled))
     if not held:
         raise InputError(f"'{store}' holds no images; give the folder of `dwt-mec serve --keep`")
-    wanted = (each for each in index.images if each.is_source or each.domain == target)
-    earlier = [
-        (image, _put(home / "run", image.name, file)) for image, file in contents(run.folder.images, wanted)
-    ]
+    earlier = _laid_out(run, home, (each for each in index.images if each.is_source or each.domain == target))
 
     rows = [(path, image.label, index.time, "") for image, path in earlier if not image.is_source]
     rows += _corrections(held, seed)
@@ -57,6 +57,30 @@ def gather(run: Run, target: str, store: Path, seed: int) -> Field:
     return Field(
         home / "store", sorted(held), sheets, corrected, [each for each in earlier if each[0].is_source]
     )
+
+
+def kept_sources(run: Run) -> list[tuple[LabelledImage, str]]:
+    """The source images that a run has kept, each with its path."""
+    wanted = [each for each in read_index(run.folder.images).images if each.is_source]
+    return _laid_out(run, _home(run, run.folder.path), wanted) if wanted else []
+
+
+def with_kept_sources(folders: Folders, kept: list[tuple[LabelledImage, str]], labels: list[str]) -> Folders:
+    """`labels` are the run's --labels, whose sheets may correct those of the source."""
+    sources = {image.domain: f"the kept images of {image.domain}" for image, _ in kept}
+    paths, known = ({folder: list[Any]() for folder in sources.values()} for _ in range(2))
+    for image, path in kept:
+        paths[sources[image.domain]].append(path)
+        known[sources[image.domain]].append(folders.classes.index(image.label))
+    were = {image.was: path for image, path in kept}
+    paths, known = corrected_sources(sheets_among(labels), paths, known, folders.classes, were)
+    return replace(folders, sources=sources, paths=paths | folders.paths, labels=known)
+
+
+def _laid_out(run: Run, home: Path, wanted: Iterable[LabelledImage]) -> list[tuple[LabelledImage, str]]:
+    return [
+        (image, _put(home / "run", image.name, file)) for image, file in contents(run.folder.images, wanted)
+    ]
 
 
 def _home(run: Run, store: Path) -> Path:

@@ -82,8 +82,12 @@ class Machine(NamedTuple):
         if not steps:
             return frozen
         recipe, rounds = RECIPES["adapters"], 1 + bool(given.labels)
-        in_a_step = (recipe["batch_size"] + 2 * recipe["target_batch_size"]) * recipe["kept_patches"]
-        training = steps * in_a_step * TRAINING_PASS * self.seconds(option.operations)
+        learnt = (recipe["batch_size"] + recipe["target_batch_size"]) * recipe["kept_patches"] * TRAINING_PASS
+        training = (
+            steps
+            * (learnt + 2 * recipe["target_batch_size"] * FAST_FEATURES)
+            * self.seconds(option.operations)
+        )
         return frozen + (rounds * images + 2 * min(IMAGES_PROBED, images)) * one + scored + training
 
 

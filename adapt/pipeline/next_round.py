@@ -34,7 +34,7 @@ def command_line(command: str, *arguments: object) -> str:
 
 def next_round(plan: Plan) -> tuple[str, dict[Path, bytes]]:
     """Its command, and the files that a run keeps for it: the job, and any settings that have no flag."""
-    (given, retargets, _, has_source, store, *_), folder = plan.job, plan.folder
+    (given, retargets, _, has_source, store, _), folder = plan.job, plan.folder
     if store:  # from this run, which has kept all that it has learnt from
         command = command_line(
             "update", plain(folder.path), "--from", plain(store), "--out", plain(next_folder(given.out))
@@ -71,7 +71,8 @@ def better_model(plan: Plan) -> str | None:
     minutes = minutes_with_adapters(operations, plan.settings, plan.folders, plan.fabric.device)
     flags = set(settings_that_are("flags")) - {"steps", "epochs", "batch_size"}
     values = given.model_dump(mode="json", include=flags, exclude_unset=True, exclude_none=True)
-    changes = {"minutes": minutes, "out": next_folder(given.out, "trained")}
+    out = Path(f"{os.path.abspath(given.out) if given.out.name in ('', os.pardir) else given.out}-trained")
+    changes = {"minutes": minutes, "out": next_folder(out) if os.path.lexists(out) else out}
     return f"To train the backbone too, in {minutes} min: {_training(values | changes, Path())[0]}"
 
 
@@ -89,12 +90,12 @@ def _training(values: dict[str, Any], settings: Path) -> tuple[str, dict[Path, b
     return command_line("train", *_flags(words)), files
 
 
-def next_folder(out: Path, word: str = "round") -> Path:
+def next_folder(out: Path) -> Path:
     """RUN-round2 after RUN, and RUN-round3 after that. Each round keeps its model and its labels."""
     out = out.resolve() if out.name in ("", os.pardir) else out
     match = re.fullmatch(r"(.*)-round([0-9]+)", out.name)
     stem, number = (match[1], int(match[2])) if match else (out.name, 1)
-    later = (out.with_name(f"{stem}-{word}{each}") for each in itertools.count(number + 1))
+    later = (out.with_name(f"{stem}-round{each}") for each in itertools.count(number + 1))
     return next(path for path in later if not os.path.lexists(path))
 
 

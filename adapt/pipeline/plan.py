@@ -42,7 +42,6 @@ class Job(NamedTuple):
     has_source: bool = False  # likewise
     store: Path | None = None  # a server's, from which that run is updated
     target: str | None = None  # which of that run's targets the server has
-    began: float = 0.0  # the time from which --minutes counts, if that is before the plan
 
 
 @dataclass(frozen=True)
@@ -138,7 +137,7 @@ def clock_of(plan: Plan, data: Data) -> Clock | None:
     settings, model = plan.settings, plan.model
     if not settings.minutes or not model.trains_on_pixels:
         return None
-    ends, spec = (plan.job.began or plan.began) + 60 * settings.minutes, model.config.spec
+    ends, spec = plan.began + 60 * settings.minutes, model.config.spec
     backbone = model.encoder if model.caches_features else model.fork().network.body[:-1].eval()
     machine, operations = Machine.timed(plan.fabric.device), operations_of(backbone, spec.size, spec.channels)
     images, scored = (

@@ -7,22 +7,28 @@ import torch
 
 from adapt.callback import say
 from adapt.config import Settings
-from adapt.config.recipes import RECIPES, SOURCE_FREE, TAUGHT
+from adapt.config.groups import Architecture, Embedding
+from adapt.config.recipes import RECIPES, SOURCE_FREE, TAUGHT, usual_settings
 from adapt.data.collection import domain_rule, on_demand
 from adapt.data.rows import RowCache
 from adapt.errors import InputError
 from adapt.hardware import choose_device, fastest_precision, launch
 from adapt.nn.classifier import Classifier
+from adapt.nn.networks import AdaptedTransformer
 from adapt.nn.whitening import whitening_layers
+from adapt.pipeline.field import kept_sources, with_kept_sources
 from adapt.pipeline.folders import Folders, classes_named, sample_size, sampled, scan_folders
 from adapt.pipeline.plan import Job, Plan
+from adapt.pipeline.plan_training import batches_on
 from adapt.runs.files import reading
 from adapt.runs.folder import RunFolder
 from adapt.runs.run import Run, load_run
+from adapt.training.state import budget
 
 SOURCE_FREE_RATE = 0.2  # of the run's learning rates, since no labels hold the network in place
 REFRESH_STEPS = 100
 IMAGES_TRIED = 128
+OF_THE_TARGET = {"target", "out", "eval", "labels", "label_column", "groups"}
 
 
 def plan_retargeting(job: Job, overwrite: bool) -> Plan:
@@ -36,6 +42,8 @@ def plan_retargeting(job: Job, overwrite: bool) -> Plan:
         )
     check_job(job, overwrite)
     folders = scan_with_its_classes(job, earlier)
+    if earlier.record.settings.get("recipe") == "adapters" and not given.freeze:
+        return _with_adapters_again(job, earlier, folders, device, overwrite)
     settings = _settings(earlier, given, device)
     if is_imported:
         settings = _for_imported(settings, earlier, given.source if has_source else [])
@@ -51,6 +59,40 @@ def plan_retargeting(job: Job, overwrite: bool) -> Plan:
         steps = steps or model.usual_steps(device)[0]
     for whole in folders.listed.values():
         say(f"Sample    {size:,} of {whole:,} images")
+    fabric, labelled = launch(device, settings.precision), earlier.record.labelled
+    return Plan(job, settings, steps, folders, model, fabric, None, overwrite, None, earlier, labelled)
+
+
+def _with_adapters_again(
+    job: Job, earlier: Run, folders: Folders, device: torch.device, overwrite: bool
+) -> Plan:
+    """Beside the source images that the run has kept. Without those, its head holds the classes in place."""
+    kept, given, recorded = kept_sources(earlier), job.settings, earlier.record.settings
+    if {image.label for image, _ in kept} == set(earlier.classes):
+        folders = with_kept_sources(folders, kept, given.labels)
+    usual = usual_settings("adapters", "dwt-mec", None) | batches_on(device, "adapters")
+    names = {*Architecture.model_fields, *Embedding.model_fields, "seed", "most_images", "kept_images"}
+    with reading(earlier.folder.record):
+        chosen = {*names, "mirror", "recolour", "rotate"} - {"method", *recorded["probed_augmentations"]}
+        own = {name: value for name, value in recorded.items() if name in chosen and value is not None}
+    changes = {
+        "source": given.source,
+        "probed_augmentations": [each for each in usual["probed_augmentations"] if each not in own],
+        "learning_rate": usual["learning_rate"] * (1 if folders.sources else SOURCE_FREE_RATE),
+        "read_class_names": False,  # they fit the backbone as it was
+        "target_classes": classes_named(given.target_classes, earlier.classes),
+        "device": device.type,
+        "precision": fastest_precision(device),
+    }
+    settings = Settings(**usual | own | changes | given.model_dump(include=OF_THE_TARGET))
+    folders = sampled(folders, sample_size(settings, AdaptedTransformer, len(folders.classes)), settings)
+    ((name, path),) = folders.targets.items()
+    before = _with_one_target(earlier.model.fork(), name, folders.paths[path])
+    model = AdaptedTransformer.succeeding(before, before.config)
+    model.network.load_state_dict(before.network.state_dict())
+    steps = job.steps or budget(settings, AdaptedTransformer, device, folders.sizes)
+    beside = "beside the kept" if folders.sources else "with no"
+    say(f"Budget    {steps:,} steps of the adapters, {beside} source images")
     fabric, labelled = launch(device, settings.precision), earlier.record.labelled
     return Plan(job, settings, steps, folders, model, fabric, None, overwrite, None, earlier, labelled)
 
@@ -112,6 +154,7 @@ def _settings(earlier: Run, given: Settings, device: torch.device) -> Settings:
         kept |= {
             "method": "dwt-mec",
             "steps": None,
+            "minutes": None,
             "new_classes": [],  # the model has them by now
             "ramp": 0.0,
             "choose_model": False,
@@ -121,9 +164,7 @@ def _settings(earlier: Run, given: Settings, device: torch.device) -> Settings:
             "device": device.type,
             "precision": "fp32" if earlier.model.caches_features else fastest_precision(device),
         }
-    return Settings(
-        **kept | given.model_dump(include={"target", "out", "eval", "labels", "label_column", "groups"})
-    )
+    return Settings(**kept | given.model_dump(include=OF_THE_TARGET))
 
 
 def _for_imported(settings: Settings, earlier: Run, source: list[str]) -> Settings:

@@ -134,12 +134,7 @@ def _resolve(
 ) -> Settings:
     recipe = given.recipe or kind.recipe
     usual = usual_settings(recipe, given.method, kind.recipe if given.teacher else None)
-    larger = GPU_BATCHES.get(recipe, {})
-    if (
-        device.type == "cuda"
-        and fastest_precision(device) == "bf16"
-        and given.model_fields_set.isdisjoint(larger)
-    ):
+    if given.model_fields_set.isdisjoint(larger := batches_on(device, recipe)):
         usual |= larger
     settings = given.over(usual)
     if settings.second_backbone is None:
@@ -168,6 +163,12 @@ def _resolve(
         "precision": fastest_precision(device) if settings.precision == "auto" else settings.precision,
     }
     return settings.model_copy(update=resolved)
+
+
+def batches_on(device: torch.device, recipe: str) -> dict[str, int]:
+    return (
+        GPU_BATCHES.get(recipe, {}) if device.type == "cuda" and fastest_precision(device) == "bf16" else {}
+    )
 
 
 def _refuse_unused(given: Settings, resolved: Settings, kind: type[Classifier]) -> None:

@@ -13,10 +13,9 @@ from adapt.config.recipes import usual_settings
 from adapt.errors import InputError
 from adapt.hardware import choose_device, fastest_precision, launch
 from adapt.images.datasets.answers import has_answers
-from adapt.labelling.amendments import corrected_sources, sheets_among
 from adapt.nn.classifier import Classifier
 from adapt.nn.networks import AdaptedTransformer
-from adapt.pipeline.field import Field, gather
+from adapt.pipeline.field import Field, gather, with_kept_sources
 from adapt.pipeline.folders import Folders, sample_size, sampled, scan_folders
 from adapt.pipeline.plan import Job, Plan, announce
 from adapt.pipeline.plan_retargeting import check_job, plan_retargeting
@@ -49,7 +48,7 @@ def plan_update(job: Job, overwrite: bool) -> Plan:
     settings = _settings(earlier, job, field, device, inputs)
     lasting = [each for each in earlier.classes if each not in recorded.get("new_classes", [])]
     folders = _of_the_field(scan_folders(settings, lasting, has_source=bool(source)), field)
-    folders = folders if source else _with_kept_sources(folders, field, settings)
+    folders = folders if source else with_kept_sources(folders, field.sources, settings.labels)
     kind = AdaptedTransformer if settings.recipe == "adapters" else type(earlier.model)
     folders = sampled(folders, sample_size(settings, kind, len(folders.classes)), settings)
     resolved = {
@@ -111,6 +110,7 @@ def _settings(earlier: Run, job: Job, field: Field, device: torch.device, inputs
             "target_classes": sorted({*stated, *field.corrected}) if stated else [],
             "read_class_names": kept.get("read_class_names", False) and not has_adapters,  # they fit no more
             "steps": job.steps or kept.get("steps"),
+            "minutes": None if job.steps else kept.get("minutes"),
             "groups": None,
             "anchor": False,
             "device": device.type,
@@ -122,17 +122,6 @@ def _settings(earlier: Run, job: Job, field: Field, device: torch.device, inputs
 def _of_the_field(folders: Folders, field: Field) -> Folders:
     """The folder also holds images that the store has evicted since."""
     return replace(folders, paths=folders.paths | {str(field.folder): field.paths})
-
-
-def _with_kept_sources(folders: Folders, field: Field, settings: Settings) -> Folders:
-    sources = {image.domain: f"the kept images of {image.domain}" for image, _ in field.sources}
-    paths, labels = ({folder: list[Any]() for folder in sources.values()} for _ in range(2))
-    for image, path in field.sources:
-        paths[sources[image.domain]].append(path)
-        labels[sources[image.domain]].append(folders.classes.index(image.label))
-    were = {image.was: path for image, path in field.sources}
-    paths, labels = corrected_sources(sheets_among(settings.labels), paths, labels, folders.classes, were)
-    return replace(folders, sources=sources, paths=paths | folders.paths, labels=labels)
 
 
 def _successor(earlier: Run, kind: type[Classifier], target: str, folders: Folders) -> Classifier:

@@ -4,6 +4,7 @@ Each stage returns a new record and leaves its input as it was. So `fit`, the pa
 run again on the same data with other labels.
 """
 
+import time
 from dataclasses import replace
 
 from adapt.callback import say
@@ -29,15 +30,16 @@ from adapt.runs.summary import Summary
 from adapt.training.state import State
 
 
-def run(job: Job, resume: bool = False, overwrite: bool = False) -> Summary:
-    """Write the job's run folder. Under torchrun, every process makes this call."""
+def run(job: Job, resume: bool = False, overwrite: bool = False, began: float | None = None) -> Summary:
+    """Write the job's run folder. Minutes count from `began`. Under torchrun, all processes call this."""
+    began = began or time.time()
     intact = (
         "The first run is untouched"
         if job.retargets
         else "Any checkpoint is intact, and --resume continues from it"
     )
     with failing_together(), explaining_faults(intact), tuned_for_speed():
-        plan = plan_of(job, resume, overwrite)
+        plan = replace(plan_of(job, resume, overwrite), began=began)
         with plan.locked(), tracking(plan.settings, plan.folder, plan.fabric):
             carry_out(plan)
             summary = in_first_process(plan.folder.read_summary)

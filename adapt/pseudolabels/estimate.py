@@ -76,6 +76,10 @@ class TargetEstimate:
     @property
     def evenness_weight(self) -> float:
         """Of the terms of the target loss that lean toward an even prior."""
+        if (
+            self.shift_type and not self.domain_gap
+        ):  # the pseudo-labels are then little but the source's answers
+            return 0.0
         return 1 - self._label_shift if self.tolerance else 1.0
 
     def prior_bias(self, weight: float) -> Tensor:

@@ -100,8 +100,9 @@ def _from_features(state: State, random: np.random.Generator) -> list[PseudoLabe
         if (aside := unknown.cpu().numpy() & (domain.labels[rows] == UNLABELLED)).any():
             rows = rows[~aside]
             target = _features(state, [(domain, rows)])
-        # The first verdict on the type of shift stands for the whole run.
-        shift_type = state.pseudo_labels[position].estimate.shift_type if state.pseudo_labels else None
+        # The first verdict on the type of shift stands for as long as the features do.
+        stands = state.pseudo_labels and model.caches_features
+        shift_type = state.pseudo_labels[position].estimate.shift_type if stands else None
         if state.data.has_only_a_head:
             with state.fabric.autocast():
                 logits = _source_votes(state, domain, rows)

@@ -49,7 +49,8 @@ class State:
 
     @property
     def method(self) -> Method:
-        return METHODS[self.settings.method]
+        name = self.settings.method
+        return METHODS["dwt-mec-mt" if name == "dwt-mec" and self.settings.teacher_decay else name]
 
     @property
     def target_classes(self) -> tuple[int, ...]:

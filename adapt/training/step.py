@@ -21,7 +21,7 @@ from adapt.tasks.single_label import SingleLabel
 from adapt.training.sampler import Batch, Images
 from adapt.training.state import State
 
-TEACHER_DECAY = 0.99
+TEACHER_DECAY = 0.99  # unless the settings have another
 
 WARM_UP = 0.15
 OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
@@ -39,7 +39,11 @@ class Learner:
         self.method, self.fabric, self.config = state.method, state.fabric, model.config
         self.network = model.network.train()
         fix_first_layers(self.network.body[:-1], settings.fixed_share)
-        self.teacher = MeanTeacher(model, self.fabric) if self.method.teacher else None
+        self.teacher = (
+            MeanTeacher(model, self.fabric, settings.teacher_decay or TEACHER_DECAY)
+            if self.method.teacher
+            else None
+        )
         self.outcome = self.teacher.model if self.teacher else model  # what the user gets
         self.views = Views(settings, may_mirror=not model.caches_features)
         self.loss = Loss(settings, model.task, self.method.loss, state.steps)
@@ -135,13 +139,13 @@ class Loss:
 class MeanTeacher:
     """A moving average of the network, which gives one view and is the final model (French et al., 2018)."""
 
-    def __init__(self, student: Classifier, fabric: Fabric) -> None:
-        self.model, self._fabric = student.fork(), fabric
+    def __init__(self, student: Classifier, fabric: Fabric, decay: float = TEACHER_DECAY) -> None:
+        self.model, self._fabric, self._decay = student.fork(), fabric, decay
         self.network = self.model.network.requires_grad_(False)
 
     def follow(self, student: nn.Module, step: int) -> None:
         old, new = ([*each.parameters(), *each.buffers()] for each in (self.network, student))
-        get_ema_multi_avg_fn(min(TEACHER_DECAY, step / (step + 1)))(old, new, None)
+        get_ema_multi_avg_fn(min(self._decay, step / (step + 1)))(old, new, None)
 
     @torch.no_grad()
     def logits(self, images: Tensor, target: int) -> Tensor:

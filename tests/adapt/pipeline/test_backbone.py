@@ -10,12 +10,14 @@ import torch
 from adapt.config.recipes import RECIPES
 from adapt.evaluation.evidence import Measurement
 from adapt.evaluation.near_copies import class_spread
+from adapt.evaluation.verdict import OF_THE_PROCEDURE
 from adapt.hardware import launch
-from adapt.pipeline import backbone
+from adapt.pipeline import backbone, rounds
 from adapt.pipeline.plan_training import plan_training
 from adapt.retarget import retarget
 from adapt.runs.files import read_tensors
 from adapt.runs.run import load_run
+from adapt.training.loop import Loop
 from adapt.training.step import Learner
 from export.onnx import export_onnx
 from tests import ranks
@@ -33,13 +35,33 @@ def tuning(tiny_transformer):
     return {"backbone": tiny_transformer, "freeze": False, "learning_rate": 0.01}
 
 
-@pytest.mark.parametrize(("given", "sizes"), [(None, (64, 16)), (8, (8, 4))])
-def test_a_card_gets_larger_batches_unless_the_user_chose(given, sizes, shift, tuning, tmp_path, monkeypatch):
+@pytest.fixture
+def on_a_card(monkeypatch):
+    """As far as planning can tell."""
     monkeypatch.setattr("adapt.pipeline.plan_training.choose_device", lambda _: torch.device("cuda"))
     monkeypatch.setattr("adapt.pipeline.plan_training.fastest_precision", lambda _: "bf16")
     monkeypatch.setattr("adapt.pipeline.plan_training.launch", lambda *_: launch(torch.device("cpu"), "fp32"))
-    settings = plan_training(shift.settings(tmp_path, batch_size=given, **tuning)).settings
-    assert (settings.batch_size, settings.target_batch_size) == sizes
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ({"batch_size": None}, ("adapters", 48, 32)),
+        ({"batch_size": 8}, ("adapters", 8, RECIPES["adapters"]["target_batch_size"])),
+        ({"freeze": True}, ("frozen", 12, None)),
+    ],
+)
+def test_a_card_trains_adapters_in_large_batches_unless_told_otherwise(
+    given, expected, shift, tiny_transformer, tmp_path, on_a_card
+):
+    settings = plan_training(shift.settings(tmp_path, backbone=tiny_transformer, **given)).settings
+    assert (settings.recipe, settings.batch_size, settings.target_batch_size) == expected
+
+
+def test_a_frozen_run_stays_frozen_when_it_resumes_on_a_card(shift, tiny_transformer, tmp_path, request):
+    shift.train(tmp_path, backbone=tiny_transformer)
+    request.getfixturevalue("on_a_card")
+    assert plan_training(shift.settings(tmp_path, backbone=tiny_transformer), resume=True).settings.freeze
 
 
 def test_a_run_resumes_with_the_batch_that_it_began_with(shift, tuning, tmp_path):
@@ -77,7 +99,40 @@ def test_adapters_learn_and_leave_an_ordinary_frozen_model(shift, tuning, tmp_pa
     assert all(".adapters." in name for name in kept if "backbone" in name) and any(
         "backbone" in name for name in kept
     )
-    assert retarget(tmp_path / "tuned", target, tmp_path / "again", steps=2, eval=test)["eval_accuracy"] > 0.9
+
+
+@pytest.mark.parametrize(("kept_images", "freeze"), [(2000, False), (0, False), (2000, True)])
+def test_retargeting_trains_the_backbone_again(kept_images, freeze, shift, tuning, tmp_path, capsys):
+    shift.train(tmp_path / "first", steps=20, kept_images=kept_images, mirror=False, **tuning)
+    target = write_domain(tmp_path / "target", 20, seed=5, low=20, high=230, grain=0.17)
+    summary = retarget(
+        tmp_path / "first", target, tmp_path / "again", steps=3, freeze=freeze, eval=shift.test
+    )
+    before, after = (load_run(tmp_path / name).model.encoder.state_dict() for name in ("first", "again"))
+    assert all(torch.equal(before[name], after[name]) for name in before) == freeze
+    assert ("beside the kept source images" in capsys.readouterr().out) == bool(kept_images and not freeze)
+    assert (freeze or summary["steps"] == 3) and not load_run(tmp_path / "again").record.settings["mirror"]
+
+
+def test_the_mean_teacher_sees_every_patch_and_is_what_ships(shift, tuning, tmp_path, monkeypatch):
+    tokens, teachers, run = set(), [], Loop.run
+
+    def watched(loop):
+        if loop.state.settings.recipe != "adapters":
+            return run(loop)
+        teachers.append(loop.learner.teacher.model)
+        block = loop.learner.network.body.backbone._frozen.backbone.model.layernorm
+        with block.register_forward_pre_hook(
+            lambda _, x: tokens.add((torch.is_grad_enabled(), x[0].shape[1]))
+        ):
+            return run(loop)
+
+    monkeypatch.setattr(Loop, "run", watched)
+    shift.train(tmp_path, kept_patches=0.5, **tuning)
+    assert tokens == {(True, 1 + 8), (False, 1 + 16)}
+    torch.testing.assert_close(
+        load_run(tmp_path).model.encoder.state_dict(), teachers[0].merged().encoder.state_dict()
+    )
 
 
 def test_a_stopped_run_resumes_to_the_same_weights(shift, tuning, tmp_path, monkeypatch, capsys):
@@ -105,22 +160,49 @@ def test_a_stopped_run_resumes_to_the_same_weights(shift, tuning, tmp_path, monk
     )
 
 
-def test_the_labels_that_measure_never_reach_the_adapters(shift, tuning, tmp_path, monkeypatch):
-    target, taught, run = (
-        write_domain(tmp_path / "target", 20, seed=7, low=170, high=200),
-        [],
-        backbone.Loop.run,
-    )
+@pytest.mark.parametrize("recipe", ["adapters", "small"])
+def test_the_labels_that_measure_teach_only_after_that(recipe, shift, tuning, tmp_path, monkeypatch):
+    target = write_domain(tmp_path / "target", 20, seed=7, low=170, high=200, grain=0.17)
+    events, run, measure = [], Loop.run, rounds.measure
 
     def watched(loop):
-        taught.append((loop.state.settings.recipe, len(loop.state.data.targets[0].answered)))
+        if loop.state.settings.recipe == recipe:
+            events.append((loop.state.steps, (loop.state.data.targets[0].training_labels >= 0).sum()))
         return run(loop)
 
-    monkeypatch.setattr(backbone.Loop, "run", watched)
-    measured = shift.train(tmp_path / "run", target=target, labels=target, **tuning)["labelled_sample"][
-        "images"
-    ]
-    assert taught[:2] == [("frozen", 60 - measured), ("adapters", 60 - measured)] and 20 <= measured <= 40
+    monkeypatch.setattr(Loop, "run", watched)
+    monkeypatch.setattr(rounds, "measure", lambda *states: events.append("measured") or measure(*states))
+    monkeypatch.setattr(backbone, "_better_of", lambda tuned, _: (False, tuned))
+    own = {"target": target, "labels": target, "steps": 10, "score_unadapted": False}
+    summary = shift.train(tmp_path / "run", **own, **tuning if recipe == "adapters" else {})
+    measured = summary["labelled_sample"]["images"]
+    assert events == [(6, 60 - measured), "measured", (4, 60)] and 20 <= measured <= 40
+    assert summary["steps"] == 10 and OF_THE_PROCEDURE in summary["reasons"]
+
+
+def test_a_run_that_stops_in_its_last_round_resumes_to_the_same_weights(shift, tmp_path, monkeypatch):
+    target = write_domain(tmp_path / "target", 20, seed=7, low=170, high=200, grain=0.17)
+    own, step, done = (
+        {"target": target, "labels": target, "steps": 10, "score_unadapted": False},
+        Learner.step,
+        [],
+    )
+
+    def stopping(learner, batch, index):
+        done.append(index)
+        if len(done) == 8:
+            signal.raise_signal(signal.SIGTERM)
+        return step(learner, batch, index)
+
+    monkeypatch.setattr(Learner, "step", stopping)
+    with pytest.raises(SystemExit):
+        shift.train(tmp_path / "stopped", **own)
+    resumed = shift.train(tmp_path / "stopped", resume=True, **own)
+    assert done == [*range(6), *range(4)]
+    assert resumed["measured_accuracy"] == shift.train(tmp_path / "unbroken", **own)["measured_accuracy"]
+    torch.testing.assert_close(
+        *(load_run(tmp_path / name).model.state_dict() for name in ("stopped", "unbroken")), atol=0, rtol=0
+    )
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import torch
 
 from adapt.pseudolabels.correction import Correction
 from adapt.pseudolabels.estimate import Features, PseudoLabeller
+from adapt.pseudolabels.probe import Probe
 from tests.adapt.pseudolabels.blobs import blobs
 
 
@@ -57,3 +58,21 @@ def test_a_few_labels_of_a_new_class_claim_its_cluster_and_no_other():
     given = torch.where((truth == 3) & (torch.arange(400) < 60), 3, -1)
     found = Correction([features], [answers], range(4), 1.0, new=[3])(given)
     assert (found.argmax(1) == truth).float().mean() > 0.95
+
+
+def test_labels_favour_the_probe_where_the_clusters_are_not_the_classes():
+    random = torch.Generator().manual_seed(0)
+
+    def domain():
+        labels, clusters = torch.randint(2, (2, 400), generator=random)
+        features = torch.randn(400, 128, generator=random) + 3 * clusters[:, None] * (torch.arange(128) > 0)
+        features[:, 0] += 3 * labels
+        return features, labels
+
+    (source, labels), (target, truth) = domain(), domain()
+    answers, given = [torch.eye(2)[(target[:, 1:].mean(1) > 1.5).long()]], given_for(truth, slice(30))
+    alone, stacked = (
+        (Correction([target], answers, range(2), 1.0, probe=probe)(given).argmax(1) == truth).float().mean()
+        for probe in (None, Probe([source], labels, [target]))
+    )
+    assert stacked > 0.85 and stacked > alone + 0.05
