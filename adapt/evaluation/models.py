@@ -160,9 +160,10 @@ class RunModel:
 
         images, probabilities, _, looks = answer_files(self._run, folder, paths, target, self._device)
         name, task = self._run.target_name(target), self._run.model.task
+        thresholds = self._run.calibrations[name].thresholds
         own = zip(
             self._run.labels(name, probabilities),
-            task.confidence(probabilities).tolist(),
+            task.confidence(probabilities, thresholds).tolist(),
             probabilities,
             strict=True,
         )

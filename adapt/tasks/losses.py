@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+PSEUDO_LABELS_SAY = 0.75
+
 
 def mec_loss(first: Tensor, second: Tensor, log_prior: Tensor | None = None) -> Tensor:
     """Equations 7 and 8: the mean of −½ max over y of (log p(y | view 1) + log p(y | view 2)).
@@ -22,10 +24,15 @@ def mec_loss(first: Tensor, second: Tensor, log_prior: Tensor | None = None) -> 
 def binary_mec_loss(first: Tensor, second: Tensor, log_odds: Tensor | None = None) -> Tensor:
     """The same for several labels an image: on each class, the views agree on a yes or on a no.
 
-    Where the evidence is even, neither is pressed, since a class's first doubts would otherwise end as a no.
+    Left to themselves, they come to agree that a rare class is nowhere. So where they are unsure, neither is
+    pressed. With the `log_odds` of pseudo-labels, the consensus is a probability that those mostly decide: a
+    firm yes or no would erase the order of the doubtful images, and a wrong share of a class would stick.
     """
-    evidence = ((first + second) / 2 + (0 if log_odds is None else log_odds)).detach()
-    agreed, weight = (evidence > 0).to(first.dtype), (evidence / 2).tanh().abs()
+    views = (first + second).detach() / 2
+    if log_odds is None:
+        agreed, weight = (views > 0).to(views), (views / 2).tanh().abs()
+    else:
+        agreed, weight = views.lerp(log_odds, PSEUDO_LABELS_SAY).sigmoid(), None
     losses = [F.binary_cross_entropy_with_logits(view, agreed, weight) for view in (first, second)]
     return (losses[0] + losses[1]) / 2
 

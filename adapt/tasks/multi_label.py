@@ -13,8 +13,6 @@ from adapt.tasks.losses import binary_mec_loss, consistency_loss, entropy_loss
 from adapt.tasks.precision import SetScores
 from adapt.tasks.single_label import Array, SingleLabel, TargetLoss
 
-PSEUDO_LABELS_WEIGHT = 3.0  # against the views. Left to themselves, they agree that a rare class is nowhere
-
 
 def _yes_or_no(logits: Tensor) -> Tensor:
     """[N × classes, 2]: each class of each image, as a choice between two."""
@@ -46,7 +44,7 @@ class MultiLabel:
         return F.binary_cross_entropy_with_logits(logits, wanted, (labels >= 0).to(logits.dtype))
 
     def log_prior(self, pseudo_labels: Tensor, weight: float, labels: Tensor | None) -> Tensor:
-        log_odds = PSEUDO_LABELS_WEIGHT * pseudo_labels.logit(1e-3)
+        log_odds = pseudo_labels.logit(1e-3)
         return log_odds if labels is None else torch.where(labels < 0, log_odds, 1e4 * (2 * labels - 1))
 
     def prepare_head(self, bias: Tensor) -> None:
@@ -64,9 +62,10 @@ class MultiLabel:
     def logits(self, probabilities: Tensor, floor: float) -> Tensor:
         return (probabilities + floor).log() - (1 - probabilities + floor).log()
 
-    def confidence(self, probabilities: np.ndarray) -> np.ndarray:
+    def confidence(self, probabilities: np.ndarray, thresholds: Tensor | None = None) -> np.ndarray:
         """[N]: the probability of each image's least sure yes or no."""
-        return np.maximum(probabilities, 1 - probabilities).min(1)
+        is_given = probabilities >= (0.5 if thresholds is None else thresholds.numpy())
+        return np.where(is_given, probabilities, 1 - probabilities).min(1)
 
     def margins(self, logits: np.ndarray) -> np.ndarray:
         return np.abs(logits).mean(1)

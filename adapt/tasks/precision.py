@@ -30,9 +30,11 @@ def precision_interval(
     """The mean average precision and its 95% range. A skipped image may go either way."""
     figure, answered = mean_average_precision(truth, scores), len(truth) / (len(truth) + skipped)
     low, high = _range(figure, _resampled(truth, scores, scenes))
-    # No draw shows an error that the sample lacks, so a class with few images gets part of one more.
-    own, room = average_precisions(truth, scores), UNSEEN / ((truth > 0).sum(0) + 1)
-    low, high = low - float(_mean(own * room)), high + float(_mean((1 - own) * room))
+    # No draw shows an error that the sample lacks, so a class gets room for part of one more image. The
+    # weaker it is, the more its few images flatter it.
+    own, room = average_precisions(truth, scores), 1 / ((truth > 0).sum(0) + 1)
+    low -= float(_mean((UNSEEN * own + 1 - own) * room))
+    high += float(_mean(UNSEEN * (1 - own) * room))
     count = len(np.unique(scenes))
     low = min(low, figure * count / (count + Z_SQUARED))  # as in Wilson's interval
     return figure, max(0.0, low) * answered, 1 - (1 - min(1.0, high)) * answered

@@ -68,7 +68,7 @@ def label_number(classes: Sequence[str], text: str) -> int:
 def classes_in(classes: Sequence[str], text: str) -> list[str]:
     """The names in such a text, which need not be among the classes."""
     if not isinstance(classes, LabelSets):
-        return [text] * (text != NO_CLASS)
+        return [text] * (text != NO_CLASS or text in classes)
     return [
         name if name in classes else name.removesuffix(UNKNOWN)
         for name in text.split(BETWEEN)

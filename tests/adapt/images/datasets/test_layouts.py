@@ -8,6 +8,7 @@ from adapt.errors import InputError
 from adapt.images import ImageError, probe
 from adapt.images.datasets import scan_images, scan_source
 from adapt.images.datasets.answers import read_answers
+from adapt.images.datasets.label_sets import label_text
 from adapt.images.datasets.paths import KnownFiles
 from tests.adapt.images.datasets.exports import make, scan_evaluation
 
@@ -123,8 +124,10 @@ def test_labels_of_0_and_1_stay_so_beside_other_flags(tmp_path):
 )
 def test_tags_that_never_occur_alone_are_several_labels(separator, heading, tags, tmp_path):
     path = table(tmp_path, heading, [f'"{each.replace(" ", separator)}"' for each in tags])
-    with pytest.raises(InputError, match=r"line 2 .* several labels"):
-        scan_source(path)
+    found = scan_source(path)
+    assert [label_text(found.classes, label) for label in found.labels] == [
+        "; ".join(sorted(each.split())) for each in tags
+    ]
 
 
 @pytest.mark.parametrize(
