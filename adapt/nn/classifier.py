@@ -127,7 +127,7 @@ class Classifier(nn.Module):
         head = nn.Sequential(nn.Linear(width, len(config.classes)))
         if config.normalise_logits:
             head.append(nn.BatchNorm1d(len(config.classes)))
-        self.task.prepare_head(head[-1])
+        self.task.prepare_head(head[-1].get_parameter("bias"))
 
         self.encoder = nn.Sequential(encoder).requires_grad_(False).eval()
         self.network = Network(nn.Sequential(Layers(body, neck=nn.Sequential(*neck))), head)

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from adapt.images.datasets.label_sets import set_text
 from adapt.tasks.losses import binary_mec_loss, consistency_loss, entropy_loss
@@ -47,16 +47,10 @@ class MultiLabel:
         log_odds = pseudo_labels.logit(1e-3)
         return log_odds if labels is None else torch.where(labels < 0, log_odds, 1e4 * (2 * labels - 1))
 
-    @torch.no_grad()
-    def prepare_head(self, layer: nn.Module) -> None:
-        """Each class starts at its share, or the first steps would all go to saying no (Lin et al., 2017).
-
-        A rare class has few steps in which to lose random weights, and those would blur its ranking.
-        """
+    def prepare_head(self, bias: Tensor) -> None:
+        """Each class starts at its share, or the first steps would all go to saying no (Lin et al., 2017)."""
         if self.shares:
-            layer.get_parameter("bias").copy_(torch.tensor(self.shares).logit(1e-4))
-        if isinstance(layer, nn.Linear):
-            layer.weight.zero_()
+            bias.data.copy_(torch.tensor(self.shares).logit(1e-4))
 
     def chance(self, classes: int) -> float:
         """The score of guessing."""

@@ -6,7 +6,7 @@ from typing import ClassVar, TypeVar
 import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from adapt.images.datasets.labels import UNLABELLED
 from adapt.tasks.losses import consistency_loss, diversity_loss, entropy_loss, mcc_loss, mec_loss
@@ -41,7 +41,7 @@ class SingleLabel:
             return log_prior
         return log_prior + 1e4 * (labels[:, None] == torch.arange(log_prior.shape[1], device=labels.device))
 
-    def prepare_head(self, layer: nn.Module) -> None:
+    def prepare_head(self, bias: Tensor) -> None:
         """The classes start alike."""
 
     def chance(self, classes: int) -> float:
