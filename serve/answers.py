@@ -40,7 +40,8 @@ class Prediction(BaseModel):
         description="The label's probability. With `labels`, that of the least sure yes or no of any class."
     )
     top: list[ClassProbability] = Field(
-        description="The `top_k` most probable classes and any further `labels`, best first."
+        description="The `top_k` most probable classes, best first. With `labels`, also all of those and "
+        "the likeliest other class."
     )
     unfamiliar: bool | None = Field(
         default=None,

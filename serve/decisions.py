@@ -74,7 +74,10 @@ class SeveralLabels:
         return [self.classes[index] for index in given.nonzero()[0]]
 
     def top(self, order: NDArray[np.intp], count: int, given: NDArray[np.bool_]) -> NDArray[np.intp]:
-        return order[given[order] | (np.arange(len(order)) < min(count, len(order)))]
+        """With every label and the likeliest other class, since the least sure of all is among those."""
+        shown = given[order]
+        shown[shown.argmin()] = shown[:count] = True
+        return order[shown]
 
     def heat(self, maps: Floats, given: NDArray[np.bool_]) -> tuple[Floats, dict[str, Floats]]:
         own = dict(zip(self.listed(given), maps[given], strict=True))

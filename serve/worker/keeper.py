@@ -19,6 +19,7 @@ from PIL import Image
 from adapt.errors import InputError
 from adapt.images import ImageError, PixelSpec, decode, probe
 from serve.answers import Correction, Feedback, Prediction, Queue, Reason, Refusal, Waiting
+from serve.decisions import as_text
 from serve.settings import variable
 from serve.store import AlreadyCorrected, Answered, FullOfCorrections, NotKept, Store, digest_of
 from serve.worker.batcher import Batcher
@@ -135,8 +136,8 @@ class Keeper:
         try:
             return await asyncio.wrap_future(self._caller.submit(method, *arguments))
         except AlreadyCorrected as error:
-            labels = ", ".join(f'"{label}"' for label in error.args[0])
-            message = f'this image already has the label {labels}. To change it, add "replace": true.'
+            label = as_text(error.args[0])
+            message = f'this image already has the label "{label}". To change it, add "replace": true.'
             raise Refusal(Reason.REPEAT, message) from None
         except FullOfCorrections:
             room = self._store.room_for_corrections

@@ -22,6 +22,7 @@ def test_a_file_has_the_runs_labels_a_promised_recall_and_its_own_figure(
 ):
     model, truth = tmp_path / "model.onnx", read_truth(several.test / "labels.csv")
     flags = ["--precision", precision, "--min-recall", "across=0.8", "--json"]
+    flags += ["--calibrate-on", str(several.test)] * (precision == "int8")
     main([str(trained_on_sets), "--out", str(model), *flags])
     printed = capsys.readouterr()
     facts, own = json.loads(printed.out), load_run(trained_on_sets).thresholds("washed")

@@ -85,7 +85,7 @@ def server(colours, seen):
 @pytest.mark.parametrize(
     ("levels", "labels", "label", "confidence", "top"),
     [
-        ((128, 0, 0), [RED], RED, 0.5, [RED]),
+        ((128, 9, 0), [RED], RED, 0.5, [RED, GREEN]),
         ((160, 192, 96), [RED, BLUE], "red; blue", 0.1192, [GREEN, RED, BLUE]),
         ((32, 0, 0), [], "None of these", 0.9526, [RED]),
     ],

@@ -101,7 +101,7 @@ class ReviewQueue {
     const state = answer.unfamiliar ? "unfamiliar" : "classified";
     card.dataset.state = state;
     card.querySelector(".name").textContent = `${new Date(1000 * answer.time).toLocaleString()} · model ${answer.model}`;
-    const top = answer.top.filter(({ label }, place) => place < TOP_K || answer.labels?.includes(label));
+    const top = answer.labels ? answer.top : answer.top.slice(0, TOP_K);
     card.querySelector(".answer").append(...describe(state, { ...answer, top }, null, info));
     card.append(correctionForm(answer, info));
     return card;
