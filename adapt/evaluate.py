@@ -60,7 +60,7 @@ def show(result: dict[str, Any]) -> None:
 
 def _promise_in_words(promise: dict[str, Any]) -> Iterator[str]:
     yield f"It answers {promise['answered']:.1%} of the images, and sends the others to review"
-    parts = {"Those answers' accuracy": promise["accuracy"]}
+    parts = {"Those answers' accuracy": promise["accuracy"]} if "accuracy" in promise else {}
     parts |= {f"The recall of '{name}'": own for name, own in promise["recalls"].items()}
     for name, own in parts.items():
         if not own["images"]:

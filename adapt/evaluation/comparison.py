@@ -51,7 +51,11 @@ def score(model: Model, images: Path, target: str | None, label_column: str | No
         scores = _scores(model.classes, truth, [each.label for each in own])
         result = _accuracy(scores, scenes, labels.skipped) | scores.as_json()
         result["missing_classes"] = _missing_classes(model, truth, warn)
-    promise = {"promise": audit(model.promise, own, truth, scenes)} if model.promise else {}
+    promise = (
+        {"promise": audit(model.promise, own, truth, scenes, bool(answers.thresholds))}
+        if model.promise
+        else {}
+    )
     return result | {"scenes": len(set(scenes)), "skipped": answers.skipped} | promise
 
 

@@ -1,7 +1,7 @@
 """Pseudo-labels where an image has several labels: for each class, the probability of a yes.
 
 A linear classifier of the source ranks the target for each class, and its votes are spread over each image's
-neighbours. Then each class gets its own threshold, near its share of the source (Xie et al., NeurIPS 2023),
+neighbours. Then each class gets its own threshold, by its share of the source (Xie et al., NeurIPS 2023),
 since under one threshold a rare class that the shift has weakened would get no image at all.
 """
 
@@ -17,10 +17,10 @@ from adapt.pseudolabels.estimate import Features, PseudoLabeller, TargetEstimate
 from adapt.pseudolabels.linear import side_by_side, standardised
 from adapt.pseudolabels.propagation import NeighbourGraph
 
-RIDGE, NEIGHBOURS = 0.5, 6
+RIDGE, NEIGHBOURS, SPREAD = 0.5, 6, 0.8
 SHARPNESS = 3.0  # from votes with a deviation of 1 to logits
 BISECTIONS, WIDEST_BIAS = 20, 32.0
-NOISE, STEP, SPREAD = 0.2, 10.0, 0.7  # of a correction. The step turns an error in probability into logits
+NOISE, STEP = 0.2, 10.0  # of a correction. The step turns an error in probability into logits
 FLOOR = 1e-6
 
 
@@ -95,7 +95,7 @@ def _ridge(features: Tensor, wanted: Tensor) -> Tensor:
 
 def _spread(votes: Tensor, target: Features, shares: Tensor) -> Tensor:
     graph = NeighbourGraph(side_by_side(target.views), NEIGHBOURS)
-    logits = SHARPNESS * standardised(graph.diffuse(votes))
+    logits = SHARPNESS * standardised(graph.diffuse(votes, SPREAD))
     return (logits + _bias(logits, shares)).sigmoid()
 
 

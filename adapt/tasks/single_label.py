@@ -64,7 +64,7 @@ class SingleLabel:
     def probabilities(self, logits: Tensor, temperature: Tensor | float = 1.0) -> Tensor:
         return (logits / temperature).softmax(1)
 
-    def confidence(self, probabilities: np.ndarray) -> np.ndarray:
+    def confidence(self, probabilities: np.ndarray, thresholds: Tensor | None = None) -> np.ndarray:
         """[N]: the probability that each decision is right."""
         return probabilities.max(1)
 

@@ -46,10 +46,13 @@ def test_a_gain_is_clear_only_where_there_is_one():
     assert precision_gain(truth[:4], old[:4], new[:4], scenes[:4])[1] < 0
 
 
-def test_the_views_agree_on_each_class_by_itself():
-    first = torch.tensor([[3.0, -3.0, 1.0, 2.0]], requires_grad=True)
-    binary_mec_loss(first, torch.tensor([[1.0, 1.0, -1.0, 2.0]]), torch.tensor([[0, 0, 0, -9.0]])).backward()
-    assert first.grad.sign().tolist() == [[-1, 1, 0, 1]]
+@pytest.mark.parametrize(
+    ("log_odds", "signs"), [(None, [-1, 1, 0]), (torch.tensor([[-6.0, 6, 6]]), [1, -1, -1])]
+)
+def test_the_views_agree_on_each_class_by_itself(log_odds, signs):
+    first = torch.tensor([[3.0, -3.0, 1.0]], requires_grad=True)
+    binary_mec_loss(first, torch.tensor([[1.0, 1.0, -1.0]]), log_odds).backward()
+    assert first.grad.sign().tolist() == [signs]
 
 
 def test_an_unknown_label_teaches_nothing():

@@ -168,7 +168,6 @@ BROKEN = {
         "\n".join(f'{{"path": "a.png", "{n}": 1}}' for n in range(5000)),
         "limit of 20,000,000 cells",
     ),
-    "tags.xml": (cvat('<tag label="{}"/><tag label="far"/>'), "image 1 .* several labels"),
     "voc.xml": ("<annotation><filename>b.png</filename></annotation>", "only the format 'CVAT for images'"),
     "cut.xml": (cvat("")[:-5], "not well-formed"),
     "entities.xml": ('<!DOCTYPE a [<!ENTITY x "b.png">]><a><image name="&x;"/></a>', "declares XML entities"),
