@@ -40,7 +40,8 @@ def test_a_file_has_the_runs_labels_a_promised_recall_and_its_own_figure(
     )
     assert facts["identity"]["measured"]["mean_average_precision"] == pytest.approx(figure, abs=1e-3)
     audit = evaluate(model, several.test)["promise"]
-    assert audit["held"] and audit["recalls"]["across"]["measured"] == pytest.approx(promised["recall"][1])
+    assert audit["held"] and "accuracy" not in audit
+    assert audit["recalls"]["across"]["measured"] == pytest.approx(promised["recall"][1])
 
 
 def test_a_promised_accuracy_is_refused(trained_on_sets, tmp_path):
