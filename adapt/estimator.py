@@ -47,15 +47,18 @@ class DomainAdapter(ClassifierMixin, BaseEstimator):
 
         For several labels an image, it is an indicator matrix, in which NaN or -1 is unknown.
         """
-        if {"source", "target"} & self.get_params().keys():
-            raise InputError("the source and the target are no settings here; give their images to fit")
+        if {"source", "target", "multi_label"} & self.get_params().keys():
+            raise InputError(
+                "the source and the target are no settings here, nor is multi_label; give their images to fit, "
+                "and several labels an image as an indicator matrix"
+            )
         folder = self._temporary_folder()
-        (header, rows), source = _columns(labels, self.get_params()), folder / "source.csv"
+        (header, rows), source = _columns(labels), folder / "source.csv"
         _write_table(source, as_files(images, folder / "source"), header, rows)
         target = _as_folder(target_images, folder / "target")
         usual: dict[str, Any] = {"out": folder / "run", "multi_label": len(header) > 1}
         settings = Settings(source=source, target=target, **usual | self.get_params())
-        names = header if settings.multi_label else [row[0] for row in rows]
+        names = header if len(header) > 1 else [row[0] for row in rows]
         by_name = {str(value): value for value in names}
         with reporting_to(Terminal()), quietly(warn=True):
             if lost := sorted(
@@ -117,7 +120,7 @@ class DomainAdapter(ClassifierMixin, BaseEstimator):
         return Path(folder)
 
 
-def _columns(labels: Any, settings: dict[str, Any]) -> tuple[list[Any], list[list[Any]]]:
+def _columns(labels: Any) -> tuple[list[Any], list[list[Any]]]:
     """The headings of the labels in a table, and its rows. A matrix's classes are its columns' numbers."""
     dense = labels.toarray() if issparse(labels) else labels if hasattr(labels, "__array__") else list(labels)
     values = np.asarray(dense, dtype=object)
@@ -131,8 +134,6 @@ def _columns(labels: Any, settings: dict[str, Any]) -> tuple[list[Any], list[lis
             "the labels must be one name or number for each image; give them as a flat list, or for several "
             "labels an image as an indicator matrix"
         )
-    if settings.get("multi_label"):
-        raise InputError("multi_label takes an indicator matrix; make it with MultiLabelBinarizer")
     plain = [each.item() if hasattr(each, "item") else each for each in values]
     if missing := [index for index, each in enumerate(plain) if each is None or each != each]:
         raise InputError(f"the label at index {missing[0]} is missing; leave its image out")

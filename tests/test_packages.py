@@ -139,3 +139,26 @@ def test_help_needs_no_torch(command, pytestconfig):
 
 def test_the_public_names_resolve():
     assert [getattr(adapt, name).__name__ for name in adapt.__all__] == adapt.__all__
+
+
+def test_few_lines_ask_which_task_it_is(pytestconfig):
+    """Outside the tasks, the readers of labels and of models, and the pages."""
+    asks = re.compile(
+        r"\b(if|elif|and|or|not)\b.*(multi_label|thresholds\b|len\(header\)|\.shares:|\"accuracy\"|\"confusion\")"
+        r"|isinstance\(.*(LabelSets|MultiLabel)|type\(\w+\.classes\)|(truth|hits)\.ndim|balances_classes"
+    )
+    own = (
+        "adapt/tasks/",
+        "adapt/images/datasets/",
+        "adapt/nn/importing/",
+        "adapt/report/",
+        "adapt/labelling/page/",
+    )
+    asking = [
+        f"{name}: {line.strip()}"
+        for path in (pytestconfig.rootpath / "adapt").rglob("*.py")
+        if not (name := path.relative_to(pytestconfig.rootpath).as_posix()).startswith(own)
+        for line in path.read_text().splitlines()
+        if asks.search(line) and not line.strip().startswith(("#", '"""'))
+    ]
+    assert 0 < len(asking) <= 40, "\n".join(asking)

@@ -1,6 +1,7 @@
 """The model that learns while a person labels: the run's answers, corrected on its features in memory."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +64,6 @@ class Learner:
         second = domain.voters.get("second")
         self._views = [self._features, *([second.take(self.rows)] if second else [])]
         self._correction: Correction | None = None
-        self._of_sets = SetCorrection(self._views, self._answers[0]) if model.config.multi_label else None
 
     def fit(self, domain: Domain, classes: int, recent: np.ndarray) -> Fit:
         """`classes` may be more than the run's. `recent` are the rows of the last grids."""
@@ -76,10 +76,8 @@ class Learner:
         sample = unseen_sample(domain)
         sample = sample[np.isin(sample, self.rows)]  # a sheet may have gained rows since
         measured = self._measure(domain, classes, sample) if len(sample) else None
-        if measured and domain.has_labels and free.any() and not self._of_sets:
-            logits = (probabilities + 1e-30).log()
-            temperature = fit_temperature(self._task, logits[torch.from_numpy(free)], measured.accuracy)
-            probabilities = self._task.probabilities(logits, temperature)
+        if measured and domain.has_labels and free.any():
+            probabilities = self._calibrated(probabilities, free, measured)
         open_rows = self.rows[free & ~np.isin(self.rows, domain.with_near_copies(domain.answered))]
         candidates = self.places(domain.distinct(open_rows if len(open_rows) else self.rows[free]))
         rivals = self._task.rivals(probabilities)
@@ -93,6 +91,11 @@ class Learner:
         """Of these rows in a fit's probabilities."""
         return self.rows.searchsorted(rows)
 
+    def _calibrated(self, probabilities: Tensor, free: np.ndarray, measured: Interval) -> Tensor:
+        logits = (probabilities + 1e-30).log()
+        temperature = fit_temperature(self._task, logits[torch.from_numpy(free)], measured.accuracy)
+        return self._task.probabilities(logits, temperature)
+
     def _measure(self, domain: Domain, classes: int, sample: np.ndarray) -> Interval:
         """Each part of the random sample is scored without its labels, and those of its near copies."""
         answers, folds = np.zeros((len(sample), classes), np.float32), domain.turns(sample) % FOLDS
@@ -102,18 +105,32 @@ class Learner:
         return Measurement.of_sample(domain, sample, self._task.hits(answers, domain.truth(sample))).interval
 
     def _corrected(self, domain: Domain, classes: int, without: np.ndarray | None = None) -> Tensor:
-        labels, answers = (
-            domain.labels.copy(),
-            [F.pad(each, (0, classes - each.shape[1])) for each in self._answers],
-        )
+        labels = domain.labels.copy()
         if without is not None:
             labels[domain.with_near_copies(without)] = UNLABELLED
-        if self._of_sets:
-            return self._of_sets(torch.from_numpy(truth_of(domain.classes, labels[self.rows])))
+        return self._given(torch.from_numpy(truth_of(domain.classes, labels[self.rows])), classes)
+
+    def _given(self, labels: Tensor, classes: int) -> Tensor:
+        answers = [F.pad(each, (0, classes - each.shape[1])) for each in self._answers]
         if self._correction is None or self._correction.classes != classes:
             new = range(self._answers[0].shape[1], classes)
             self._correction = Correction(self._views, answers, range(classes), 1.0, new)
-        return self._correction(torch.from_numpy(labels[self.rows])) if (labels >= 0).any() else answers[0]
+        return self._correction(labels) if (labels >= 0).any() else answers[0]
+
+
+class SetLearner(Learner):
+    """For several labels an image."""
+
+    @cached_property
+    def _of_sets(self) -> SetCorrection:
+        return SetCorrection(self._views, self._answers[0])
+
+    def _given(self, labels: Tensor, classes: int) -> Tensor:
+        return self._of_sets(labels)
+
+    def _calibrated(self, probabilities: Tensor, free: np.ndarray, measured: Interval) -> Tensor:
+        """They stay on the scale of the run's thresholds."""
+        return probabilities
 
 
 def labelled_target(next_round: NextRound) -> tuple[Domain, Plan]:

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from adapt.app.advice import advice, figures
-from adapt.app.learner import GRID, RANDOM_FIRST, Fit, Learner, labelled_target, next_grid
+from adapt.app.learner import GRID, RANDOM_FIRST, Fit, Learner, SetLearner, labelled_target, next_grid
 from adapt.app.sheet import AnswerSheet, Cells, answer_cells
 from adapt.callback import quietly
 from adapt.data.domains import UNLABELLED, Domain
@@ -68,7 +68,7 @@ class Sitting:
             each for each in plan.settings.labels if next_round.store and not os.path.isdir(each)
         ]
         calibration, self._summary = run.calibrations[target], run.summary.targets[target]
-        self._learner = Learner(
+        self._learner = (SetLearner if plan.folders.multi_label else Learner)(
             run.model,
             domain,
             Assumptions(calibration.prior_bias),

@@ -88,7 +88,8 @@ def compare_models(
         "changed": sum(row.old.label != row.new.label for row in rows),
         "verdict": "unlabelled",
         "dropped_promises": dropped(old.promise, new.promise),
-    } | ({"multi_label": True} if multi_label else {})
+        "multi_label": multi_label,
+    }
     if labels and multi_label:
         truth = {path: labels.by_path[path] for path in paths}
         sides = set_scores(classes, old, before, truth), set_scores(classes, new, after, truth)

@@ -43,7 +43,7 @@ def plan_training(given: Settings, resume: bool = False, overwrite: bool = False
     given = given.model_copy(update=in_first_process(lambda: with_teachers_labels(given)))
     begun = in_first_process(lambda: _begun(RunFolder(given.out), resume, overwrite))
     asked = with_its_recipe(given, begun) if begun else given
-    stated = given.multi_label if "multi_label" in given.model_fields_set else None
+    stated = given.model_dump(exclude_unset=True).get("multi_label")
     is_oldest = begun is not None and begun.config.deep_rules is None
     folders = scan_folders(asked, as_first_release=is_oldest, multi_label=stated)
 

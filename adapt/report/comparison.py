@@ -51,7 +51,7 @@ def write_pages(page: Path, result: dict[str, Any], changes: list[Change], spec:
     written = {"page": str(page)}
     try:
         page.parent.mkdir(parents=True, exist_ok=True)
-        if result["verdict"] == "unlabelled" and changes and "multi_label" not in result:
+        if result["verdict"] == "unlabelled" and changes and not result["multi_label"]:
             disputed = {each.path: (each.old.label, each.new.label) for each in changes}
             sheet = free_name(page.with_suffix(".csv"), "comparison")
             write(sheet, sheet_content(disputed, result["images"]), "comparison")
@@ -114,7 +114,7 @@ def _on_the_answers(result: dict[str, Any]) -> list[str]:
     if result["verdict"] == "unlabelled":
         if not changed:
             return [f"The two give the same answer for all {images:,} images."]
-        if "multi_label" in result:
+        if result["multi_label"]:
             return [
                 f"They disagree on {changed:,} of the {images:,} images. Label random ones to compare them."
             ]
@@ -124,7 +124,7 @@ def _on_the_answers(result: dict[str, Any]) -> list[str]:
         ]
     gain, low, high = (f"{100 * each:+.1f}" for each in (result["difference"], *result["interval"]))
     where = " on the whole folder" * ("disputed_share" in result)
-    key = "mean_average_precision" if "multi_label" in result else "accuracy"
+    key = "mean_average_precision" if result["multi_label"] else "accuracy"
     lines = [f"The {key.replace('_', ' ')}{where} changes by {gain} points (95% interval {low} to {high})."]
     for name in result["collapsed"]:
         own = result["per_class"][name]
@@ -144,7 +144,7 @@ def _on_the_answers(result: dict[str, Any]) -> list[str]:
 def class_table(result: dict[str, Any]) -> list[list[str]]:
     """A heading, and a row for each class. Those that lose most come first."""
     has_recall = "disputed_share" not in result
-    more = OF_SETS if "multi_label" in result else {}
+    more = OF_SETS if result["multi_label"] else {}
     recalls = ["Old recall", "New recall", "Change"] * has_recall
     table = [["Class", "Images", *recalls, *more.values(), "Fixed", "Broken"]]
     changes = {

@@ -11,7 +11,6 @@ import numpy as np
 
 DRAWS = 400
 MOST_CELLS = 4_000_000  # of weights at a time
-UNSEEN = 0.25
 Z_SQUARED = 1.96**2
 
 
@@ -28,13 +27,14 @@ def precision_interval(
     truth: np.ndarray, scores: np.ndarray, scenes: np.ndarray, skipped: int = 0
 ) -> tuple[float, float, float]:
     """The mean average precision and its 95% range. A skipped image may go either way."""
-    figure, answered = mean_average_precision(truth, scores), len(truth) / (len(truth) + skipped)
-    low, high = _range(figure, _resampled(truth, scores, scenes))
-    # No draw shows an error that the sample lacks, so a class gets room for part of one more image. The
-    # weaker it is, the more its few images flatter it.
-    own, room = average_precisions(truth, scores), 1 / ((truth > 0).sum(0) + 1)
-    low -= float(_mean((UNSEEN * own + 1 - own) * room))
-    high += float(_mean(UNSEEN * (1 - own) * room))
+    own, answered = average_precisions(truth, scores), len(truth) / (len(truth) + skipped)
+    # An image counts in the precision at its own rank, which flatters a rare class. Not at the low end.
+    figure, low = float(_mean(own)), _ends(_resampled(truth, scores, scenes, counts_itself=False))[0]
+    high = _ends(_resampled(truth, scores, scenes))[1]
+    # No draw shows an error that the sample lacks, so each class gets room for one more image, either way.
+    rooms = np.stack([own, 1 - own]) / ((truth > 0).sum(0) + 1)
+    down, up = (np.sqrt(np.nansum(rooms**2, 1)) / max(1, np.isfinite(own).sum())).tolist()
+    low, high = min(figure, low) - down, max(figure, high) + up
     count = len(np.unique(scenes))
     low = min(low, figure * count / (count + Z_SQUARED))  # as in Wilson's interval
     return figure, max(0.0, low) * answered, 1 - (1 - min(1.0, high)) * answered
@@ -45,28 +45,29 @@ def precision_gain(
 ) -> tuple[float, float, float]:
     """The same for the difference between two models, which are scored on the same draws."""
     gain = mean_average_precision(truth, new) - mean_average_precision(truth, old)
-    low, high = _range(gain, _resampled(truth, new, scenes) - _resampled(truth, old, scenes))
+    low, high = _ends(_resampled(truth, new, scenes) - _resampled(truth, old, scenes))
     # One more scene, which might have gone either way, keeps a handful from proving anything.
     doubt = 1 / (len(np.unique(scenes)) + 1) + skipped / (len(truth) + skipped)
-    return gain, max(-1.0, low - doubt), min(1.0, high + doubt)
+    return gain, max(-1.0, min(gain, low) - doubt), min(1.0, max(gain, high) + doubt)
 
 
-def _range(figure: float, draws: np.ndarray) -> tuple[float, float]:
-    """Few images flatter an average precision, and resampling does so again. So its bias is taken off."""
-    low, high = np.quantile(draws, [0.025, 0.975]).tolist()
-    bias = 2 * (float(draws.mean()) - figure)
-    return min(figure, low, low - bias), max(figure, high, high - bias)
+def _ends(draws: np.ndarray) -> list[float]:
+    return np.quantile(draws, [0.025, 0.975]).tolist()
 
 
-def _resampled(truth: np.ndarray, scores: np.ndarray, scenes: np.ndarray) -> np.ndarray:
+def _resampled(
+    truth: np.ndarray, scores: np.ndarray, scenes: np.ndarray, counts_itself: bool = True
+) -> np.ndarray:
     """The Bayesian bootstrap (Rubin, 1981) over scenes. Its weights are never 0, so no draw loses a class."""
     random, (own, places) = np.random.default_rng(0), np.unique(scenes, return_inverse=True)
     parts = np.array_split(np.arange(DRAWS), min(DRAWS, 1 + DRAWS * len(truth) // MOST_CELLS))
     weights = (random.exponential(size=(len(part), len(own)))[:, places] for part in parts)
-    return np.concatenate([_mean(_weighted(truth, scores, each)) for each in weights])
+    return np.concatenate([_mean(_weighted(truth, scores, each, counts_itself)) for each in weights])
 
 
-def _weighted(truth: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _weighted(
+    truth: np.ndarray, scores: np.ndarray, weights: np.ndarray, counts_itself: bool = True
+) -> np.ndarray:
     """[draws, classes], from weights [draws, N]."""
     found = np.full((len(weights), truth.shape[1]), np.nan)
     for number in np.flatnonzero((truth > 0).any(0)):
@@ -74,7 +75,9 @@ def _weighted(truth: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> np.
         rows = rows[np.argsort(-scores[rows, number], kind="stable")]
         ranked, has_it, own = -scores[rows, number], truth[rows, number] > 0, weights[:, rows]
         ends = ranked.searchsorted(ranked[has_it], "right") - 1  # no threshold parts equal scores
-        precision = (own * has_it).cumsum(1)[:, ends] / own.cumsum(1)[:, ends]
+        wrong = (own * ~has_it).cumsum(1)[:, ends]
+        above = own.cumsum(1)[:, ends] - (0 if counts_itself else own[:, has_it])
+        precision = 1 - wrong / np.maximum(above, 1e-12)
         found[:, number] = np.average(precision, 1, own[:, has_it])
     return found
 

@@ -47,6 +47,24 @@ def test_a_run_that_holds_a_foreign_onnx_file_answers_exports_and_teaches(shift,
     assert summary["classes"] == ["red", "green", "blue"]
 
 
+def test_a_run_of_several_labels_keeps_its_thresholds_and_its_sets(shift, tmp_path):
+    run = load_run(HERE / "run-5-sets")
+    assert (
+        run.summary.thresholds == run.thresholds("washed") and run.labelled.samples["washed"].labels.ndim == 2
+    )
+    update(
+        HERE / "run-5-sets",
+        fill_store(tmp_path / "store", shift.test.glob("*/00*")),
+        tmp_path / "new",
+        steps=2,
+    )
+    old, new = (
+        {each.label for each in read_index(path / "images.zip").images}
+        for path in (run.folder.path, tmp_path / "new")
+    )
+    assert old == new >= {"across; down", "None of these", "across?; block"}
+
+
 def test_an_old_checkpoint_opens():
     tensors, progress = read_tensors(HERE / "run-1-frozen" / "checkpoint.safetensors")
     assert Progress(**progress).step == 40

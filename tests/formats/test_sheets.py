@@ -8,6 +8,7 @@ from adapt.data.domains import NONE_OF_THESE, UNLABELLED, Domain
 from adapt.data.rows import RowCache
 from adapt.images import PixelSpec
 from adapt.images.datasets import scan_images
+from adapt.images.datasets.label_sets import LabelSets, truth_of
 from adapt.labelling.amendments import corrected_sources, named_on, sheets_among
 from adapt.labelling.matching import Labelling, stable_order
 from tests.shift import CLASSES
@@ -35,6 +36,18 @@ def test_the_apps_sheet_keeps_its_new_class_its_grid_and_its_skip():
     domain = target.into(Domain.split("t", 1, images), seed=0)
     assert (classes[3:], domain.labels.tolist()) == (["dots"], [3, 1, UNLABELLED])
     assert (domain.picked.tolist(), domain.skipped.tolist()) == ([1], [2])
+
+
+def test_a_sheet_keeps_its_sets():
+    spec, cache, sheet = PixelSpec(16, 1), RowCache(), str(SHEETS.with_name("sheets-4") / "labels.csv")
+    images, classes = (
+        collect(SHEETS / "target", scan_images(SHEETS / "target"), spec, cache),
+        LabelSets(CLASSES),
+    )
+    (target,) = Labelling([images], classes, spec, cache, print).targets(
+        Settings(source="s", target="t", out="o", labels=sheet)
+    )
+    assert truth_of(classes, target.labels).tolist() == [[1, 0, 1], [0, 0, 0], [0, 1, 0]]
 
 
 def test_a_corrected_sheet_of_suspects_changes_the_source():

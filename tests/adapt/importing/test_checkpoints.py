@@ -157,7 +157,6 @@ TWO_LAYERS = nn.Sequential(nn.Linear(WIDTH, 8), nn.ReLU(), nn.Linear(8, 3))
         ({"net": WEIGHTS, "args": {"crop_mode": "border"}}, "'args.crop_mode' = border"),
         ({"net": WEIGHTS, "img_size": 32, "args": {"img_size": 64}}, "give --image-size"),
         ({"net": WEIGHTS, "transform": PLAIN}, "its own preprocessing in 'transform"),
-        ({"net": WEIGHTS, "args": {"multi_label": True}}, "several labels"),
         ({"net": WEIGHTS, "model_kwargs": {"layers": [10**5] * 4}}, "limit of 10 times"),
         (WEIGHTS | {"bn1.running_var": -WEIGHTS["bn1.running_var"]}, "'bn1.running_var' .* negative"),
         (WEIGHTS | {"fc.bias": torch.zeros(5)}, r"'fc.bias' .* the shape \[5\]"),
@@ -242,3 +241,12 @@ def test_a_damaged_or_swelling_file_is_refused_before_torch_is_imported(write, w
     *imports, error = done.stderr.splitlines()
     assert done.returncode == 2 and words in error and "ONNX" in error
     assert not [each for each in imports if each.endswith(" torch")]
+
+
+@pytest.mark.parametrize(("recorded", "flags"), [({"multi_label": True}, {}), ({}, {"multi_label": True})])
+def test_a_checkpoint_or_the_flag_says_that_each_class_has_a_sigmoid(recorded, flags, tmp_path):
+    torch.save({"net": WEIGHTS, "args": recorded}, tmp_path / "model.pt")
+    summary = import_model(
+        tmp_path / "model.pt", tmp_path / "run", backbone="test_resnet", classes=CLASSES, **flags
+    )
+    assert summary["thresholds"] == dict.fromkeys(CLASSES, 0.5)

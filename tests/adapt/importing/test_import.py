@@ -227,7 +227,6 @@ class Subclass(transformers.ViTForImageClassification):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"problem_type": "multi_label_classification"}, "several labels"),
         ({"problem_type": "regression"}, "regression"),
         ({"kind": Scaled}, "no place for 'temperature'"),
         ({"kind": Subclass}, "is a 'Subclass'"),

@@ -119,8 +119,8 @@ def test_a_live_module_of_any_shape_keeps_its_answers_and_is_left_as_it_was(file
     assert_same(tmp_path / "run", files, lambda picture: model.eval()(PLAIN(picture)[None])["logits"])
 
 
-def sigmoids(model, folder):
-    model.graph.node[-1].op_type = "Sigmoid"
+def softmax(model, folder):
+    model.graph.node[-1].op_type = "Softmax"
 
 
 def custom_operator(model, folder):
@@ -162,7 +162,7 @@ def not_finite(model, folder):
         (None, {"mean": None}, "give --mean"),
         (None, {"classes": None}, "has 3 classes, and 0 are named"),
         (None, {"image_size": 64}, "takes 32 pixels only"),
-        (sigmoids, {}, "several labels"),
+        (softmax, {"multi_label": True}, "ends in a softmax"),
         (custom_operator, {}, "would need code from elsewhere"),
         (data_outside, {}, "outside the folder"),
         (linked_outside, {}, "outside the folder"),

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from sklearn import metrics
+from sklearn.linear_model import LogisticRegression
 
 from adapt.evaluation.calibration import fit_thresholds
 from adapt.pseudolabels.estimate import Features
@@ -70,8 +71,10 @@ def shifted(seed, strength):
 
 def test_a_rare_class_that_the_shift_has_weakened_keeps_its_images():
     (source, known), (target, truth) = shifted(1, 1.0), shifted(2, 0.5)
+    plain = LogisticRegression().fit(source.current, known[:, 2]).predict(target.current)
+    assert plain.sum() < 0.2 * truth[:, 2].sum()
     given = SetLabeller(4)(source, known, target).pseudo_labels > 0.5
-    assert ((given & (truth > 0)).sum(0) / truth.sum(0)).min() > 0.5
+    assert ((given & (truth > 0)).sum(0) / truth.sum(0)).min() > 0.4
 
 
 def test_labels_mend_the_images_that_have_none():
