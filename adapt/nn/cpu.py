@@ -42,14 +42,18 @@ def cpu_kernels(weights: Iterable[Tensor]) -> Replacing:
     """Within this context, linear layers with these `weights` use oneDNN in both directions.
 
     On AMD processors that is up to twice as fast as the default. Keep the object, since it packs each weight
-    once. Other devices and autocast keep their own linear kernels.
+    once. Autocast keeps its own kernels, but would convert each weight anew at every call.
     """
     frozen = {id(weight): weight for weight in weights if weight.ndim == 2}
     packed = cache(lambda key, backward: pack(frozen[key].T if backward else frozen[key]))
+    converted = cache(lambda key, dtype: frozen[key].to(dtype))
 
     def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-        in_float32 = input.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-        if input.is_cpu and in_float32 and id(weight) in frozen and _has_onednn():
+        if not input.is_cpu or id(weight) not in frozen:
+            return F.linear(input, weight, bias)
+        if torch.is_autocast_enabled("cpu"):
+            return F.linear(input, converted(id(weight), torch.get_autocast_dtype("cpu")), bias)
+        if input.dtype == torch.float32 and _has_onednn():
             return _FrozenLinear.apply(input, partial(packed, id(weight)), bias)
         return F.linear(input, weight, bias)
 
@@ -88,8 +92,8 @@ def _has_onednn() -> bool:
 
 
 def _attention(query: Tensor, key: Tensor, value: Tensor, *args: Any, **options: Any) -> Tensor:
-    """In bfloat16 the backward pass of the CPU's fused kernel takes a third of a step."""
-    slow = query.is_cpu and query.dtype == torch.bfloat16 and torch.is_grad_enabled()
+    """In bfloat16 the CPU's fused kernel is slow, and its backward pass takes a third of a step."""
+    slow = query.is_cpu and query.dtype == torch.bfloat16
     extras = [*args, *(each for name, each in options.items() if name != "scale")]
     if not slow or any(isinstance(each, Tensor) or each for each in extras):
         return F.scaled_dot_product_attention(query, key, value, *args, **options)
