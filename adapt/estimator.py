@@ -49,8 +49,8 @@ class DomainAdapter(ClassifierMixin, BaseEstimator):
         """
         if {"source", "target", "multi_label"} & self.get_params().keys():
             raise InputError(
-                "the source and the target are no settings here, nor is multi_label; give their images to fit, "
-                "and several labels an image as an indicator matrix"
+                "the source and the target are no settings here, nor is multi_label; give their images to "
+                "fit, and several labels an image as an indicator matrix"
             )
         folder = self._temporary_folder()
         (header, rows), source = _columns(labels), folder / "source.csv"

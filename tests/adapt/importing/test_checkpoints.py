@@ -247,6 +247,6 @@ def test_a_damaged_or_swelling_file_is_refused_before_torch_is_imported(write, w
 def test_a_checkpoint_or_the_flag_says_that_each_class_has_a_sigmoid(recorded, flags, tmp_path):
     torch.save({"net": WEIGHTS, "args": recorded}, tmp_path / "model.pt")
     summary = import_model(
-        tmp_path / "model.pt", tmp_path / "run", backbone="test_resnet", classes=CLASSES, **flags
+        tmp_path / "model.pt", tmp_path / "run", backbone="test_resnet", classes=NAMES, **flags
     )
-    assert summary["thresholds"] == dict.fromkeys(CLASSES, 0.5)
+    assert summary["thresholds"] == dict.fromkeys(NAMES, 0.5)
