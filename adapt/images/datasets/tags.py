@@ -14,12 +14,13 @@ from adapt.images.datasets.labels import (
     labels_of_rows,
     means_no_class,
 )
+from adapt.images.datasets.names import names_an_image
 from adapt.images.datasets.sheet import ANNOTATIONS
 from adapt.images.datasets.tables import Row, Table
 from adapt.images.datasets.tree import Warn, composed
 
 OF_LISTS, ALSO_IN_NAMES = (";", r"\|"), (",", r"\+", "/", r"\s")
-LEAST_IMAGES, LEAST_SHARE = 3, 0.05  # with several labels. Fewer may be slips
+LEAST_IMAGES, LEAST_SHARE = 2, 0.05  # with several labels. Fewer may be slips
 
 
 def numbered_rows(table: Table, classes: Sequence[str]) -> tuple[list[Row], list[int]]:
@@ -114,7 +115,13 @@ def _without_labels(table: Table) -> list[Row]:
     stated = [row for row in rows if not _is_blank(table, row)]
     if stated or any(map(means_no_class, {row.label for row in table.rows})):
         return stated
-    return [row for row in rows if row.cells.get("annotation_id") != ""]  # as in Label Studio's CSV
+    # A note below the table is no image, and Label Studio's CSV also lists the tasks that nobody has done.
+    has_names = any(names_an_image(row.written) for row in table.rows)
+    return [
+        row
+        for row in rows
+        if names_an_image(row.written) >= has_names and row.cells.get("annotation_id") != ""
+    ]
 
 
 def _is_blank(table: Table, row: Row) -> bool:

@@ -40,6 +40,7 @@ FORMS = {
     "truths.csv": lines(f"file,{','.join(CLASSES)}", flags("TRUE", "FALSE")),
     "ticks.csv": lines(f"file,{','.join(CLASSES)}", flags(no="")),
     "semicolons.csv": lines("file,tags", "; ".join),
+    "noted.csv": lines("file,tags", ";".join) + "\nChecked in May",
     "bars.csv": lines("Image Index,Finding Labels", "|".join),
     "commas.csv": lines("file,labels", lambda tags: f'"{", ".join(tags)}"'),
     "pandas.csv": lines("file,labels", lambda tags: f'"{tags}"'),
