@@ -64,6 +64,9 @@ def test_each_kind_of_network_learns_from_labels_and_is_measured(kind, several, 
     low, high = summary["measured_mean_average_precision_range"]
     assert low < summary["measured_mean_average_precision"] <= high and "gain_range" in summary
     assert load_run(tmp_path / "run").labelled.samples["washed"].labels.shape[1:] == (3,)
+    if kind == "adapters":  # beside the source images that the run has kept
+        retarget(tmp_path / "run", several.test, tmp_path / "new", steps=1)
+        assert len(load_run(tmp_path / "new").record.fingerprints) == 2
 
 
 def test_a_sheet_takes_a_yes_a_set_and_none_and_an_update_keeps_them(trained_on_sets, several, tmp_path):

@@ -5,7 +5,6 @@ import shutil
 from playwright.sync_api import expect
 
 from adapt.runs.images import read_index
-from serve import load
 from tests.adapt.labelling.test_app import lines_of, served
 from tests.adapt.labelling.test_label_page import press, save
 from tests.shift import CLASSES
@@ -47,7 +46,7 @@ def test_sets_are_ticked_by_keyboard_and_read_from_the_saved_sheet(page, trained
     assert sorted(kept) == ["None of these", "across; block; down", "block; down"]
 
 
-def test_a_sitting_of_sets_measures_and_ends_in_a_model(page, trained_on_sets, tmp_path):
+def test_a_sitting_of_sets_measures_and_ends_in_a_run(page, trained_on_sets, tmp_path):
     run = shutil.copytree(trained_on_sets, tmp_path / "run")
     with served(run) as address:
         page.goto(address)
@@ -57,10 +56,11 @@ def test_a_sitting_of_sets_measures_and_ends_in_a_model(page, trained_on_sets, t
         expect(page.locator("#measured")).to_contain_text("mAP (", use_inner_text=True)
         expect(page.locator(".tile").first).to_be_visible()
         assert [each["label"] for each in lines_of(run)][:1] == ["across; down"] and len(lines_of(run)) == 40
-        for button in ("#to-finish", "#train", "#export"):
+        for button in ("#to-finish", "#train"):
             expect(page.locator(button)).to_be_visible()
             page.locator(button).press("Enter")
-        expect(page.locator("#exported")).to_be_visible()
         expect(page.locator("#verdict")).to_contain_text("% mAP, from")
-    (answer,) = load(tmp_path / "run-round2/model.onnx", "cpu").classify([lines_of(run)[1]["path"]])
-    assert answer.label == lines_of(run)[1]["label"]
+    kept = [
+        each.label for each in read_index(tmp_path / "run-round2/images.zip").images if not each.is_source
+    ]
+    assert sorted(kept) == sorted(each["label"] for each in lines_of(run))
