@@ -20,9 +20,10 @@ test: $(INSTALLED)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 # The dependencies at their lower bounds, and then the newest tools that those allow.
+# fsspec is not ours to pin, and each release of datasets refuses later ones.
 test-lowest: $(INSTALLED)
 	$(BIN)/uv venv --clear --python $(BIN)/python $(LOWEST)
-	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct pyproject.toml -o $(LOWEST)/pins.txt
+	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --no-emit-package fsspec pyproject.toml -o $(LOWEST)/pins.txt
 	$(BIN)/uv pip install --python $(LOWEST) --constraints $(LOWEST)/pins.txt --editable ".[dev]"
 	$(LOWEST)/bin/python -m pytest --numprocesses 2 --dist loadfile
 
