@@ -76,7 +76,7 @@ class Adapted(nn.Module):
     def _features(self, images: Tensor) -> Tensor:
         is_eager_cpu = images.is_cpu and not torch.compiler.is_compiling()
         with self._frozen.kernels if is_eager_cpu else nullcontext():
-            features = self._twins[self.training](images)
+            features = self._twins[1 if self.training else 0](images)
         # A class token is a strided view, which would keep all tokens in memory.
         return features.contiguous()
 
@@ -97,9 +97,11 @@ class Adapted(nn.Module):
         }
         whole = _twin(backbone, others)
         if dropout and self.drops_patches:
-            block = others[dropout.block] = _twin(dropout.block, others)
-            block._forward_pre_hooks = copy.copy(block._forward_pre_hooks)
-            replace(dropout, block=block).keeping(self.kept_patches)
+            for each in dropout.blocks:
+                block = others[each] = _twin(each, others)
+                block._forward_pre_hooks = copy.copy(block._forward_pre_hooks)
+                block.register_forward_pre_hook(_unmasked)
+            replace(dropout, blocks=[others[each] for each in dropout.blocks]).keeping(self.kept_patches)
         self._twins = whole, _twin(backbone, others)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -158,6 +160,11 @@ def _twin(module: nn.Module, others: dict[nn.Module, nn.Module]) -> nn.Module:
     return twin
 
 
+def _unmasked(_: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Compiled by PyTorch 2.11, transformers gives a block a mask of all the patches, which hides none."""
+    return tuple(None if isinstance(each, Tensor) and each.dtype == torch.bool else each for each in inputs)
+
+
 class _Frozen:
     """The backbone and what is known of it. As no module, it stays out of checkpoints and in `eval` mode."""
 
@@ -199,7 +206,7 @@ def _adaptable(backbone: nn.Module, images: Tensor) -> list[str]:
 class PatchDropout:
     """Train a vision transformer on a random share of each image's patches (Liu et al., WACV 2023)."""
 
-    block: nn.Module  # the first one, whose input already holds the positions
+    blocks: list[nn.Module]  # the input of the first already holds the positions
     patches: int  # the last tokens; those before them are class tokens and registers
 
     @classmethod
@@ -214,7 +221,8 @@ class PatchDropout:
         if stem is None or not any(map(len, stacks)):
             return None
         blocks = max(stacks, key=lambda stack: sum(each.numel() for each in stack.parameters()))
-        dropout = cls(blocks[0], (images.shape[2] // stem.stride[0]) * (images.shape[3] // stem.stride[1]))
+        patches = (images.shape[2] // stem.stride[0]) * (images.shape[3] // stem.stride[1])
+        dropout = cls(list(blocks), patches)
         whole = backbone(images)
         try:
             with dropout._changing(lambda patches: patches.roll(1, 1)):
@@ -240,4 +248,4 @@ class PatchDropout:
             special, patches = tokens[:, : -self.patches], tokens[:, -self.patches :]
             return torch.cat([special, change(patches)], 1), *others
 
-        return self.block.register_forward_pre_hook(hook)
+        return self.blocks[0].register_forward_pre_hook(hook)

@@ -59,8 +59,7 @@ class DomainWhitening(nn.Module):
         images = x if x.ndim == 4 else x.reshape(*x.shape[:2], -1, 1)
         rows = self._rows_by_domain(len(x))
         # The statistics stay in float32, whatever the activations are.
-        has_autocast = torch.amp.is_autocast_available(x.device.type)
-        with torch.autocast(x.device.type, enabled=False) if has_autocast else nullcontext():
+        with nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False):
             # A compiler fuses BatchNorm's parts by itself.
             if self.training and not (self.group_size == 1 and torch.compiler.is_compiling()):
                 y = self._apply_batch_statistics(images, rows)

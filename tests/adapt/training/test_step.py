@@ -1,5 +1,8 @@
+from functools import partial
+
 import pytest
 import torch
+from torch._functorch import config as functorch_config
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -96,16 +99,22 @@ def with_adapters(transformer, device="cpu"):
     return Learner(State(model, Data([], []), settings, 10, launch(torch.device("cpu"), "fp32"))), batch
 
 
-@pytest.mark.parametrize("transformer", ["siglip"], indirect=True)  # tracing is slow
 def test_a_step_with_adapters_compiles_with_no_graph_break_and_learns_the_same(transformer):
+    # 2.11 cannot trace Fabric's wrapper, and would merge like draws of `uniform_` and `normal_`.
+    is_old = torch.__version__ < "2.14"
+
+    @functorch_config.patch(cse=not is_old)
     def after_a_step(prepare):
         torch.manual_seed(0)
         learner, batch = with_adapters(transformer)
+        if is_old:
+            learner.wrapped = learner.network
         losses = prepare(learner.losses)(batch)
         gradients = torch.autograd.grad(losses.sum(), list(learner.network.parameters()))
         return losses, gradients, list(learner.network.buffers())
 
-    compiled = after_a_step(lambda losses: torch.compile(losses, backend="aot_eager", fullgraph=True))
+    # By default a second size of image would be traced with symbolic shapes, which takes minutes.
+    compiled = after_a_step(partial(torch.compile, backend="aot_eager", fullgraph=True, dynamic=False))
     torch.testing.assert_close(compiled, after_a_step(lambda losses: losses), atol=1e-4, rtol=1e-3)
 
 
