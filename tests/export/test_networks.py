@@ -34,7 +34,10 @@ for precision in {PRECISIONS}:
 def siglip(shift, tmp_path_factory, pytestconfig):
     """A run with the default backbone's operators, and its three files. A crash must not end the suite."""
     root = tmp_path_factory.mktemp("siglip")
-    publish("siglip", root / "backbone")
+    _, processor = publish("siglip", root / "backbone")
+    # Random weights barely tell the washed-out images apart, so rounding would decide their labels.
+    processor.image_mean, processor.image_std = [0.7] * 3, [0.1] * 3
+    processor.save_pretrained(root / "backbone")
     shift.train(root / "run", backbone=str(root / "backbone"), steps=150)
     subprocess.run([sys.executable, "-c", EXPORT_EACH, root], check=True, cwd=pytestconfig.rootpath)
     return root
@@ -97,6 +100,8 @@ def test_every_linear_layer_of_an_int8_transformer_runs_in_integers(siglip, tmp_
 
 def test_only_an_int8_file_with_one_range_for_its_batch_is_run_an_image_at_a_time(siglip, tmp_path):
     card = Classifier(siglip / "int8.onnx", "cpu").card
-    quantize_dynamic(siglip / "fp32.onnx", tmp_path / "earlier.onnx", ["MatMul"])
+    model = onnx.load(siglip / "fp32.onnx")
+    model.graph.ClearField("value_info")  # ONNX Runtime 1.24 transposes weights, and keeps their old shapes
+    quantize_dynamic(model, tmp_path / "earlier.onnx", ["MatMul"])
     assert largest_batch(tmp_path / "earlier.onnx", card) == 1
     assert largest_batch(siglip / "int8.onnx", card) == MAX_BATCH

@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import torch
 
 from adapt.evaluation.evidence import measurable
 from adapt.pipeline import rounds
@@ -12,8 +13,10 @@ from adapt.pipeline.load import load
 from adapt.pipeline.plan_training import plan_training
 from adapt.retarget import retarget
 from adapt.runs.folder import RunFolder
+from adapt.runs.run import load_run
 from adapt.training.state import State
 from benchmarks.saved_features import FeatureSet, embedded, hits_of, with_labels
+from tests.families import publish
 from tests.shift import write_domain
 
 
@@ -32,6 +35,12 @@ def swapped(tmp_path_factory):
     return {"target": root / "target", "eval": root / "test", "labels": [root / "labels.csv"]}
 
 
+def accuracy(folder, images):
+    run, paths = load_run(folder), sorted(images.glob("*/*"))
+    found = run.answer("target", list(map(str, paths)), torch.device("cpu")).argmax(1)
+    return np.mean([run.classes[each] == path.parent.name for each, path in zip(found, paths, strict=True)])
+
+
 def test_a_trained_network_learns_from_half_of_the_sample_and_is_measured_on_the_rest(
     shift, swapped, tmp_path
 ):
@@ -41,13 +50,13 @@ def test_a_trained_network_learns_from_half_of_the_sample_and_is_measured_on_the
     assert "What the labels were worth" in (tmp_path / "report.html").read_text()
 
 
-def test_retargeting_learns_from_labels_but_measures_no_model_that_knew_them(
-    shift, swapped, tiny_transformer, tmp_path
-):
-    rate = {"steps": 30, "head_learning_rate": 0.1}
-    without = shift.train(tmp_path / "run", backbone=tiny_transformer, **rate, **swapped | {"labels": None})
+def test_retargeting_learns_from_labels_but_measures_no_model_that_knew_them(shift, swapped, tmp_path):
+    publish("resnet", tmp_path / "backbone")  # whatever its random weights are, it tells the strokes apart
+    frozen = {"backbone": str(tmp_path / "backbone"), "freeze": True, "steps": 30, "head_learning_rate": 0.1}
+    shift.train(tmp_path / "run", **frozen, **swapped | {"labels": None})
     first = retarget(tmp_path / "run", out=tmp_path / "first", steps=120, **swapped)
-    assert first["eval_accuracy"] > without["eval_accuracy"] + 0.2
+    # The run's own figure leaves out the copies of labelled images, and so rests on a handful.
+    assert accuracy(tmp_path / "first", swapped["eval"]) > accuracy(tmp_path / "run", swapped["eval"]) + 0.2
     assert first["labelled_sample"].keys() == {"images", "unadapted", "adapted", "with_labels"}
     assert "labelled_sample" not in retarget(tmp_path / "first", out=tmp_path / "second", steps=1, **swapped)
 
