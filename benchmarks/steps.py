@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -61,11 +62,11 @@ def make_step(
     return step
 
 
-def resnet18_operations(device: torch.device) -> list[int]:
+def resnet18_operations(device: torch.device, precision: str) -> list[int]:
     """In a step with BatchNorm, with whitening, and with whitening and the recipe's fixed layers."""
     backbone, counts = Backbone(library="timm", name="resnet18", image_size=64), []
     for whiten, fixed_share in ((False, 0.0), (True, 0.0), (True, RECIPES["cnn"]["fixed_share"])):
-        step = make_step(backbone, 2, whiten, device, "fp32", fixed_share)
+        step = make_step(backbone, 2, whiten, device, precision, fixed_share)
         step()  # the first one also sets up the optimizer
         with _Operations() as operations:
             step()
@@ -74,12 +75,13 @@ def resnet18_operations(device: torch.device) -> list[int]:
 
 
 class _Operations(TorchDispatchMode):
-    """Counts all but views, which launch nothing."""
+    """Counts all but views, allocations and bookkeeping, which launch nothing."""
 
+    IDLE = re.compile(r"aten::(_unsafe_view|promote_types|(new_)?empty)|profiler::")
     count = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += not func.is_view
+        self.count += not (func.is_view or self.IDLE.match(func.name()))
         return func(*args, **kwargs or {})
 
 
@@ -145,12 +147,9 @@ def main() -> None:
                 flush=True,
             )
         if "operations" in parts:
-            counts = resnet18_operations(device)
-            print(
-                "\nOperations in a ResNet-18 step: {} plain, {} whitened, {} with fixed layers".format(
-                    *counts
-                )
-            )
+            print("\n| Operations | BatchNorm | Whitening | With fixed layers |\n" + "| --- " * 4 + "|")
+            for precision in ("fp32", "bf16"):
+                print("| {} | {} | {} | {} |".format(precision, *resnet18_operations(device, precision)))
         if "layer" in parts:
             print("\n| Shape | Precision | Times faster than the equations | Time over BatchNorm's |")
             print("| --- | --- | --- | --- |")

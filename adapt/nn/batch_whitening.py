@@ -22,14 +22,22 @@ WIDEST_CPU_KERNEL_TILE = 8 if torch.backends.cpu.get_cpu_capability() == "AVX2" 
 
 def channel_sums(batch: Tensor, parts: Sequence[slice]) -> Tensor:
     """[N, C, H, W] -> [parts, C], in at least float32."""
-    per_image = batch.sum((2, 3)).to(torch.promote_types(batch.dtype, torch.float32))
-    return torch.stack([per_image[part].sum(0) for part in parts])
+    return _sum_each(batch.sum((2, 3)), parts)
 
 
 def block_products(left: Tensor, right: Tensor, parts: Sequence[slice], group_size: int) -> Tensor:
     """The blocks [parts, groups, g, g] of the sum over pixels of left rightᵀ, in at least float32."""
-    products = torch.stack([_block_products(left[part], right[part], group_size) for part in parts])
-    return products.view(len(parts), -1, group_size, group_size)
+    width = _tile_width(left.shape[1], group_size, WIDEST_PRODUCT_TILE)
+    tiled = [each.unflatten(1, (-1, width)).flatten(3) for each in (left, right)]  # [N, tiles, width, pixels]
+    if left.element_size() < 4:
+        # 16-bit products are slow on strided tiles. Rounding per image, then adding, keeps them accurate.
+        blocks = _sum_each(_diagonal_blocks(left.flatten(2) @ right.flatten(2).mT, group_size), parts)
+    elif left.stride(1) == 1:  # the pixels of a part's images then form one axis, with no copy
+        pairs = ([each[part].movedim(0, 2).flatten(2) for each in tiled] for part in parts)
+        blocks = torch.stack([_diagonal_blocks(rows @ columns.mT, group_size) for rows, columns in pairs])
+    else:
+        blocks = _sum_each(_diagonal_blocks(tiled[0] @ tiled[1].mT, group_size), parts)
+    return blocks.view(len(parts), -1, group_size, group_size)
 
 
 def as_kernels(blocks: Tensor, dtype: torch.dtype) -> Tensor:
@@ -48,22 +56,16 @@ def transform(batch: Tensor, kernel: Tensor, bias: Tensor | None = None) -> Tens
 
 def times_vector(blocks: Tensor, vector: Tensor) -> Tensor:
     """[..., groups, g, g] times [..., C] -> [..., C]."""
-    return (blocks * vector.view(*blocks.shape[:-2], 1, -1)).sum(-1).flatten(-2)
+    return (blocks @ vector.view(*blocks.shape[:-1], 1)).flatten(-3)
 
 
-def _block_products(left: Tensor, right: Tensor, group_size: int) -> Tensor:
-    channels = left.shape[1]
-    width = _tile_width(channels, group_size, WIDEST_PRODUCT_TILE)
-    if left.element_size() < 4:
-        # 16-bit products are slow on strided tiles. Rounding per image, then adding, keeps them accurate.
-        tiles = left.flatten(2) @ right.flatten(2).mT
-    elif left.stride(1) == 1:
-        left, right = (x.transpose(0, 1).reshape(channels // width, width, -1) for x in (left, right))
-        return _diagonal_blocks(left @ right.mT, group_size)
-    else:
-        left, right = (x.reshape(len(x), channels // width, width, -1) for x in (left, right))
-        tiles = left @ right.mT
-    return _diagonal_blocks(tiles, group_size).sum(0, dtype=torch.promote_types(tiles.dtype, torch.float32))
+def _sum_each(per_image: Tensor, parts: Sequence[slice]) -> Tensor:
+    """[N, ...] -> [parts, ...], in at least float32."""
+    dtype = torch.promote_types(per_image.dtype, torch.float32)
+    sums = per_image.new_empty(len(parts), *per_image.shape[1:], dtype=dtype)
+    for part, own in zip(parts, sums, strict=True):
+        torch.sum(per_image[part], 0, dtype=dtype, out=own)
+    return sums
 
 
 def _tile_width(channels: int, group_size: int, widest: int) -> int:

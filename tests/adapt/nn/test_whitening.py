@@ -136,8 +136,8 @@ def test_a_compiled_network_gets_the_same_gradients_and_statistics():
 
 
 def test_whitening_adds_few_operations_to_a_step():
-    plain, whitened, with_fixed_layers = resnet18_operations(torch.device("cpu"))
-    assert whitened - plain <= 430 and with_fixed_layers - plain <= 210  # on a GPU each is a launch
+    plain, whitened, with_fixed_layers = resnet18_operations(torch.device("cpu"), "fp32")
+    assert whitened - plain <= 320 and with_fixed_layers - plain <= 160  # on a GPU each is a launch
 
 
 def test_domains_that_are_absent_from_a_batch_keep_their_statistics():
