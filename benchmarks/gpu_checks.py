@@ -2,8 +2,10 @@
 
 import copy
 import ctypes
+import importlib.util
 import itertools
 import json
+import math
 import multiprocessing
 import subprocess
 import sys
@@ -18,8 +20,11 @@ from typing import Any, NamedTuple, Self
 import httpx
 import numpy as np
 import torch
+import torch.nn.functional as F
 from joblib import cpu_count as usable_cores
 from PIL import Image
+from torch import Tensor, nn
+from torchvision.io import decode_jpeg, read_file
 
 from adapt.config import Settings
 from adapt.config.recipes import DEFAULT_BACKBONE, QUICK_BACKBONE
@@ -28,6 +33,7 @@ from adapt.data.features import inputs_for
 from adapt.data.rows import RowCache
 from adapt.hardware import fastest_precision, tuned_for_speed
 from adapt.images import PixelSpec, decode, sides
+from adapt.nn.adapters import Adapted
 from adapt.pipeline.load import load
 from adapt.pipeline.plan import Plan
 from adapt.pipeline.plan_training import plan_training
@@ -49,7 +55,7 @@ from serve.sessions import CPU, MAX_BATCH, Device, trial_pixels
 KINDS: dict[str, dict[str, Any]] = {
     "small": {"backbone": "digits"},
     "cnn": {"backbone": "resnet18.a1_in1k", "image_size": 32},
-    "frozen": {"image_size": 56, "fast_features": True},
+    "frozen": {"image_size": 56, "freeze": True, "fast_features": True},
     "adapters": {"image_size": 56, "freeze": False},
 }
 CLASSES, PHOTO_SIZE = 4, (640, 480)
@@ -166,20 +172,10 @@ def adapter_step(work: Workload) -> Iterator[str]:
     def step() -> None:
         learner.step(next(upcoming), 0)
 
-    count = settings.batch_size + 2 * (settings.target_batch_size or settings.batch_size)
-    yield f"{count} images take {1e3 * _seconds(work, step)[0]:.1f} ms"
+    yield f"{_images_a_step(settings)} images take {1e3 * _seconds(work, step)[0]:.1f} ms"
     bare = copy.deepcopy(state.model.network.body.get_submodule("backbone"))
     bare.compile(backend=work.compiler, fullgraph=True)
-    images = torch.randn(count, 3, *sides(plan.model.config.spec.size), device=device)
-    optimizer = torch.optim.AdamW(bare.parameters(), fused=True)
-
-    def bare_step() -> None:
-        with plan.fabric.autocast():
-            loss = bare(images).float().square().mean()
-        loss.backward()
-        optimizer.step()
-        optimizer.zero_grad()
-
+    bare_step = _bare_step(bare, plan)
     for name in ("the default", "with `torch.compile`"):
         ours, limit = _seconds(work, step, bare_step)
         yield _judged(
@@ -188,9 +184,43 @@ def adapter_step(work: Workload) -> Iterator[str]:
         learner.network.compile(backend=work.compiler, fullgraph=True)
 
 
+@tuned_for_speed()
+def beside_peft(work: Workload) -> Iterator[str]:
+    """Bare steps, not compiled, with adapters of the same rank on the same layers, and all patches."""
+    if not importlib.util.find_spec("peft"):
+        yield "not timed, as peft is not installed"
+        return
+    from peft import LoraConfig, inject_adapter_in_model
+
+    plan = work.plan(freeze=False)
+    backbone, rank = plan.model.to(work.device).encoder.get_submodule("backbone"), plan.settings.adapter_rank
+    adapted = Adapted(backbone, plan.model.config.spec.size, rank)
+    config = LoraConfig(r=rank, target_modules=[name.removesuffix(".weight") for name in adapted.names])
+    other = inject_adapter_in_model(config, copy.deepcopy(backbone))
+    ours, theirs = _seconds(work, _bare_step(adapted, plan), _bare_step(other, plan))
+    yield f"our adapters, {1e3 * ours:.1f} ms over peft's {1e3 * theirs:.1f}: **{ours / theirs:.2f}**"
+
+
+def nvjpeg(work: Workload) -> Iterator[str]:
+    """A trial: torchvision decodes on the device, and PyTorch resizes there."""
+    photos, spec = work.photos, PixelSpec(224, 3)
+
+    def on_the_device(some: list[str]) -> Tensor:
+        images = torch.stack(decode_jpeg([read_file(each) for each in some], device=work.device))
+        resized = F.interpolate(images.float(), sides(spec.size), mode="bicubic", antialias=True)
+        return resized.round().clamp(0, 255).byte().permute(0, 2, 3, 1)
+
+    decoding, some = _decoding_rate(photos, spec), photos[:: math.ceil(len(photos) / 64)]
+    rate = len(some) / _seconds(work, partial(on_the_device, some))[0]
+    yield f"{rate:,.0f} images/s over {decoding:,.0f} on all cores: **{rate / decoding:.2f}**"
+    wanted = np.stack([decode(each, spec) for each in some]).astype(int)
+    differences = np.abs(on_the_device(some).cpu().numpy() - wanted)
+    yield f"pixels differ by at most {differences.max()} of 255, and by {differences.mean():.2f} on average"
+
+
 def features(work: Workload) -> Iterator[str]:
     """From files that the cache has not seen."""
-    model, photos, cache = work.plan().model.to(work.device), work.photos, RowCache()
+    model, photos, cache = work.plan(freeze=True).model.to(work.device), work.photos, RowCache()
     images = torch.rand(12 * work.repeats, 3, *sides(model.config.spec.size), device=model.device)
     with torch.no_grad(), torch.autocast(work.device, torch.float16):
         bare = len(images) / _seconds(work, partial(model.encoder, images))[0]
@@ -237,6 +267,8 @@ CHECKS = {kind: Check(partial(answers, kind), 180) for kind in KINDS} | {
     "serving": Check(serving, 100),
     "whole-job": Check(whole_job, 180),
     "adapter-step": Check(adapter_step, 240),
+    "peft": Check(beside_peft, 45),
+    "nvjpeg": Check(nvjpeg, 30),
 }
 
 
@@ -271,6 +303,26 @@ def _left_to_the_cpu(model: Path, work: Workload) -> list[str]:
     session.run(None, classifier.card.feed(trial_pixels(classifier.card, 2)))
     nodes = [event.get("args", {}) for event in json.loads(Path(session.end_profiling()).read_bytes())]
     return sorted({node["op_name"] for node in nodes if node.get("provider") == CPU})
+
+
+def _images_a_step(settings: Settings) -> int:
+    return settings.batch_size + 2 * (settings.target_batch_size or settings.batch_size)
+
+
+def _bare_step(network: nn.Module, plan: Plan) -> Callable[[], None]:
+    """On random tensors, with no augmentation and no head."""
+    size = sides(plan.model.config.spec.size)
+    images = torch.randn(_images_a_step(plan.settings), 3, *size, device=plan.fabric.device)
+    optimizer = torch.optim.AdamW([each for each in network.parameters() if each.requires_grad], fused=True)
+
+    def step() -> None:
+        with plan.fabric.autocast():
+            loss = network(images).float().square().mean()
+        loss.backward()
+        optimizer.step()
+        optimizer.zero_grad()
+
+    return step
 
 
 def _seconds(work: Workload, *calls: Callable[[], object]) -> list[float]:
