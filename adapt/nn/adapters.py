@@ -138,7 +138,7 @@ class AdaptedLinear(nn.Module):
         self.layer, self.adapter = layer, adapter
 
     def forward(self, x: Tensor) -> Tensor:
-        if torch.is_autocast_enabled(x.device.type):  # once, and not for each of the two
+        if not x.is_meta and torch.is_autocast_enabled(x.device.type):  # once, and not for each of the two
             x = x.to(torch.get_autocast_dtype(x.device.type))
         return self.adapter(x, self.layer(x))
 

@@ -55,7 +55,9 @@ class Round(NamedTuple):
 
     @property
     def checkpoint(self) -> Path | None:
-        return self.folder and (self.folder.last_checkpoint if self.is_last else self.folder.checkpoint)
+        if self.folder is None:
+            return None
+        return self.folder.last_checkpoint if self.is_last else self.folder.checkpoint
 
 
 IN_MEMORY = Round()
