@@ -39,7 +39,7 @@ def explain(
             continue
         # The digest tells apart files of one name in several folders.
         digest = hashlib.sha256(os.fsencode(os.path.abspath(file))).hexdigest()[:6]
-        name, paths = f"{_file_name(Path(file).stem)}-{digest}.heat.jpg", []
+        name, paths = f"{_file_name(Path(file).stem)}-{digest}.heat.jpg", list[Path]()
         overlays = {label: each.overlay for label, each in (answer.heat_maps or {}).items()}
         for label, overlay in (overlays or {answer.label: str(answer.overlay)}).items():
             path = Path(out, _file_name(label), name)
