@@ -28,11 +28,11 @@ def precision_interval(
 ) -> tuple[float, float, float]:
     """The mean average precision and its 95% range. A skipped image may go either way."""
     own, answered = average_precisions(truth, scores), len(truth) / (len(truth) + skipped)
-    # An image counts in the precision at its own rank, which flatters a rare class. Not at the low end.
+    # A scene flatters a rare class by counting in the precision at its own rank, so at the low end none does.
     figure, low = float(_mean(own)), _ends(_resampled(truth, scores, scenes, counts_itself=False))[0]
     high = _ends(_resampled(truth, scores, scenes))[1]
-    # No draw shows an error that the sample lacks, so each class gets room for one more image, either way.
-    rooms = np.stack([own, 1 - own]) / ((truth > 0).sum(0) + 1)
+    # No draw shows an error that the sample lacks, so each class gets room for one more scene, either way.
+    rooms = np.stack([own, 1 - own]) / [len(set(scenes[each > 0])) + 1 for each in truth.T]
     down, up = (np.sqrt(np.nansum(rooms**2, 1)) / max(1, np.isfinite(own).sum())).tolist()
     low, high = min(figure, low) - down, max(figure, high) + up
     count = len(np.unique(scenes))
@@ -62,13 +62,15 @@ def _resampled(
     random, (own, places) = np.random.default_rng(0), np.unique(scenes, return_inverse=True)
     parts = np.array_split(np.arange(DRAWS), min(DRAWS, 1 + DRAWS * len(truth) // MOST_CELLS))
     weights = (random.exponential(size=(len(part), len(own)))[:, places] for part in parts)
-    return np.concatenate([_mean(_weighted(truth, scores, each, counts_itself)) for each in weights])
+    return np.concatenate(
+        [_mean(_weighted(truth, scores, each, None if counts_itself else places)) for each in weights]
+    )
 
 
 def _weighted(
-    truth: np.ndarray, scores: np.ndarray, weights: np.ndarray, counts_itself: bool = True
+    truth: np.ndarray, scores: np.ndarray, weights: np.ndarray, scenes: np.ndarray | None = None
 ) -> np.ndarray:
-    """[draws, classes], from weights [draws, N]."""
+    """[draws, classes], from weights [draws, N]. With `scenes`, none counts in its own precision."""
     found = np.full((len(weights), truth.shape[1]), np.nan)
     for number in np.flatnonzero((truth > 0).any(0)):
         rows = np.flatnonzero(truth[:, number] >= 0)
@@ -76,8 +78,12 @@ def _weighted(
         ranked, has_it, own = -scores[rows, number], truth[rows, number] > 0, weights[:, rows]
         ends = ranked.searchsorted(ranked[has_it], "right") - 1  # no threshold parts equal scores
         wrong = (own * ~has_it).cumsum(1)[:, ends]
-        above = own.cumsum(1)[:, ends] - (0 if counts_itself else own[:, has_it])
-        precision = 1 - wrong / np.maximum(above, 1e-12)
+        above = own.cumsum(1)[:, ends]
+        if scenes is not None:
+            starts = scenes[rows[has_it]] * len(rows)
+            keys = np.sort(starts + ends)
+            above -= own[:, has_it] * (keys.searchsorted(starts + ends, "right") - keys.searchsorted(starts))
+        precision = 1 - wrong / np.maximum(above, 1e-9)
         found[:, number] = np.average(precision, 1, own[:, has_it])
     return found
 

@@ -194,7 +194,7 @@ def pools(state: State) -> tuple[list[Pool], list[Pool], np.ndarray]:
         if state.target_classes and data.sources:
             replay = data.sources, state.target_classes, prior, state.model.caches_features
             targets = [with_source_replay(pool, *replay) for pool in targets]
-    balanced = state.model.task.balances_classes and (state.settings.balance_classes or state.pseudo_labels)
+    balanced = (state.settings.balance_classes or state.pseudo_labels) and state.model.task.balances_classes
     sources = [Pool.of_source(each, prior if balanced else None) for each in data.sources]
     return sources, targets, prior
 

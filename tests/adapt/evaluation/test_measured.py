@@ -21,7 +21,7 @@ def test_a_measurement_decides_the_verdict_and_the_confidence(
         "path,label\n" + "".join(f"{row:03}.png,block\n" for row in rows)
     )
     monkeypatch.setattr(Domain, "training_labels", property(lambda own: np.full_like(own.labels, UNLABELLED)))
-    monkeypatch.setattr("adapt.pipeline.stages.measure", lambda *_: [measurement])
+    monkeypatch.setattr("adapt.pipeline.rounds.measure", lambda *_: [measurement])
     measured = measurement.interval
     summary = shift.train(out := tmp_path / "run", steps=10, labels=sheet, score_unadapted=False)
     assert summary["verdict"] == verdict
