@@ -53,6 +53,7 @@ def plan_retargeting(job: Job, overwrite: bool) -> Plan:
     ((name, path),) = folders.targets.items()
     model = _with_one_target(earlier.model.fork(), name, folders.paths[path])
     if is_imported:
+        model.config = model.config.model_copy(update={"shares": folders.shares})
         # Answers that are all the same are not worth keeping, and the target's statistics may mend them.
         anchor = model.caches_features or not _has_collapsed(model, folders.paths[path], device)
         settings = settings.model_copy(update={"anchor": anchor})

@@ -132,4 +132,7 @@ def _successor(earlier: Run, kind: type[Classifier], target: str, folders: Folde
         config.deep_rules[config.target_domain(target)],
     ]
     changes = {"classes": folders.classes, "sources": list(folders.sources), "targets": [target]}
-    return kind.succeeding(earlier.model, config.model_copy(update=changes | {"deep_rules": rules}))
+    return kind.succeeding(
+        earlier.model,
+        config.model_copy(update=changes | {"deep_rules": rules, "shares": folders.shares or config.shares}),
+    )
