@@ -53,7 +53,7 @@ class Prediction(BaseModel):
     review: bool | None = Field(
         default=None,
         description="Whether a person should check the label, as they always should for an unfamiliar image. "
-        "Absent if the model has no thresholds.",
+        "Absent if the export promised nothing.",
     )
     heat_map: list[list[float]] | None = Field(
         default=None,

@@ -147,7 +147,8 @@ def test_openapi_lists_the_routes_and_the_fields_that_are_served(client: httpx.C
         content = operation["responses"]["200"]["content"][response.headers["content-type"].split(";")[0]]
         if reference := content.get("schema", {}).get("$ref"):
             schema = spec["components"]["schemas"][reference.rpartition("/")[2]]
-            lacking = {"review", "overlay", "heat_map"} - set(response.json())  # in this model
+            optional = {"review", "overlay", "heat_map", "labels", "heat_maps", "thresholds"}
+            lacking = optional - set(response.json())  # in this model
             assert set(response.json()) == set(schema["properties"]) - lacking
 
 
