@@ -161,4 +161,4 @@ def test_few_lines_ask_which_task_it_is(pytestconfig):
         for line in path.read_text().splitlines()
         if asks.search(line) and not line.strip().startswith(("#", '"""'))
     ]
-    assert 0 < len(asking) <= 40, "\n".join(asking)
+    assert 0 < len(asking) <= 38, "\n".join(asking)
