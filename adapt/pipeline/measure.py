@@ -16,6 +16,7 @@ from adapt.pipeline.train import UNADAPTED, of_the_head, pseudo_label, train
 from adapt.runs.run import Run
 from adapt.training.estimates import fit_statistics, with_given_labels
 from adapt.training.loop import Loop
+from adapt.training.refit import refit_head
 from adapt.training.state import State
 
 BASELINES = ("unadapted", "adapted")
@@ -80,6 +81,7 @@ def _cross_fit(start: State, end: State, samples: list[np.ndarray]) -> list[np.n
         with quietly():
             state, _ = Loop(with_given_labels(state)).run()
         fit_statistics(state, state.model.sample_size // folds)
+        refit_head(state)
         for target, (own, places) in enumerate(zip(logits, inside, strict=True)):
             # A shorter training is less sure of itself, and a threshold must carry over to the final model.
             scale = margins[target] / _usual_margin(state, target)

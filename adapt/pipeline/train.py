@@ -18,6 +18,7 @@ from adapt.runs.files import read_tensors
 from adapt.runs.folder import RunFolder
 from adapt.training.estimates import fit_statistics, keep_absent_classes, refresh
 from adapt.training.loop import IN_MEMORY, Loop, Progress, Round, has_pseudo_labels
+from adapt.training.refit import refit_head
 from adapt.training.state import State, budget
 
 COLOURING_IMAGES = 64
@@ -68,6 +69,7 @@ def train(start: State, this: Round = IN_MEMORY) -> Trained:
     step, weights = in_first_process(chosen)
     state.model.network.load_state_dict(weights)
     fit_statistics(state, state.model.sample_size)
+    refit_head(state)
     if state.target_classes and not state.data.sources:
         keep_absent_classes(state)
     if not adapts:

@@ -5,6 +5,7 @@ a crack, the clusters follow something else, and overrule the labels. A probe as
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -15,6 +16,30 @@ from adapt.pseudolabels.linear import standardised
 INVERSE_PENALTY = 15.0  # scikit-learn's C
 LBFGS_STEPS = 25
 SECOND_BACKBONE = 0.7  # its features' scale, against the first one's
+
+
+class Weighted(NamedTuple):
+    features: Tensor  # [N, D], of about unit length
+    labels: Tensor
+    weight: float  # of all these together
+
+
+def logistic_regression(parts: Sequence[Weighted], classes: int, penalty: float) -> tuple[Tensor, Tensor]:
+    """The weight [classes, D] and the bias."""
+    like = parts[0].features
+    weight, bias = (like.new_zeros(classes, *each).requires_grad_() for each in (like.shape[1:], ()))
+    optimizer = torch.optim.LBFGS([weight, bias], max_iter=LBFGS_STEPS, line_search_fn="strong_wolfe")
+
+    def loss() -> Tensor:
+        optimizer.zero_grad()
+        total = penalty / 2 * weight.square().sum()
+        for features, labels, share in parts:
+            total = total + share * F.cross_entropy(F.linear(features, weight, bias), labels)
+        total.backward()
+        return total
+
+    optimizer.step(loss)
+    return weight.detach(), bias.detach()
 
 
 class Probe:
@@ -32,17 +57,7 @@ class Probe:
 
     def __call__(self, given: Tensor, classes: int) -> Tensor:
         """The target's logits. `given` [N] is negative where it has no label. The source counts as much."""
-        features, labels = self.target[given >= 0], given[given >= 0]
-        layer = [features.new_zeros(classes, *each).requires_grad_() for each in (features.shape[1:], ())]
-        optimizer = torch.optim.LBFGS(layer, max_iter=LBFGS_STEPS, line_search_fn="strong_wolfe")
-
-        def loss() -> Tensor:
-            optimizer.zero_grad()
-            total = layer[0].square().sum() / (2 * INVERSE_PENALTY * len(labels))
-            for x, y in ((self.source, self.labels), (features, labels)):
-                total = total + F.cross_entropy(F.linear(x, *layer), y)
-            total.backward()
-            return total
-
-        optimizer.step(loss)
-        return F.linear(self.target, *layer).detach()
+        labelled = Weighted(self.target[given >= 0], given[given >= 0], 1)
+        penalty = 1 / (INVERSE_PENALTY * len(labelled.labels))
+        layer = logistic_regression([Weighted(self.source, self.labels, 1), labelled], classes, penalty)
+        return F.linear(self.target, *layer)
