@@ -1,7 +1,7 @@
 """With enough labels, a frozen backbone's last layer is fitted anew, to convergence.
 
-Dropout and a prior that leans toward an even one guard a head that has only guesses to learn from. Once labels
-have corrected those guesses, the guards cost more than they save.
+Dropout and a prior that leans toward an even one guard a head that has only guesses to learn from. Once
+labels have corrected those guesses, the guards cost more than they save.
 """
 
 import torch
@@ -40,7 +40,7 @@ def refit_head(state: State) -> None:
 
 
 def _is_worth_it(state: State) -> bool:
-    """No type of shift is judged among stated classes, and those need the source replay that the loop has."""
+    """No type of shift is judged for several labels, or among stated classes, which need source replay."""
     model, data = state.model, state.data
     is_linear = model.caches_features and len(model.network.head) == 1
     count = sum(int((each.training_labels >= 0).sum()) for each in data.targets)
