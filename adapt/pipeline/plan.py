@@ -144,17 +144,13 @@ def clock_of(plan: Plan, data: Data) -> Clock | None:
     ends, spec = plan.began + 60 * settings.minutes, model.config.spec
     backbone = model.encoder if model.caches_features else model.fork().network.body[:-1].eval()
     machine, operations = Machine.timed(plan.fabric.device), operations_of(backbone, spec.size, spec.channels)
-    images, scored = (
-        sum(len(each.images) for each in data.domains),
-        len(data.evaluation.images) if data.evaluation else 0,
-    )
+    images = sum(len(each.images) for each in data.domains)
+    scoring = len(data.evaluation.images) * machine.seconds(operations) if data.evaluation else 0
     if model.has_adapters:
         embedding = images * machine.seconds(operations, settings.fast_features)
-        return Clock(
-            ends - SECONDS_TO_END, embedding + scored * machine.seconds(operations) + SECONDS_FOR_HEADS
-        )
+        return Clock(ends - SECONDS_TO_END, embedding + scoring + SECONDS_FOR_HEADS)
     looks = min(images, len(data.domains) * model.sample_size) * machine.seconds(operations)
-    ends -= SECONDS_TO_END + 2 * (looks + scored * machine.seconds(operations))
-    if settings.score_unadapted and (scored or settings.labels):
+    ends -= SECONDS_TO_END + 2 * (looks + scoring)
+    if settings.score_unadapted and (scoring or settings.labels):
         ends -= BASELINE_SHARE * (ends - time.time())
     return Clock(ends, looks)

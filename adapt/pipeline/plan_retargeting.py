@@ -1,6 +1,7 @@
 """Plan a run that starts from a finished one, with a new target and as a rule no source images."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -79,7 +80,7 @@ def _with_adapters_again(
     with reading(earlier.folder.record):
         chosen = {*names, "mirror", "recolour", "rotate"} - {"method", *recorded["probed_augmentations"]}
         own = {name: value for name, value in recorded.items() if name in chosen and value is not None}
-    changes = {
+    changes: dict[str, Any] = {
         "source": given.source,
         "probed_augmentations": [each for each in usual["probed_augmentations"] if each not in own],
         "learning_rate": usual["learning_rate"] * (1 if folders.sources else SOURCE_FREE_RATE),

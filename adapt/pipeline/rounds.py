@@ -39,7 +39,7 @@ def fit(start: State, checkpoints: RunFolder | None = None) -> Result:
     if frozen:
         trained = trained._replace(state=frozen.state)
     elif has_two:
-        say("Measured  Training goes on with the labels that were kept back for that.")
+        say("Labels    Those that were kept back have measured the model, and now teach it too.")
         last = Round(checkpoints, _deadline(start, 1, 1), is_last=True)
         measured, trained = trained, _with_all_labels(start, trained, augmentations, last)
         measurements = on_the_scale_of(trained.state, measured.state, measurements)
