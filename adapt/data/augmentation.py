@@ -209,7 +209,9 @@ def find_invariances(encode: Callable[[Tensor], Tensor], pixels: Tensor, labels:
 
     grey = pixels.float().mean(3, keepdim=True).round().to(pixels.dtype).expand_as(pixels).contiguous()
     found = {"mirror": is_harmless(pixels.flip(2)), "recolour": is_harmless(grey)}
-    return found | {"rotate": _has_no_up(encode, pixels[:IMAGES_TURNED], plain[:IMAGES_TURNED])}
+    # Where one class is another one turned, no probe can tell turned images, and yet turning hides the class.
+    has_no_up = _has_no_up(encode, pixels[:IMAGES_TURNED], plain[:IMAGES_TURNED])
+    return found | {"rotate": has_no_up and is_harmless(pixels.rot90(1, (1, 2)).contiguous())}
 
 
 def _has_no_up(encode: Callable[[Tensor], Tensor], pixels: Tensor, plain: Tensor) -> bool:

@@ -43,6 +43,14 @@ def test_only_images_with_no_up_and_down_are_turned():
     assert not find_invariances(encode, at_any_angle[:, 1:], labels)["rotate"]
 
 
+def test_classes_that_are_each_other_turned_are_never_turned():
+    torch.manual_seed(0)
+    labels, arrow = torch.randint(4, (IMAGES_PROBED,)), torch.rand(SIDE, SIDE, 3)
+    arrows = torch.stack([arrow.rot90(turns) for turns in range(4)])[labels]
+    pixels = (200 * arrows + 50 * torch.rand_like(arrows)).byte()
+    assert not find_invariances(encode, pixels, labels)["rotate"]
+
+
 def test_noise_is_not_taken_for_harm():
     pixels, labels = source("shape")
     assert all(find_invariances(encode, torch.randint_like(pixels, 255), labels).values())

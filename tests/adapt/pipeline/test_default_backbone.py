@@ -92,9 +92,9 @@ def test_an_image_size_or_missing_weights_take_the_quick_backbone(
 
 @pytest.mark.parametrize(
     ("changes", "is_fast"),
-    [({}, True), ({"fast_features": False}, False), ({"recipe": "adapters", "freeze": False}, False)],
+    [({}, True), ({"fast_features": False}, False), ({"recipe": "adapters", "freeze": False}, True)],
 )
-def test_the_frozen_default_has_fast_features(shift, tiny_siglip, use_default, tmp_path, changes, is_fast):
+def test_the_default_backbone_has_fast_features(shift, tiny_siglip, use_default, tmp_path, changes, is_fast):
     use_default(tiny_siglip)
     given = shift.settings(tmp_path, backbone=tiny_siglip, **DEFAULTS | changes)
     assert plan_training(given).settings.fast_features == is_fast

@@ -41,9 +41,7 @@ def accuracy(folder, images):
     return np.mean([run.classes[each] == path.parent.name for each, path in zip(found, paths, strict=True)])
 
 
-def test_a_trained_network_learns_from_half_of_the_sample_and_is_measured_on_the_rest(
-    shift, swapped, tmp_path
-):
+def test_a_trained_network_is_measured_on_half_of_the_sample(shift, swapped, tmp_path):
     summary = shift.train(tmp_path, steps=80, **swapped)
     assert summary["eval_accuracy"] > 0.8 and 40 <= summary["labelled_sample"]["images"] <= 50
     assert summary["measured_accuracy"] == pytest.approx(summary["eval_accuracy"], abs=0.2)
@@ -87,7 +85,7 @@ def test_cross_fitting_is_not_fooled_by_labels_that_can_only_be_learnt_by_heart(
 
 
 def test_no_checkpoint_is_chosen_by_the_labels_that_measure_it(shift, swapped, tmp_path):
-    """The withheld labels are turned upside down, and the model stays the same."""
+    """The withheld labels are turned upside down, and all stays the same until they have measured."""
     plan = plan_training(
         shift.settings(tmp_path / "run", steps=10, target=swapped["target"], labels=swapped["labels"])
     )
@@ -97,5 +95,8 @@ def test_no_checkpoint_is_chosen_by_the_labels_that_measure_it(shift, swapped, t
     for turn in (0, 1):
         (folder := RunFolder(tmp_path / str(turn))).path.mkdir()
         results.append(rounds.fit(with_labels(start, (domain.labels + turn * withheld) % 3), folder))
-    assert results[0].trained.progress.metrics == results[1].trained.progress.metrics
+    lines = [each.trained.progress.metrics for each in results]
+    before = [[line for line in own if "cluster_agreement" in line] for own in lines]
+    assert before[0] == before[1] and len(before[0]) == 5 and lines[0] != lines[1]
+    assert np.array_equal(*(each.measurements[0].logits.argmax(1) for each in results))
     assert len({each.targets[0].summary.measured_accuracy for each in results}) == 2
