@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from adapt.pseudolabels.linear import scaled, side_by_side, standardised
-from adapt.pseudolabels.probe import Probe
+from adapt.pseudolabels.probe import Probe, representative
 from adapt.pseudolabels.propagation import (
     ITERATIONS,
     SHARPNESS,
@@ -19,7 +19,7 @@ from adapt.pseudolabels.propagation import (
 NOISE = 0.2
 LEAST_WEIGHT = 0.25  # of an answer in the blend, as a share of its weight before any label
 
-LABELS_FOR_A_PROBE, FOLDS = 20, 3  # with fewer, it knows little but the source
+LABELS_FOR_A_PROBE, FOLDS = 30, 3  # with fewer, it neglects the classes that they happen to miss
 PROPAGATION_WEIGHTS, PROBE_WEIGHTS = (0, 0.1, 0.2, 0.35, 0.5, 0.75, 1), (0, 0.25, 0.5, 1, 1.5, 2)
 FLOOR = 0.01  # of a propagated probability, so that a probe that is sure can overrule it
 MOST_SURPRISE = 6.0  # in nats, so that a wrong label does not decide the weights
@@ -56,12 +56,13 @@ class Correction:
 
     def __call__(self, given: Tensor) -> Tensor:
         """Soft pseudo-labels [N, classes]. `given` [N] is negative where an image has no label."""
-        rows = (given >= 0).nonzero()[:, 0]
-        if self.probe is None or len(rows) < LABELS_FOR_A_PROBE:
-            found = self._propagated(given)
-        else:
-            found = (self._experts(given) @ self._weights(given, rows)).softmax(1)
-        found = clamped(found, (given[:, None] == self.present).float())
+        found = self._propagated(given)
+        sample = representative(given, self._of_all_classes(found))
+        if self.probe and (sample >= 0).sum() >= LABELS_FOR_A_PROBE:
+            found = (self._experts(found, sample) @ self._weights(given, sample)).softmax(1)
+        return self._of_all_classes(clamped(found, (given[:, None] == self.present).float()))
+
+    def _of_all_classes(self, found: Tensor) -> Tensor:
         return found.new_zeros(len(found), self.classes).index_copy(1, self.present, found)
 
     def _propagated(self, given: Tensor) -> Tensor:
@@ -69,16 +70,21 @@ class Correction:
         votes = self._regress(self._with_new_classes(known), rows, known[rows])
         return propagate_with_prior(votes, self.whitened, self.graph, self.gap, known)
 
-    def _experts(self, given: Tensor) -> Tensor:
+    def _experts(self, propagated: Tensor, sample: Tensor) -> Tensor:
         """The logits of the propagation and of the probe, [N, present classes, 2]."""
         assert self.probe
-        probed = self.probe(given, self.classes)[:, self.present]
-        return torch.stack([(self._propagated(given) + FLOOR).log(), probed], 2)
+        probed = self.probe(sample, self.classes)[:, self.present]
+        return torch.stack([(propagated + FLOOR).log(), probed], 2)
 
-    def _weights(self, given: Tensor, rows: Tensor) -> Tensor:
+    def _weights(self, given: Tensor, sample: Tensor) -> Tensor:
         """The mean of all pairs of weights, each by the likelihood of labels that the experts lacked."""
-        folds = [rows[fold::FOLDS] for fold in range(FOLDS)]
-        held_out = torch.cat([self._experts(given.index_fill(0, own, -1))[own] for own in folds])
+
+        def lacking(rows: Tensor) -> Tensor:
+            propagated = self._propagated(given.index_fill(0, rows, -1))
+            return self._experts(propagated, sample.index_fill(0, rows, -1))[rows]
+
+        folds = [(sample >= 0).nonzero()[fold::FOLDS, 0] for fold in range(FOLDS)]
+        held_out = torch.cat(list(map(lacking, folds)))
         known = given[torch.cat(folds), None, None] == self.present[:, None]
         pairs = torch.cartesian_prod(*map(held_out.new_tensor, (PROPAGATION_WEIGHTS, PROBE_WEIGHTS)))
         likelihoods = ((held_out @ pairs.T).log_softmax(1) * known).sum(1).clamp_min(-MOST_SURPRISE)

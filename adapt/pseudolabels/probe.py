@@ -16,6 +16,7 @@ from adapt.pseudolabels.linear import standardised
 INVERSE_PENALTY = 15.0  # scikit-learn's C
 LBFGS_STEPS = 25
 SECOND_BACKBONE = 0.7  # its features' scale, against the first one's
+USUAL_DEVIATIONS = 2  # of a class's count in a random sample
 
 
 class Weighted(NamedTuple):
@@ -40,6 +41,21 @@ def logistic_regression(parts: Sequence[Weighted], classes: int, penalty: float)
 
     optimizer.step(loss)
     return weight.detach(), bias.detach()
+
+
+def representative(given: Tensor, pseudo_labels: Tensor) -> Tensor:
+    """`given` [N], with no more labels of a class than a random sample would hold. The rest become -1.
+
+    A probe takes the labels' shares for the target's, so many of one class, such as a new one, mislead it.
+    """
+    shares, members = pseudo_labels.mean(0), given[:, None] == torch.arange(pseudo_labels.shape[1]).to(given)
+    counts = members.sum(0)
+    while True:
+        expected = counts.sum() * shares
+        most = (expected + USUAL_DEVIATIONS * (expected * (1 - shares)).clamp_min(0).sqrt()).ceil().long()
+        if (counts <= most).all():
+            return given.where((members & (members.cumsum(0) <= counts)).any(1), -1)
+        counts = counts.minimum(most)
 
 
 class Probe:

@@ -5,9 +5,10 @@ labels have corrected those guesses, the guards cost more than they save.
 """
 
 import torch
+from torch import Tensor
 
 from adapt.pseudolabels.correction import LABELS_FOR_A_PROBE
-from adapt.pseudolabels.probe import Weighted, logistic_regression
+from adapt.pseudolabels.probe import Weighted, logistic_regression, representative
 from adapt.training.state import State
 
 SOURCE_WEIGHT, LABELS_WEIGHT, PENALTY = 0.3, 0.3, 3e-4  # against that of all the pseudo-labels
@@ -19,9 +20,8 @@ def refit_head(state: State) -> None:
         return
     model, data, device = state.model, state.data, state.model.algebra_device
     parts = []
-    for target, own in zip(data.targets, state.pseudo_labels, strict=True):
+    for target, own, given in zip(data.targets, state.pseudo_labels, _samples(state), strict=True):
         features = target.outputs(model, own.rows).features
-        given = torch.from_numpy(target.training_labels[own.rows])
         parts.append(Weighted(features, own.estimate.pseudo_labels.argmax(1), 1))
         if (given >= 0).any():
             parts.append(Weighted(features[given >= 0], given[given >= 0], LABELS_WEIGHT))
@@ -41,8 +41,15 @@ def refit_head(state: State) -> None:
 
 def _is_worth_it(state: State) -> bool:
     """No type of shift is judged for several labels, or among stated classes, which need source replay."""
-    model, data = state.model, state.data
-    is_linear = model.caches_features and len(model.network.head) == 1
-    count = sum(int((each.training_labels >= 0).sum()) for each in data.targets)
+    is_linear = state.model.caches_features and len(state.model.network.head) == 1
     was_judged = any(own.estimate.shift_type for own in state.pseudo_labels)
-    return is_linear and was_judged and bool(data.sources) and count >= LABELS_FOR_A_PROBE
+    if not (is_linear and was_judged and state.data.sources):
+        return False
+    return sum(int((each >= 0).sum()) for each in _samples(state)) >= LABELS_FOR_A_PROBE
+
+
+def _samples(state: State) -> list[Tensor]:
+    return [
+        representative(torch.from_numpy(target.training_labels[own.rows]), own.estimate.pseudo_labels)
+        for target, own in zip(state.data.targets, state.pseudo_labels, strict=True)
+    ]

@@ -148,6 +148,7 @@ def test_an_update_trains_the_backbone_and_learns_a_new_class(
     summary = update(trained, tmp_path / "store", tmp_path / "new", labels=labels, new_classes=["dots"])
     assert summary["classes"] == ["across", "block", "down", "dots"]
     assert evaluate(tmp_path / "new", in_folders(tmp_path / "unseen", unseen))["accuracy"] >= 0.9
+    assert sum(row[-1] for row in evaluate(tmp_path / "new", shift.test)["confusion"]) == 0
     old, new = (dict(load_run(each).model.named_parameters()) for each in (trained, tmp_path / "new"))
     assert any(not torch.equal(old[name], new[name]) for name in old if ".backbone." in name)
     assert (

@@ -2,7 +2,7 @@ import torch
 
 from adapt.pseudolabels.correction import Correction
 from adapt.pseudolabels.estimate import Features, PseudoLabeller
-from adapt.pseudolabels.probe import Probe
+from adapt.pseudolabels.probe import Probe, representative
 from tests.adapt.pseudolabels.blobs import blobs
 
 
@@ -70,9 +70,29 @@ def test_labels_favour_the_probe_where_the_clusters_are_not_the_classes():
         return features, labels
 
     (source, labels), (target, truth) = domain(), domain()
-    answers, given = [torch.eye(2)[(target[:, 1:].mean(1) > 1.5).long()]], given_for(truth, slice(30))
+    answers, given = [torch.eye(2)[(target[:, 1:].mean(1) > 1.5).long()]], given_for(truth, slice(40))
     alone, stacked = (
         (Correction([target], answers, range(2), 1.0, probe=probe)(given).argmax(1) == truth).float().mean()
         for probe in (None, Probe([source], labels, [target]))
     )
     assert stacked > 0.85 and stacked > alone + 0.05
+
+
+def test_a_probe_gets_no_more_labels_of_a_class_than_a_random_sample_would_hold():
+    truth = torch.arange(500) % 5
+    even, pseudo_labels = given_for(truth, slice(50)), torch.eye(5)[truth]
+    assert torch.equal(representative(even, pseudo_labels), even)
+    sample = representative(even.where(truth > 0, 0), pseudo_labels)
+    assert sample[sample >= 0].bincount().tolist() == [18, 10, 10, 10, 10]  # 58 × 0.2, and 2 deviations
+
+
+def test_many_labels_of_one_class_leave_the_others_as_they_were():
+    random = torch.Generator().manual_seed(0)
+    truth, centres = torch.arange(500) % 5, 0.4 * torch.randn(5, 64, generator=random)
+    source, target = centres[truth] + torch.randn(2, 500, 64, generator=random)
+    given, answers = given_for(truth, slice(0, 300, 5)), [(target @ centres.T).softmax(1)]
+    alone, beside_a_probe = (
+        Correction([target], answers, range(5), 1.0, probe=probe)(given)
+        for probe in (None, Probe([source], truth, [target]))
+    )
+    assert torch.equal(alone, beside_a_probe)

@@ -66,7 +66,7 @@ def test_cross_fitting_is_not_fooled_by_labels_that_can_only_be_learnt_by_heart(
         FeatureSet(
             ["a", "b"],
             random.normal(size=(count, 200)).astype(np.float32),
-            random.integers(2, size=count),
+            np.arange(count) % 2,  # even, or the prior alone would beat a half
             np.arange(count),
         )
         for count in (80, scenes)
