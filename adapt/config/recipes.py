@@ -120,6 +120,7 @@ RECIPES: dict[str, dict[str, Any]] = {
         "teacher_decay": 0.95,
         "target_weight": 0.5,
         "ramp": 0.5,
+        "diversity_weight": 1.0,
         "refresh_steps": 100,
         "neighbour_weight": 1.0,
         "held_out": 32,

@@ -137,7 +137,7 @@ class AdaptedTransformer(FrozenBackbone):
 
     recipe = "adapters"
     remark = ", with adapters"
-    cpu_steps, gpu_steps = (200, 200), (500, 10_000)
+    cpu_steps, gpu_steps = (400, 400), (500, 10_000)
     advice = "Train for more --minutes or --steps, or add a source nearer to the target."
     unused_settings = ("anchor", "pretrained_features", "teacher")
     has_adapters = True

@@ -28,7 +28,7 @@ SECONDS_BESIDE = 25  # to start, to fit the heads and to write the run
 
 EMBEDDING_SHARE = 0.15  # of the time, for one pass over a sample of large folders
 LEAST_SAMPLE, LEAST_OF_A_CLASS = 1000, 20
-OFFERED_STEPS = 300
+OFFERED_STEPS = 400
 
 
 class Option(NamedTuple):
