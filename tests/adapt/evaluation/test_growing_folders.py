@@ -54,7 +54,9 @@ def test_new_images_leave_the_measurement_and_give_it_a_date(first, shift, tmp_p
     saved = datetime.date.fromtimestamp((labels / "check.csv").stat().st_mtime).isoformat()
     assert after["measured_images"] == pytest.approx(before["measured_images"], abs=5)
     assert after["measured_date"] == saved and saved in after["measured_on"]
-    assert after["measured_accuracy_range"] == pytest.approx(before["measured_accuracy_range"], abs=0.1)
+    # New images can join scenes, which then count once, so the range may widen.
+    low, high = after["measured_accuracy_range"]
+    assert low < before["measured_accuracy"] < high < low + 0.5
 
 
 def test_a_sheet_without_its_hard_rows_still_measures_nothing(first, shift, tmp_path):

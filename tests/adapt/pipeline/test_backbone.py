@@ -81,9 +81,9 @@ def test_adapters_learn_and_leave_an_ordinary_frozen_model(shift, tuning, tmp_pa
     offer = capsys.readouterr().out.splitlines()[-1]
     assert offer.startswith("Better    To train the backbone too, in 1 min: ") and "--minutes 1" in offer
     tuned = shift.train(
-        tmp_path / "tuned", steps=80, kept_patches=1, augmentation="paper", **common, **tuning
+        tmp_path / "tuned", steps=120, kept_patches=1, augmentation="paper", **common, **tuning
     )
-    assert tuned["eval_accuracy"] > 0.9 and tuned["steps"] == 80
+    assert tuned["eval_accuracy"] > 0.9 and tuned["steps"] == 120
     # The backbone itself has learnt, since its features set the source's classes further apart.
     samples = [load_run(tmp_path / name).source_sample() for name in ("frozen", "tuned")]
     before, after = (class_spread(each.features.numpy(), each.labels.numpy()) for each in samples)

@@ -88,4 +88,5 @@ def test_labels_move_the_threshold_of_a_class_that_the_model_is_shy_of():
     truth, scores = map(torch.from_numpy, sample(400, 0, skill=4))
     logits = (scores - torch.tensor([2, 5, 2, 2])).float()
     temperature, thresholds = fit_thresholds(logits, (logits[:100], truth[:100]))
-    assert metrics.f1_score(truth[:, 1], (logits / temperature).sigmoid()[:, 1] >= thresholds[1]) > 0.9
+    given = (logits / temperature).sigmoid()[:, 1] >= thresholds[1]
+    assert metrics.f1_score(truth[:, 1].numpy(), given.numpy()) > 0.9
