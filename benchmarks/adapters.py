@@ -30,15 +30,17 @@ class Task:
     data: Path
     work: Path
     name: str
+    steps: int | None = None  # of the adapters, in place of the device's budget
+    is_quick: bool = True  # DINOv2-small, or else the default backbone
 
     def result(self, row: str, labelled: bool = False) -> dict[str, float]:
         """On all the unseen images. --eval would leave out the near copies of labelled ones."""
 
         def compute() -> dict[str, float]:
             began = time.process_time()
-            run = self.run(
-                f"{row}{', 100 labels' * labelled}", labels=self.labels() if labelled else [], **ROWS[row]
-            )
+            budget = {"steps": self.steps} if self.steps and row != "Frozen" else {}
+            name = row + ", 100 labels" * labelled + f", {self.steps} steps" * bool(budget)
+            run = self.run(name, labels=self.labels() if labelled else [], **ROWS[row] | budget)
             minutes = (time.process_time() - began) / 60
             return {"accuracy": 100 * evaluate(run, self.target / "unseen")["accuracy"], "minutes": minutes}
 
@@ -52,15 +54,11 @@ class Task:
         return [random, answer(second / "to_label.csv", truth, first.with_name("chosen.csv"))]
 
     def run(self, name: str, **settings: Any) -> Path:
-        out = self.work / code_version() / self.name / name
+        out = self.work / code_version() / (self.name + ", the default" * (not self.is_quick)) / name
+        network = {"backbone": QUICK_BACKBONE, "image_size": QUICK_IMAGE_SIZE} if self.is_quick else {}
         folders = {"source": self.data / self.name.split("-")[0] / "labelled", "target": self.target / "pool"}
         if not (out / "summary.json").exists():
-            train(
-                Settings(
-                    **folders, out=out, backbone=QUICK_BACKBONE, image_size=QUICK_IMAGE_SIZE, **settings
-                ),
-                resume=True,
-            )
+            train(Settings(**folders | network | settings, out=out), resume=True)
         return out
 
     @property
@@ -76,18 +74,23 @@ def main() -> None:
     parser.add_argument("work", type=Path, help="where runs are kept")
     parser.add_argument("table", choices=["no-labels", "labels", "parts"])
     parser.add_argument("--tasks", nargs="+", default=TASKS, metavar="SOURCE-TARGET")
+    parser.add_argument("--steps", type=int, help="of the adapters")
+    parser.add_argument("--default-backbone", action="store_true", help="in place of DINOv2-small")
     parser.add_argument("--docs", action="store_true", help="write the table into the docs")
     flags = parser.parse_args()
     columns = list(ROWS)[1:] if flags.table == "parts" else ["Frozen", "Adapters"]
+    tasks = [
+        Task(flags.data, flags.work, name, flags.steps, not flags.default_backbone) for name in flags.tasks
+    ]
     rows = {
-        name.replace("-", " to "): [
-            Task(flags.data, flags.work, name).result(row, flags.table == "labels")["accuracy"]
-            for row in columns
+        task.name.replace("-", " to "): [
+            task.result(row, flags.table == "labels")["accuracy"] for row in columns
         ]
-        for name in flags.tasks
+        for task in tasks
     }
     rows["Mean"] = list(map(fmean, zip(*rows.values(), strict=True)))
-    publish(f"adapters, {flags.table}", markdown(columns, rows), flags.docs)
+    name = f"adapters, {flags.table}" + ", the default" * flags.default_backbone
+    publish(name, markdown(columns, rows), flags.docs)
 
 
 if __name__ == "__main__":

@@ -82,7 +82,9 @@ def _with_adapters_again(
         own = {name: value for name, value in recorded.items() if name in chosen and value is not None}
     changes: dict[str, Any] = {
         "source": given.source,
-        "probed_augmentations": [each for each in RECIPES["adapters"]["probed_augmentations"] if each not in own],
+        "probed_augmentations": [
+            each for each in RECIPES["adapters"]["probed_augmentations"] if each not in own
+        ],
         "learning_rate": usual["learning_rate"] * (1 if folders.sources else SOURCE_FREE_RATE),
         "read_class_names": False,  # they fit the backbone as it was
         "target_classes": classes_named(given.target_classes, earlier.classes),
