@@ -39,6 +39,9 @@ def update(
         new_classes=new_classes,
         label_column=label_column,
     )
+    from adapt.images.datasets.readers import check_readable
+
+    check_readable([source, given.eval, *given.labels])
     from adapt.pipeline import stages  # torch is slow to import, and --help needs none
     from adapt.pipeline.plan import Job
 

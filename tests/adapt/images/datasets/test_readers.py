@@ -198,10 +198,18 @@ def test_a_broken_or_ambiguous_export_is_explained_at_once(name, tmp_path):
     assert time.process_time() - started < 1
 
 
-def test_a_command_refuses_a_file_past_a_limit_before_it_imports_torch(tmp_path, pytestconfig):
+@pytest.mark.parametrize(
+    "command",
+    [
+        "adapt.train --source {table} --target {folder}",
+        "adapt.retarget {folder} --target {folder} --labels {table}",
+        "adapt.update {folder} --from {folder} --eval {table}",
+    ],
+)
+def test_a_command_refuses_a_file_past_a_limit_before_it_imports_torch(command, tmp_path, pytestconfig):
     make(tmp_path, [], {"a.xml": BROKEN["default.xml"][0]})
-    flags = ["--source", tmp_path / "a.xml", "--target", tmp_path, "--out", tmp_path / "run"]
-    line = [sys.executable, "-X", "importtime", "-m", "adapt.train", *flags]
+    flags = command.format(table=tmp_path / "a.xml", folder=tmp_path).split()
+    line = [sys.executable, "-X", "importtime", "-m", *flags, "--out", tmp_path / "run"]
     done = subprocess.run(line, capture_output=True, text=True, cwd=pytestconfig.rootpath)
     assert done.returncode == 2 and "past the limit" in done.stderr and " torch\n" not in done.stderr
 
