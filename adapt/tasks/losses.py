@@ -58,6 +58,9 @@ def mcc_loss(logits: Tensor, temperature: float = 2.5) -> Tensor:
 
 def diversity_loss(logits: Tensor, shares: Tensor) -> Tensor:
     """Against collapse: the KL divergence of the batch's mean prediction from the expected class shares."""
+    rows, classes = logits.shape
+    if 2 * rows < classes:  # most classes are absent, and only vague answers could give them their shares
+        return logits.new_zeros(())
     mean = logits.softmax(1).mean(0)
     return (mean * (mean.clamp_min(1e-12) / shares).log()).sum()
 

@@ -51,4 +51,10 @@ def test_class_confusion():
 def test_diversity_is_zero_at_the_expected_shares_and_grows_with_collapse():
     shares = torch.tensor([0.6, 0.3, 0.1])
     assert diversity_loss(FIRST, shares).item() == pytest.approx(0, abs=1e-6)
-    assert diversity_loss(torch.tensor([[0.0, 0.0, 200.0]]), shares).item() == pytest.approx(log(10))
+    assert diversity_loss(torch.tensor([[0.0, 0.0, 200.0]] * 2), shares).item() == pytest.approx(log(10))
+
+
+def test_diversity_leaves_alone_a_batch_that_is_too_small_to_show_the_shares():
+    sure = 200 * torch.eye(8, 31)
+    assert diversity_loss(sure, torch.full([31], 1 / 31)).item() == 0
+    assert diversity_loss(sure[:, :12], torch.full([12], 1 / 12)).item() == pytest.approx(log(12 / 8))
