@@ -17,11 +17,11 @@ from benchmarks.sheets import answer, truth_of
 
 ROWS: dict[str, dict[str, Any]] = {
     "Frozen": {},
-    "On the source alone": {"freeze": False, "method": "source-only"},
-    "Whitening, no MEC": {"freeze": False, "target_weight": 0.0},
-    "Two views, no teacher": {"freeze": False, "teacher_decay": 0.0},
-    "Adapters": {"freeze": False},
-    "MCC": {"freeze": False, "method": "mcc"},
+    "On the source alone": {"recipe": "adapters", "method": "source-only"},
+    "Whitening, no MEC": {"recipe": "adapters", "target_weight": 0.0},
+    "Two views, no teacher": {"recipe": "adapters", "teacher_decay": 0.0},
+    "Adapters": {"recipe": "adapters"},
+    "MCC": {"recipe": "adapters", "method": "mcc"},
 }
 
 
