@@ -62,9 +62,9 @@ def next_round(plan: Plan) -> tuple[str, dict[Path, bytes]]:
 
 
 def better_model(plan: Plan) -> str | None:
-    """For a run that is frozen only since it is on a CPU: the command that trains its backbone."""
+    """For a run that is frozen only for want of a GPU or of time: the command that trains its backbone."""
     given, model = plan.job.settings, plan.model
-    is_by_default = plan.resumable and given.model_fields_set.isdisjoint(("freeze", "recipe", "minutes"))
+    is_by_default = plan.resumable and given.model_fields_set.isdisjoint(("freeze", "recipe"))
     if model.trains_on_pixels or not (is_by_default and plan.settings.refresh_steps):
         return None
     operations = operations_of(model.encoder, model.config.spec.size)

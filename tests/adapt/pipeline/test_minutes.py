@@ -78,6 +78,13 @@ def test_the_clock_decides_the_steps(kind, shift, tiny_transformer, tmp_path, cl
     assert "0.75 min for the whole run" in capsys.readouterr().out
 
 
+def test_too_little_time_to_train_ends_with_the_minutes_that_would(shift, tiny_transformer, tmp_path, capsys):
+    shift.train(tmp_path, steps=None, minutes=0.1, backbone=tiny_transformer)
+    assert load_run(tmp_path).record.settings["recipe"] == "frozen"
+    offer = capsys.readouterr().out.splitlines()[-1]
+    assert offer.startswith("Better ") and "--minutes 1" in offer and "--minutes 0.1" not in offer
+
+
 def test_a_stopped_run_finishes_the_steps_that_it_had_planned(shift, tmp_path, clock, monkeypatch):
     step = Learner.step
 
