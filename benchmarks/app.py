@@ -25,7 +25,9 @@ def learner_of(fitted: Fitted) -> Learner:
     return Learner(target.model, target.domain, target.assumptions, temperature.item())
 
 
-def sitting(learner: Learner, domain: Domain, truth: np.ndarray, overlooked: float, seed: int) -> Domain:
+def labelled_in_the_app(
+    learner: Learner, domain: Domain, truth: np.ndarray, overlooked: float, seed: int
+) -> Domain:
     """An action is a single answer, a correction in a grid, or a grid confirmed."""
     random, given, classes = np.random.default_rng(seed), np.full(len(truth), UNLABELLED), truth.max() + 1
     first = waiting_rows(domain)[:RANDOM_FIRST]
@@ -52,7 +54,9 @@ def accuracies(field: Field, task: str, seed: int) -> Result:
     trial, other = field.trials(task, "whole", seed)
     start, truth = field.start(trial, other, seed), trial.pool.labels
     learner = learner_of(rounds.fit(start))
-    domains = [sitting(learner, start.data.targets[0], truth, each, seed) for each in (0, OVERLOOKED)]
+    domains = [
+        labelled_in_the_app(learner, start.data.targets[0], truth, each, seed) for each in (0, OVERLOOKED)
+    ]
     states = [replace(start, data=replace(start.data, targets=[each])) for each in domains]
     app, hurried, whole = (
         100 * hits_of(rounds.fit(each), trial.scored).mean() for each in (*states, with_labels(start, truth))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from adapt.app.sitting import Change, Sitting
+from adapt.app.label_queue import Change, LabelQueue
 from adapt.pipeline.next_round import NextRound
 from adapt.runs.run import load_run
 from benchmarks.next_round import TURNS, seconds
@@ -14,22 +14,22 @@ from benchmarks.next_round import TURNS, seconds
 GRIDS = 8
 
 
-def answer(sitting: Sitting, kind: str) -> float:
+def answer(queue: LabelQueue, kind: str) -> float:
     """Confirms a screenful. Returns the seconds until the page would have its next one."""
-    images, began = sitting.state()[kind], time.monotonic()
+    images, began = queue.state()[kind], time.monotonic()
     guesses = {image["id"]: image["likeliest"][0][0] for image in images}
-    sitting.record(
+    queue.record(
         [
             Change(id=each, label=own, was=None, predicted=own, from_grid=kind == "grid")
             for each, own in guesses.items()
         ]
     )
-    sitting.state()
+    queue.state()
     return time.monotonic() - began
 
 
-def until_learnt(sitting: Sitting) -> None:
-    while sitting.state()["learning"]:
+def until_learnt(queue: LabelQueue) -> None:
+    while queue.state()["learning"]:
         time.sleep(0.1)
 
 
@@ -37,14 +37,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", type=Path, help="a run that can be spared, since it gets made-up answers")
     run = load_run(parser.parse_args().run)
-    sitting, refits, answers = Sitting(NextRound.of(run)), [], []
-    while (state := sitting.state())["sampled"] < state["sample_size"]:
-        answer(sitting, "random")
+    queue, refits, answers = LabelQueue(NextRound.of(run)), [], []
+    while (state := queue.state())["sampled"] < state["sample_size"]:
+        answer(queue, "random")
     for _ in range(GRIDS):
-        until_learnt(sitting)
+        until_learnt(queue)
         began = time.monotonic()
-        answers.append(answer(sitting, "grid"))
-        until_learnt(sitting)
+        answers.append(answer(queue, "grid"))
+        until_learnt(queue)
         refits.append(time.monotonic() - began)
     importing, refit = min(seconds("-c", "import adapt.pipeline") for _ in range(TURNS)), np.median(refits)
     print(f"Importing: {importing:.1f} s. A refit: {refit:.1f} s, or {refit / importing:.2f} times.")

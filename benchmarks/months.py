@@ -15,7 +15,7 @@ import httpx
 import torch
 
 from adapt import Settings
-from adapt.app.sitting import Change, Sitting
+from adapt.app.label_queue import Change, LabelQueue
 from adapt.files import sha256_of
 from adapt.images.datasets.labels import NO_CLASS
 from adapt.pipeline.next_round import NextRound
@@ -81,15 +81,15 @@ def serve_a_month(client: httpx.Client, field: Field, month: int) -> None:
 
 def label_at_random(run: Path, store: Path, field: Field, count: int) -> None:
     """As `dwt-mec label RUN --from STORE` asks."""
-    sitting, by_content = (
-        Sitting(NextRound.of(load_run(run), store)),
+    queue, by_content = (
+        LabelQueue(NextRound.of(load_run(run), store)),
         {sha256_of(path)[:16]: path for path in field.truth},
     )
     for _ in range(count):
-        state = sitting.state()
+        state = queue.state()
         for question in state["random"][:1]:
             path, was = by_content[question["id"][:16]], state["answers"].get(question["id"])
-            sitting.record([Change(id=question["id"], label=field.truth[path], was=was, predicted="")])
+            queue.record([Change(id=question["id"], label=field.truth[path], was=was, predicted="")])
             field.labelled.add(path)
 
 

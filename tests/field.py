@@ -1,6 +1,6 @@
 """A server's traffic, and a person who labels it."""
 
-from adapt.app.sitting import Change, Sitting
+from adapt.app.label_queue import Change, LabelQueue
 from adapt.files import sha256_of
 from adapt.pipeline.next_round import NextRound
 from adapt.runs.run import load_run
@@ -17,10 +17,10 @@ def traffic(folder, count, seed):
 
 def answer_at_random(run, store, truth, count):
     next_round = NextRound.of(load_run(run), store)
-    sitting, by_content = Sitting(next_round), {sha256_of(path)[:16]: label for path, label in truth.items()}
+    queue, by_content = LabelQueue(next_round), {sha256_of(path)[:16]: label for path, label in truth.items()}
     for _ in range(count):
-        state = sitting.state()
+        state = queue.state()
         asked = state["random"][0]["id"]
-        sitting.record(
+        queue.record(
             [Change(id=asked, label=by_content[asked[:16]], was=state["answers"].get(asked), predicted="")]
         )

@@ -9,10 +9,10 @@ import uvicorn
 from filelock import Timeout
 
 from adapt import files
-from adapt.app.finishing import Finishing
+from adapt.app.label_queue import LabelQueue
+from adapt.app.next_run import NextRun
 from adapt.app.routes import application
 from adapt.app.secret import open_in_browser, secret_of
-from adapt.app.sitting import Sitting
 from adapt.callback import say
 from adapt.errors import InputError
 from adapt.pipeline.next_round import NextRound
@@ -27,13 +27,13 @@ def host(path: Path, store: Path | None, target: str | None, ports: Sequence[int
     with explaining_faults("Your answers are intact"), _alone_in(path), _listening(ports) as listener:
         next_round = NextRound.of(run, store, target)
         with chdir(next_round.directory):
-            sitting, secret = Sitting(next_round), secret_of(path)
+            queue, secret = LabelQueue(next_round), secret_of(path)
             address = f"http://{LOOPBACK}:{listener.getsockname()[1]}/{secret}/"
             say(f"Open      {address}")
             say(f"Answers   go to {run.folder.app_labels} at once, so Ctrl-C loses nothing.")
             if browser:
                 open_in_browser(address, path)
-            app = application(sitting, Finishing(next_round), secret)
+            app = application(queue, NextRun(next_round), secret)
             config = uvicorn.Config(
                 app, log_level="warning", proxy_headers=False, timeout_graceful_shutdown=2
             )

@@ -16,9 +16,9 @@ from starlette.requests import Request
 from starlette.responses import FileResponse, HTMLResponse, JSONResponse, Response
 from starlette.routing import Mount, Route
 
-from adapt.app.finishing import Finishing
+from adapt.app.label_queue import Change, LabelQueue
+from adapt.app.next_run import NextRun
 from adapt.app.secret import LOCKED_PAGE, WITHOUT_IT
-from adapt.app.sitting import Change, Sitting
 from adapt.errors import InputError, printable
 from adapt.labelling.page import QUESTION_SIDE, encoded, picture_of, render_app_page
 from adapt.runs.files import explaining_faults, read_json
@@ -33,13 +33,13 @@ HEADERS = {
 CHANGES = TypeAdapter[list[Change]](Annotated[list[Change], Field(max_length=MOST_CHANGES, fail_fast=True)])
 
 
-def application(sitting: Sitting, finishing: Finishing, secret: str) -> Starlette:
-    run = sitting.run
+def application(queue: LabelQueue, next_run: NextRun, secret: str) -> Starlette:
+    run = queue.run
     examples = read_json(run.folder.examples) if run.folder.examples.exists() else {}
-    page = render_app_page(sitting.domain.name, sitting.classes, examples, sitting.may_add_classes)
+    page = render_app_page(queue.domain.name, queue.classes, examples, queue.may_add_classes)
 
     def state(_: Request | None = None, **more: object) -> Response:
-        return JSONResponse(sitting.state() | {"finishing": finishing.state(sitting.evidence())} | more)
+        return JSONResponse(queue.state() | {"finishing": next_run.state(queue.evidence())} | more)
 
     async def answers(request: Request) -> Response:
         try:
@@ -48,18 +48,18 @@ def application(sitting: Sitting, finishing: Finishing, secret: str) -> Starlett
             first = error.errors(include_input=False)[0]
             raise InputError(f"{'.'.join(map(str, ['answers', *first['loc']]))}: {first['msg']}") from None
         with explaining_faults("This answer was not saved"):
-            lost = await run_in_threadpool(sitting.record, changes)
+            lost = await run_in_threadpool(queue.record, changes)
         return await run_in_threadpool(state, lost=lost)
 
     def image(request: Request) -> Response:
-        if (row := sitting.rows.get(request.path_params["id"])) is None:
+        if (row := queue.rows.get(request.path_params["id"])) is None:
             raise HTTPException(404)
         side = ENLARGED_SIDE if "large" in request.query_params else QUESTION_SIDE
-        kind, content = encoded(picture_of(sitting.domain, row, run.record.config, side), side)
+        kind, content = encoded(picture_of(queue.domain, row, run.record.config, side), side)
         return Response(content, media_type=kind, headers={"Cache-Control": "private, max-age=3600"})
 
     def report(_: Request) -> Response:
-        return FileResponse((finishing.run or run.folder).report)
+        return FileResponse((next_run.run or run.folder).report)
 
     def starting(work: Callable[[], None]) -> Callable[[Request], Response]:
         def start(_: Request) -> Response:
@@ -71,11 +71,11 @@ def application(sitting: Sitting, finishing: Finishing, secret: str) -> Starlett
     routes = [
         Route("/", lambda _: HTMLResponse(page)),
         Route("/state", state),
-        Route("/answered", lambda _: JSONResponse(sitting.answered())),
+        Route("/answered", lambda _: JSONResponse(queue.answered())),
         Route("/answers", answers, methods=["POST"]),
         Route("/images/{id}", image),
-        Route("/finish", starting(lambda: finishing.train(sitting.evidence())), methods=["POST"]),
-        Route("/export", starting(finishing.export), methods=["POST"]),
+        Route("/finish", starting(lambda: next_run.train(queue.evidence())), methods=["POST"]),
+        Route("/export", starting(next_run.export), methods=["POST"]),
         Route("/report", report),
     ]
     middleware = [

@@ -36,7 +36,7 @@ OVERHEAD = 0.1  # of the scores and the checkpoints, over the steps
 class Progress:
     step: int = 0  # how many are done
     metrics: list[dict[str, Any]] = field(default_factory=list)  # the lines of metrics.jsonl
-    seconds: float = 0.0  # in the loop, over all sittings
+    seconds: float = 0.0  # in the loop, over all resumptions
     step_seconds: float = 0.0  # the part of that in the step itself
     planned: int = 0  # the steps that the clock has allowed, if it decides
 

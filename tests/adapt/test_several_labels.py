@@ -11,7 +11,7 @@ from PIL import Image
 from sklearn.metrics import average_precision_score
 
 from adapt import DomainAdapter, InputError
-from adapt.app.sitting import Change, Sitting
+from adapt.app.label_queue import Change, LabelQueue
 from adapt.compare import compare
 from adapt.evaluate import evaluate, main
 from adapt.import_model import import_model
@@ -79,9 +79,9 @@ def test_a_sheet_takes_a_yes_a_set_and_none_and_an_update_keeps_them(trained_on_
     write_table(run / "check.csv", [header, *rows])
     images = sorted(several.test.glob("*.png"))
     store = fill_store(tmp_path / "store", images, {images[0]: ["across", "block"], images[1]: []})
-    sitting = Sitting(NextRound.of(load_run(run), store))  # as `label --from` begins
-    asked = sitting.state()["random"][0]["id"]
-    assert not sitting.record([Change(id=asked, label="block; down", was=None, predicted="")])
+    queue = LabelQueue(NextRound.of(load_run(run), store))  # as `label --from` begins
+    asked = queue.state()["random"][0]["id"]
+    assert not queue.record([Change(id=asked, label="block; down", was=None, predicted="")])
     summary = update(run, store, tmp_path / "new", steps=4, eval=several.test)
     kept = sorted(each.label for each in read_index(tmp_path / "new/images.zip").images if not each.is_source)
     wanted = [rows[0][1], "across; down", "None of these", "block; down?", "across; block", "None of these"]

@@ -12,11 +12,11 @@ import uvicorn
 from playwright.sync_api import expect
 from starlette.testclient import TestClient
 
-from adapt.app.finishing import Finishing
 from adapt.app.hosting import _listening
+from adapt.app.label_queue import Change, LabelQueue
+from adapt.app.next_run import NextRun
 from adapt.app.routes import application
 from adapt.app.secret import open_in_browser, secret_of
-from adapt.app.sitting import Change, Sitting
 from adapt.errors import InputError
 from adapt.images.datasets.tables import read_table
 from adapt.label import label
@@ -35,16 +35,16 @@ def run(trained, tmp_path):
     return shutil.copytree(trained, tmp_path / "run")
 
 
-def sitting_of(run):
-    return Sitting(NextRound.of(load_run(run)))
+def queue_of(run):
+    return LabelQueue(NextRound.of(load_run(run)))
 
 
-def answer(sitting, image, label=None, was=None, **more):
+def answer(queue, image, label=None, was=None, **more):
     guess = image["likeliest"][0][0]
-    lost = sitting.record(
+    lost = queue.record(
         [Change(id=image["id"], label=guess if label is None else label, was=was, predicted=guess, **more)]
     )
-    sitting._fitting.result()
+    queue._fitting.result()
     return lost
 
 
@@ -60,7 +60,7 @@ def app(run, root, port=0):
 
 def application_of(run):
     next_round = NextRound.of(load_run(run))
-    return application(Sitting(next_round), Finishing(next_round), secret_of(run))
+    return application(LabelQueue(next_round), NextRun(next_round), secret_of(run))
 
 
 def client_of(run):
@@ -106,9 +106,7 @@ def own_run(shift, tmp_path):
     return tmp_path / "run"
 
 
-def test_a_sitting_outlives_sigkill_and_another_tab_and_ends_in_a_model(
-    page, browser, run, shift, pytestconfig
-):
+def test_answers_outlive_sigkill_and_another_tab_and_end_in_a_model(page, browser, run, shift, pytestconfig):
     other = browser.new_page()
     with app(run, pytestconfig.rootpath) as address:
         for tab in (page, other):
@@ -150,55 +148,55 @@ def test_a_sitting_outlives_sigkill_and_another_tab_and_ends_in_a_model(
 
 
 def test_only_the_random_sample_measures_and_no_image_by_its_own_label(run):
-    sitting = sitting_of(run)
-    for image in sitting.state()["grid"][:3]:
-        answer(sitting, image, from_grid=True)
-    assert sitting.state()["measured"] is None
-    first = sitting.state()["random"][0]
-    answer(sitting, first, first["likeliest"][-1][0], was=sitting.state()["answers"].get(first["id"]))
-    answer(sitting, sitting.state()["random"][0], "")
-    state = sitting.state()
+    queue = queue_of(run)
+    for image in queue.state()["grid"][:3]:
+        answer(queue, image, from_grid=True)
+    assert queue.state()["measured"] is None
+    first = queue.state()["random"][0]
+    answer(queue, first, first["likeliest"][-1][0], was=queue.state()["answers"].get(first["id"]))
+    answer(queue, queue.state()["random"][0], "")
+    state = queue.state()
     assert (state["sampled"], state["measured"]["accuracy"]) == (1, 0) and "skipped 1" in state["advice"]
-    assert sitting_of(run).state()["answers"] == state["answers"]
+    assert queue_of(run).state()["answers"] == state["answers"]
 
 
 def test_a_target_with_two_copies_of_each_file_is_measured_like_any_other(shift, tmp_path):
     for copy in ("a", "b"):
         shutil.copytree(shift.test, tmp_path / "twice" / copy)
     shift.train(run := tmp_path / "run", target=tmp_path / "twice")
-    sitting = sitting_of(run)
+    queue = queue_of(run)
     for _ in range(10):
-        answer(sitting, sitting.state()["random"][0])
-    assert sitting.state()["sampled"] == sitting_of(run).state()["sampled"] == 10
+        answer(queue, queue.state()["random"][0])
+    assert queue.state()["sampled"] == queue_of(run).state()["sampled"] == 10
 
 
 def test_an_answer_that_cannot_be_saved_changes_nothing(run, monkeypatch):
     def fail(_):
         raise OSError("the disk is full")
 
-    sitting = sitting_of(run)
-    image = sitting.state()["random"][0]
+    queue = queue_of(run)
+    image = queue.state()["random"][0]
     with pytest.raises(InputError, match="another name"):
-        answer(sitting, image, "yes")
+        answer(queue, image, "yes")
     with monkeypatch.context() as patch, pytest.raises(OSError):
         patch.setattr("os.fsync", fail)
-        answer(sitting, image, "new")
-    assert sitting.state()["answers"] == {} and sitting.classes == CLASSES
+        answer(queue, image, "new")
+    assert queue.state()["answers"] == {} and queue.classes == CLASSES
 
 
 def test_a_retargeted_run_finishes_by_retargeting_and_keeps_its_classes(trained, shift, tmp_path):
     retarget(trained, shift.test, run := tmp_path / "run")
-    sitting = sitting_of(run)
+    queue = queue_of(run)
     with pytest.raises(InputError, match="keeps its classes"):
-        answer(sitting, sitting.state()["random"][0], "new")
-    answer(sitting, sitting.state()["random"][0])
-    stages.run(NextRound.of(sitting.run)._replace(steps=2).job(out=(out := tmp_path / "next")))
+        answer(queue, queue.state()["random"][0], "new")
+    answer(queue, queue.state()["random"][0])
+    stages.run(NextRound.of(queue.run)._replace(steps=2).job(out=(out := tmp_path / "next")))
     assert load_run(out).record.settings["retargeted_from"] == str(trained) and load_run(out).record.labelled
 
 
 def test_a_run_with_no_note_of_its_command_opens(run):
     (run / "next.json").unlink()
-    answer(sitting := sitting_of(run), sitting.state()["random"][0], "=1+1")
+    answer(queue := queue_of(run), queue.state()["random"][0], "=1+1")
     assert [row.label for row in read_table(run / "labels-app.csv").rows] == ["=1+1"]
     assert b",=" not in (run / "labels-app.csv").read_bytes()
 
@@ -235,15 +233,15 @@ def test_an_open_tab_undoes_an_answer_for_good_after_the_images_were_renamed(pag
     with served(own_run, urlsplit(address).port):
         press(page, "Control+z")
         expect(page.locator("#count")).to_have_text("2 labelled")
-    assert lines_of(own_run) == [first, second] and len(sitting_of(own_run).state()["answers"]) == 2
+    assert lines_of(own_run) == [first, second] and len(queue_of(own_run).state()["answers"]) == 2
 
 
 def test_edits_of_the_sheet_are_kept_and_followed(run):
-    sitting = sitting_of(run)
+    queue = queue_of(run)
     for _ in range(3):
-        answer(sitting, noted := sitting.state()["random"][0], "down")
+        answer(queue, noted := queue.state()["random"][0], "down")
     removed, changed, last = lines_of(run)
-    added = sitting.state()["grid"][0]
+    added = queue.state()["grid"][0]
     edited = [
         changed | {"label": "block"},
         last | {"My Notes": "blurred"},
@@ -253,37 +251,37 @@ def test_edits_of_the_sheet_are_kept_and_followed(run):
         writer = csv.DictWriter(file, ["My Notes", *last], delimiter=";")
         writer.writeheader()
         writer.writerows(edited)
-    answer(sitting, noted, "across", was="down")
+    answer(queue, noted, "across", was="down")
     assert [(each["label"], each["My Notes"]) for each in lines_of(run)] == [
         ("block", ""),
         ("across", "blurred"),
         ("across", ""),
     ]
-    assert sitting.state()["random"][0]["name"] == removed["path"]
-    sitting.record([Change(id=noted["id"], label=None, was="across", predicted="down")])
+    assert queue.state()["random"][0]["name"] == removed["path"]
+    queue.record([Change(id=noted["id"], label=None, was="across", predicted="down")])
     assert lines_of(run)[1]["My Notes"] == "blurred"
-    assert sorted(sitting.state()["answers"].values()) == ["across", "block"]
-    assert sitting_of(run).state()["answers"] == sitting.state()["answers"]
+    assert sorted(queue.state()["answers"].values()) == ["across", "block"]
+    assert queue_of(run).state()["answers"] == queue.state()["answers"]
     assert (run / "labels-app.csv").stat().st_mode & 0o777 == 0o600
 
 
 def test_a_sheet_that_cannot_be_read_is_never_written_over(run):
-    answer(sitting := sitting_of(run), sitting.state()["random"][0], "down")
-    whole, image = (sheet := run / "labels-app.csv").read_text("utf-8-sig"), sitting.state()["random"][0]
+    answer(queue := queue_of(run), queue.state()["random"][0], "down")
+    whole, image = (sheet := run / "labels-app.csv").read_text("utf-8-sig"), queue.state()["random"][0]
     for text in ("", f'{whole}"open', f"My title\n{whole}", f"{whole}wrong.png,,down\n"):
         sheet.write_text(text)
         with pytest.raises(InputError, match="labels-app"):
-            answer(sitting, image)
-        assert sheet.read_text() == text and "labels-app" in sitting.state()["notice"]
+            answer(queue, image)
+        assert sheet.read_text() == text and "labels-app" in queue.state()["notice"]
     sheet.write_text(whole)
-    answer(sitting, image)
-    assert len(lines_of(run)) == 2 and not sitting.state()["notice"]
+    answer(queue, image)
+    assert len(lines_of(run)) == 2 and not queue.state()["notice"]
 
 
 def test_a_deleted_image_is_a_warning_and_an_export_replaces_no_file(page, own_run):
-    sitting = sitting_of(own_run)
+    queue = queue_of(own_run)
     for name in ("down", "rare"):
-        answer(sitting, image := sitting.state()["random"][0], name)
+        answer(queue, image := queue.state()["random"][0], name)
     shutil.move(image["name"], own_run.parent / "bin")
     with served(own_run) as address:
         begin(page, address)
@@ -329,8 +327,8 @@ def test_hasty_presses_confirm_no_grid_and_no_tile_that_was_out_of_sight(page, r
 
 
 def test_a_random_image_that_a_grid_has_answered_can_be_skipped(page, run):
-    sitting = sitting_of(run)
-    answer(sitting, image := sitting.state()["random"][0], "down", from_grid=True)
+    queue = queue_of(run)
+    answer(queue, image := queue.state()["random"][0], "down", from_grid=True)
     with served(run) as address:
         begin(page, address, "ArrowRight")
         expect(page.locator("#advice")).to_contain_text("You skipped 1")
@@ -361,11 +359,11 @@ def test_a_class_that_was_added_by_a_slip_stops_finishing_and_goes_with_its_imag
 
 
 def test_a_slip_that_a_round_has_learnt_can_be_mended_in_that_round(own_run):
-    answer(sitting := sitting_of(own_run), image := sitting.state()["random"][0], "rivr")
-    stages.run(NextRound.of(sitting.run).job(out=(second := own_run.with_name("run-round2"))))
+    answer(queue := queue_of(own_run), image := queue.state()["random"][0], "rivr")
+    stages.run(NextRound.of(queue.run).job(out=(second := own_run.with_name("run-round2"))))
     assert any("'rivr' has 1 of the 15" in each for each in load_run(second).summary.warnings)
-    answer(sitting_of(second), image, "down", was="rivr")
-    state = sitting_of(second).state()
+    answer(queue_of(second), image, "down", was="rivr")
+    state = queue_of(second).state()
     assert state["classes"] == sorted(name for name, _ in state["random"][0]["likeliest"]) == CLASSES
 
 
@@ -408,15 +406,15 @@ def test_a_round_is_offered_as_it_is_across_a_kill_more_answers_and_a_restart(pa
 
 
 def test_an_interrupted_round_starts_anew_in_its_folder_once_the_answers_have_changed(own_run):
-    sitting, finishing = sitting_of(own_run), Finishing(NextRound.of(load_run(own_run)))
+    queue, next_run = queue_of(own_run), NextRun(NextRound.of(load_run(own_run)))
     for count in (1, 2):
-        answer(sitting, sitting.state()["random"][0])
-        finishing.train(sitting.evidence())
-        with finishing._busy:
-            state = finishing.state(sitting.evidence())
+        answer(queue, queue.state()["random"][0])
+        next_run.train(queue.evidence())
+        with next_run._busy:
+            state = next_run.state(queue.evidence())
         assert (state["error"], state["run"], state["behind"]) == (None, f"{own_run}-round2", 0)
         assert len(load_run(state["run"]).record.labelled) == 2 * count
-        finishing.run.summary.unlink()
+        next_run.run.summary.unlink()
 
 
 def test_only_the_address_with_the_secret_opens_the_app(browser, run, monkeypatch):

@@ -46,7 +46,7 @@ def test_sets_are_ticked_by_keyboard_and_read_from_the_saved_sheet(page, trained
     assert sorted(kept) == ["None of these", "across; block; down", "block; down"]
 
 
-def test_a_sitting_of_sets_measures_and_ends_in_a_run(page, trained_on_sets, tmp_path):
+def test_ticked_sets_measure_and_end_in_a_run(page, trained_on_sets, tmp_path):
     run = shutil.copytree(trained_on_sets, tmp_path / "run")
     with served(run) as address:
         page.goto(address)

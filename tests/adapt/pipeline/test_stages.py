@@ -10,7 +10,7 @@ import torch
 from PIL import Image
 
 from adapt import InputError
-from adapt.app.sitting import Sitting
+from adapt.app.label_queue import LabelQueue
 from adapt.callback import Callback, Stopped, Terminal, reporting_to
 from adapt.config.recipes import METHODS
 from adapt.evaluate import evaluate
@@ -119,8 +119,8 @@ def test_several_sources_and_targets_each_get_their_statistics_and_sheets(shift,
             row.written.startswith(f"{folder}/") for row in read_table(tmp_path / f"run/check{mark}.csv").rows
         )
         assert (tmp_path / f"run/label{mark}.html").stat().st_mode & 0o077 == 0
-    sitting = Sitting(NextRound.of(load_run(tmp_path / "run"), target="night"))
-    assert sitting.domain.images.folder == str(dark) and sitting.state()["random"]
+    queue = LabelQueue(NextRound.of(load_run(tmp_path / "run"), target="night"))
+    assert queue.domain.images.folder == str(dark) and queue.state()["random"]
 
 
 def test_the_image_size_picks_the_network(shift, tmp_path):

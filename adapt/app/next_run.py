@@ -42,7 +42,7 @@ class Note(BaseModel):
         return None
 
 
-class Finishing(Terminal):
+class NextRun(Terminal):
     def __init__(self, next_round: NextRound) -> None:
         super().__init__()
         self._next_round, self._busy, folder = next_round, threading.Lock(), next_round.run.folder

@@ -1,4 +1,4 @@
-"""One sitting: the answers so far, what to ask next, and a fit that follows them in the background."""
+"""The answers so far, what to ask next, and a fit that follows them in the background."""
 
 import os
 import threading
@@ -51,7 +51,7 @@ class Labels(NamedTuple):
     classes: list[str]  # the run's own, and then the added ones that an image has
 
 
-class Sitting:
+class LabelQueue:
     """`_labels` is only ever replaced, so that a fit can read it with no lock."""
 
     _labels: Labels
