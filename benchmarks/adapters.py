@@ -35,16 +35,17 @@ class Task:
 
     def result(self, row: str, labelled: bool = False) -> dict[str, float]:
         """On all the unseen images. --eval would leave out the near copies of labelled ones."""
+        budget = {"steps": self.steps} if self.steps and row != "Frozen" else {}
+        name = f"{row}, 100 labels" if labelled else row
+        name = f"{name}, {self.steps} steps" if budget else name
 
         def compute() -> dict[str, float]:
             began = time.process_time()
-            budget = {"steps": self.steps} if self.steps and row != "Frozen" else {}
-            name = row + ", 100 labels" * labelled + f", {self.steps} steps" * bool(budget)
             run = self.run(name, labels=self.labels() if labelled else [], **ROWS[row] | budget)
             minutes = (time.process_time() - began) / 60
             return {"accuracy": 100 * evaluate(run, self.target / "unseen")["accuracy"], "minutes": minutes}
 
-        return kept(self.work, (self, row, labelled), compute)
+        return kept(self.work, (self.data, self.name, self.is_quick, name), compute)
 
     def labels(self) -> list[Path]:
         """50 rows of the frozen run's check.csv, and 50 of its next round's to_label.csv."""
@@ -54,7 +55,7 @@ class Task:
         return [random, answer(second / "to_label.csv", truth, first.with_name("chosen.csv"))]
 
     def run(self, name: str, **settings: Any) -> Path:
-        out = self.work / code_version() / (self.name + ", the default" * (not self.is_quick)) / name
+        out = self.work / code_version() / ("quick" if self.is_quick else "default") / self.name / name
         network = {"backbone": QUICK_BACKBONE, "image_size": QUICK_IMAGE_SIZE} if self.is_quick else {}
         folders = {"source": self.data / self.name.split("-")[0] / "labelled", "target": self.target / "pool"}
         if not (out / "summary.json").exists():

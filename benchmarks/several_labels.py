@@ -27,10 +27,10 @@ PROBE = "Logistic probe, unadapted"
 ROWS: dict[str, dict[str, Any]] = {
     "Frozen": {},
     "Frozen, 100 labels": {},
-    "Adapters, on the source alone": {"freeze": False, "method": "source-only"},
-    "Adapters, whitening and no MEC": {"freeze": False, "target_weight": 0.0},
-    "Adapters": {"freeze": False},
-    "Adapters, 100 labels": {"freeze": False},
+    "Adapters, on the source alone": {"recipe": "adapters", "method": "source-only"},
+    "Adapters, whitening and no MEC": {"recipe": "adapters", "target_weight": 0.0},
+    "Adapters": {"recipe": "adapters"},
+    "Adapters, 100 labels": {"recipe": "adapters"},
 }
 
 
@@ -46,7 +46,7 @@ def labelled(folder: Path) -> tuple[list[str], np.ndarray]:
 
 def run_of(data: Path, work: Path, row: str, steps: int) -> Run:
     """The labels are those of the 100 random images of the frozen run's check.csv."""
-    settings = ROWS[row] | ({"steps": steps} if "freeze" in ROWS[row] else {})
+    settings = ROWS[row] | ({"steps": steps} if "recipe" in ROWS[row] else {})
     if "labels" in row:
         asked = {
             Path(each[0]).name for each in read(run_of(data, work, "Frozen", steps).folder.path / "check.csv")
