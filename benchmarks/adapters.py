@@ -1,7 +1,6 @@
 """A transformer with adapters beside the frozen one, by whole runs at the field protocol, with one seed."""
 
 import argparse
-import time
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
@@ -10,6 +9,7 @@ from typing import Any
 from adapt.config import Settings
 from adapt.config.recipes import QUICK_BACKBONE, QUICK_IMAGE_SIZE
 from adapt.evaluate import evaluate
+from adapt.evaluation.models import RunModel
 from adapt.train import train
 from benchmarks.protocol import TASKS
 from benchmarks.results import code_version, kept, markdown, publish
@@ -34,16 +34,15 @@ class Task:
     is_quick: bool = True  # DINOv2-small, or else the default backbone
 
     def result(self, row: str, labelled: bool = False) -> dict[str, float]:
-        """On all the unseen images. --eval would leave out the near copies of labelled ones."""
+        """`evaluate` leaves out near copies of labelled images, and each model finds its own."""
         budget = {"steps": self.steps} if self.steps and row != "Frozen" else {}
         name = f"{row}, 100 labels" if labelled else row
         name = f"{name}, {self.steps} steps" if budget else name
 
         def compute() -> dict[str, float]:
-            began = time.process_time()
             run = self.run(name, labels=self.labels() if labelled else [], **ROWS[row] | budget)
-            minutes = (time.process_time() - began) / 60
-            return {"accuracy": 100 * evaluate(run, self.target / "unseen")["accuracy"], "minutes": minutes}
+            unseen = self.target / "unseen"
+            return {"accuracy": 100 * evaluate(run, unseen)["accuracy"], "on all": _on_all(run, unseen)}
 
         return kept(self.work, (self.data, self.name, self.is_quick, name), compute)
 
@@ -67,6 +66,12 @@ class Task:
         return self.data / self.name.split("-")[1]
 
 
+def _on_all(run: Path, folder: Path) -> float:
+    paths = sorted(map(str, folder.glob("*/*")))
+    answers = RunModel(run, "auto").answer(str(folder), paths, None).by_path
+    return 100 * fmean(own.label == Path(path).parent.name for path, own in answers.items())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -83,15 +88,17 @@ def main() -> None:
     tasks = [
         Task(flags.data, flags.work, name, flags.steps, not flags.default_backbone) for name in flags.tasks
     ]
+    labelled = flags.table == "labels"
+    # Target labels can have many near copies, and then only all the images compare two models fairly.
+    scores = {"on all": "", "accuracy": ", by `evaluate`"} if labelled else {"accuracy": ""}
     rows = {
-        task.name.replace("-", " to "): [
-            task.result(row, flags.table == "labels")["accuracy"] for row in columns
-        ]
+        task.name.replace("-", " to "): [task.result(row, labelled)[key] for key in scores for row in columns]
         for task in tasks
     }
     rows["Mean"] = list(map(fmean, zip(*rows.values(), strict=True)))
     name = f"adapters, {flags.table}" + ", the default" * flags.default_backbone
-    publish(name, markdown(columns, rows), flags.docs)
+    headings = [row + suffix for suffix in scores.values() for row in columns]
+    publish(name, markdown(headings, rows), flags.docs)
 
 
 if __name__ == "__main__":
