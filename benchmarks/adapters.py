@@ -10,6 +10,7 @@ from adapt.config import Settings
 from adapt.config.recipes import QUICK_BACKBONE, QUICK_IMAGE_SIZE
 from adapt.evaluate import evaluate
 from adapt.evaluation.models import RunModel
+from adapt.images.datasets import scan_labelled
 from adapt.train import train
 from benchmarks.protocol import TASKS
 from benchmarks.results import code_version, kept, markdown, publish
@@ -42,7 +43,8 @@ class Task:
         def compute() -> dict[str, float]:
             run = self.run(name, labels=self.labels() if labelled else [], **ROWS[row] | budget)
             unseen = self.target / "unseen"
-            return {"accuracy": 100 * evaluate(run, unseen)["accuracy"], "on all": _on_all(run, unseen)}
+            scores = {"accuracy": 100 * evaluate(run, unseen)["accuracy"]}
+            return scores | {"on all": _on_all(run, unseen)} if labelled else scores
 
         return kept(self.work, (self.data, self.name, self.is_quick, name), compute)
 
@@ -67,9 +69,10 @@ class Task:
 
 
 def _on_all(run: Path, folder: Path) -> float:
-    paths = sorted(map(str, folder.glob("*/*")))
-    answers = RunModel(run, "auto").answer(str(folder), paths, None).by_path
-    return 100 * fmean(own.label == Path(path).parent.name for path, own in answers.items())
+    images = scan_labelled(folder)
+    answers = RunModel(run, "auto").answer(str(folder), images.paths, None).by_path
+    truth = zip(images.paths, images.labels, strict=True)
+    return 100 * fmean(answers[path].label == images.classes[label] for path, label in truth)
 
 
 def main() -> None:
